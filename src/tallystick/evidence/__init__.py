@@ -1,0 +1,1 @@
+"""Format 1: entries, the tree, checkpoints and their verification. No storage, no network."""

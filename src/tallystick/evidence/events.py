@@ -1,0 +1,159 @@
+"""What an event may hold, and its two shapes: nested as people send it, flat as it is hashed."""
+
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from functools import lru_cache
+from typing import Any
+
+from tallystick.errors import InputError, quoted
+from tallystick.evidence.times import parse_time
+
+MAX_ATTRIBUTES = 10_000
+MAX_NAME_BYTES = 1024
+MAX_VALUE_BYTES = 1 << 20
+MAX_EVENT_BYTES = 4 << 20
+
+FLAGS = ("is_failure", "is_anonymous")
+FIXED_ATTRIBUTES = (
+    "action",
+    "crud",
+    "created",
+    "description",
+    "source_ip",
+    "component",
+    "version",
+    "external_id",
+    *FLAGS,
+    "actor.id",
+    "actor.name",
+    "actor.href",
+    "group.id",
+    "group.name",
+    "target.id",
+    "target.name",
+    "target.href",
+    "target.type",
+)
+# Each is followed by a dot and a key of the sender's choice, which may hold more dots.
+MAPS = ("fields", "metadata", "actor.fields", "target.fields")
+
+_ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
+_ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
+_OBJECT = re.compile("|".join(["actor|group|target", *map(re.escape, MAPS), _ARTIFACT + r"(\.digest)?"]))
+
+
+@lru_cache(maxsize=4096)
+def attribute_path(name: str) -> tuple[str, ...] | None:
+    """Where the attribute `name` stands in a nested event, or None if there is no such attribute."""
+    if name in FIXED_ATTRIBUTES:
+        return tuple(name.split("."))
+    for parent in MAPS:
+        if name.startswith(parent + "."):
+            return (*parent.split("."), name[len(parent) + 1 :])
+    if match := _ARTIFACT_VALUE.fullmatch(name):
+        number, algorithm = match.groups()
+        return (
+            ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
+        )
+    return None
+
+
+def flatten(event: Mapping[str, object]) -> dict[str, str]:
+    """Check an event and return it as attribute -> text.
+
+    It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent.
+    """
+    if not isinstance(event, Mapping):
+        raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
+    flat: dict[str, str] = {}
+    _collect(event, "", flat)
+    _check_sizes(flat)
+    _check_meanings(flat)
+    return flat
+
+
+def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
+    """The inverse of `flatten`. None, for an erased value, stays None."""
+    event: dict[str, Any] = {}
+    for name, text in flat.items():
+        *parents, last = attribute_path(name) or (name,)
+        place = event
+        for parent in parents:
+            place = place.setdefault(parent, {})
+        place[last] = text == "true" if name in FLAGS and text is not None else text
+    if artifacts := event.get("artifacts"):
+        event["artifacts"] = [artifacts[number] for number in sorted(artifacts, key=int)]
+    return event
+
+
+def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:
+    for key, value in members.items():
+        if not isinstance(key, str):
+            raise InputError(f"the name {prefix}{quoted(key)} must be text")
+        name = prefix + key
+        if attribute_path(name):
+            if value is None:
+                continue
+            if name in flat:
+                raise InputError(f"{quoted(name)} is given twice")
+            flat[name] = value if type(value) is str else _as_text(name, value)
+        elif name == "artifacts":
+            if not isinstance(value, list | tuple | None):
+                raise InputError(f"'artifacts' must be a list, not {type(value).__name__}")
+            _collect({str(number): item for number, item in enumerate(value or ())}, "artifacts.", flat)
+        elif _OBJECT.fullmatch(name):
+            if not isinstance(value, Mapping | None):
+                raise InputError(f"{quoted(name)} must be a mapping, not {type(value).__name__}")
+            _collect(value or {}, name + ".", flat)
+        else:
+            raise InputError(f"{quoted(name)} is not an attribute; put your own under 'fields'")
+
+
+def _as_text(name: str, value: object) -> str:
+    if isinstance(value, str):
+        return str.__str__(value)  # The text of a subclass, such as an enum, whatever it prints as.
+    if name in FLAGS and isinstance(value, bool):
+        return "true" if value else "false"
+    if name == "created" and isinstance(value, datetime):
+        if value.utcoffset() is None:
+            raise InputError("'created' is a datetime without a time zone")
+        return value.isoformat()
+    raise InputError(f"{quoted(name)} must be text, not {type(value).__name__}")
+
+
+def _check_sizes(flat: Mapping[str, str]) -> None:
+    if len(flat) > MAX_ATTRIBUTES:
+        raise InputError(f"the event has {len(flat):,} attributes; the limit is {MAX_ATTRIBUTES:,}")
+    total = 0
+    for name, text in flat.items():
+        try:
+            name_size, size = len(name.encode()), len(text.encode())
+        except UnicodeEncodeError:
+            raise InputError(f"{quoted(name)} is not valid Unicode: it holds a lone surrogate") from None
+        if name_size > MAX_NAME_BYTES:
+            raise InputError(
+                f"the name {quoted(name)} has {name_size:,} bytes; the limit is {MAX_NAME_BYTES:,}"
+            )
+        if size > MAX_VALUE_BYTES:
+            raise InputError(f"{quoted(name)} has {size:,} bytes; the limit is {MAX_VALUE_BYTES:,}")
+        total += name_size + size
+    if total > MAX_EVENT_BYTES:
+        raise InputError(f"the event has {total:,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+
+
+def _check_meanings(flat: Mapping[str, str]) -> None:
+    if not flat.get("action"):
+        raise InputError("the event has no 'action'")
+    if flat.get("group.id") == "":
+        raise InputError("'group.id' is empty; leave it out for an event of no group")
+    if flat.get("crud", "c") not in ("c", "r", "u", "d"):
+        raise InputError(f"'crud' must be c, r, u or d, not {quoted(flat['crud'])}")
+    for flag in FLAGS:
+        if flat.get(flag, "true") not in ("true", "false"):
+            raise InputError(f"'{flag}' must be true or false, not {quoted(flat[flag])}")
+    if "created" in flat:
+        try:
+            parse_time(flat["created"])
+        except InputError as error:
+            raise InputError(f"'created': {error}") from None

@@ -1,0 +1,47 @@
+"""ISO 8601 text to Unix milliseconds, and back."""
+
+import re
+from datetime import date, timedelta
+
+from tallystick.errors import InputError, quoted
+
+# Not `datetime.fromisoformat`: what that accepts changes with the Python version,
+# and a stored time must mean the same to every later one.
+_ISO_8601 = re.compile(
+    r"(\d{4})-(\d\d)-(\d\d)"
+    r"(?:[Tt ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d{1,18}))?)?"
+    r" ?(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
+    re.ASCII,
+)
+_EPOCH = date(1970, 1, 1)
+_DAY = 86_400_000
+EARLIEST = (date.min - _EPOCH).days * _DAY
+LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
+
+
+def parse_time(text: str) -> int:
+    """Return the Unix milliseconds of an ISO 8601 date or time. Without an offset it is UTC."""
+    match = _ISO_8601.fullmatch(text)
+    if match is None:
+        raise InputError(
+            f"{quoted(text)} is not an ISO 8601 time, such as 2026-01-31 or 2026-01-31T09:30:00Z"
+        )
+    year, month, day, hour, minute, second, fraction, sign, offset_hour, offset_minute = match.groups("0")
+    try:
+        days = (date(int(year), int(month), int(day)) - _EPOCH).days
+    except ValueError:
+        raise InputError(f"{quoted(text)} is not a day in the calendar") from None
+    offset = int(offset_hour) * 60 + int(offset_minute)
+    minutes = int(hour) * 60 + int(minute) + (offset if sign == "-" else -offset)
+    millis = days * _DAY + minutes * 60_000 + int(second) * 1000 + int(fraction[:3].ljust(3, "0"))
+    if not EARLIEST <= millis <= LATEST:
+        raise InputError(f"{quoted(text)} is outside the years 1 to 9999")
+    return millis
+
+
+def format_time(millis: int) -> str:
+    """Write Unix milliseconds as UTC, like 2026-01-31T09:30:00.000Z."""
+    days, rest = divmod(millis, _DAY)
+    seconds, fraction = divmod(rest, 1000)
+    clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{fraction:03}"
+    return f"{_EPOCH + timedelta(days)}T{clock}Z"

@@ -1,0 +1,1 @@
+"""Public hashing and signing schemes. They know nothing of the log."""
