@@ -1,0 +1,166 @@
+"""One of the user's files, as events."""
+
+import os
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
+from itertools import chain
+from typing import Self
+
+from tallystick.errors import InputError, quoted
+from tallystick.evidence.events import flatten
+from tallystick.readers.columns import Columns
+from tallystick.readers.date_spellings import DateOrder
+from tallystick.readers.dates import AmbiguousDate, Dates
+from tallystick.readers.decoding import Decoder, encoding_named
+from tallystick.readers.json_records import find_wrapped_list, is_json, read_json
+from tallystick.readers.records import Record, Unreadable
+from tallystick.readers.source import Reading, Source
+from tallystick.readers.spellings import respellers
+from tallystick.readers.tables import read_table
+
+
+class EventFile:
+    """The events in a JSON, CSV or TSV file, read in bounded memory and as often as needed.
+
+    `path` may be "-" for standard input. The other arguments are the command line's
+    --map, --set, --encoding, --date-order and --timezone. Every failure is an InputError,
+    and some come only after the last event: keep nothing until the iteration has ended.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        mapping: Mapping[str, str] | None = None,
+        constants: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        date_order: DateOrder | None = None,
+        timezone: str | None = None,
+    ) -> None:
+        given = None if path == "-" else os.fspath(path)
+        self.name = "standard input" if given is None else given if given.isprintable() else repr(given)
+        self.notes: list[str] = []
+        self._topics: set[str] = set()
+        self._reading: Reading | None = None
+        # The options come first, so that a mistake in one does not wait for a pipe to end.
+        self._columns = Columns(mapping or {}, constants or {}, self._note)
+        self._dates = Dates(date_order, timezone, self._note)
+        self._respellers = respellers(self._dates)
+        self._constants = self._checked_constants(Dates(date_order, timezone, self._note))
+        encoding = None if encoding is None else encoding_named(encoding)
+        with self._naming_the_file():
+            self._source = Source(given)
+        self._decoder = Decoder(self._source, encoding, self._note)
+        self.size = self._source.size
+
+    @property
+    def position(self) -> int:
+        """How many of the `size` raw bytes the latest iteration has consumed."""
+        return self._reading.offset if self._reading else 0
+
+    def digest(self) -> bytes:
+        """The SHA-256 of the raw bytes."""
+        with self._naming_the_file():
+            return self._source.digest()
+
+    def __iter__(self) -> Iterator[dict[str, str]]:
+        with self._naming_the_file(), self._source.open() as reading:
+            self._reading = reading
+            record = None
+            for record in self._records(reading):
+                yield self._event(record)
+            if record is None:
+                self._note("empty", "it holds no events")
+            else:
+                # Any one JSON record may lack a mapped path, but if all do, it is a mistake.
+                self._columns.check_all_mapped_seen(record.shape)
+
+    def close(self) -> None:
+        self._source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _records(self, reading: Reading) -> Iterator[Record]:
+        with self._source.open() as preview:
+            text = self._decoder.text(preview)
+            start = next((piece for piece in text if not piece.isspace()), "")
+            if not is_json(start):
+                return read_table(self._decoder.text(reading), self._columns, self._note)
+            wrapped = find_wrapped_list(chain([start], text), self._columns)
+        return read_json(self._decoder.text(reading), wrapped, self._columns, self._note)
+
+    def _event(self, record: Record) -> dict[str, str]:
+        try:
+            return self._convert(record)
+        except AmbiguousDate:
+            with closing(self._all_dates()) as dates:
+                self._dates.settle_order(dates)
+        try:
+            return self._convert(record)
+        except AmbiguousDate as error:
+            raise Unreadable(str(error), record.line, record.number) from None
+
+    def _convert(self, record: Record) -> dict[str, str]:
+        try:
+            event = self._columns.texts(record)
+            for attribute, respell in self._respellers.items():
+                if attribute in event:
+                    try:
+                        text = respell(event[attribute])
+                    except AmbiguousDate:
+                        raise
+                    except InputError as error:
+                        raise InputError(self._misfit(record, attribute, error)) from None
+                    if text is None:
+                        del event[attribute]
+                    else:
+                        event[attribute] = text
+            event.update(self._constants)
+            if "action" not in event:
+                raise InputError(self._columns.why_no_action(record.shape))
+            return flatten(event)
+        except AmbiguousDate:
+            raise
+        except InputError as error:
+            raise Unreadable(str(error), record.line, record.number) from None
+
+    def _misfit(self, record: Record, attribute: str, error: InputError) -> str:
+        column = record.shape.columns[self._columns.plan(record.shape)[attribute]]
+        keep = quoted(f"fields.{attribute}={column}")
+        return f"{attribute}: {error}. To keep the column as plain text, use --map {keep}"
+
+    def _all_dates(self) -> Generator[str, None, None]:
+        with self._source.open() as reading:
+            for record in self._records(reading):
+                position = self._columns.plan(record.shape).get("created")
+                if position is not None and (text := record.values[position]):
+                    yield text
+
+    def _checked_constants(self, dates: Dates) -> dict[str, str]:
+        constants = dict(self._columns.constants)
+        for attribute, respell in respellers(dates).items():
+            if attribute in constants:
+                try:
+                    text = respell(constants[attribute])
+                except InputError as error:
+                    raise InputError(f"--set {attribute}: {error}") from None
+                if text is None:
+                    raise InputError(f"--set {attribute}: the text is empty")
+                constants[attribute] = text
+        return constants
+
+    def _note(self, topic: str, text: str) -> None:
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self.notes.append(f"{self.name}: {text}")
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except Unreadable as error:
+            raise error.located(self.name) from None

@@ -1,0 +1,119 @@
+"""The bytes of a file or pipe, the same each time they are read."""
+
+import gzip
+import hashlib
+import os
+import shutil
+import stat
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO
+
+from tallystick.readers.records import Unreadable
+
+CHUNK_BYTES = 1 << 16
+_SPOOL_MEMORY_BYTES = 8 << 20
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+class Reading:
+    """One pass over a source. It keeps its own offset, because passes over a spool share a file."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self._file = file
+        self._size = size
+        self.offset = 0
+
+    def seek(self, offset: int, /) -> None:
+        self.offset = offset
+
+    def read(self, count: int, /) -> bytes:
+        count = min(count, self._size - self.offset)
+        with _reporting_os_errors():
+            self._file.seek(self.offset)
+            data = self._file.read(count)
+        if len(data) < count:
+            raise Unreadable("the file became shorter while it was being read")
+        self.offset += count
+        return data
+
+    def chunks(self) -> Iterator[bytes]:
+        """The content, unpacked if it is gzipped."""
+        packed = self.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+        self.seek(0)
+        content = gzip.GzipFile(fileobj=self, mode="rb") if packed else self
+        try:
+            while chunk := content.read(CHUNK_BYTES):
+                yield chunk
+        except EOFError:
+            raise Unreadable("the gzip data is cut short; copy or download the file again") from None
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise Unreadable(f"the gzip data is damaged ({error})") from None
+
+
+class Source:
+    """A regular file, opened anew for each pass, or a pipe, copied aside once."""
+
+    def __init__(self, path: str | None) -> None:
+        """A `path` of None is standard input."""
+        self._spool: IO[bytes] | None = None
+        with _reporting_os_errors():
+            if path is None:
+                if sys.stdin is None:
+                    raise Unreadable("it is closed")
+                self._copy_aside(sys.stdin.buffer)
+                return
+            self._path = Path(path).absolute()
+            if self._path.is_dir():
+                raise Unreadable("this is a folder; name the files in it")
+            with self._path.open("rb") as file:
+                self._status = os.fstat(file.fileno())
+                self.size = self._status.st_size
+                if not stat.S_ISREG(self._status.st_mode):
+                    self._copy_aside(file)
+
+    def _copy_aside(self, pipe: IO[bytes]) -> None:
+        self._spool = SpooledTemporaryFile(_SPOOL_MEMORY_BYTES)  # noqa: SIM115
+        try:
+            shutil.copyfileobj(pipe, self._spool)
+        except OSError as error:
+            self.close()
+            raise Unreadable(f"cannot copy it to the temporary folder (TMPDIR): {error}") from None
+        self.size = self._spool.tell()
+
+    @contextmanager
+    def open(self) -> Iterator[Reading]:
+        if self._spool is not None:
+            yield Reading(self._spool, self.size)
+            return
+        with _reporting_os_errors():
+            file = self._path.open("rb")
+        with file:
+            if not os.path.samestat(os.fstat(file.fileno()), self._status):
+                raise Unreadable("the file was replaced while it was being read")
+            yield Reading(file, self.size)
+
+    def digest(self) -> bytes:
+        hashed = hashlib.sha256()
+        with self.open() as reading:
+            while chunk := reading.read(CHUNK_BYTES):
+                hashed.update(chunk)
+        return hashed.digest()
+
+    def close(self) -> None:
+        if self._spool is not None:
+            self._spool.close()
+
+
+@contextmanager
+def _reporting_os_errors() -> Iterator[None]:
+    try:
+        yield
+    except Unreadable:
+        raise
+    except (OSError, ValueError) as error:  # ValueError: a NUL in the path, or a closed file.
+        raise Unreadable(f"cannot read it: {getattr(error, 'strerror', None) or error}") from None
