@@ -29,7 +29,7 @@ _CLOCK = re.compile(
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?"
     r"(?: ?(?:utc|gmt)?(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?(?!\d)"
     r"(?: ?(?:[a-z]{3,5}$|\(.*\)|\[.*\]))?"  # Beside an offset, the zone's name is only a comment.
-    r"| ?(?P<zone>z|ut|utc|[a-z]{2,3}t|msk)\b)?"
+    r"| ?(?P<zone>z|ut|utc|(?!sat|oct|sept)[a-z]{2,3}t|msk)\b)?"
 )
 
 

@@ -102,7 +102,8 @@ class Decoder:
 def encoding_named(name: str) -> str:
     """Python's own name for the value of --encoding."""
     try:
-        "a".encode(name)  # Unlike a look-up, this refuses codecs that are not for text, such as base64.
+        # Unlike a look-up, this refuses the codecs that are not for text files, such as base64.
+        b"\xff".decode(name, "replace")
     except (LookupError, ValueError):
         raise InputError(
             f"--encoding {quoted(name)} is not known; try utf-8, utf-16, windows-1252 or shift_jis"
@@ -127,6 +128,6 @@ def _undecodable(error: UnicodeDecodeError, encoding: str | None, line: int) -> 
         return Unreadable(f"{byte} is not valid {encoding}; repair the file, or check --encoding", line)
     return Unreadable(
         f"{byte} is not UTF-8, and the file does not look like Windows-1252; repair it, or name "
-        "its code page with --encoding (such as windows-1250, windows-1251, cp850 or shift_jis)",
+        "its code page with --encoding (such as windows-1251, windows-1252, cp850 or gbk)",
         line,
     )

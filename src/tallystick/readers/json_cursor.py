@@ -90,6 +90,8 @@ class JsonCursor:
         while self.peek() != closer:
             if number:
                 self._step_over(",", f"',' or '{closer}'")
+                if self.peek() == closer:
+                    raise Unreadable(f"not valid JSON: remove the comma before '{closer}'", self.line())
             number += 1
             yield number
         self._at += 1

@@ -12,7 +12,9 @@ from tallystick.readers.names import loosely
 from tallystick.readers.records import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
 
 # A table may start with a bracket too: "[Audit report]".
-_JSON_START = re.compile(r'[\s\x1e]*(?:\{|\[\s*(?:[{\["\]]|$))')
+_JSON_START = re.compile(r'\s*(?:\{|\[\s*(?:[{\["\]]|$))')
+# Not JSON, but better refused as JSON than misread as a table.
+_JSON_BELOW_COMMENT = re.compile(r'(?:\s*+(?://|/\*|#|```).*+)++[\s\[]*+\{\s*"')
 # What APIs put beside a list of results.
 _ABOUT_THE_LIST = re.compile(
     r"(?:next|prev|total|pag|meta|@odata|continuation).*|.*(?:count|cursor|version)"
@@ -21,7 +23,7 @@ _ABOUT_THE_LIST = re.compile(
 
 
 def is_json(start: str) -> bool:
-    return _JSON_START.match(start) is not None
+    return bool(_JSON_START.match(start) or _JSON_BELOW_COMMENT.match(start))
 
 
 def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:

@@ -88,10 +88,11 @@ def _header_position(rows: list[_Row], columns: Columns) -> int:
     width = mode(row.filled[-1] + 1 for row in reversed(rows))
     ranks = {}
     fullest = 0
+    first_gap = next((row for row in rows[1:] if row.after_gap), None)
     for position, row in enumerate(rows):
         count = len(row.filled)
         # Any other row is data, even if one of its cells says "action".
-        if count > fullest or row.after_gap:
+        if count > fullest or row is first_gap:
             is_title = (count <= 2 and len(row.cells) < width) or (width > 2 and 2 * count <= width)
             ranks[position] = (columns.fit(row.cells), not is_title)
         fullest = max(fullest, count)
@@ -100,12 +101,12 @@ def _header_position(rows: list[_Row], columns: Columns) -> int:
 
 def _is_spaced(layout: Layout, table: list[str]) -> bool:
     """Whether the table was typed as `a, b, c` throughout, so that the space is no part of any value."""
-    outside_quotes = re.sub(r'"[^"]*(?:"|\Z)', "x", "".join(table))
+    outside_quotes = re.sub(r'"[^"]*(?:"|\Z)', '"', "".join(table))
     delimiter = re.escape(layout.delimiter)
     return (
         layout.delimiter not in " \t"
         and layout.delimiter + " " in outside_quotes.partition("\n")[0]
-        and not re.search(rf"{delimiter}[^\s{delimiter}]", outside_quotes)
+        and not re.search(rf'{delimiter}[^\s"{delimiter}]', outside_quotes)
     )
 
 
