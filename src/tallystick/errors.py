@@ -25,6 +25,10 @@ class StorageError(TallystickError):
     """The data folder is missing, incomplete, busy, full or unreadable."""
 
 
+class DatabaseDamaged(StorageError):
+    """The database cannot be read as Tallystick left it. To `Log.verify` this is a failed verification."""
+
+
 class VerificationError(TallystickError):
     """The evidence does not hold. `index` is the entry at fault, where one can be named."""
 
@@ -41,3 +45,16 @@ def quoted(text: object) -> str:
     """Somebody else's text, made short and harmless enough to stand in a message."""
     shown = repr(text)
     return shown if len(shown) <= 80 else f"{shown[:76]}...{shown[-1]}"
+
+
+def require_text(name: str, value: object) -> str:
+    """Return an argument that must be Unicode text, and not empty."""
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be text, not {type(value).__name__}")
+    if not value:
+        raise InputError(f"{name} is empty")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{name} is not valid Unicode") from None
+    return value

@@ -53,9 +53,7 @@ def attribute_path(name: str) -> tuple[str, ...] | None:
             return (*parent.split("."), name[len(parent) + 1 :])
     if match := _ARTIFACT_VALUE.fullmatch(name):
         number, algorithm = match.groups()
-        return (
-            ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
-        )
+        return ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
     return None
 
 
@@ -132,9 +130,7 @@ def _check_sizes(flat: Mapping[str, str]) -> None:
         except UnicodeEncodeError:
             raise InputError(f"{quoted(name)} is not valid Unicode: it holds a lone surrogate") from None
         if name_size > MAX_NAME_BYTES:
-            raise InputError(
-                f"the name {quoted(name)} has {name_size:,} bytes; the limit is {MAX_NAME_BYTES:,}"
-            )
+            raise InputError(f"the name {quoted(name)} has {name_size:,} bytes; the limit is {MAX_NAME_BYTES:,}")
         if size > MAX_VALUE_BYTES:
             raise InputError(f"{quoted(name)} has {size:,} bytes; the limit is {MAX_VALUE_BYTES:,}")
         total += name_size + size

@@ -1,7 +1,7 @@
 """ISO 8601 text to Unix milliseconds, and back."""
 
 import re
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 from tallystick.errors import InputError, quoted
 
@@ -23,9 +23,7 @@ def parse_time(text: str) -> int:
     """Return the Unix milliseconds of an ISO 8601 date or time. Without an offset it is UTC."""
     match = _ISO_8601.fullmatch(text)
     if match is None:
-        raise InputError(
-            f"{quoted(text)} is not an ISO 8601 time, such as 2026-01-31 or 2026-01-31T09:30:00Z"
-        )
+        raise InputError(f"{quoted(text)} is not an ISO 8601 time, such as 2026-01-31 or 2026-01-31T09:30:00Z")
     year, month, day, hour, minute, second, fraction, sign, offset_hour, offset_minute = match.groups("0")
     try:
         days = (date(int(year), int(month), int(day)) - _EPOCH).days
@@ -39,9 +37,14 @@ def parse_time(text: str) -> int:
     return millis
 
 
+def to_datetime(millis: int) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=millis)
+
+
+def format_datetime(moment: datetime) -> str:
+    """Write a time as UTC, like 2026-01-31T09:30:00.000Z."""
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 def format_time(millis: int) -> str:
-    """Write Unix milliseconds as UTC, like 2026-01-31T09:30:00.000Z."""
-    days, rest = divmod(millis, _DAY)
-    seconds, fraction = divmod(rest, 1000)
-    clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{fraction:03}"
-    return f"{_EPOCH + timedelta(days)}T{clock}Z"
+    return format_datetime(to_datetime(millis))

@@ -1,0 +1,152 @@
+"""The files that leave a log: exports and proofs. See docs/format.md."""
+
+import io
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import IO, Any, TypeVar
+
+import msgspec
+
+from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.evidence.entries import Count, Entry, Hex32, Leaf, Value
+from tallystick.schemes import canonical_json
+
+# Room for the largest event with every character written as an escape.
+MAX_LINE = 64 << 20
+
+Model = TypeVar("Model")
+
+
+class Consistency(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Links a file's checkpoint to the earlier one that had `size` entries."""
+
+    size: Count
+    proof: list[Hex32]
+
+
+class ProvenEntry(Entry, frozen=True, forbid_unknown_fields=True):
+    proof: list[Hex32]
+
+
+class Header(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag_field="format"):
+    checkpoint: dict[str, Any]
+
+
+class ExportHeader(Header, frozen=True, tag="tallystick/export/1"):
+    pass
+
+
+class GroupHeader(Header, frozen=True, tag="tallystick/group-export/1"):
+    statement: dict[str, Any]
+    consistency: Consistency | None = None
+
+
+class Proof(Header, frozen=True, tag="tallystick/proof/1"):
+    leaf: Leaf
+    values: dict[str, Value] | None
+    proof: list[Hex32]
+    consistency: Consistency | None = None
+
+
+_HEADERS: dict[object, type[ExportHeader | GroupHeader | Proof]] = {
+    model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, Proof)
+}
+_ENCODER = msgspec.json.Encoder(order="sorted")
+
+
+def format_line(document: object) -> bytes:
+    return _ENCODER.encode(document) + b"\n"
+
+
+def to_hex(proof: Sequence[bytes]) -> list[str]:
+    return [digest.hex() for digest in proof]
+
+
+def from_hex(proof: Sequence[str]) -> list[bytes]:
+    return [bytes.fromhex(digest) for digest in proof]
+
+
+def parse_header(document: object) -> ExportHeader | GroupHeader | Proof:
+    name = document.get("format") if isinstance(document, dict) else None
+    if not isinstance(name, str):
+        raise InputError("this is not a Tallystick export or proof: it names no format")
+    if name not in _HEADERS:
+        raise InputError(f"the format {quoted(name)} is unknown to this version of Tallystick")
+    try:
+        return msgspec.convert(document, _HEADERS[name])
+    except msgspec.ValidationError as error:
+        raise VerificationError(f"the file is malformed: {quoted(str(error))}") from None
+
+
+class DocumentReader:
+    """Reads a first JSON value, then one entry a line, from a file as any shell or editor saved it."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._lines = _text_lines(stream)
+
+    def first(self) -> Any:
+        text = ""
+        try:
+            _, text = next(self._lines, (0, ""))
+            if not text:
+                raise InputError("the file is empty")
+            if text.strip() == "{":  # A proof or checkpoint that somebody has indented.
+                parts, size = [text], len(text)
+                for _, line in self._lines:
+                    parts.append(line)
+                    if (size := size + len(line)) > MAX_LINE:
+                        raise InputError(f"the document has more than {MAX_LINE:,} characters")
+                text = "".join(parts)
+            return canonical_json.decode(text)
+        except (canonical_json.CanonicalJSONError, VerificationError) as error:
+            raise InputError(f"this is not a Tallystick export, proof or checkpoint: {error}") from None
+
+    def rest(self, model: type[Model], *, indexed: bool = False) -> Iterator[Model]:
+        """The remaining lines. If `indexed`, the nth of them is entry n, and errors say so."""
+        decoder = msgspec.json.Decoder(model)
+        for position, (number, line) in enumerate(self._lines):
+            try:
+                data = line.strip(" \t\r\n").encode()
+                parsed = decoder.decode(data)
+                # The quick decoder lets the last of two equal keys win, and another reader may show the first.
+                if _ENCODER.encode(parsed) != data:
+                    canonical_json.decode(data)
+            except (msgspec.DecodeError, ValueError) as error:
+                reason = f"line {number} is malformed or cut short: {quoted(str(error))}"
+                raise VerificationError(reason, position if indexed else None) from None
+            yield parsed
+
+
+def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
+    """Each line that is not blank, with its number. Bytes that do not decode become lone surrogates."""
+    start = stream.read(2)
+    utf16 = start in (b"\xff\xfe", b"\xfe\xff")  # What `>` writes in Windows PowerShell.
+    raw = io.BufferedReader(_Rejoined(start, stream), 1 << 16)
+    errors = "surrogatepass" if utf16 else "surrogateescape"
+    with io.TextIOWrapper(raw, "utf-16" if utf16 else "utf-8-sig", errors) as text:
+        for number in count(1):
+            try:
+                line = text.readline(MAX_LINE + 1)
+            except UnicodeError:
+                raise VerificationError(f"the file is cut short at line {number}") from None
+            if not line:
+                return
+            if len(line) > MAX_LINE:
+                raise InputError(f"line {number} has more than {MAX_LINE:,} characters")
+            if not line.isspace():
+                yield number, line
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream with the bytes that were taken from its start put back. Closing it leaves the stream open."""
+
+    def __init__(self, start: bytes, stream: IO[bytes]) -> None:
+        self._start, self._stream = start, stream
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._start = self._start + self._stream.read(len(buffer) - len(self._start)), b""
+        buffer[: len(data)] = data
+        return len(data)

@@ -1,0 +1,102 @@
+"""An entry: a leaf that is never erased, and the salted values that the leaf commits to."""
+
+import os
+import re
+from collections.abc import Collection, Mapping
+from typing import Annotated, Literal, Self
+
+import msgspec
+
+from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.merkle import hash_leaf
+from tallystick.evidence.times import LATEST
+from tallystick.schemes import canonical_json, item_hash
+
+MARKER_PREFIX = "**REDACTED**"
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**53 - 1)]
+Millis = Annotated[int, msgspec.Meta(ge=0, le=LATEST)]
+Hex16 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{32}\Z")]
+Hex32 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+Kind = Literal["event", "erasure", "key"]
+# (salt, text), or the marker that stands for an erased value.
+Value = tuple[str, str] | str
+
+# Both shapes are exact. With a loose salt, text could move across the colon under the same hash.
+_SALT = re.compile(r"[0-9a-f]{32}")
+_MARKER = re.compile(r"\*\*REDACTED\*\*[0-9a-f]{64}")
+_NEEDS_ESCAPE = re.compile(r"[%\x80-\U0010ffff]+")
+
+
+class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    v: Literal[1]
+    index: Count
+    id: Hex16
+    kind: Kind
+    received: Millis
+    tenant: Count
+    seq: Count
+    item: Hex32
+
+    def hash(self) -> bytes:
+        return hash_leaf(canonical_json.encode(msgspec.structs.asdict(self)))
+
+
+class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    leaf: Leaf
+    values: dict[str, Value] | None  # None once the whole item is dropped.
+
+    def texts(self) -> dict[str, str]:
+        """The values that are not erased."""
+        return {name: value[1] for name, value in (self.values or {}).items() if not isinstance(value, str)}
+
+    def blanks(self) -> list[str]:
+        """The attributes for which a marker stands."""
+        return [name for name, value in (self.values or {}).items() if isinstance(value, str)]
+
+    def blanked(self, names: Collection[str] | None) -> Self:
+        """This entry with markers for those attributes; for None, without its item."""
+        if names is None or self.values is None:
+            return msgspec.structs.replace(self, values=None)
+        values = {name: _marker(value) if name in names else value for name, value in self.values.items()}
+        return msgspec.structs.replace(self, values=values)
+
+    def verify_item(self) -> None:
+        """Check the values against the leaf. Whether their blanks are accounted for is another matter."""
+        index = self.leaf.index
+        if self.values is None:
+            if self.leaf.kind != "event":
+                raise VerificationError(f"the item of this {self.leaf.kind} entry is missing", index)
+            return
+        for name, value in self.values.items():
+            if isinstance(value, str):
+                if not _MARKER.fullmatch(value):
+                    raise VerificationError(f"{quoted(name)} holds a malformed erasure marker", index)
+            elif not _SALT.fullmatch(value[0]):
+                raise VerificationError(f"{quoted(name)} has a malformed salt", index)
+        if hash_values(self.values) != self.leaf.item:
+            raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
+
+
+def salt_values(texts: Mapping[str, str]) -> dict[str, Value]:
+    salts = os.urandom(16 * len(texts)).hex()
+    return {name: (salts[32 * n : 32 * n + 32], text) for n, (name, text) in enumerate(texts.items())}
+
+
+def hash_values(values: Mapping[str, Value]) -> str:
+    return item_hash.hash_item({_escape(name): _item_value(value) for name, value in values.items()})
+
+
+def _item_value(value: Value) -> str:
+    return value if isinstance(value, str) else f"{value[0]}:{_escape(value[1])}"
+
+
+def _marker(value: Value) -> str:
+    return str(item_hash.redact({"value": _item_value(value)}, "value")["value"])
+
+
+def _escape(text: str) -> str:
+    """Make text ASCII, so that the scheme's Unicode normalisation cannot touch it."""
+    if text.isascii() and "%" not in text:
+        return text
+    return _NEEDS_ESCAPE.sub(lambda run: "%" + run[0].encode().hex("%").upper(), text)

@@ -1,0 +1,165 @@
+"""The RFC 6962 Merkle tree.
+
+A node is a complete subtree, named (level, number): it covers the 2**level leaves from
+number * 2**level. Nodes never change, so whoever stores them all can append, and prove
+anything about any earlier size, in O(log n).
+"""
+
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+from typing import Self
+
+from tallystick.errors import VerificationError
+
+ReadNode = Callable[[int, int], bytes]
+
+EMPTY_ROOT = sha256().digest()
+
+
+def hash_leaf(data: bytes) -> bytes:
+    return sha256(b"\x00" + data).digest()
+
+
+def hash_children(left: bytes, right: bytes) -> bytes:
+    return sha256(b"\x01" + left + right).digest()
+
+
+def node_position(level: int, number: int) -> int:
+    """Count the nodes completed before this one. Stored in that order, a tree only grows at its end."""
+    last_leaf = ((number + 1) << level) - 1
+    return 2 * last_leaf - last_leaf.bit_count() + level
+
+
+class Frontier:
+    """The tree's right edge: one node for each set bit of the size, which is all that appending needs."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._nodes: list[bytes] = []
+
+    @classmethod
+    def load(cls, size: int, read: ReadNode) -> Self:
+        frontier = cls()
+        frontier.size, frontier._nodes = size, _covering_nodes(0, size, read)
+        return frontier
+
+    def append(self, leaf_hash: bytes) -> list[bytes]:
+        """Add a leaf, and return the nodes that it completes, from level 0 up."""
+        completed = [leaf_hash]
+        carry = self.size
+        while carry & 1:
+            completed.append(hash_children(self._nodes.pop(), completed[-1]))
+            carry >>= 1
+        self._nodes.append(completed[-1])
+        self.size += 1
+        return completed
+
+    def root(self) -> bytes:
+        return _fold(self._nodes)
+
+
+def prove_inclusion(index: int, size: int, read: ReadNode) -> list[bytes]:
+    """The hashes, bottom up, that tie leaf `index` to the root at `size`."""
+    if not 0 <= index < size:
+        raise ValueError(f"a tree of {size} has no leaf {index}")
+    proof, start, end = [], 0, size
+    while end - start > 1:
+        middle = _split(start, end)
+        if index < middle:
+            proof.append(_range_root(middle, end, read))
+            end = middle
+        else:
+            proof.append(_range_root(start, middle, read))
+            start = middle
+    return proof[::-1]
+
+
+def verify_inclusion(leaf_hash: bytes, index: int, proof: Sequence[bytes], *, size: int, root: bytes) -> None:
+    if not 0 <= index < size:
+        raise VerificationError(f"it lies outside a tree of {size} entries", index)
+    sides = _sibling_is_left(index, size - 1)
+    if len(proof) != len(sides) or any(len(digest) != 32 for digest in (leaf_hash, *proof)):
+        raise VerificationError("its inclusion proof has the wrong length", index)
+    digest = leaf_hash
+    for sibling, is_left in zip(proof, sides, strict=True):
+        digest = hash_children(sibling, digest) if is_left else hash_children(digest, sibling)
+    if digest != root:
+        raise VerificationError("its leaf and inclusion proof do not lead to the signed root", index)
+
+
+def prove_consistency(old_size: int, size: int, read: ReadNode) -> list[bytes]:
+    """The hashes that show the tree at `old_size` to be the start of the tree at `size`."""
+    if not 0 < old_size <= size:
+        raise ValueError(f"there is no consistency proof from {old_size} to {size}")
+    proof, start, end = [], 0, size
+    while end != old_size:
+        middle = _split(start, end)
+        if old_size <= middle:
+            proof.append(_range_root(middle, end, read))
+            end = middle
+        else:
+            proof.append(_range_root(start, middle, read))
+            start = middle
+    if start:  # Otherwise this subtree is the old root, which the verifier holds.
+        proof.append(_range_root(start, end, read))
+    return proof[::-1]
+
+
+def verify_consistency(proof: Sequence[bytes], *, old_size: int, old_root: bytes, size: int, root: bytes) -> None:
+    failure = VerificationError(f"the tree of {size} entries does not extend the earlier tree of {old_size}")
+    if not 0 < old_size <= size or any(len(digest) != 32 for digest in proof):
+        raise failure
+    if old_size == size:
+        if proof or old_root != root:
+            raise failure
+        return
+    # Both roots are rebuilt from the last complete subtree of the old tree.
+    level = (old_size & -old_size).bit_length() - 1
+    path = [old_root, *proof] if old_size == 1 << level else proof
+    sides = _sibling_is_left((old_size - 1) >> level, (size - 1) >> level)
+    if len(path) != len(sides) + 1:
+        raise failure
+    old = new = path[0]
+    for sibling, is_left in zip(path[1:], sides, strict=True):
+        if is_left:
+            old, new = hash_children(sibling, old), hash_children(sibling, new)
+        else:
+            new = hash_children(new, sibling)
+    if (old, new) != (old_root, root):
+        raise failure
+
+
+def _sibling_is_left(number: int, last: int) -> list[bool]:
+    """For each sibling on the way up from node `number` of a level that ends at `last`: is it the left one?"""
+    sides = []
+    while last:
+        if number & 1 or number < last:  # The last node of a level may have no sibling.
+            sides.append(bool(number & 1))
+        number, last = number >> 1, last >> 1
+    return sides
+
+
+def _split(start: int, end: int) -> int:
+    return start + (1 << ((end - start - 1).bit_length() - 1))
+
+
+def _covering_nodes(start: int, end: int, read: ReadNode) -> list[bytes]:
+    nodes = []
+    while start < end:
+        level = (end - start).bit_length() - 1
+        nodes.append(read(level, start >> level))
+        start += 1 << level
+    return nodes
+
+
+def _range_root(start: int, end: int, read: ReadNode) -> bytes:
+    return _fold(_covering_nodes(start, end, read))
+
+
+def _fold(nodes: Sequence[bytes]) -> bytes:
+    if not nodes:
+        return EMPTY_ROOT
+    root = nodes[-1]
+    for node in reversed(nodes[:-1]):
+        root = hash_children(node, root)
+    return root

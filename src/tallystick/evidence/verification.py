@@ -1,0 +1,214 @@
+"""Verification of exports and proofs. It needs the file and a public key, and nothing else."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import IO, Any, Literal
+
+from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.evidence import merkle
+from tallystick.evidence.documents import (
+    Consistency,
+    DocumentReader,
+    ExportHeader,
+    GroupHeader,
+    Proof,
+    ProvenEntry,
+    from_hex,
+    parse_header,
+)
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.ledger import Ledger
+from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a successful verification covered."""
+
+    subject: Literal["log", "export", "group export", "proof"]
+    checkpoint: Checkpoint
+    since: Checkpoint | None
+    entries: int
+    events: int
+    erasures: int
+    erased_values: int  # In a proof, these may only be withheld.
+    dropped_events: int
+    group: str | None = None  # Of a group's export.
+    event_id: str | None = None  # Of a proof,
+    values: Mapping[str, str | None] | None = None  # with what it shows; None for a blank.
+
+
+def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[str, Any] | None = None) -> Report:
+    """Verify an export or proof, from a binary file or as `Log.prove` returned it.
+
+    `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
+    Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
+    """
+    public_key = PublicKey.parse(key)
+    earlier = open_earlier(since, key=public_key)
+    if isinstance(evidence, Mapping):
+        reader, header = None, parse_header(dict(evidence))
+    elif hasattr(evidence, "read") and isinstance(evidence.read(0), bytes):
+        reader = DocumentReader(evidence)
+        header = parse_header(reader.first())
+    else:
+        raise InputError("the evidence must be a file opened with 'rb', or a proof")
+    checkpoint = open_statement(header.checkpoint, Checkpoint, key=public_key, name="the checkpoint")
+
+    if isinstance(header, ExportHeader):
+        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), checkpoint, earlier)
+        return summarise("export", ledger, checkpoint, earlier)
+    if isinstance(header, GroupHeader):
+        statement = open_statement(header.statement, GroupStatement, key=public_key, name="the group's statement")
+        ledger = _verify_group(reader.rest(ProvenEntry) if reader else (), statement, checkpoint)
+        report = replace(summarise("group export", ledger, checkpoint, earlier), group=statement.group)
+    else:
+        if reader and any(True for _ in reader.rest(object)):
+            raise VerificationError("more follows the proof, which it does not cover")
+        report = _verify_proof(header, checkpoint, earlier)
+    if earlier:
+        verify_link(earlier, checkpoint, header.consistency)
+    return report
+
+
+def open_earlier(signed: Mapping[str, Any] | None, *, key: PublicKey) -> Checkpoint | None:
+    """Open a checkpoint that the caller kept, alone or as part of an export's header or a proof."""
+    if signed is None:
+        return None
+    if isinstance(signed, Mapping) and "format" in signed:
+        signed = signed.get("checkpoint")
+    if not isinstance(signed, Mapping) or "signatures" not in signed:
+        raise InputError("the earlier checkpoint is not a signed checkpoint, as `tallystick checkpoint` prints")
+    return open_statement(dict(signed), Checkpoint, key=key, name="the earlier checkpoint")
+
+
+def verify_log(entries: Iterable[Entry], checkpoint: Checkpoint, earlier: Checkpoint | None) -> Ledger:
+    """Check that these are all of the checkpoint's entries, in order and unaltered."""
+    ledger, tree = Ledger(), merkle.Frontier()
+    root_then = tree.root()
+    for entry in entries:
+        check_position(entry, tree.size, checkpoint)
+        ledger.add(entry)
+        tree.append(entry.leaf.hash())
+        if earlier and tree.size == earlier.size:
+            root_then = tree.root()
+    if tree.size < checkpoint.size:
+        raise VerificationError(f"it is missing: the checkpoint covers {checkpoint.size} entries", tree.size)
+    if tree.root().hex() != checkpoint.root:
+        first = earlier.size if earlier and root_then.hex() == earlier.root else 0
+        raise VerificationError(
+            f"a leaf among entries {first} to {tree.size - 1} was changed: they do not hash to the signed root"
+        )
+    ledger.finish()
+    if earlier:
+        check_not_shrunk(earlier, checkpoint)
+        if root_then.hex() != earlier.root:
+            raise _rewritten(earlier)
+    return ledger
+
+
+def check_position(entry: Entry, due: int, checkpoint: Checkpoint) -> None:
+    if due >= checkpoint.size:
+        raise VerificationError(f"it was added: the checkpoint covers only {checkpoint.size} entries", due)
+    if entry.leaf.index != due:
+        raise VerificationError(f"it is missing or out of order: entry {entry.leaf.index} stands in its place", due)
+
+
+def check_not_shrunk(earlier: Checkpoint, checkpoint: Checkpoint) -> None:
+    if earlier.size > checkpoint.size:
+        raise VerificationError(
+            f"it is missing: the earlier checkpoint covers {earlier.size} entries and this one only "
+            f"{checkpoint.size}, so the log was rolled back or this file is the older of the two",
+            checkpoint.size,
+        )
+
+
+def summarise(
+    subject: Literal["log", "export", "group export"],
+    ledger: Ledger,
+    checkpoint: Checkpoint,
+    since: Checkpoint | None,
+) -> Report:
+    return Report(
+        subject=subject,
+        checkpoint=checkpoint,
+        since=since,
+        entries=ledger.entries,
+        events=ledger.events,
+        erasures=ledger.erasures,
+        erased_values=ledger.erased_values,
+        dropped_events=ledger.dropped_events,
+    )
+
+
+def verify_included(entry: Entry, proof: list[bytes], checkpoint: Checkpoint) -> None:
+    root = bytes.fromhex(checkpoint.root)
+    merkle.verify_inclusion(entry.leaf.hash(), entry.leaf.index, proof, size=checkpoint.size, root=root)
+
+
+def _verify_group(entries: Iterable[ProvenEntry], statement: GroupStatement, checkpoint: Checkpoint) -> Ledger:
+    if (statement.size, statement.root) != (checkpoint.size, checkpoint.root):
+        raise VerificationError("the group's statement is about another checkpoint")
+    ledger, previous = Ledger(), -1
+    for entry in entries:
+        index = entry.leaf.index
+        verify_included(entry, from_hex(entry.proof), checkpoint)
+        if entry.leaf.tenant != statement.tenant or entry.texts().get("group.id", statement.group) != statement.group:
+            raise VerificationError(f"it does not belong to the group {quoted(statement.group)}", index)
+        ledger.add(entry)
+        if index <= previous:
+            raise VerificationError("its place in the group contradicts its place in the log", index)
+        previous = index
+    if ledger.entries != statement.count:
+        raise VerificationError(
+            f"the file holds {ledger.entries} of the group's entries, but the log signed for {statement.count}: "
+            f"seq {min(ledger.entries, statement.count)} is the first that differs"
+        )
+    ledger.finish()
+    return ledger
+
+
+def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Checkpoint | None) -> Report:
+    entry = Entry(proof.leaf, proof.values)
+    entry.verify_item()
+    verify_included(entry, from_hex(proof.proof), checkpoint)
+    return Report(
+        subject="proof",
+        checkpoint=checkpoint,
+        since=earlier,
+        entries=1,
+        events=int(entry.leaf.kind == "event"),
+        erasures=int(entry.leaf.kind == "erasure"),
+        erased_values=len(entry.blanks()),
+        dropped_events=int(entry.values is None),
+        event_id=entry.leaf.id,
+        values=dict.fromkeys(entry.values or ()) | entry.texts(),
+    )
+
+
+def verify_link(earlier: Checkpoint, checkpoint: Checkpoint, link: Consistency | None) -> None:
+    check_not_shrunk(earlier, checkpoint)
+    if earlier.size in (0, checkpoint.size):
+        if earlier.root != (checkpoint.root if earlier.size else merkle.EMPTY_ROOT.hex()):
+            raise _rewritten(earlier)
+    elif link is None or link.size != earlier.size:
+        raise InputError(
+            f"this file holds no link to the earlier checkpoint of {earlier.size} entries; "
+            "ask for one that was made with --since and that checkpoint, or for a full export"
+        )
+    else:
+        merkle.verify_consistency(
+            from_hex(link.proof),
+            old_size=earlier.size,
+            old_root=bytes.fromhex(earlier.root),
+            size=checkpoint.size,
+            root=bytes.fromhex(checkpoint.root),
+        )
+
+
+def _rewritten(earlier: Checkpoint) -> VerificationError:
+    return VerificationError(
+        f"history was rewritten: the first {earlier.size} entries are not those of the earlier checkpoint, "
+        "and the log's key signed both"
+    )
