@@ -1,1 +1,61 @@
 """An audit log that proves nothing was changed, and can still forget a person."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from tallystick.errors import (
+    IdempotencyConflict,
+    InputError,
+    NotFound,
+    StorageError,
+    TallystickError,
+    VerificationError,
+)
+
+if TYPE_CHECKING:
+    from tallystick.evidence.verification import Report, verify
+    from tallystick.log.erasing import Erasure, ErasurePending
+    from tallystick.log.importing import Imported
+    from tallystick.log.log import Log
+    from tallystick.log.results import Event, Page, Receipt
+    from tallystick.readers import EventFile
+
+__all__ = [
+    "Erasure",
+    "ErasurePending",
+    "Event",
+    "EventFile",
+    "IdempotencyConflict",
+    "Imported",
+    "InputError",
+    "Log",
+    "NotFound",
+    "Page",
+    "Receipt",
+    "Report",
+    "StorageError",
+    "TallystickError",
+    "VerificationError",
+    "verify",
+]
+
+# Loaded on first use, so that a verifier or a single scheme never loads the database.
+_HOMES = {
+    "Erasure": "log.erasing",
+    "ErasurePending": "log.erasing",
+    "Event": "log.results",
+    "EventFile": "readers",
+    "Imported": "log.importing",
+    "Log": "log.log",
+    "Page": "log.results",
+    "Receipt": "log.results",
+    "Report": "evidence.verification",
+    "verify": "evidence.verification",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'tallystick' has no attribute {name!r}")
+        return getattr(import_module(f"tallystick.{_HOMES[name]}"), name)

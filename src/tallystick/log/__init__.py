@@ -1,0 +1,1 @@
+"""The log: appending, searching, erasing, proving and checking, over a store."""

@@ -1,0 +1,105 @@
+"""Verifying the live log: all that an export would show, and that search and proofs tell the same story."""
+
+import os
+from array import array
+from collections.abc import Iterator
+
+from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.ledger import Ledger
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.statements import Checkpoint
+from tallystick.evidence.verification import Report, summarise, verify_log
+from tallystick.log.filing import file_entry
+from tallystick.log.keyring import Keyring
+from tallystick.log.writer import open_head
+from tallystick.store.protocol import Snapshot
+
+_MODULUS = 1 << 63
+
+
+def audit(view: Snapshot, keys: Keyring, key: PublicKey, earlier: Checkpoint | None) -> Report:
+    view.verify_layout()
+    checkpoint = open_head(view, key).checkpoint
+    derived = _DerivedData(view)
+    try:
+        ledger = verify_log(derived.entries(), checkpoint, earlier)
+    except VerificationError as error:
+        # A root that does not match names no entry, but the stored tree remembers each leaf.
+        if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
+            raise VerificationError(
+                "its leaf was changed: the tree holds another hash for it", derived.changed_leaf
+            ) from None
+        raise
+    derived.verify()
+    _verify_tenants(view, keys, ledger)
+    view.verify_indexes()
+    return summarise("log", ledger, checkpoint, earlier)
+
+
+class _DerivedData:
+    """Compares nodes and filings with the entries as they pass.
+
+    Findings wait until the entries have verified, since only then is it known which side is wrong.
+    """
+
+    def __init__(self, view: Snapshot) -> None:
+        self.changed_leaf: int | None = None
+        self._view = view
+        self._fault: VerificationError | None = None
+        # The index comes by term and the entries by position, so each entry's terms wait as a sum of
+        # hashes. The prefix keeps these unpredictable, should Python's own hash seed be fixed.
+        self._sums = array("q")
+        self._prefix = os.urandom(16).hex()
+
+    def entries(self) -> Iterator[Entry]:
+        tree = Frontier()
+        for entry, shelf, time in self._view.filed_entries():
+            yield entry
+            index = entry.leaf.index
+            for level, node in enumerate(tree.append(entry.leaf.hash())):
+                if node != self._view.node(level, index >> level):
+                    self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
+                    if level == 0 and self.changed_leaf is None:
+                        self.changed_leaf = index
+            filing = file_entry(entry)
+            if (shelf, time) != (filing.shelf, filing.time):
+                self._note("it is filed under the wrong time or kind, so searches would miss it", index)
+            self._sums.append(sum(map(self._hash, filing.terms)) % _MODULUS)
+
+    def verify(self) -> None:
+        if self._fault:
+            raise self._fault
+        sums = self._sums
+        for term, index in self._view.postings():
+            if not 0 <= index < len(sums):
+                raise VerificationError("the search index lists it, but the log has no such entry", index)
+            sums[index] = (sums[index] - self._hash(term)) % _MODULUS
+        for index, remainder in enumerate(sums):
+            if remainder:
+                raise VerificationError(
+                    "the search index does not hold exactly its words, so it is hidden or misfiled", index
+                )
+
+    def _hash(self, term: str) -> int:
+        return hash(self._prefix + term)
+
+    def _note(self, reason: str, index: int) -> None:
+        self._fault = self._fault or VerificationError(reason, index)
+
+
+def _verify_tenants(view: Snapshot, keys: Keyring, ledger: Ledger) -> None:
+    sizes = {0: 0} | ledger.tenant_sizes()
+
+    def fault(number: int, what: str) -> VerificationError:
+        first = next(view.entries_of(number), None)
+        return VerificationError(f"the record of tenant {number} {what}", first.leaf.index if first else None)
+
+    for tenant in view.tenants():
+        group = ledger.groups.get(tenant.number, tenant.group)
+        if tenant != keys.seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1))):
+            named = "" if group is None else f", so searches and exports of the group {quoted(group)} would be wrong"
+            raise fault(tenant.number, "was altered" + named)
+    if sizes:
+        raise fault(min(sizes), "is missing, which hides its entries from their group")

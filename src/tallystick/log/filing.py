@@ -1,0 +1,46 @@
+"""What search knows of an entry. This is stored: changing it takes a migration that rebuilds the index."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from hashlib import blake2b
+
+from tallystick.errors import InputError
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.events import FLAGS
+from tallystick.evidence.times import parse_time
+from tallystick.log.words import words
+from tallystick.store.protocol import Filing, Shelf
+
+# These have a term for the whole value, so the index alone answers a search for one.
+EXACTLY_FILED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
+WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
+MAX_TERM = 64
+
+
+def file_entry(entry: Entry) -> Filing:
+    texts = entry.texts()
+    terms = {word[:MAX_TERM] for word in words(" ".join(searchable(texts)))}
+    terms.update(exact_term(name, texts[name]) for name in EXACTLY_FILED if name in texts)
+    return Filing(shelf_of(entry), time_of(entry), terms)
+
+
+def searchable(texts: Mapping[str, str]) -> list[str]:
+    return [text for name, text in texts.items() if name not in WORDLESS]
+
+
+def exact_term(attribute: str, text: str) -> str:
+    # No word can begin with the section sign.
+    return "§" + blake2b(f"{attribute}={text}".encode(), digest_size=10).hexdigest()
+
+
+def shelf_of(entry: Entry) -> Shelf:
+    return Shelf.ERASED if entry.values is None else Shelf[entry.leaf.kind.upper()]
+
+
+def time_of(entry: Entry) -> int:
+    """When it happened: `created`, or failing that when the log received it."""
+    created = entry.values and entry.values.get("created")
+    if isinstance(created, tuple):
+        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
+            return parse_time(created[1])
+    return entry.leaf.received

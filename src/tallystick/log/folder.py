@@ -1,0 +1,106 @@
+"""The data folder: opening a log in it, and making one so that no crash or rival leaves half of it."""
+
+import os
+import re
+import secrets
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from tallystick.errors import InputError, StorageError, quoted
+from tallystick.evidence.keys import check_origin
+from tallystick.log.keyring import Keyring
+from tallystick.log.writer import start_log
+from tallystick.store.protocol import Store, Transaction
+from tallystick.store.sqlite import SqliteStore
+
+
+class Opened(NamedTuple):
+    store: Store
+    keys: Keyring
+    is_new: bool
+
+
+def open_log(folder: Path, name: str, *, create: bool, origin: str | None, timeout: float) -> Opened:
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
+        raise InputError(f"the log name {quoted(name)} must be 1 to 64 lower-case letters, digits, - and _")
+    if origin is not None:
+        check_origin(origin)
+    try:
+        return _open(folder, name, create, origin, timeout)
+    except OSError as error:
+        raise StorageError(f"cannot use {error.filename or folder}: {error.strerror}") from None
+
+
+def _open(folder: Path, name: str, create: bool, origin: str | None, timeout: float) -> Opened:
+    # A key gets its name only after its log has committed. So a key without its log always means
+    # loss, while a log whose key is still a draft only needs the last step of its making.
+    database, key_file = folder / "log.db", folder / "keys" / f"{name}.key"
+    draft = key_file.with_suffix(".new")
+    in_use = any(key_file.parent.glob("*.key")) or (folder / "log.db-wal").exists()
+    if not database.exists():
+        if in_use:
+            raise StorageError(f"the database {database} is missing: restore it from a backup")
+        if not create:
+            raise StorageError(f"there is no log in {folder}: run `tallystick init`, or name the folder with --data")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    is_new = False
+
+    def start(transaction: Transaction) -> None:
+        nonlocal is_new
+        if key_file.exists():
+            raise StorageError(
+                f"{database} has lost the log '{name}', whose key is {key_file}: restore it from a backup"
+            )
+        if not create:
+            raise StorageError(f"there is no log '{name}' in {folder}: run `tallystick init --log {name}`")
+        keys = Keyring.generate(origin or f"tallystick-{secrets.token_hex(4)}/{name}")
+        key_file.parent.mkdir(mode=0o700, exist_ok=True)
+        _write_private(draft, keys.secret_text())
+        for parent in (key_file.parent, folder, folder.absolute().parent):
+            sync_folder(parent)
+        start_log(transaction, keys)
+        is_new = True
+
+    store = SqliteStore(database, create=create and not any(key_file.parent.glob("*.key")), timeout=timeout)
+    try:
+        store.open_log(name, start)
+        if not key_file.exists():
+            with suppress(FileNotFoundError):
+                draft.rename(key_file)
+                sync_folder(key_file.parent)
+        keys = _read_keys(key_file)
+        if origin not in (None, keys.signing.public.origin):
+            raise InputError(f"the log '{name}' in {folder} exists, with the origin {keys.signing.public.origin}")
+    except BaseException:
+        store.close()
+        raise
+    return Opened(store, keys, is_new)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder durable."""
+    with suppress(PermissionError):  # Windows cannot open a folder, nor can anyone a parent they may only enter.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _write_private(path: Path, text: str) -> None:
+    path.unlink(missing_ok=True)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(text.encode())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _read_keys(path: Path) -> Keyring:
+    try:
+        return Keyring.parse(path.read_text("utf-8-sig", errors="replace"))
+    except FileNotFoundError:
+        raise StorageError(f"the log's key {path} is missing: restore it from a backup") from None
+    except InputError as error:
+        raise StorageError(f"the key file {path} is damaged: {error}") from None

@@ -1,0 +1,75 @@
+"""Importing files in one transaction, and noticing those that were imported before."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+from tallystick.errors import InputError
+from tallystick.evidence.events import flatten
+from tallystick.evidence.times import format_time, to_datetime
+from tallystick.log.sequencer import could_be
+from tallystick.log.writer import Writer
+from tallystick.store.protocol import Snapshot, Span
+
+
+class Source(Protocol):
+    """Events that can be read more than once, such as a `tallystick.readers.EventFile`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def digest(self) -> bytes:
+        """A hash of the file's bytes."""
+
+    def __iter__(self) -> Iterator[Mapping[str, object]]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imported:
+    """What became of one source."""
+
+    name: str
+    events: int  # How many were recorded now.
+    skipped: bool  # Its events were in the log already.
+    imported_before: datetime | None
+
+
+def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
+    view = writer.transaction
+    fingerprint = writer.keys.keyed_hash(b"import", source.digest())
+    same_file = view.imports(fingerprint)
+    # An import that an erasure touched has no fingerprint any more, and is known only by what is left of it.
+    repeated = _repeated(view, source, [*same_file, *view.imports(None)])
+    earlier = next(iter(repeated + same_file), None)
+    when = None if earlier is None else view.entry(earlier.first).leaf.received
+    before = None if when is None else to_datetime(when)
+    if repeated and not again:
+        if earlier in same_file:
+            return Imported(name=source.name, events=0, skipped=True, imported_before=before)
+        raise InputError(
+            f"{source.name} matches what is left of a file imported before, at {format_time(when or 0)}, of which "
+            "values were erased since. Importing it could bring them back; to do so anyway, pass --again"
+        )
+    first = writer.size
+    for event in source:
+        writer.add_event(flatten(event))
+    if writer.size > first:
+        writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
+    return Imported(name=source.name, events=writer.size - first, skipped=False, imported_before=before)
+
+
+def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
+    """Those of the spans that could hold just these events. Nearly always the first event settles it."""
+    if not spans:
+        return []
+    count = 0
+    recognised: set[Span] = set()  # A span that retention has emptied would match anything of its length.
+    for event in map(flatten, events):
+        stored = {span: view.entry(span.first + count) for span in spans if count < span.size}
+        spans = [span for span, entry in stored.items() if could_be(entry, event)]
+        if not spans:
+            return []
+        recognised.update(span for span in spans if stored[span].values)
+        count += 1
+    return [span for span in spans if span.size == count and span in recognised]

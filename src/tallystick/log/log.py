@@ -1,0 +1,228 @@
+"""`Log`: the one class through which a program uses a log."""
+
+import os
+import weakref
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+from typing import IO, Any, Literal, Self
+
+from tallystick.errors import (
+    DatabaseDamaged,
+    InputError,
+    StorageError,
+    VerificationError,
+    quoted,
+    require_text,
+)
+from tallystick.evidence.events import flatten
+from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.verification import Report, open_earlier
+from tallystick.log import proving
+from tallystick.log.auditing import audit
+from tallystick.log.erasing import Eraser, Erasure, ErasurePending
+from tallystick.log.folder import open_log
+from tallystick.log.importing import Imported, Source, import_source
+from tallystick.log.results import Event, Page, Receipt
+from tallystick.log.searching import plan
+from tallystick.log.selectors import choose_selector
+from tallystick.log.sequencer import Sequencer
+from tallystick.log.spreadsheet import export_csv
+from tallystick.log.writer import extending, open_head
+from tallystick.store.protocol import Store
+
+_MAX_IDEMPOTENCY_KEY = 1024
+
+
+class Log:
+    """An audit log in a data folder. Threads may share one; each process opens its own.
+
+    It is made if it does not exist, unless `create` is False. `origin` is the name under which a
+    new log signs. A write waits up to `timeout` seconds for other writers.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        name: str = "default",
+        create: bool = True,
+        origin: str | None = None,
+        timeout: float = 300,
+    ) -> None:
+        self._store, self._keys, self._is_new = open_log(
+            Path(folder), name, create=create, origin=origin, timeout=timeout
+        )
+        self._sequencer = Sequencer(self._store, self._keys)
+        self._close = weakref.finalize(self, _close, self._store)
+        _purge_if_possible(self._store)
+
+    def close(self) -> None:
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def public_key(self) -> str:
+        """The one line that a verifier needs."""
+        return str(self._keys.signing.public)
+
+    def append(self, event: Mapping[str, object], *, idempotency_key: str | None = None) -> Receipt:
+        """Record an event, durably.
+
+        A retry with the same key returns the first receipt; other content raises IdempotencyConflict.
+        """
+        return self._append([flatten(event)], idempotency_key)[0]
+
+    def append_many(
+        self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None
+    ) -> list[Receipt]:
+        """Record all of the events or none. They are held in memory; `import_files` streams."""
+        flat = []
+        for position, event in enumerate(events):
+            try:
+                flat.append(flatten(event))
+            except InputError as error:
+                raise InputError(f"event {position}: {error}") from None
+        return self._append(flat, idempotency_key)
+
+    def import_files(self, files: Iterable[Source], *, again: bool = False) -> list[Imported]:
+        """Record all events of all the files or none. One that is in the log already is skipped, unless `again`."""
+        with extending(self._store, self._keys) as writer:
+            return [import_source(writer, file, again=again) for file in files]
+
+    def get(self, event_id: str) -> Event:
+        """Return that event, or raise NotFound."""
+        with self._store.reading() as view:
+            return Event._of(proving.find_entry(view, event_id))
+
+    def search(self, query: str = "", *, group: str | None = None, limit: int = 50, cursor: str | None = None) -> Page:
+        """One page of matches, newest first. No query reaches beyond `group`."""
+        with self._store.reading() as view:
+            return plan(view, self._keys, query, group).page(limit, cursor)
+
+    def scan(self, query: str = "", *, group: str | None = None) -> Iterator[Event]:
+        """Every match, newest first, from one snapshot. Until it ends, it holds up `finish_erasures`."""
+        with self._store.reading() as view:
+            yield from map(Event._of, plan(view, self._keys, query, group).entries())
+
+    def count(self, query: str = "", *, group: str | None = None) -> int:
+        with self._store.reading() as view:
+            return plan(view, self._keys, query, group).count()
+
+    def erase(
+        self,
+        *,
+        actor: str | None = None,
+        target: str | None = None,
+        containing: str | None = None,
+        event: str | None = None,
+        before: str | date | None = None,
+        group: str | None = None,
+        attributes: Collection[str] = (),
+        reason: str,
+        by: str = "application",
+        dry_run: bool = False,
+        wait: float = 10,
+    ) -> Erasure:
+        """Erase for good what exactly one of the first five arguments selects, and record that.
+
+        Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds.
+        """
+        selector = choose_selector(
+            actor=actor,
+            target=target,
+            containing=containing,
+            event=event,
+            before=before,
+            attributes=attributes,
+        )
+        eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by)
+        if dry_run:
+            return eraser.preview()
+        erasure = eraser.erase()
+        try:
+            if self.finish_erasures(wait=wait):
+                return erasure
+            obstacle = "another program is reading or writing the database"
+        except StorageError as error:
+            obstacle = str(error)
+        raise ErasurePending(
+            f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
+        )
+
+    def finish_erasures(self, *, wait: float = 10) -> bool:
+        """Remove copies that a reader or a crash kept in the files. True once there are none."""
+        return self._store.purge(wait)
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The latest signed checkpoint, as JSON-ready data. Keep it elsewhere, and pass it later as `since`."""
+        with self._store.reading() as view:
+            return open_head(view, self._keys.signing.public).signed
+
+    def prove(
+        self, event_id: str, *, reveal: Collection[str] | None = None, since: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
+        with self._store.reading() as view:
+            return proving.prove_event(view, self._keys, event_id, reveal, since)
+
+    def export(
+        self,
+        file: IO[bytes],
+        *,
+        group: str | None = None,
+        format: Literal["jsonl", "csv"] = "jsonl",
+        since: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the log, or one group's part of it, from one snapshot.
+
+        With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
+        """
+        if format not in ("jsonl", "csv"):
+            raise InputError(f"the format is jsonl or csv, not {quoted(format)}")
+        if format == "csv" and since is not None:
+            raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
+        with self._store.reading() as view:
+            if format == "csv":
+                tenant = None if group is None else proving.find_group(view, self._keys, group)
+                lines = export_csv(lambda: view.entries() if tenant is None else view.entries_of(tenant.number))
+            elif group is None:
+                lines = proving.export_log(view)
+            else:
+                lines = proving.export_group(view, self._keys, group, since)
+            for line in lines:
+                file.write(line)
+
+    def verify(self, *, key: str | None = None, since: Mapping[str, Any] | None = None) -> Report:
+        """Check every entry, the tree and the search indexes, or raise VerificationError.
+
+        Without `key` this trusts the key in the data folder.
+        """
+        public_key = self._keys.signing.public if key is None else PublicKey.parse(key)
+        earlier = open_earlier(since, key=public_key)
+        try:
+            with self._store.reading() as view:
+                return audit(view, self._keys, public_key, earlier)
+        except DatabaseDamaged as error:
+            raise VerificationError(str(error)) from None
+
+    def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
+        if key is not None and len(require_text("the idempotency key", key)) > _MAX_IDEMPOTENCY_KEY:
+            raise InputError(f"the idempotency key has {len(key):,} characters; the limit is {_MAX_IDEMPOTENCY_KEY:,}")
+        return list(map(Receipt._of, self._sequencer.append(events, key)))
+
+
+def _purge_if_possible(store: Store) -> None:
+    with suppress(StorageError):  # It stays due, and `finish_erasures` reports that.
+        store.purge(0)
+
+
+def _close(store: Store) -> None:
+    _purge_if_possible(store)
+    store.close()

@@ -1,0 +1,74 @@
+"""What the log hands back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Self
+
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.evidence.events import nest
+from tallystick.evidence.times import format_datetime, to_datetime
+from tallystick.log.filing import time_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receipt:
+    """The event is durable, and covered by the signed checkpoint."""
+
+    id: str
+    index: int
+    received: datetime
+
+    @classmethod
+    def _of(cls, leaf: Leaf) -> Self:
+        return cls(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """A stored event, or the record of an erasure."""
+
+    id: str
+    index: int
+    kind: str
+    received: datetime
+    time: datetime  # `created`, or failing that `received`.
+    values: Mapping[str, str | None]  # Attribute -> text, or None if it is erased.
+    dropped: bool  # The whole item is erased, so `values` is empty.
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event nested as it was sent, plus id, index and received.
+
+        An erased value is None and is listed under "erased", where "*" stands for the whole item.
+        """
+        event = {
+            "id": self.id,
+            "index": self.index,
+            "received": format_datetime(self.received),
+            **nest(self.values),
+        }
+        if self.kind != "event":
+            event["kind"] = self.kind
+        if erased := ["*"] if self.dropped else [name for name, text in self.values.items() if text is None]:
+            event["erased"] = erased
+        return event
+
+    @classmethod
+    def _of(cls, entry: Entry) -> Self:
+        return cls(
+            id=entry.leaf.id,
+            index=entry.leaf.index,
+            kind=entry.leaf.kind,
+            received=to_datetime(entry.leaf.received),
+            time=to_datetime(time_of(entry)),
+            values=dict.fromkeys(entry.values or ()) | entry.texts(),
+            dropped=entry.values is None,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """Events, newest first. `cursor` leads to the next page, and is None on the last."""
+
+    events: tuple[Event, ...]
+    cursor: str | None

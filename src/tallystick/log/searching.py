@@ -1,0 +1,120 @@
+"""Running a query: hand the index what it can answer, and check every entry that it returns."""
+
+import base64
+import re
+import struct
+from collections.abc import Collection, Iterator
+from itertools import islice
+from typing import TypeVar
+
+from tallystick.errors import InputError, require_text
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.times import EARLIEST, LATEST
+from tallystick.log.conditions import Clause, During, Equals, HasId, InTenant, OnShelf, Phrase
+from tallystick.log.filing import time_of
+from tallystick.log.keyring import Keyring
+from tallystick.log.query import parse_query
+from tallystick.log.results import Event, Page
+from tallystick.store.protocol import Filter, Shelf, Snapshot
+
+MAX_PAGE = 10_000
+
+_CURSOR = struct.Struct(">qqq")  # The log's size at the first page; the time and index of the last event shown.
+
+T = TypeVar("T")
+
+
+class Search:
+    """A list of clauses, planned against one snapshot."""
+
+    def __init__(self, view: Snapshot, clauses: list[Clause]) -> None:
+        self._view, self._clauses = view, clauses
+        self._filter = Filter(size=view.end())
+        unanswered = [clause for clause in clauses if not _narrow(self._filter, clause)]
+        self._index_suffices = not unanswered
+
+    def entries(self, before: tuple[int, int] | None = None) -> Iterator[Entry]:
+        for entry in self._view.find(self._filter, before):
+            if all(clause.holds(entry) for clause in self._clauses):
+                yield entry
+
+    def count(self) -> int:
+        return self._view.count(self._filter) if self._index_suffices else sum(1 for _ in self.entries())
+
+    def page(self, limit: int, cursor: str | None) -> Page:
+        if not (isinstance(limit, int) and 1 <= limit <= MAX_PAGE):
+            raise InputError(f"a page holds 1 to {MAX_PAGE:,} events")
+        before = None
+        if cursor is not None:
+            size, before = _parse_cursor(cursor)
+            self._filter.size = min(size, self._filter.size)  # Later events stay out, however they are dated.
+        found = list(islice(self.entries(before), limit + 1))
+        following = None
+        if len(found) > limit:
+            last = found[limit - 1]
+            following = base64.urlsafe_b64encode(
+                _CURSOR.pack(self._filter.size, time_of(last), last.leaf.index)
+            ).decode()
+        return Page(events=tuple(map(Event._of, found[:limit])), cursor=following)
+
+
+def plan(view: Snapshot, keys: Keyring, query: str, group: str | None) -> Search:
+    def tenant_of(group_id: str) -> int | None:
+        tenant = keys.find_tenant(view, group_id)
+        return None if tenant is None else tenant.number
+
+    clauses = parse_query(query, tenant_of)
+    if not any(
+        isinstance(option, OnShelf) or (isinstance(option, HasId) and not clause.negated)
+        for clause in clauses
+        for option in clause.options
+    ):
+        clauses.append(Clause((OnShelf(Shelf.EVENT),)))
+    if group is not None:
+        clauses.append(Clause((InTenant(tenant_of(require_text("the group", group))),)))
+    return Search(view, clauses)
+
+
+def _narrow(wanted: Filter, clause: Clause) -> bool:
+    """Add to the filter what the clause implies. True if that is all of the clause."""
+    options = clause.options
+    if by_terms := [option.terms() for option in options if isinstance(option, Equals | Phrase)]:
+        if clause.negated:
+            wanted.excluded += [terms for terms, exact in by_terms if exact]
+        elif all(terms for terms, _ in by_terms):
+            wanted.required.append([terms for terms, _ in by_terms])
+        return all(exact for _, exact in by_terms)
+    if clause.negated:
+        return False
+    match options:
+        case (During("created", start, end),):
+            wanted.time = _overlap(wanted.time, start, end)
+        case (During("received", start, end),):
+            wanted.received = _overlap(wanted.received or (EARLIEST, LATEST + 1), start, end)
+        case (HasId(), *_):
+            ids = {option.id for option in options if isinstance(option, HasId)}
+            wanted.ids = _common(wanted.ids, {id_ for id_ in ids if re.fullmatch("[0-9a-f]{32}", id_)})
+        case (InTenant(), *_):
+            numbers = {option.number for option in options if isinstance(option, InTenant)}
+            wanted.tenants = _common(wanted.tenants, {number for number in numbers if number is not None})
+        case _:
+            wanted.shelves = _common(
+                wanted.shelves, {option.shelf for option in options if isinstance(option, OnShelf)}
+            )
+    return True
+
+
+def _overlap(span: tuple[int, int], start: int, end: int) -> tuple[int, int]:
+    return max(span[0], start), min(span[1], end)
+
+
+def _common(so_far: Collection[T] | None, values: set[T]) -> set[T]:
+    return values if so_far is None else values.intersection(so_far)
+
+
+def _parse_cursor(cursor: str) -> tuple[int, tuple[int, int]]:
+    if isinstance(cursor, str) and re.fullmatch(r"[A-Za-z0-9_-]{32}", cursor):
+        size, time, index = _CURSOR.unpack(base64.urlsafe_b64decode(cursor))
+        if 0 <= index < size and EARLIEST <= time <= LATEST:
+            return size, (time, index)
+    raise InputError("that is not a cursor that a search returned")

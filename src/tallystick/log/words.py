@@ -1,0 +1,105 @@
+"""What counts as a word, and as the same word, in a search and in an erasure.
+
+Search terms are stored, and an erasure has to derive them again to remove them. So `words` must
+give the same answer under every Python, and uses the frozen Unicode 3.2 tables that all of them
+carry. A later character, such as an emoji, is a word by itself. Changing any of this takes a
+migration that rebuilds the index.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from unicodedata import ucd_3_2_0 as frozen
+
+# Scripts that put no space between a word and what follows it. Each character counts as a word,
+# and a run of them is found as a phrase: Thai and Lao, Myanmar, Khmer, kana, Han, Hangul.
+_UNSPACED = re.compile(
+    "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff"
+    "\U00020000-\U0003ffff]"
+)
+_VARIATION = re.compile("[\u034f\u180b-\u180d\ufe00-\ufe0f\U000e0100-\U000e01ef]")
+_ASCII_WORD = re.compile(r"[a-z0-9]+")
+_PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u02bc\u2010\u2012\u2013\u2212", "'''----")
+
+
+class _CharacterMap(dict[int, str]):
+    """A table for `str.translate` that works out each character when it first meets it."""
+
+    def __init__(self, rule: Callable[[str], str]) -> None:
+        self._rule = rule
+
+    def __missing__(self, code: int) -> str:
+        result = self._rule(chr(code))
+        if code < 0x20000:  # Bounds the table.
+            self[code] = result
+        return result
+
+
+@_CharacterMap
+def _known(character: str) -> str:
+    if character == "\u00ad" or frozen.category(character) == "Cf" or _VARIATION.match(character):
+        return ""
+    return f" {character} " if frozen.category(character) == "Cn" else character
+
+
+@_CharacterMap
+def _folded(character: str) -> str:
+    return character if frozen.category(character) == "Cn" else character.casefold()
+
+
+@_CharacterMap
+def _spaced(character: str) -> str:
+    category = frozen.category(character)
+    if category != "Cn" and category[0] not in "LNM":
+        return " "
+    return f" {character} " if _UNSPACED.match(character) else character
+
+
+@_CharacterMap
+def _visible(character: str) -> str:
+    return "" if unicodedata.category(character) == "Cf" or _VARIATION.match(character) else character
+
+
+def words(text: str) -> list[str]:
+    """The runs of letters and digits in `text`, whatever their case and Unicode spelling."""
+    if text.isascii():
+        return _ASCII_WORD.findall(text.lower())
+    text = frozen.normalize("NFKD", text.translate(_known)).translate(_folded)
+    text = frozen.normalize("NFKC", _one_i(text))
+    return [word for word in text.translate(_spaced).split(" ") if word]
+
+
+class WholeWord:
+    """Finds a text where it is not part of a longer word. Nothing is stored, so today's Unicode applies."""
+
+    def __init__(self, text: str) -> None:
+        self.folded = _fold(text)
+
+    def is_in(self, text: str) -> bool:
+        # A zero-width space may hide inside a word, or be all that ends one.
+        return self._is_in(_fold(text)) or ("\u200b" in text and self._is_in(_fold(text.replace("\u200b", " "))))
+
+    def _is_in(self, text: str) -> bool:
+        start = text.find(self.folded)
+        while start >= 0:
+            if _is_boundary(text, start) and _is_boundary(text, start + len(self.folded)):
+                return True
+            start = text.find(self.folded, start + 1)
+        return False
+
+
+def _fold(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKD", text.translate(_visible)).casefold()
+        text = unicodedata.normalize("NFKC", _one_i(text)).translate(_PLAIN_PUNCTUATION)
+    return " ".join(text.lower().split())
+
+
+def _one_i(text: str) -> str:
+    """Turkish pairs I with a dotless i, and i with a dotted I, so all four must fold together."""
+    return text.replace("\u0131", "i").replace("i\u0307", "i")
+
+
+def _is_boundary(text: str, position: int) -> bool:
+    around = text[max(position - 1, 0) : position + 1]
+    return len(around) < 2 or any(unicodedata.category(c)[0] not in "LNM" or _UNSPACED.match(c) for c in around)

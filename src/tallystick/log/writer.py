@@ -1,0 +1,149 @@
+"""Extending the log inside one transaction: check the head, add entries, sign the new head."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from tallystick.errors import VerificationError
+from tallystick.evidence.entries import Entry, Kind, Leaf, hash_values, salt_values
+from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.statements import Checkpoint, open_statement, sign_statement
+from tallystick.log.filing import file_entry
+from tallystick.log.keyring import Keyring
+from tallystick.schemes import canonical_json
+from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transaction
+
+# Entries wait in memory until they come to about this many bytes.
+_BUFFER_BYTES = 1 << 20
+
+
+class Head(NamedTuple):
+    checkpoint: Checkpoint
+    signed: dict[str, Any]
+
+
+def read_signed_head(view: Snapshot) -> Any:
+    """The stored checkpoint, with its signature not yet checked."""
+    try:
+        return canonical_json.decode(view.head())
+    except canonical_json.CanonicalJSONError as error:
+        raise VerificationError(f"the stored checkpoint is malformed: {error}") from None
+
+
+def open_head(view: Snapshot, key: PublicKey) -> Head:
+    signed = read_signed_head(view)
+    return Head(open_statement(signed, Checkpoint, key=key, name="the stored checkpoint"), signed)
+
+
+def start_log(transaction: Transaction, keys: Keyring) -> None:
+    transaction.put_tenant(keys.seal(Tenant(0, None, 0)))
+    _sign_head(transaction, keys, Frontier(), _now())
+
+
+@contextmanager
+def extending(store: Store, keys: Keyring) -> Iterator["Writer"]:
+    """Entries, tree and signed checkpoint commit together, or none of them does."""
+    with store.writing() as transaction:
+        writer = Writer(transaction, keys)
+        yield writer
+        writer.finish()
+
+
+class Writer:
+    def __init__(self, transaction: Transaction, keys: Keyring) -> None:
+        self._transaction, self.keys = transaction, keys
+        self.checkpoint = open_head(transaction, keys.signing.public).checkpoint
+        # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
+        self._tree = Frontier.load(self.checkpoint.size, transaction.node)
+        if self._tree.root().hex() != self.checkpoint.root or transaction.end() != self.checkpoint.size:
+            raise VerificationError(
+                "the stored tree does not match its signed checkpoint, so the log will not extend it; "
+                "`tallystick verify` says where they differ"
+            )
+        self._received = max(_now(), self.checkpoint.time)
+        self._tenants: dict[int, Tenant] = {}
+        self._tenant_numbers: dict[str, int] = {}
+        self._next_tenant = transaction.next_tenant()
+        self._entries: list[tuple[Entry, Filing]] = []
+        self._nodes: list[bytes] = []
+        self._buffered = 0
+
+    @property
+    def size(self) -> int:
+        return self._tree.size
+
+    @property
+    def transaction(self) -> Transaction:
+        """The transaction, with every entry added so far in it."""
+        self._flush()
+        return self._transaction
+
+    def add_event(self, texts: Mapping[str, str]) -> Leaf:
+        return self.add("event", self._tenant_number(texts.get("group.id")), texts)
+
+    def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
+        tenant = self._tenant(tenant_number)
+        self._tenants[tenant_number] = Tenant(tenant_number, tenant.group, tenant.size + 1)
+        values = salt_values(texts)
+        leaf = Leaf(
+            1,
+            self.size,
+            os.urandom(16).hex(),
+            kind,
+            self._received,
+            tenant_number,
+            tenant.size,
+            hash_values(values),
+        )
+        entry = Entry(leaf, values)
+        self._entries.append((entry, file_entry(entry)))
+        self._nodes += self._tree.append(leaf.hash())
+        self._buffered += 100 * len(texts) + sum(map(len, texts.values()))
+        if self._buffered >= _BUFFER_BYTES:
+            self._flush()
+        return leaf
+
+    def forget_group(self, tenant_number: int) -> None:
+        self._tenants[tenant_number] = self._tenant(tenant_number)._replace(group=None)
+
+    def finish(self) -> None:
+        if self.size > self.checkpoint.size:
+            self._flush()
+            for tenant in self._tenants.values():
+                self._transaction.put_tenant(self.keys.seal(tenant))
+            _sign_head(self._transaction, self.keys, self._tree, self._received)
+
+    def _flush(self) -> None:
+        if self._entries:
+            self._transaction.add(self._entries, self._nodes)
+            self._entries, self._nodes, self._buffered = [], [], 0
+
+    def _tenant(self, number: int) -> Tenant:
+        tenant = self._tenants.get(number) or self.keys.find_tenant(self._transaction, number)
+        if tenant is None:
+            raise VerificationError(f"the record of tenant {number} is missing")
+        return tenant
+
+    def _tenant_number(self, group: str | None) -> int:
+        if group is None:
+            return 0
+        if group not in self._tenant_numbers:
+            tenant = self.keys.find_tenant(self._transaction, group)
+            if tenant is None:
+                tenant = Tenant(self._next_tenant, group, 0)
+                self._next_tenant += 1
+            self._tenants.setdefault(tenant.number, tenant)
+            self._tenant_numbers[group] = tenant.number
+        return self._tenant_numbers[group]
+
+
+def _sign_head(transaction: Transaction, keys: Keyring, tree: Frontier, now: int) -> None:
+    checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), now)
+    transaction.set_head(canonical_json.encode(sign_statement(checkpoint, keys.signing)))
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,136 @@
+"""All that the log asks of a database."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.times import EARLIEST, LATEST
+
+
+class Shelf(IntEnum):
+    """What a search lists apart. These numbers are stored."""
+
+    EVENT = 0
+    ERASED = 1  # An event whose whole item was dropped.
+    ERASURE = 2
+    KEY = 3
+
+
+class Filing(NamedTuple):
+    """How search finds an entry. It is derived from the entry alone, so verification can derive it again."""
+
+    shelf: int
+    time: int
+    terms: Collection[str]
+
+
+class Tenant(NamedTuple):
+    number: int
+    group: str | None  # None for tenant 0, and once the group's id is erased.
+    size: int
+    seal: bytes = b""
+
+
+class Span(NamedTuple):
+    """Consecutive entries that were written together."""
+
+    first: int
+    size: int
+
+
+@dataclass
+class Filter:
+    """Entries for which all of this holds. Ranges include their start and exclude their end."""
+
+    size: int  # Only entries below this index.
+    shelves: Collection[int] = tuple(Shelf)
+    tenants: Collection[int] | None = None
+    ids: Collection[str] | None = None
+    time: tuple[int, int] = (EARLIEST, LATEST + 1)
+    received: tuple[int, int] | None = None
+    # Of each list, one set of terms is wholly there. A term that ends in * is a prefix.
+    required: list[list[Sequence[str]]] = field(default_factory=list)
+    excluded: list[Sequence[str]] = field(default_factory=list)  # None of these sets is wholly there.
+
+
+class Snapshot(Protocol):
+    """One log at one moment. What is missing or cannot be decoded raises VerificationError."""
+
+    def head(self) -> bytes:
+        """The signed checkpoint, as JSON."""
+
+    def end(self) -> int:
+        """One more than the highest index stored."""
+
+    def node(self, level: int, number: int) -> bytes: ...
+
+    def entry(self, index: int) -> Entry: ...
+
+    def entries(self, start: int = 0) -> Iterator[Entry]:
+        """In the log's order."""
+
+    def entries_of(self, tenant: int, start: int = 0) -> Iterator[Entry]:
+        """In the tenant's order, from seq `start`."""
+
+    def tenant(self, key: int | str) -> Tenant | None:
+        """By number, or by group id."""
+
+    def tenants(self) -> Iterator[Tenant]: ...
+
+    def find(self, wanted: Filter, before: tuple[int, int] | None = None) -> Iterator[Entry]:
+        """By falling (time, index), from below `before`."""
+
+    def count(self, wanted: Filter) -> int: ...
+
+    def request(self, key: bytes) -> Span | None:
+        """What was written under this idempotency key."""
+
+    def imports(self, fingerprint: bytes | None) -> list[Span]:
+        """Imports of that file; for None, those whose fingerprint an erasure removed."""
+
+    def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
+        """Every entry in order, with the shelf and time under which it is filed."""
+
+    def postings(self) -> Iterator[tuple[str, int]]:
+        """Every (term, index), found the way a search would find it."""
+
+    def verify_layout(self) -> None:
+        """Check that the tables are defined as they were made."""
+
+    def verify_indexes(self) -> None:
+        """Check the database's own indexes against its tables."""
+
+
+class Transaction(Snapshot, Protocol):
+    """The only writer of its log until it ends. It reads what it has written."""
+
+    def set_head(self, signed: bytes) -> None: ...
+
+    def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
+        """Append entries, and the nodes that they complete, in the order of `merkle.node_position`."""
+
+    def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+        """Store entries with values erased, each with its old and its new filing. A purge is then due."""
+
+    def next_tenant(self) -> int: ...
+
+    def put_tenant(self, tenant: Tenant) -> None: ...
+
+    def put_request(self, key: bytes, span: Span) -> None: ...
+
+    def put_import(self, fingerprint: bytes, span: Span) -> None: ...
+
+
+class Store(Protocol):
+    def reading(self) -> AbstractContextManager[Snapshot]: ...
+
+    def writing(self) -> AbstractContextManager[Transaction]:
+        """Commits durably on a clean exit, and otherwise leaves no trace."""
+
+    def purge(self, wait: float) -> bool:
+        """Remove the last copies of what was erased. False if that is still held up after `wait` seconds."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,65 @@
+"""An entry as a row of the entries table, and back."""
+
+from typing import Any
+
+import msgspec
+
+from tallystick.errors import VerificationError
+from tallystick.evidence.entries import MARKER_PREFIX, Entry, Leaf, Value
+
+# Text is read as bytes, so that broken UTF-8 is met here, where the entry can be named.
+COLUMNS = "idx, id, CAST(kind AS BLOB), received, tenant, seq, item, salts, CAST(texts AS BLOB)"
+
+_TEXTS = msgspec.json.Decoder(dict[str, str | None])
+
+
+def pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
+    return (
+        leaf.index,
+        bytes.fromhex(leaf.id),
+        leaf.kind,
+        leaf.received,
+        leaf.tenant,
+        leaf.seq,
+        bytes.fromhex(leaf.item),
+    )
+
+
+def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
+    if entry.values is None:
+        return None, None
+    salts, texts = [], dict[str, str | None]()
+    for name, value in entry.values.items():
+        salt, texts[name] = (value.removeprefix(MARKER_PREFIX), None) if isinstance(value, str) else value
+        salts.append(salt)
+    return bytes.fromhex("".join(salts)), msgspec.json.encode(texts).decode()
+
+
+def unpack(row: tuple[Any, ...]) -> Entry:
+    index, entry_id, kind, received, tenant, seq, item, salts, texts = row[:9]
+    try:
+        leaf = {
+            "v": 1,
+            "index": index,
+            "id": entry_id.hex(),
+            "kind": kind.decode(),
+            "received": received,
+            "tenant": tenant,
+            "seq": seq,
+            "item": item.hex(),
+        }
+        dropped = salts is None and texts is None
+        return Entry(msgspec.convert(leaf, Leaf), None if dropped else _unpack_values(salts.hex(), texts))
+    except (msgspec.DecodeError, ValueError, TypeError, AttributeError):
+        raise VerificationError("its row in the database was changed, and no longer decodes", index) from None
+
+
+def _unpack_values(salts: str, texts: bytes) -> dict[str, Value]:
+    values: dict[str, Value] = {}
+    end = 0
+    for name, text in _TEXTS.decode(texts).items():
+        start, end = end, end + (64 if text is None else 32)
+        values[name] = MARKER_PREFIX + salts[start:end] if text is None else (salts[start:end], text)
+    if end != len(salts):
+        raise ValueError("the salts do not fit the texts")
+    return values

@@ -1,0 +1,94 @@
+"""The tables, and the way from each version of them to the next."""
+
+import re
+from collections.abc import Callable
+
+import apsw
+
+from tallystick.errors import StorageError, VerificationError, quoted
+
+_APPLICATION_ID = int.from_bytes(b"Taly")
+
+# `erasures` counts the commits that erased something, and `purged` those whose last copies are gone.
+_LOGS = """CREATE TABLE logs (
+    number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, head TEXT NOT NULL,
+    erasures INTEGER NOT NULL DEFAULT 0, purged INTEGER NOT NULL DEFAULT 0
+) STRICT"""
+
+# Each log has its own tables; # stands for its number.
+_PER_LOG = (
+    # `texts` is JSON, attribute -> text or null. In the same order, `salts` holds 16 bytes for
+    # each text and the marker's 32 for each null. Both are NULL once the item is dropped.
+    """CREATE TABLE entries_# (
+    idx INTEGER PRIMARY KEY, id BLOB NOT NULL, kind TEXT NOT NULL, received INTEGER NOT NULL,
+    tenant INTEGER NOT NULL, seq INTEGER NOT NULL, item BLOB NOT NULL,
+    shelf INTEGER NOT NULL, time INTEGER NOT NULL, salts BLOB, texts TEXT
+) STRICT""",
+    "CREATE UNIQUE INDEX by_id_# ON entries_# (id)",
+    "CREATE UNIQUE INDEX by_seq_# ON entries_# (tenant, seq)",
+    "CREATE INDEX by_time_# ON entries_# (shelf, time)",
+    "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
+    "CREATE TABLE nodes_# (position INTEGER PRIMARY KEY, hash BLOB NOT NULL) STRICT",
+    """CREATE TABLE tenants_# (
+    number INTEGER PRIMARY KEY, group_id BLOB, size INTEGER NOT NULL, seal BLOB NOT NULL
+) STRICT""",
+    "CREATE UNIQUE INDEX by_group_# ON tenants_# (group_id)",
+    """CREATE TABLE requests_# (
+    key BLOB PRIMARY KEY, first INTEGER NOT NULL, size INTEGER NOT NULL
+) STRICT, WITHOUT ROWID""",
+    "CREATE TABLE imports_# (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, fingerprint BLOB) STRICT",
+    # The log makes the terms itself; this tokenizer only splits them at the spaces.
+    "CREATE VIRTUAL TABLE terms_# USING fts5(terms, content='', columnsize=0, detail=none, tokenize=ascii)",
+    "CREATE VIRTUAL TABLE vocabulary_# USING fts5vocab(terms_#, row)",
+)
+
+
+def _create_logs_table(db: apsw.Connection) -> None:
+    db.execute(f"PRAGMA application_id = {_APPLICATION_ID}; {_LOGS}")
+
+
+# Step n takes a database from version n to n + 1, with every log that it holds. Only ever add to this.
+MIGRATIONS: list[Callable[[apsw.Connection], None]] = [_create_logs_table]
+
+
+def read_version(db: apsw.Connection) -> int:
+    """The database's schema version; 0 if it is empty."""
+    version, application, tables = db.execute(
+        "SELECT *, EXISTS (SELECT 1 FROM sqlite_schema) FROM pragma_user_version, pragma_application_id"
+    ).get
+    if (version or tables) and (application != _APPLICATION_ID or version < 1):
+        raise StorageError(f"{db.filename} is not a Tallystick database")
+    if version > len(MIGRATIONS):
+        raise StorageError(
+            f"{db.filename} has schema version {version}, and this Tallystick knows {len(MIGRATIONS)}: upgrade it"
+        )
+    return int(version)
+
+
+def migrate(db: apsw.Connection) -> None:
+    """Bring the database up to date, inside the caller's transaction."""
+    for version in range(read_version(db), len(MIGRATIONS)):
+        MIGRATIONS[version](db)
+        db.execute(f"PRAGMA user_version = {version + 1}")
+
+
+def create_log(db: apsw.Connection, name: str) -> int:
+    number = int(db.execute("INSERT INTO logs (name, head) VALUES (?, '') RETURNING number", (name,)).get)
+    for statement in _PER_LOG:
+        db.execute(numbered(statement, number))
+    return number
+
+
+def numbered(sql: str, log: int) -> str:
+    return sql.replace("#", str(log))
+
+
+def verify_layout(db: apsw.Connection, log: int) -> None:
+    """A redefined table or index, such as a partial one, could hide entries from a search."""
+    statements = [_LOGS, *(numbered(statement, log) for statement in _PER_LOG)]
+    expected = {re.findall(r"(?:TABLE|INDEX) (\w+)", statement)[0]: statement for statement in statements}
+    found = db.execute("SELECT name, tbl_name, sql FROM sqlite_schema WHERE sql IS NOT NULL").fetchall()
+    ours = {name: sql for name, table, sql in found if table in expected or name in expected}
+    for name in sorted(expected.keys() | ours.keys(), key=str):
+        if ours.get(name) != expected.get(str(name)):
+            raise VerificationError(f"the database's layout was changed: {quoted(name)} is not as Tallystick made it")
