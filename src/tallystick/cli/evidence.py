@@ -1,0 +1,175 @@
+"""checkpoint, prove, export, verify and key."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+
+from tallystick.cli.options import data_folder, json_option, location_options, open_input, open_log
+from tallystick.cli.output import FAILED, counted, note, open_output, say, say_json
+from tallystick.cli.table import ERASED
+from tallystick.errors import InputError, VerificationError
+
+if TYPE_CHECKING:
+    from tallystick import Report
+
+_always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
+_link_option = click.option("--since", metavar="CHECKPOINT_FILE", help="Include the link that `verify --since` needs.")
+
+
+@click.command()
+@_always_json
+@location_options
+def checkpoint() -> None:
+    """Print the latest signed checkpoint. Keep it where the log's operator cannot reach it."""
+    with open_log() as log:
+        say_json(log.checkpoint())
+
+
+@click.command()
+@click.argument("event_id")
+@click.option("--reveal", metavar="ATTRIBUTE", multiple=True, help="Show only this; NAME.* is all below it.")
+@_link_option
+@_always_json
+@location_options
+def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
+    """Print a proof that one event is in the log."""
+    earlier = _read_checkpoint(since)
+    with open_log() as log:
+        say_json(log.prove(event_id, reveal=reveal or None, since=earlier))
+
+
+@click.command()
+@click.option("--group", metavar="ID", help="Only this group's entries, with proof that none is missing.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["jsonl", "csv"]),
+    help="jsonl is evidence; csv is for people. [default: csv if FILE ends in .csv, else jsonl]",
+)
+@click.option("-o", "--output", metavar="FILE", default="-", help="[default: standard output]")
+@_link_option
+@location_options
+def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str, since: str | None) -> None:
+    """Write the whole log, or one group's part of it."""
+    if output != "-" and Path(output).resolve().is_relative_to(data_folder().resolve()):
+        raise InputError(
+            f"{output} is inside the data folder, where no copy may outlive an erasure; write it elsewhere"
+        )
+    earlier = _read_checkpoint(since)
+    with open_log() as log, open_output(output) as file:
+        log.export(
+            file, group=group, format=form or ("csv" if output.lower().endswith(".csv") else "jsonl"), since=earlier
+        )
+
+
+@click.command()
+@click.argument("file", required=False)
+@click.option("--key", metavar="PUBLIC_KEY", help="The log's public key, or a file that holds it. Required with FILE.")
+@click.option(
+    "--since", metavar="CHECKPOINT_FILE", help="Also check that the log has only grown since this checkpoint."
+)
+@json_option
+@location_options
+def verify(file: str | None, key: str | None, since: str | None, as_json: bool) -> None:
+    """Check an export or proof offline or, with no FILE, the live log."""
+    if file is not None and key is None:
+        raise click.UsageError("give the log's public key with --key: a file cannot vouch for itself")
+    if file == since == "-":
+        raise click.UsageError("FILE and --since cannot both be standard input")
+    try:
+        report = _verify(file, None if key is None else _read_key(key), _read_checkpoint(since))
+    except VerificationError as error:
+        say_json({"verified": False, "index": error.index, "reason": error.reason}) if as_json else say(
+            f"FAILED: {error}"
+        )
+        click.get_current_context().exit(FAILED)
+    if as_json:
+        import msgspec
+
+        say_json({"verified": True, **msgspec.to_builtins(report)})
+    else:
+        for line in _summary(report):
+            say(line)
+
+
+@click.group()
+@location_options
+def key() -> None:
+    """The log's signing key."""
+
+
+@key.command()
+@json_option
+@location_options
+def show(as_json: bool) -> None:
+    """Print the public key."""
+    with open_log() as log:
+        say_json({"key": log.public_key}) if as_json else say(log.public_key)
+
+
+def _verify(file: str | None, key: str | None, earlier: dict[str, Any] | None) -> "Report":
+    import tallystick
+
+    if file is not None and key is not None:
+        with open_input(file) as stream:
+            return tallystick.verify(stream, key=key, since=earlier)
+    with open_log() as log:
+        report = log.verify(key=key, since=earlier)
+        if not log.finish_erasures(wait=0):
+            note("Warning: copies of erased values are still on disk; see `tallystick erase --finish`.")
+        return report
+
+
+def _summary(report: "Report") -> list[str]:
+    from tallystick.evidence.times import format_time
+
+    head = report.checkpoint
+    scope = {
+        "log": "the live log and its search indexes",
+        "export": "a full export",
+        "group export": f"the export of the group {report.group}, of which no entry is missing",
+        "proof": f"the proof of event {report.event_id}",
+    }[report.subject]
+    lines = [f"Verified: {scope}.", f"  Log         {head.origin}"]
+    if report.values is None:
+        lines += [
+            f"  Entries     {report.entries}, of which {counted(report.events, 'event')}",
+            f"  Erasures    {report.erasures}, accounting for {counted(report.erased_values, 'blank value')} "
+            f"and {counted(report.dropped_events, 'dropped event')}",
+        ]
+    lines.append(f"  Checkpoint  size {head.size}, signed {format_time(head.time)}")
+    lines.append(f"  Root        {head.root}")
+    if report.since:
+        lines.append(
+            f"  Extends     the checkpoint of size {report.since.size}, signed {format_time(report.since.time)}"
+        )
+    if report.values is not None:
+        lines.append(f"  Values      {ERASED if report.dropped_events else ''}".rstrip())
+        lines += [
+            f"    {name}: {'[withheld or erased]' if text is None else repr(text)}"
+            for name, text in report.values.items()
+        ]
+    return lines
+
+
+def _read_key(given: str) -> str:
+    from tallystick.evidence.keys import PublicKey
+
+    if os.path.isfile(given):  # noqa: PTH113 (Path.is_file raises for a key too long to be a name)
+        data = Path(given).read_bytes()[:4096]
+        given = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    return str(PublicKey.parse(given))
+
+
+def _read_checkpoint(path: str | None) -> dict[str, Any] | None:
+    from tallystick.evidence.documents import DocumentReader
+
+    if path is None:
+        return None
+    with open_input(path) as stream:
+        document = DocumentReader(stream).first()
+        if not isinstance(document, dict) or not document.keys() & {"signatures", "checkpoint"}:
+            raise InputError("this is not a signed checkpoint, as `tallystick checkpoint` prints")
+        return document

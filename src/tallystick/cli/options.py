@@ -1,0 +1,88 @@
+"""Options that many commands share, and the log that they lead to."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from tallystick.cli.output import note
+from tallystick.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from tallystick import Log
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+
+
+def location_options(command: Command) -> Command:
+    """--data and --log, which may stand before or after the command's name."""
+
+    def remember(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
+        if value == "":
+            raise click.BadParameter("it is empty")
+        if value is not None:
+            ctx.meta[f"tallystick.{option.name}"] = value
+
+    for name, metavar, text in (
+        ("--log", "NAME", "Which of the folder's logs. [env: TALLYSTICK_LOG; default: default]"),
+        ("--data", "FOLDER", "The data folder. [env: TALLYSTICK_DATA; default: ./tallystick-data]"),
+    ):
+        command = click.option(name, metavar=metavar, help=text, expose_value=False, callback=remember)(command)
+    return command
+
+
+def assignments(flag: str, name: str, metavar: str, text: str) -> Callable[[Command], Command]:
+    """A repeatable NAME=VALUE option, which arrives as a dict."""
+
+    def parse(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+        pairs: dict[str, str] = {}
+        for item in given:
+            attribute, equals, value = item.partition("=")
+            if not (attribute and equals):
+                raise click.BadParameter(f"expected {metavar}, not {quoted(item)}")
+            if attribute in pairs:
+                raise click.BadParameter(f"{quoted(attribute)} is given twice")
+            pairs[attribute] = value
+        return pairs
+
+    return click.option(flag, name, metavar=metavar, help=text, multiple=True, callback=parse)
+
+
+def data_folder() -> Path:
+    return Path(_setting("data", "tallystick-data"))
+
+
+def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
+    from tallystick import Log
+
+    if os.environ.get("TALLYSTICK_DATABASE_URL"):
+        raise InputError("TALLYSTICK_DATABASE_URL is set, but this version keeps entries only in SQLite")
+    return Log(data_folder(), name=_setting("log", "default"), create=create, origin=origin)
+
+
+def open_or_start_log() -> "Log":
+    """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
+    log = open_log(create=_setting("log", "default") == "default" or not (data_folder() / "log.db").exists())
+    if log._is_new:
+        note(f"Created a log in {data_folder()}. Its public key is {log.public_key}")
+    return log
+
+
+@contextmanager
+def open_input(path: str) -> Iterator[IO[bytes]]:
+    """Open a file, or standard input for -, and name it in any complaint about its content."""
+    try:
+        with click.open_file(path, "rb") as file:
+            yield file
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
+
+
+def _setting(name: str, default: str) -> str:
+    given = click.get_current_context().meta.get(f"tallystick.{name}")
+    return given or os.environ.get(f"TALLYSTICK_{name.upper()}") or default
