@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tallystick import Log
+from tests.support import EVENTS
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
 
@@ -15,3 +18,26 @@ def shared():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the reference data in ../shared is absent")
     return folder
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "data"
+
+
+@pytest.fixture
+def log(folder):
+    with Log(folder, origin="audit.example.com/test") as log:
+        yield log
+
+
+@pytest.fixture
+def receipts(log):
+    """Fills `log` with the five sample events."""
+    return log.append_many(EVENTS)
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_outside(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("TALLYSTICK_")]:
+        monkeypatch.delenv(name)

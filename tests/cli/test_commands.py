@@ -1,0 +1,208 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from tallystick import Log
+from tests.support import EVENTS, folder_bytes, sql
+
+COMMAND = [sys.executable, "-m", "tallystick"]
+
+
+def test_init_once(run):
+    key = run("init --origin example.com/log").stdout
+    assert key.startswith("example.com/log+")
+    assert "already exists" in run("init", status=2).stderr
+    assert run("key show").stdout == key
+
+
+@pytest.mark.parametrize(
+    "line", ["search", "verify", "export", "checkpoint", "key show", "erase --finish", "append none.csv", "record ''"]
+)
+def test_only_a_real_write_makes_a_log(run, folder, line):
+    run(line, status=2)
+    assert not folder.exists()
+
+
+def test_where_the_log_is(run, folder):
+    assert "Created a log" in run("record a").stderr
+    run("--data elsewhere record b")
+    assert run("search b --count --data elsewhere").stdout == "1\n"
+    assert "tallystick init --log typo" in run("record a --log typo", status=2).stderr
+
+
+def test_a_database_url_is_not_silently_ignored(run, monkeypatch):
+    monkeypatch.setenv("TALLYSTICK_DATABASE_URL", "postgresql:///audit")
+    assert "only in SQLite" in run("record a", status=2).stderr
+
+
+def test_record_and_find(run):
+    line = "record pay --actor u --target t --group g --set fields.n=a=007 --idempotency-key k --json"
+    receipt = json.loads(run(line).stdout)
+    assert json.loads(run(line).stdout) == receipt
+    expected = {
+        "action": "pay",
+        "actor": {"id": "u"},
+        "target": {"id": "t"},
+        "group": {"id": "g"},
+        "fields": {"n": "a=007"},
+    }
+    assert json.loads(run("search --json").stdout) == receipt | expected
+    assert "other content" in run("record other --idempotency-key k", status=2).stderr
+
+
+def test_a_repeated_file_is_skipped_and_repeated_input_is_recorded(run):
+    Path("e.jsonl").write_text('{"action": "a"}\n')
+    run("append e.jsonl")
+    assert "already imported" in run("append e.jsonl").stderr
+    assert "recorded again" in run("append -", stdin='{"action": "a"}\n').stderr
+    assert json.loads(run("append e.jsonl --again --json").stdout)["events"] == 1
+    assert run("search --count").stdout == "3\n"
+
+
+def test_progress_shows_on_a_terminal_only(run):
+    Path("e.csv").write_text("action\n" + "a\n" * 600)
+    ours, theirs = pty.openpty()
+    shown = b""
+    with subprocess.Popen(
+        [*COMMAND, "append", "e.csv"], stdout=subprocess.DEVNULL, stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ):
+        os.close(theirs)
+        with open(ours, "rb", buffering=0) as terminal, suppress(OSError):  # noqa: PTH123
+            while chunk := terminal.read(4096):
+                shown += chunk
+    assert b"events of e.csv" in shown
+    assert "events of" not in run("append e.csv --again").stderr
+
+
+def test_search_pages_negates_and_reports_no_match(run, receipts):
+    first = run("search -actor.id:u-17 --limit 2")
+    assert [line.split()[3] for line in first.stdout.splitlines()[1:]] == ["backup.run", "document.share"]
+    rest = run(f"search -actor.id:u-17 --json --cursor {first.stderr.split()[-1]}")
+    assert json.loads(rest.stdout)["id"] == receipts[1].id
+    assert len(run("search --all --json").stdout.splitlines()) == 5
+    assert (run("search nobody", status=1).stdout, run("search nobody --count", status=1).stdout) == ("", "0\n")
+
+
+def test_text_cannot_steer_the_terminal(run, log):
+    text = "\x1b[2J\x9b\u202e\n[red]"
+    receipt = log.append({"action": text, "actor.id": text, "group.id": text, "fields": {text: "secret"}})
+    Path("proof.json").write_text(run(f"prove {receipt.id}").stdout)
+    lines = [
+        "search",
+        "search --json",
+        f"verify proof.json --key {log.public_key}",
+        "erase --containing secret --reason r --dry-run",
+    ]
+    for line in lines:
+        output = run(line).stdout
+        assert "[red]" in output
+        assert not set(output) & set("\x1b\x9b\u202e")
+    assert json.loads(run("search --json").stdout)["action"] == text
+
+
+@pytest.mark.parametrize(("answer", "status", "left"), [("y\n", 0, 0), ("n\n", 2, 2), ("", 2, 2)])
+def test_erase_previews_and_asks(run, log, receipts, answer, status, left):
+    result = run("erase --actor u-17 --reason r", status=status, stdin=answer)
+    assert "This will erase 4 values in 2 events" in result.stderr
+    assert receipts[4].id in result.stderr
+    assert log.count("actor.id:u-17") == left
+
+
+def test_erased_values_show_as_erased(run, receipts):
+    assert "'Zoë Lindqvist' still appears in description (1)" in run("erase --actor u-17 --reason r --yes").stdout
+    assert "[erased]" in run("search action:user.logout").stdout
+    event = json.loads(run("search action:user.logout --json").stdout)
+    assert (event["actor"], event["erased"]) == ({"id": None}, ["actor.id"])
+    assert "erasure: r" in run("search kind:erasure").stdout
+    assert "Nothing matches" in run("erase --actor u-17 --reason r", status=1).stdout
+
+
+def test_erase_does_not_claim_success_while_a_reader_is_in_the_way(run, log, folder, receipts):
+    reader = log.scan()
+    next(reader)
+    held_up = run("erase --containing Morita --reason r --yes --wait 0 --json", status=2)
+    assert (json.loads(held_up.stdout)["complete"], "erase --finish" in held_up.stderr) == (False, True)
+    run("erase --containing Morita --reason r --yes --wait 0", status=2)
+    run("erase --finish --wait 0", status=2)
+    assert "still on disk" in run("verify").stderr
+    reader.close()
+    run("erase --finish")
+    assert b"Morita" not in folder_bytes(folder)
+
+
+def test_verify_tells_tampered_from_could_not_check(run, log, folder, receipts):
+    Path("key.txt").write_text(log.public_key + "\r\n", "utf-16")
+    Path("old.json").write_text(json.dumps(log.checkpoint(), indent=2), "utf-16")
+    export = run("export").stdout
+    assert "Entries     5" in run("verify - --key key.txt --since old.json", stdin=export).stdout
+    failed = run("verify - --key key.txt", status=1, stdin=export.replace("9400", "1400"))
+    assert failed.stdout.startswith("FAILED: entry 1: a value was changed")
+    assert "standard input: this is not" in run("verify - --key key.txt", status=2, stdin="hello").stderr
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 4")
+    assert json.loads(run("verify --json", status=1).stdout)["index"] == 4
+    run("record a", status=1)
+
+
+def test_a_failed_export_leaves_the_old_file_alone(run, tmp_path, receipts):
+    run("export -o out.csv")
+    before = Path("out.csv").read_bytes()
+    assert before.startswith(b"\xef\xbb\xbfindex,")
+    run("export --group nobody -o out.csv", status=1)
+    assert Path("out.csv").read_bytes() == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data", "out.csv"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("verify log.jsonl", "cannot vouch for itself"),
+        ("verify log.jsonl --key nonsense", "not a public key"),
+        ("verify --key data/keys/default.key", "that is a private key"),
+        ("verify --since none.json", "none.json: No such file"),
+        ("export -o data/log.db", "inside the data folder"),
+        ("export -o none/log.jsonl", "none/log.jsonl: No such file"),
+        ("search --cuont", "--cuont"),
+        ("search --all --limit 3", "--all goes with"),
+        ("erase --actor a --target b --reason r", "exactly one"),
+        ("erase --actor a", "--reason"),
+        ("erase --finish --actor a", "exactly one"),
+        ("record a --set x", "ATTRIBUTE=TEXT"),
+        ("record a --set crud=c --set crud=d", "twice"),
+        ("record a --actor u --set actor.id=v", "twice"),
+        ("record a --data ''", "empty"),
+        ("append - -", "only FILE"),
+        ("demo --keep data", "needs a new folder"),
+    ],
+)
+def test_bad_input(run, receipts, line, message):
+    assert message in run(line, status=2).stderr
+
+
+def test_closed_pipes_and_full_devices_give_no_traceback(run, folder):
+    with Log(folder) as log:
+        log.append_many(EVENTS * 200)
+    with subprocess.Popen([*COMMAND, "export"], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        child.stdout.close()
+        assert (child.stderr.read(), child.wait()) == (b"", 141)
+    if Path("/dev/full").exists():
+        with Path("/dev/full").open("wb") as full:
+            result = subprocess.run([*COMMAND, "checkpoint"], stdout=full, stderr=subprocess.PIPE)
+        assert (result.stderr, result.returncode) == (b"Error: No space left on device\n", 2)
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, tallystick.cli; print({'apsw', 'msgspec', 'nacl', 'rich'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_the_demo_keeps_to_its_own_folder(run, tmp_path):
+    output = run("demo").stdout
+    assert "Verified: a full export" in output
+    assert "FAILED: entry" in output
+    assert list(tmp_path.iterdir()) == []

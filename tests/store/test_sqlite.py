@@ -1,0 +1,108 @@
+import random
+import re
+from contextlib import closing
+
+import apsw
+import pytest
+
+from tallystick import Log, StorageError
+from tallystick.store.sqlite import schema
+from tests.support import folder_bytes, python, sql
+
+
+def test_no_page_keeps_a_copy_after_much_churn(log, folder):
+    """SQLite before 3.55 fails this, with copies in rebalanced pages and in the full-text index's keys."""
+    chance = random.Random(1)
+    log.append_many(
+        {"action": "a", "actor.id": f"u{chance.randrange(40)}", "actor.name": f"name{n:05} " * chance.randrange(1, 60)}
+        for n in range(3000)
+    )
+    for number in range(30):
+        log.erase(actor=f"u{number}", reason="r")
+    kept = {event.index for event in log.scan() if event.values["actor.id"]}
+    assert {int(number) for number in re.findall(rb"name(\d{5})", folder_bytes(folder))} == kept
+    assert log.verify().erased_values == 2 * (3000 - len(kept))
+
+
+def test_turning_secure_delete_off_in_the_file_does_not_keep_words(log, folder, receipts):
+    sql(folder, "INSERT INTO terms_1 (terms_1, rank) VALUES ('secure-delete', 0)")
+    log.erase(containing="retainer", reason="r")
+    assert b"etainer" not in folder_bytes(folder)
+
+
+def test_an_sqlite_that_cannot_erase_is_refused(folder, monkeypatch):
+    monkeypatch.setattr(apsw, "SQLITE_VERSION_NUMBER", 3_054_001)
+    with pytest.raises(StorageError, match="cannot erase for good"):
+        Log(folder)
+
+
+def test_a_migration_runs_once_and_wholly_or_not_at_all(log, folder, receipts, monkeypatch):
+    def add_table(db):
+        db.execute("CREATE TABLE added (x)")
+
+    def fail(db):
+        raise apsw.FullError
+
+    known = schema.MIGRATIONS
+    monkeypatch.setattr(schema, "MIGRATIONS", [*known, add_table, fail])
+    with pytest.raises(StorageError):
+        Log(folder)
+    assert sql(folder, "PRAGMA user_version") == [(len(known),)]
+    monkeypatch.setattr(schema, "MIGRATIONS", [*known, add_table])
+    for _ in range(2):
+        with Log(folder) as migrated:
+            assert migrated.verify().entries == 5
+    assert sql(folder, "SELECT * FROM added; PRAGMA user_version") == [(len(known) + 1,)]
+
+    monkeypatch.setattr(schema, "MIGRATIONS", known)
+    with pytest.raises(StorageError, match="upgrade it"):
+        Log(folder)
+    with pytest.raises(StorageError, match="upgrade it"):
+        log.append({"action": "from the older version, still running"})
+
+
+def test_another_programs_database_is_left_alone(folder):
+    folder.mkdir()
+    sql(folder, "CREATE TABLE theirs (x)")
+    before = folder_bytes(folder)
+    with pytest.raises(StorageError, match="not a Tallystick database"):
+        Log(folder)
+    assert folder_bytes(folder) == before
+
+
+def test_a_writer_gives_up_in_the_end_and_readers_never_wait(log, folder, receipts):
+    with closing(apsw.Connection(str(folder / "log.db"))) as rival:
+        rival.execute("BEGIN IMMEDIATE")
+        with Log(folder, timeout=0.05) as impatient:
+            assert impatient.count() == 5
+            with pytest.raises(StorageError, match="busy"):
+                impatient.append({"action": "a"})
+            rival.execute("ROLLBACK")
+            assert impatient.append({"action": "a"}).index == 5
+
+
+def test_a_page_read_in_part_holds_no_snapshot(log, receipts):
+    log.search(limit=1)
+    assert log.erase(actor="u-17", reason="r", wait=0).events == 2
+
+
+def test_a_closed_log(log):
+    log.close()
+    with pytest.raises(StorageError, match="closed"):
+        log.count()
+
+
+def test_a_forked_child_is_told_to_open_its_own(folder):
+    script = """
+if os.fork() == 0:
+    try:
+        log.append({'action': 'child'})
+    except StorageError as error:
+        print(error)
+else:
+    os.wait()
+    log.append({'action': 'parent'})
+    print(log.verify().entries)
+"""
+    refusal, entries = python(script, folder).communicate()[0].splitlines()
+    assert ("before a fork" in refusal, entries) == (True, "1")

@@ -1,0 +1,92 @@
+"""Helpers for tests that play the part of somebody with access to the database or to an export."""
+
+import io
+import json
+import shutil
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import apsw
+import pytest
+
+import tallystick
+from tallystick import Log, VerificationError
+
+EVENTS = [
+    {
+        "action": "user.login",
+        "created": "2026-03-02T08:00:00Z",
+        "actor": {"id": "u-17", "name": "Zoë Lindqvist"},
+        "group": {"id": "acme"},
+        "source_ip": "192.0.2.7",
+    },
+    {
+        "action": "invoice.void",
+        "crud": "d",
+        "created": "2026-03-03T08:00:00Z",
+        "actor": {"id": "u-40", "name": "Kenji Morita"},
+        "group": {"id": "globex"},
+        "target": {"id": "inv-9", "name": "March retainer"},
+        "fields": {"amount": "9400.00"},
+    },
+    {
+        "action": "document.share",
+        "created": "2026-03-04T08:00:00Z",
+        "actor": {"id": "u-18"},
+        "group": {"id": "acme"},
+        "description": "Shared with Zoë Lindqvist",
+    },
+    {"action": "backup.run", "created": "2026-03-05T08:00:00Z", "is_anonymous": True},
+    {"action": "user.logout", "created": "2026-03-06T08:00:00Z", "actor": {"id": "u-17"}, "group": {"id": "acme"}},
+]
+
+
+def sql(folder, statements, bindings=()):
+    """Run SQL straight on the database, behind the log's back."""
+    with closing(apsw.Connection(str(folder / "log.db"))) as db:
+        db.set_busy_timeout(5000)
+        return db.execute(statements, bindings).fetchall()
+
+
+def folder_bytes(folder):
+    """All that the folder holds. Another process reads it: closing a file here would drop SQLite's locks."""
+    script = "import pathlib, sys; [sys.stdout.buffer.write(p.read_bytes()) for p in pathlib.Path(sys.argv[1]).rglob('*') if p.is_file()]"
+    return subprocess.run([sys.executable, "-S", "-c", script, folder], check=True, capture_output=True).stdout
+
+
+def exported(log, **options):
+    file = io.BytesIO()
+    log.export(file, **options)
+    return file.getvalue()
+
+
+def export_lines(log, **options):
+    return [json.loads(line) for line in exported(log, **options).splitlines()]
+
+
+def verify_lines(lines, key, **options):
+    text = "".join((line if isinstance(line, str) else json.dumps(line)) + "\n" for line in lines)
+    return tallystick.verify(io.BytesIO(text.encode()), key=key, **options)
+
+
+def fails(index, reason):
+    """Expect a failed verification that names this entry and gives this reason."""
+    return pytest.raises(VerificationError, match=reason, check=lambda error: error.index == index)
+
+
+def indexes(log, query="", **options):
+    return sorted(event.index for event in log.scan(query, **options))
+
+
+def python(script, *arguments, **options):
+    """Start a Python process, with `log` open on the folder given as the first argument."""
+    prologue = "import os, sys; from tallystick import *; log = Log(sys.argv[1])\n"
+    command = [sys.executable, "-c", prologue + script, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options)
+
+
+def copy_of(folder, name):
+    """Open a copy of a closed log's folder."""
+    return Log(shutil.copytree(folder, Path(folder).with_name(name)))
