@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from tallystick import Log
-from tests.support import EVENTS
+from tests.support import EVENTS, require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
@@ -15,8 +15,7 @@ settings.load_profile("seeded")
 def shared():
     """The folder of conformance vectors and real logs, which is not part of the repository."""
     folder = Path(__file__).resolve().parents[2] / "shared"
-    if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the reference data in ../shared is absent")
+    require(folder.is_dir(), "the reference data in ../shared")
     return folder
 
 

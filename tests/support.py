@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -41,6 +42,12 @@ EVENTS = [
     {"action": "backup.run", "created": "2026-03-05T08:00:00Z", "is_anonymous": True},
     {"action": "user.logout", "created": "2026-03-06T08:00:00Z", "actor": {"id": "u-17"}, "group": {"id": "acme"}},
 ]
+
+
+def require(available, what):
+    """Skip a test that lacks something from outside the project. In CI, fail it instead."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is absent")
 
 
 def sql(folder, statements, bindings=()):

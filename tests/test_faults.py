@@ -1,6 +1,5 @@
 """Processes killed and disks filled, for real."""
 
-import os
 import random
 import shutil
 import subprocess
@@ -10,7 +9,7 @@ import time
 import pytest
 
 from tallystick import Log
-from tests.support import folder_bytes, python
+from tests.support import folder_bytes, python, require
 
 WORKER = """
 for n in range(10_000):
@@ -110,8 +109,7 @@ log = Log(ballast.with_name('data'))
 
 
 def test_an_append_is_synced_before_it_returns(folder, tmp_path):
-    if not shutil.which("strace"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("strace is not installed")
+    require(shutil.which("strace"), "strace")
     script = f"""
 import os, tallystick
 log = tallystick.Log({str(folder)!r})

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from tallystick.cli.options import data_folder, json_option, location_options, open_input, open_log
+from tallystick.cli.options import data_folder, json_option, location_options, open_input, open_log, read_text
 from tallystick.cli.output import FAILED, counted, note, open_output, say, say_json
 from tallystick.cli.table import ERASED
 from tallystick.errors import InputError, VerificationError
@@ -158,8 +158,7 @@ def _read_key(given: str) -> str:
     from tallystick.evidence.keys import PublicKey
 
     if os.path.isfile(given):  # noqa: PTH113 (Path.is_file raises for a key too long to be a name)
-        data = Path(given).read_bytes()[:4096]
-        given = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+        given = read_text(given, limit=4096)
     return str(PublicKey.parse(given))
 
 

@@ -83,6 +83,19 @@ def open_input(path: str) -> Iterator[IO[bytes]]:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
 
 
+def read_text(path: str, *, limit: int = 256 << 20) -> str:
+    """A small file's text, in UTF-8 or, as Windows saves it, with a byte-order mark or in UTF-16."""
+    with open_input(path) as file:
+        data = file.read(limit + 1)
+        if len(data) > limit:
+            raise InputError(f"it has more than {limit:,} bytes")
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError as error:
+            raise InputError(f"byte {error.start} is not {error.encoding.upper()}; save the file as UTF-8") from None
+
+
 def _setting(name: str, default: str) -> str:
     given = click.get_current_context().meta.get(f"tallystick.{name}")
     return given or os.environ.get(f"TALLYSTICK_{name.upper()}") or default

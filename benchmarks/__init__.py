@@ -1,0 +1,1 @@
+"""Tallystick beside its peers, in one run on one machine. `make bench` runs every module here."""
