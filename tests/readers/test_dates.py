@@ -71,6 +71,10 @@ def test_what_is_not_a_whole_date_is_refused(refusal, text, cause):
     assert cause in message
 
 
+def test_an_impossible_iso_time_is_refused(refusal):
+    assert "line 2: 'created': '2023-02-29T09:30:00Z' is not a day" in refusal(table("2023-02-29T09:30:00Z"))
+
+
 def test_another_row_settles_the_order(created, read):
     assert created("01/02/2024", "2024-05-06", "02/13/2024") == ["2024-01-02", "2024-05-06", "2024-02-13"]
     assert created("13.2.2024", "1.2.2024") == ["2024-02-13", "2024-02-01"]

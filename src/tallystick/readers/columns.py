@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import NamedTuple
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import FIXED_ATTRIBUTES, MAX_ATTRIBUTES
+from tallystick.evidence.events import FIXED_ATTRIBUTES
 from tallystick.readers.names import attribute_named, is_container, loosely
 from tallystick.readers.records import Note, Record, Shape, Unreadable, listed
 
@@ -62,8 +62,6 @@ class Columns:
 
     def check_header(self, shape: Shape, line: int) -> None:
         """Refuse a table that lacks a column which is needed."""
-        if len(shape.columns) > MAX_ATTRIBUTES:
-            raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", line)
         plan = self.plan(shape)
         self.check_all_mapped_seen(shape, line)
         if "action" not in plan and "action" not in self.constants:

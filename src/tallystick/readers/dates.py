@@ -19,7 +19,8 @@ _ABBREVIATIONS = {
     "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?", re.IGNORECASE)
-_ENDS_WITH_OFFSET = re.compile(r"[Zz+-]")
+_COMMONEST_FORM = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:\d\d)")
+_HAS_OFFSET = re.compile(r"[Zz+-]")
 _DATE_LENGTH = len("2026-01-31")
 
 
@@ -41,6 +42,8 @@ class Dates:
 
     def to_iso(self, text: str) -> str:
         """`text` itself if it is ISO 8601 already, apart from the offset that --timezone adds."""
+        if _COMMONEST_FORM.fullmatch(text):
+            return text  # `flatten` checks it, and parsing it twice would slow a whole import.
         text, abbreviation = text.strip(), ""
         try:
             parse_time(text)
@@ -51,7 +54,7 @@ class Dates:
             text = f"{day}T{spelling.clock}{'' if abbreviation else spelling.zone}" if spelling.clock else day
         if abbreviation:
             return text + self._offset_of_abbreviation(text, abbreviation)
-        if _ENDS_WITH_OFFSET.search(text, _DATE_LENGTH):
+        if _HAS_OFFSET.search(text, _DATE_LENGTH):
             return text
         if self._zone is None:
             self._note("zone", "times without an offset count as UTC; if they are local, use --timezone")

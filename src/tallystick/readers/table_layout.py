@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from statistics import mode
 from typing import NamedTuple, Protocol
 
+from tallystick.evidence.events import MAX_ATTRIBUTES
 from tallystick.readers.columns import NO_FIT, Columns, Fit
 
 _DELIMITERS = ",;\t|"
@@ -78,6 +79,7 @@ def _filled_rows(layout: Layout, sample: list[str], start: int) -> Iterator[_Row
     lines_above, after_gap = start, False
     with suppress(csv.Error):  # The pass that reads the rows reports it, if this delimiter is chosen.
         for cells in reader:
+            del cells[MAX_ATTRIBUTES:]  # Enough to judge by, however wide the row.
             if filled := [position for position, cell in enumerate(cells) if cell.strip()]:
                 yield _Row(cells, filled, lines_above, after_gap)
             lines_above, after_gap = start + reader.line_num, not filled

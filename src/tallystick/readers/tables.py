@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator
 from itertools import chain
 
+from tallystick.evidence.events import MAX_ATTRIBUTES
 from tallystick.readers.columns import Columns
 from tallystick.readers.records import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
 from tallystick.readers.table_layout import Layout, find_layout
@@ -55,6 +56,8 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
         header = next(reader, None)
         if header is None:
             return
+        if len(header) > MAX_ATTRIBUTES:
+            raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", feed.row_line)
         shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
         columns.check_header(shape, feed.row_line)
         feed.row_line = above + reader.line_num + 1
