@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from tallystick.cli import demo, erase, evidence, search, write
+from tallystick.cli import demo, digest, erase, evidence, search, write
 from tallystick.cli.options import location_options
 from tallystick.cli.output import FAILED, UNABLE, note
 from tallystick.errors import NotFound, TallystickError, VerificationError
@@ -72,6 +72,7 @@ for _command in (
     evidence.export,
     evidence.verify,
     evidence.key,
+    digest.digest,
     demo.demo,
 ):
     tallystick.add_command(_command)

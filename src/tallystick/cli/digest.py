@@ -1,0 +1,102 @@
+"""digest: the in-toto DigestSet of a file, folder or archive."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tallystick.cli.options import assignments, json_option, read_text
+from tallystick.cli.output import FAILED, note, say, say_json
+from tallystick.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from tallystick.schemes.digest_set import TreeOptions
+
+
+@click.command()
+@click.argument("path")
+@click.option(
+    "-a",
+    "--algorithm",
+    "algorithms",
+    metavar="ALGORITHM",
+    multiple=True,
+    help="Such as sha512, dirHash, gitBlob or gitTree:sha256. With --check, the algorithms to accept. "
+    "[default: sha256 of a file, dirHash of a folder]",
+)
+@click.option("--check", metavar="DIGESTSET_FILE", help="Check that PATH matches this DigestSet.")
+@click.option("--strict", is_flag=True, help="With --check: fail if any accepted algorithm differs.")
+@click.option("--h1", is_flag=True, help="Print only the dirHash, as go.sum writes it.")
+@click.option("--prefix", metavar="FOLDER", default="", help="dirHash: put this before every path.")
+@click.option(
+    "--links",
+    type=click.Choice(["error", "follow", "skip"]),
+    default="error",
+    help="dirHash: what becomes of symbolic links. [default: error]",
+)
+@click.option("--go-zip", is_flag=True, help="dirHash: count every entry of a zip as a file, as Go does.")
+@assignments("--submodule", "submodules", "PATH=COMMIT", "gitTree: the commit id of a nested repository.")
+@click.option("--jobs", metavar="N", type=int, help="The most threads. [default: one a processor, up to 8]")
+@json_option
+def digest(
+    path: str, algorithms: tuple[str, ...], check: str | None, strict: bool, h1: bool, as_json: bool, **settings: Any
+) -> None:
+    """Print the in-toto DigestSet of a file, folder or archive, or check one."""
+    from tallystick.schemes import digest_set
+
+    if strict and check is None:
+        raise click.UsageError("--strict needs --check")
+    if h1 and (check is not None or as_json or set(algorithms) - {"dirHash"}):
+        raise click.UsageError("--h1 prints a dirHash alone; it does not go with --check, --json or other algorithms")
+    if path == check == "-":
+        raise click.UsageError("PATH and --check cannot both be standard input")
+    tree = digest_set.TreeOptions(**settings)
+    if check is not None:
+        _check(path, _read_digests(check), algorithms, strict, tree, as_json)
+        return
+    chosen = ("dirHash",) if h1 else algorithms or None
+    if path == "-":
+        digests = digest_set.digest_stream(sys.stdin.buffer, chosen, tree=tree)
+    else:
+        digests = digest_set.digest_path(path, chosen, tree=tree)
+    say(digest_set.to_h1(digests["dirHash"])) if h1 else say_json(digests)
+
+
+def _check(
+    path: str, expected: dict[str, str], algorithms: tuple[str, ...], strict: bool, tree: "TreeOptions", as_json: bool
+) -> None:
+    from tallystick.schemes import digest_set
+
+    for name in algorithms:  # A mistyped name must not look like a failed check.
+        if name not in (*digest_set.ALGORITHMS, "dirHash1"):
+            raise InputError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(digest_set.ALGORITHMS)}")
+    accept = algorithms or digest_set.DEFAULT_ACCEPTED
+    try:
+        if path == "-":
+            match = digest_set.verify_stream(sys.stdin.buffer, expected, accept=accept, strict=strict, tree=tree)
+        else:
+            match = digest_set.verify_path(path, expected, accept=accept, strict=strict, tree=tree)
+    except digest_set.DigestMismatch as error:
+        say_json({"verified": False, "reason": error.reason}) if as_json else say(f"FAILED: {error}")
+        if not algorithms and not digest_set.accepted(expected):
+            note("Weak algorithms, git's SHA-1 among them, count only when named with -a.")
+        click.get_current_context().exit(FAILED)
+    if as_json:
+        say_json({"verified": True, "agreed": match.agreed, "conflicts": match.conflicts})
+    else:
+        say(f"Verified: it matches by {', '.join(match.agreed)}.")
+    if match.conflicts:
+        note(f"Warning: it differs by {', '.join(match.conflicts)}, which --strict would not allow.")
+
+
+def _read_digests(path: str) -> dict[str, str]:
+    from tallystick.schemes import canonical_json, digest_set
+
+    text = read_text(path, limit=1 << 20)
+    try:
+        digests: dict[str, str] = canonical_json.decode(text)
+        # Only the entries that count must be well formed, and those are checked later. This checks the shape.
+        digest_set.accepted(digests)
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
+    return digests

@@ -1,0 +1,119 @@
+"""The named algorithms: their sizes, and who computes them."""
+
+import hashlib
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Any, Protocol
+
+from tallystick.errors import quoted
+from tallystick.schemes.digest_set._errors import AlgorithmUnavailable, DigestSetError
+
+# Hex digits in a value of each standard algorithm.
+DIGITS = {
+    "sha256": 64,
+    "sha224": 56,
+    "sha384": 96,
+    "sha512": 128,
+    "sha512_224": 56,
+    "sha512_256": 64,
+    "sha3_224": 56,
+    "sha3_256": 64,
+    "sha3_384": 96,
+    "sha3_512": 128,
+    "shake128": 64,
+    "shake256": 128,
+    "blake2b": 128,
+    "blake2s": 64,
+    "ripemd160": 40,
+    "sm3": 64,
+    "gost": 64,
+    "sha1": 40,
+    "md5": 32,
+}
+# The specification gives these no size. The sizes above are our choice, and other producers may have made another.
+UNSIZED = frozenset({"shake128", "shake256", "blake2b", "blake2s", "gost"})
+GIT_KEYS = ("gitBlob", "gitTree", "gitCommit", "gitTag")
+GIT_SHA256 = ":sha256"
+
+ALGORITHMS = (*DIGITS, "dirHash", *GIT_KEYS, *(key + GIT_SHA256 for key in GIT_KEYS))
+
+
+class Hasher(Protocol):
+    def update(self, data: bytes, /) -> None: ...
+
+    def hexdigest(self) -> str: ...
+
+
+def key_of(algorithm: str) -> str:
+    """The key that an algorithm's value has in a DigestSet."""
+    return algorithm.removesuffix(GIT_SHA256)
+
+
+def names(algorithms: Iterable[str]) -> list[str]:
+    """The caller's algorithms, once each. A lone string is one name, not a list of letters."""
+    given = [algorithms] if isinstance(algorithms, str) else algorithms
+    return list(dict.fromkeys("dirHash" if name == "dirHash1" else name for name in given))
+
+
+def computable(algorithms: Iterable[str]) -> list[str]:
+    chosen = names(algorithms)
+    if not chosen:
+        raise DigestSetError("no algorithm is given")
+    for name in chosen:
+        if name not in ALGORITHMS:
+            raise DigestSetError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(ALGORITHMS)}")
+        if name + GIT_SHA256 in chosen:
+            raise DigestSetError(f"a DigestSet has room for only one of {name} and {name}{GIT_SHA256}")
+    return chosen
+
+
+def new_hasher(name: str) -> Hasher:
+    if name == "gost":
+        return _Streebog()
+    try:
+        return _Shake(name) if name.startswith("shake") else hashlib.new(name)
+    except ValueError:
+        if name != "ripemd160":
+            raise AlgorithmUnavailable(f"the OpenSSL that this Python uses does not offer {name}") from None
+    fallback: Hasher = _provider("Cryptodome.Hash.RIPEMD160", extra="ripemd160").new()
+    return fallback
+
+
+def _provider(module: str, *, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise AlgorithmUnavailable(f"{extra} needs an extra: pip install 'tallystick[{extra}]'") from None
+
+
+class _Shake:
+    def __init__(self, name: str) -> None:
+        self._state = hashlib.shake_128() if name == "shake128" else hashlib.shake_256()
+        self._size = DIGITS[name] // 2
+
+    def update(self, data: bytes, /) -> None:
+        self._state.update(data)
+
+    def hexdigest(self) -> str:
+        return self._state.hexdigest(self._size)
+
+
+class _Streebog:
+    """gostcrypto hashes a buffered part twice if a later update fills its block, so it gets only whole blocks."""
+
+    _BLOCK = 64
+
+    def __init__(self) -> None:
+        self._state = _provider("gostcrypto.gosthash", extra="gost").new("streebog256")
+        self._rest = b""
+
+    def update(self, data: bytes, /) -> None:
+        data = self._rest + data
+        whole = len(data) - len(data) % self._BLOCK
+        self._state.update(data[:whole])
+        self._rest = data[whole:]
+
+    def hexdigest(self) -> str:
+        final = self._state.copy()
+        final.update(self._rest)
+        return str(final.hexdigest())

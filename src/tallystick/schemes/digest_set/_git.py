@@ -1,0 +1,114 @@
+"""Git's object ids, computed without git."""
+
+import hashlib
+import os
+import re
+import stat
+from functools import partial
+
+from tallystick.schemes.digest_set._algorithms import GIT_SHA256, key_of
+from tallystick.schemes.digest_set._errors import entry_error
+from tallystick.schemes.digest_set._folders import SPECIAL, hash_file
+from tallystick.schemes.digest_set._options import TreeOptions
+from tallystick.schemes.digest_set._parallel import hash_each
+
+_KINDS = {"gitBlob": b"blob", "gitTree": b"tree", "gitCommit": b"commit", "gitTag": b"tag"}
+_FIRST_FIELDS = {"gitCommit": b"tree", "gitTag": b"object"}
+_FILE, _EXECUTABLE, _LINK, _FOLDER, _SUBMODULE = b"100644", b"100755", b"120000", b"40000", b"160000"
+
+_Entry = tuple[bytes, bytes]  # Mode and object id.
+
+
+def object_hasher(algorithm: str, size: int) -> "hashlib._Hash":
+    """A hasher that awaits the `size` bytes of an object's content."""
+    return _start(_KINDS[key_of(algorithm)], algorithm, size)
+
+
+def can_begin(algorithm: str, head: bytes) -> bool:
+    """Whether a file that starts so can be the algorithm's kind of object. Any file is a blob."""
+    field = _FIRST_FIELDS.get(key_of(algorithm))
+    return field is None or bool(re.match(b"%s [0-9a-f]{%d}\n" % (field, _digits(algorithm)), head))
+
+
+def tree_id(root: bytes, algorithm: str, options: TreeOptions) -> str:
+    """The id of the tree that holds the bytes on disk below `root`, which ends in a separator."""
+    entries = _submodules(algorithm, options)
+    folders, files, links = _listing(root, set(entries))
+    start_blob = partial(_start, b"blob", algorithm)
+    blobs = hash_each(files, lambda name, turn: hash_file(root, name, start_blob, turn), options.jobs)
+    for name, (digest, mode) in zip(files, blobs, strict=True):
+        entries[name] = _EXECUTABLE if mode & stat.S_IXUSR else _FILE, digest
+    for name in links:
+        target = os.readlink(root + name)  # noqa: PTH115 (Path would tidy the text that is hashed)
+        entries[name] = _LINK, _object_id(b"blob", algorithm, target)
+
+    trees: dict[bytes, dict[bytes, _Entry]] = {folder: {} for folder in [b"", *folders]}
+    for path, entry in entries.items():
+        parent, _, name = path.rpartition(b"/")
+        trees[parent][name] = entry
+    for folder in reversed(folders):  # Children come before their parents.
+        if trees[folder]:  # Git has no empty folders.
+            parent, _, name = folder.rpartition(b"/")
+            trees[parent][name] = _FOLDER, _tree(algorithm, trees[folder])
+    return _tree(algorithm, trees[b""]).hex()
+
+
+def _listing(root: bytes, submodules: set[bytes]) -> tuple[list[bytes], list[bytes], list[bytes]]:
+    """The folders, each before its children, the files and the links."""
+    folders, files, links = [], [], []
+    unseen = set(submodules)
+    waiting = [b""]
+    while waiting:
+        folder = waiting.pop()
+        with os.scandir(root + folder) as entries:
+            for entry in entries:
+                name = folder + entry.name
+                if entry.name == b".git":
+                    if folder:
+                        raise entry_error(folder[:-1], "is a nested repository; give its commit id as a submodule")
+                elif entry.is_file(follow_symlinks=False):
+                    files.append(name)
+                elif entry.is_symlink():
+                    links.append(name)
+                elif not entry.is_dir():
+                    raise entry_error(name, SPECIAL)
+                elif name in submodules:
+                    unseen.remove(name)
+                else:
+                    folders.append(name)
+                    waiting.append(name + b"/")
+    if unseen:
+        raise entry_error(min(unseen), "is given as a submodule, but is not a folder of this tree")
+    return folders, files, links
+
+
+def _submodules(algorithm: str, options: TreeOptions) -> dict[bytes, _Entry]:
+    entries = {}
+    for path, commit in options.submodules.items():
+        name = os.fsencode(path.removesuffix("/"))
+        if not isinstance(commit, str) or not re.fullmatch(f"[0-9a-fA-F]{{{_digits(algorithm)}}}", commit):
+            raise entry_error(name, f"needs a commit id of {_digits(algorithm)} hex digits")
+        entries[name] = _SUBMODULE, bytes.fromhex(commit)
+    return entries
+
+
+def _tree(algorithm: str, entries: dict[bytes, _Entry]) -> bytes:
+    # The specification omits that a folder sorts as though its name ended in a slash.
+    names = sorted(entries, key=lambda name: name + b"/" if entries[name][0] == _FOLDER else name)
+    content = b"".join(b"%s %s\0%s" % (entries[name][0], name, entries[name][1]) for name in names)
+    return _object_id(b"tree", algorithm, content)
+
+
+def _object_id(kind: bytes, algorithm: str, content: bytes) -> bytes:
+    hasher = _start(kind, algorithm, len(content))
+    hasher.update(content)
+    return hasher.digest()
+
+
+def _start(kind: bytes, algorithm: str, size: int) -> "hashlib._Hash":
+    header = b"%s %d\0" % (kind, size)
+    return hashlib.sha256(header) if algorithm.endswith(GIT_SHA256) else hashlib.sha1(header)
+
+
+def _digits(algorithm: str) -> int:
+    return 64 if algorithm.endswith(GIT_SHA256) else 40

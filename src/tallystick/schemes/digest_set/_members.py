@@ -1,0 +1,109 @@
+"""The tree that an archive would unpack to. Whatever two unpackers could read differently is refused."""
+
+from tallystick.schemes.digest_set._errors import DigestSetError, entry_error
+from tallystick.schemes.digest_set._folders import LINK, LINK_TO_NO_FILE
+
+LONGEST_PATH = 4096
+_MOST_PATHS = 2_000_000
+_MOST_LINK_HOPS = 40
+# An archive may unpack to the larger of these. Deflate cannot exceed 1,032 to 1.
+_ANY_ARCHIVE_BYTES = 16 << 30
+_HIGHEST_RATIO = 1100
+
+
+class Members:
+    def __init__(self, archive_size: int, links: str) -> None:
+        self.files: dict[bytes, bytes] = {}
+        self._links: dict[bytes, bytes] = {}
+        self._folders = {b""}
+        self._link_rule = links
+        self._limit = max(_ANY_ARCHIVE_BYTES, _HIGHEST_RATIO * archive_size)
+        self._unpacked = 0
+        self._entries = 0
+
+    def admit(self, stored_name: bytes, size: int) -> None:
+        """Count an entry against the limits, before any of it is read."""
+        self._unpacked += size
+        self._entries += 1
+        if size < 0:
+            raise entry_error(stored_name, "has a negative size")
+        if len(stored_name) > LONGEST_PATH:
+            raise entry_error(stored_name, f"is a path of more than {LONGEST_PATH:,} bytes")
+        if self._unpacked > self._limit:
+            raise DigestSetError(f"the archive unpacks to more than {self._limit:,} bytes")
+        if max(self._entries, len(self._folders)) > _MOST_PATHS:
+            raise DigestSetError(f"the archive has more than {_MOST_PATHS:,} entries or folders")
+
+    def add_folder(self, stored_name: bytes) -> None:
+        self._make_folders(_path(stored_name))
+
+    def add_file(self, stored_name: bytes, digest: bytes) -> None:
+        self.files[self._claim(stored_name)] = digest
+
+    def add_link(self, stored_name: bytes, target: bytes) -> None:
+        if self._link_rule == "error":
+            raise entry_error(stored_name, LINK)
+        if len(target) > LONGEST_PATH:
+            raise entry_error(stored_name, f"links to a path of more than {LONGEST_PATH:,} bytes")
+        self._links[self._claim(stored_name)] = target
+
+    def add_hard_link(self, stored_name: bytes, stored_target: bytes) -> None:
+        target = _path(stored_target)
+        if target in self._links:
+            self.add_link(stored_name, self._links[target])
+        elif target in self.files:
+            self.add_file(stored_name, self.files[target])
+        else:
+            raise entry_error(stored_name, "is a hard link to no earlier file")
+
+    def digests(self) -> dict[bytes, bytes]:
+        followed = self._links if self._link_rule == "follow" else {}
+        return self.files | {link: self._follow(link) for link in followed}
+
+    def _claim(self, stored_name: bytes) -> bytes:
+        path = _path(stored_name)
+        if path in self.files or path in self._links:
+            raise entry_error(path, "is in the archive twice")
+        if path in self._folders:
+            raise entry_error(stored_name, "is both a file and a folder")
+        self._make_folders(path.rpartition(b"/")[0])
+        return path
+
+    def _make_folders(self, path: bytes) -> None:
+        while path not in self._folders:
+            if path in self.files or path in self._links:
+                raise entry_error(path, "is both a file and a folder")
+            self._folders.add(path)
+            path = path.rpartition(b"/")[0]
+
+    def _follow(self, link: bytes) -> bytes:
+        path: bytes | None = link
+        for _ in range(_MOST_LINK_HOPS):
+            if path in self._links:
+                path = self._target(path)
+        if path not in self.files:
+            raise entry_error(link, LINK_TO_NO_FILE)
+        return self.files[path]
+
+    def _target(self, link: bytes) -> bytes | None:
+        """Where a link points, or None if that is outside the archive or not reached through its folders."""
+        if self._links[link].startswith(b"/"):
+            return None
+        path = link.rpartition(b"/")[0]
+        for step in self._links[link].split(b"/"):
+            if path not in self._folders or (step == b".." and not path):
+                return None
+            if step == b"..":
+                path = path.rpartition(b"/")[0]
+            elif step not in (b"", b"."):
+                path = path + b"/" + step if path else step
+        return path
+
+
+def _path(stored_name: bytes) -> bytes:
+    steps = [step for step in stored_name.split(b"/") if step not in (b"", b".")]
+    if stored_name.startswith(b"/") or b".." in steps:
+        raise entry_error(stored_name, "is absolute or has .. in it, so it could unpack outside the folder")
+    if b"\0" in stored_name:
+        raise entry_error(stored_name, "has a NUL in its name")
+    return b"/".join(steps)
