@@ -14,7 +14,7 @@ from tallystick.errors import (
 
 if TYPE_CHECKING:
     from tallystick.evidence.verification import Report, verify
-    from tallystick.log.erasing import Erasure, ErasurePending
+    from tallystick.log.erasure_report import Erasure, ErasurePending
     from tallystick.log.importing import Imported
     from tallystick.log.log import Log
     from tallystick.log.results import Event, Page, Receipt
@@ -41,8 +41,8 @@ __all__ = [
 
 # Loaded on first use, so that a verifier or a single scheme never loads the database.
 _HOMES = {
-    "Erasure": "log.erasing",
-    "ErasurePending": "log.erasing",
+    "Erasure": "log.erasure_report",
+    "ErasurePending": "log.erasure_report",
     "Event": "log.results",
     "EventFile": "readers",
     "Imported": "log.importing",

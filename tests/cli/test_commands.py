@@ -85,6 +85,7 @@ def test_search_pages_negates_and_reports_no_match(run, receipts):
     assert [line.split()[3] for line in first.stdout.splitlines()[1:]] == ["backup.run", "document.share"]
     rest = run(f"search -actor.id:u-17 --json --cursor {first.stderr.split()[-1]}")
     assert json.loads(rest.stdout)["id"] == receipts[1].id
+    assert """'action:"a b"'""" in run("search action:'a b'", status=1).stderr
     assert len(run("search --all --json").stdout.splitlines()) == 5
     assert (run("search nobody", status=1).stdout, run("search nobody --count", status=1).stdout) == ("", "0\n")
 
@@ -147,6 +148,8 @@ def test_verify_tells_tampered_from_could_not_check(run, log, folder, receipts):
     sql(folder, "DELETE FROM entries_1 WHERE idx = 4")
     assert json.loads(run("verify --json", status=1).stdout)["index"] == 4
     run("record a", status=1)
+    sql(folder, "DELETE FROM logs")
+    assert "has lost the log" in run("verify", status=1).stdout
 
 
 def test_a_failed_export_leaves_the_old_file_alone(run, tmp_path, receipts):

@@ -20,6 +20,10 @@ def test_nested_and_flat_are_the_same_event():
     assert nest(dict(sorted(flat.items()))) == event
 
 
+def test_an_artifact_keeps_its_place():
+    assert nest(flatten({"action": "a", "artifacts.1.name": "x"}))["artifacts"] == [{}, {"name": "x"}]
+
+
 def test_none_is_absent_and_python_types_have_one_spelling():
     class Action(str, enum.Enum):  # noqa: UP042 (the kind that does not print as its value)
         LOGIN = "user.login"

@@ -53,6 +53,8 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         ("UPDATE logs SET head = ''", None, "malformed"),
         ("DROP INDEX by_time_1; CREATE INDEX by_time_1 ON entries_1 (shelf, time) WHERE idx != 1", None, "by_time_1"),
         ("CREATE TRIGGER t AFTER INSERT ON entries_1 BEGIN SELECT 1; END", None, "layout was changed"),
+        ("CREATE VIRTUAL TABLE json_each USING fts4(value)", None, "layout was changed"),
+        ("""UPDATE entries_1 SET texts = '{"action":"smuggled",' || substr(texts, 2)""", 0, "not as the log wrote"),
         ("DROP TABLE nodes_1", None, "nodes_1"),
     ],
 )
@@ -104,6 +106,8 @@ def test_planner_statistics_are_no_tampering(log, folder, receipts):
         "DELETE FROM entries_1 WHERE idx = 4",
         COPY.format(5),
         "INSERT INTO nodes_1 VALUES (8, zeroblob(32))",
+        "DELETE FROM tenants_1 WHERE number = 1",
+        "UPDATE tenants_1 SET group_id = NULL WHERE number = 1",
         "UPDATE tenants_1 SET size = 7 WHERE number = 1",
         "UPDATE tenants_1 SET group_id = NULL WHERE number = 1; UPDATE tenants_1 SET group_id = CAST('acme' AS BLOB) WHERE number = 2",
     ],

@@ -1,4 +1,4 @@
-from datetime import date
+from datetime import date, datetime
 
 import pytest
 
@@ -54,9 +54,26 @@ def test_it_says_where_the_actor_still_appears(log, receipts):
     assert erasure.mentions == {"Zoë Lindqvist": {"description": 1}, "u-17": {"target.id": 1}}
 
 
-def test_it_says_when_the_text_is_in_an_attributes_name(log):
-    log.append({"action": "a", "fields.seen by Ida": "yes"})
-    assert log.erase(containing="ida", reason="r").attribute_names == ("fields.seen by Ida",)
+def test_text_in_a_key_is_reported_and_never_copied_into_the_record(log, folder):
+    log.append_many([{"action": "a", "fields.seen by Ida": "yes"}, {"action": "b", "description": "by Ida Berg"}])
+    assert log.erase(containing="ida", reason="r", dry_run=True).keys == ("fields.seen by Ida",)
+    log.append({"action": "c", "fields.ida@example.com": "ida@example.com"})
+    with pytest.raises(InputError, match="--in-keys"):
+        log.erase(containing="ida", reason="r")
+    assert log.erase(containing="ida", reason="r", in_keys=True).keys == ()
+    assert blanks(log) == {0: ["*"], 1: ["description"], 2: ["*"]}
+    assert [trace for trace in (b"by ida", b"ida@") if trace in folder_bytes(folder).lower()] == []
+
+
+def test_a_key_that_an_earlier_erasure_lists_is_reported(log):
+    receipt = log.append({"action": "a", "fields.Ida": "x"})
+    log.erase(event=receipt.id, attributes=["fields.Ida"], reason="r")
+    assert "fields.Ida" in log.erase(containing="ida", reason="r", in_keys=True).keys
+
+
+def test_it_warns_when_an_id_goes_and_the_rest_about_it_stays(log, receipts):
+    assert log.erase(containing="u-17", reason="r", dry_run=True).stranded == {"actor.name": 1, "source_ip": 1}
+    assert log.erase(actor="u-17", reason="r").stranded == {}
 
 
 def test_an_earlier_reason_can_be_erased_but_not_what_it_erased(log, folder, receipts):
@@ -87,7 +104,7 @@ def test_a_group_is_known_while_any_event_names_it(log, folder, receipts):
 
 def test_a_large_erasure_takes_several_entries(log, monkeypatch):
     monkeypatch.setattr(erasures, "_ERASES_BYTES", 200)
-    monkeypatch.setattr(erasing, "_BUFFER_BYTES", 1000)
+    monkeypatch.setattr(erasing, "BUFFER_BYTES", 1000)
     log.append_many({"action": "a", "actor.id": f"u{n % 2}"} for n in range(60))
     assert len(log.erase(actor="u0", reason="r").entries) == 6
     assert log.verify().erased_values == 30
@@ -147,6 +164,11 @@ def test_retention_goes_by_the_entry_and_not_by_its_filing(log, folder, receipts
         ({"actor": "u-17", "reason": "x" * 4097}, "limit is 4,096"),
         ({"actor": "u-17", "reason": "U-17 asked"}, "--reason repeats 'u-17'"),
         ({"actor": "u-17", "reason": "zoë lindqvist asked"}, "--reason repeats 'Zoë Lindqvist'"),
+        ({"target": "inv-9", "reason": "the March retainer"}, "--reason repeats 'March retainer'"),
+        ({"actor": "u-17", "by": "u-17"}, "--by repeats"),
+        ({"actor": "u-17", "in_keys": True}, "goes with --containing"),
+        ({"actor": "u-17", "wait": float("nan")}, "number of seconds"),
+        ({"before": datetime(2027, 1, 1)}, "without a time zone"),  # noqa: DTZ001
         ({"containing": "Morita", "by": "k.morita"}, "--by repeats"),
     ],
 )

@@ -40,7 +40,7 @@ def test_the_database_holds_no_secret(log, closed):
         (lambda folder: (folder / "log.db").unlink(), "database .* is missing"),
         (lambda folder: (folder / "log.db").write_bytes(b""), "is empty"),
         (lambda folder: (folder / "log.db").write_bytes(b"junk" * 999), "damaged"),
-        (lambda folder: sql(folder, "DELETE FROM logs"), "has lost the log|damaged"),
+        (lambda folder: sql(folder, "DELETE FROM logs"), "has lost the log"),
         (lambda folder: shutil.rmtree(folder / "keys"), "key .* is missing"),
         (lambda folder: (folder / "keys/default.key").write_text("PRIVATE+KEY+hunter2"), "key file .* is damaged"),
     ],

@@ -45,6 +45,12 @@ def test_after_an_erasure_the_file_is_known_only_by_what_is_left(log, folder, fi
         with pytest.raises(InputError, match="--again"):
             log.import_files([file(guess)])
     assert log.import_files([file(PEOPLE.replace("bob", "dave"))])[0].events == 2
+    assert log.import_files([file(PEOPLE)], again=True)[0].erased_since
+
+
+def test_a_path_is_no_event_file(log):
+    with pytest.raises(InputError, match="EventFile"):
+        log.import_files(["events.csv"])
 
 
 def test_an_import_that_retention_emptied_matches_nothing(log, file):

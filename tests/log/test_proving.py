@@ -59,6 +59,15 @@ def test_an_old_sealed_count_put_back_is_not_signed(log, folder, receipts, hide)
         exported(log, group="acme")
 
 
+@pytest.mark.parametrize(
+    "edit", ["FROM tenants_1 WHERE number = 1", "FROM entries_1 WHERE idx = 2", "FROM entries_1 WHERE idx = 4"]
+)
+def test_a_group_with_something_deleted_is_not_exported(log, folder, receipts, edit):
+    sql(folder, f"DELETE {edit}")
+    with fails(None, "missing"):
+        exported(log, group="acme")
+
+
 def test_refused(log, receipts):
     with pytest.raises(NotFound):
         exported(log, group="initech")

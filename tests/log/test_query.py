@@ -47,6 +47,8 @@ QUERIES = {
     'actor.id:"cn=ida,dc=org"': [2],
     r"actor.id:cn=ida\,dc=org": [2],
     "actor.id:": [0, 1, 2, 3, 4, 5],
+    'actor.id:""': [],
+    "actor.id:,": [],
     "target.id:t*": [5],
     "external_id:e1": [],
     "actor.name:ZOE\u0308": [0],

@@ -61,6 +61,12 @@ def test_a_retry_after_an_erasure_neither_restores_nor_confirms_the_value(log):
     assert log.count("actor.id:u-17,u-18") == 0
 
 
+def test_a_dropped_event_does_not_swallow_whatever_reuses_its_key(log):
+    log.erase(event=log.append({"action": "a"}, idempotency_key="k").id, reason="r")
+    with pytest.raises(IdempotencyConflict, match="since dropped"):
+        log.append({"action": "other"}, idempotency_key="k")
+
+
 @pytest.mark.parametrize("key", ["", "k" * 1025, 5])
 def test_bad_idempotency_keys(log, key):
     with pytest.raises(InputError, match="idempotency key"):

@@ -37,22 +37,22 @@ def test_an_sqlite_that_cannot_erase_is_refused(folder, monkeypatch):
 
 
 def test_a_migration_runs_once_and_wholly_or_not_at_all(log, folder, receipts, monkeypatch):
-    def add_table(db):
-        db.execute("CREATE TABLE added (x)")
+    def step(db):
+        db.execute("UPDATE logs SET purged = purged + 10")
 
     def fail(db):
         raise apsw.FullError
 
     known = schema.MIGRATIONS
-    monkeypatch.setattr(schema, "MIGRATIONS", [*known, add_table, fail])
+    monkeypatch.setattr(schema, "MIGRATIONS", [*known, step, fail])
     with pytest.raises(StorageError):
         Log(folder)
     assert sql(folder, "PRAGMA user_version") == [(len(known),)]
-    monkeypatch.setattr(schema, "MIGRATIONS", [*known, add_table])
+    monkeypatch.setattr(schema, "MIGRATIONS", [*known, step])
     for _ in range(2):
         with Log(folder) as migrated:
             assert migrated.verify().entries == 5
-    assert sql(folder, "SELECT * FROM added; PRAGMA user_version") == [(len(known) + 1,)]
+    assert sql(folder, "SELECT purged FROM logs; PRAGMA user_version") == [(10,), (len(known) + 1,)]
 
     monkeypatch.setattr(schema, "MIGRATIONS", known)
     with pytest.raises(StorageError, match="upgrade it"):
@@ -92,17 +92,39 @@ def test_a_closed_log(log):
         log.count()
 
 
-def test_a_forked_child_is_told_to_open_its_own(folder):
+def test_a_forked_child_opens_its_own_log_and_outlives_the_parents(folder):
     script = """
+log.append({'action': 'parent'})
+(opened, say_opened), (closed, say_closed) = os.pipe(), os.pipe()
 if os.fork() == 0:
     try:
-        log.append({'action': 'child'})
+        log.append({'action': 'through the inherited log'})
     except StorageError as error:
-        print(error)
-else:
-    os.wait()
-    log.append({'action': 'parent'})
-    print(log.verify().entries)
+        print(error, flush=True)
+    own = Log(sys.argv[1])
+    own.append({'action': 'child'})
+    os.write(say_opened, b'.'); os.read(closed, 1)
+    own.append({'action': 'child'})
+    os._exit(0)
+os.close(say_opened); os.read(opened, 1)
+log.append({'action': 'parent'})
+log.close()
+os.write(say_closed, b'.'); os.wait()
+print(Log(sys.argv[1]).verify().entries)
 """
     refusal, entries = python(script, folder).communicate()[0].splitlines()
-    assert ("before a fork" in refusal, entries) == (True, "1")
+    assert ("before a fork" in refusal, entries) == (True, "4")
+
+
+def test_a_child_forked_in_the_middle_of_a_read_is_refused(folder, receipts):
+    script = """
+reader = log.scan(); next(reader)
+if os.fork() == 0:
+    try:
+        Log(sys.argv[1])
+    except StorageError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert "in use while this process was forked" in python(script, folder).communicate()[0]

@@ -29,6 +29,9 @@ _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 @click.option(
     "--attribute", "attributes", metavar="NAME", multiple=True, help="Blank just this; NAME.* is all below it."
 )
+@click.option(
+    "--in-keys", is_flag=True, help="With --containing: drop the item of events where a field's key holds it."
+)
 @click.option("--reason", metavar="TEXT", help="Why, for the record. Required.")
 @click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]")
 @click.option("--yes", is_flag=True, help="Do not preview and ask.")
@@ -46,6 +49,7 @@ _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 def erase(
     group: str | None,
     attributes: tuple[str, ...],
+    in_keys: bool,
     reason: str | None,
     by: str | None,
     yes: bool,
@@ -77,6 +81,7 @@ def erase(
             before=chosen.get("before"),
             group=group,
             attributes=attributes,
+            in_keys=in_keys,
             reason=reason,
             by=_login_name() if by is None else by,
             wait=wait,
@@ -129,7 +134,9 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
     if _is_empty(erasure):
         lines = ["Nothing matches, so nothing was erased."]
     else:
-        whole = ", whole items" if erasure.dropped else f": {_listed(erasure.values)}" if erasure.values else ""
+        whole = f": {_listed(erasure.values)}" if erasure.values else ""
+        if erasure.dropped:
+            whole = f", dropping {counted(erasure.dropped, 'whole item')}"
         lines = [
             f"{verb} {counted(sum(erasure.values.values()), 'value')} in {counted(erasure.events, 'event')}{whole}."
         ]
@@ -143,9 +150,13 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
     lines += [f"{quoted(text)} still appears in {_listed(places)}." for text, places in erasure.mentions.items()]
     if erasure.mentions:
         lines.append("To erase those too, use --containing.")
-    if erasure.attribute_names:
-        names = ", ".join(map(quoted, erasure.attribute_names[:10]))
-        lines.append(f"The text also stands in attribute names, which stay unless --event drops the item: {names}.")
+    if erasure.stranded:
+        lines.append(
+            f"Warning: the id goes but not {_listed(erasure.stranded)}, which --actor and --target then cannot find."
+        )
+    if erasure.keys:
+        lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.keys[:10]))}.")
+        lines.append("--in-keys drops the events that have them. A name that an erasure entry lists stays for good.")
     return lines
 
 

@@ -8,11 +8,12 @@ import click
 
 from tallystick.cli.options import data_folder, json_option, location_options, open_input, open_log, read_text
 from tallystick.cli.output import FAILED, counted, note, open_output, say, say_json
-from tallystick.cli.table import ERASED
-from tallystick.errors import InputError, VerificationError
+from tallystick.errors import DatabaseDamaged, InputError, VerificationError
 
 if TYPE_CHECKING:
     from tallystick import Report
+
+_BLANK = "[withheld or erased]"
 
 _always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
 _link_option = click.option("--since", metavar="CHECKPOINT_FILE", help="Include the link that `verify --since` needs.")
@@ -115,7 +116,11 @@ def _verify(file: str | None, key: str | None, earlier: dict[str, Any] | None) -
     if file is not None and key is not None:
         with open_input(file) as stream:
             return tallystick.verify(stream, key=key, since=earlier)
-    with open_log() as log:
+    try:
+        log = open_log()
+    except DatabaseDamaged as error:
+        raise VerificationError(str(error)) from None
+    with log:
         report = log.verify(key=key, since=earlier)
         if not log.finish_erasures(wait=0):
             note("Warning: copies of erased values are still on disk; see `tallystick erase --finish`.")
@@ -146,11 +151,8 @@ def _summary(report: "Report") -> list[str]:
             f"  Extends     the checkpoint of size {report.since.size}, signed {format_time(report.since.time)}"
         )
     if report.values is not None:
-        lines.append(f"  Values      {ERASED if report.dropped_events else ''}".rstrip())
-        lines += [
-            f"    {name}: {'[withheld or erased]' if text is None else repr(text)}"
-            for name, text in report.values.items()
-        ]
+        lines.append(f"  Values      {_BLANK if report.dropped_events else ''}".rstrip())
+        lines += [f"    {name}: {_BLANK if text is None else repr(text)}" for name, text in report.values.items()]
     return lines
 
 

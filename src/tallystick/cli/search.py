@@ -1,5 +1,6 @@
 """search."""
 
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -63,6 +64,9 @@ def search(
     if not found:
         if not count:
             note("No event matches.")
+        for term in terms:
+            if match := re.fullmatch(r"""([^\s:"']+):([^:"']* [^:"']*)""", term):
+                note(f"""For one value with spaces, the quotes must get past the shell: '{match[1]}:"{match[2]}"'""")
         click.get_current_context().exit(FAILED)
 
 

@@ -9,7 +9,7 @@ from tallystick.cli.output import printable
 if TYPE_CHECKING:
     from tallystick import Event
 
-ERASED = "[erased]"
+_ERASED = "[erased]"
 
 _HEADINGS = ("TIME (UTC)", "ACTOR", "ACTION", "TARGET", "GROUP", "ID")
 _WIDEST = 40
@@ -37,7 +37,7 @@ def _cells(event: "Event") -> list[str]:
     def shown(*names: str) -> str:
         name = next((name for name in names if name in event.values), None)
         text = "-" if name is None else event.values[name]
-        return ERASED if text is None or event.dropped else text
+        return _ERASED if text is None or event.dropped else text
 
     if event.kind == "erasure":
         middle = [shown("by"), f"erasure: {shown('reason')}", "-", "-"]

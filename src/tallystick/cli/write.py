@@ -125,6 +125,8 @@ def record(
 def _note_repeat(result: "Imported") -> None:
     if result.imported_before:
         outcome = "skipped; --again records it a second time" if result.skipped else "recorded again"
+        if result.erased_since:
+            outcome += ". Warning: values of that import were erased since, and may now be back"
         note(
             f"{result.name} was already imported before, at {result.imported_before:%Y-%m-%d %H:%M:%S} UTC: {outcome}."
         )

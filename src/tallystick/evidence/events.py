@@ -81,7 +81,7 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
             place = place.setdefault(parent, {})
         place[last] = text == "true" if name in FLAGS and text is not None else text
     if artifacts := event.get("artifacts"):
-        event["artifacts"] = [artifacts[number] for number in sorted(artifacts, key=int)]
+        event["artifacts"] = [artifacts.get(str(number), {}) for number in range(max(map(int, artifacts)) + 1)]
     return event
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, Any, Literal
 
-from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.errors import InputError, VerificationError, quoted, require_text
 from tallystick.evidence import merkle
 from tallystick.evidence.documents import (
     Consistency,
@@ -20,6 +20,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
+from tallystick.schemes import canonical_json
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +46,10 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
     `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
     Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
     """
-    public_key = PublicKey.parse(key)
+    public_key = PublicKey.parse(require_text("the public key", key))
     earlier = open_earlier(since, key=public_key)
     if isinstance(evidence, Mapping):
+        canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
         reader, header = None, parse_header(dict(evidence))
     elif hasattr(evidence, "read") and isinstance(evidence.read(0), bytes):
         reader = DocumentReader(evidence)

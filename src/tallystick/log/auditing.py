@@ -13,6 +13,7 @@ from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import Report, summarise, verify_log
 from tallystick.log.filing import file_entry
 from tallystick.log.keyring import Keyring
+from tallystick.log.tenants import seal
 from tallystick.log.writer import open_head
 from tallystick.store.protocol import Snapshot
 
@@ -98,7 +99,7 @@ def _verify_tenants(view: Snapshot, keys: Keyring, ledger: Ledger) -> None:
 
     for tenant in view.tenants():
         group = ledger.groups.get(tenant.number, tenant.group)
-        if tenant != keys.seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1))):
+        if tenant != seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1)), keys):
             named = "" if group is None else f", so searches and exports of the group {quoted(group)} would be wrong"
             raise fault(tenant.number, "was altered" + named)
     if sizes:

@@ -3,11 +3,12 @@
 import os
 import re
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from tallystick.errors import InputError, StorageError, quoted
+from tallystick.errors import DatabaseDamaged, InputError, StorageError, quoted
 from tallystick.evidence.keys import check_origin
 from tallystick.log.keyring import Keyring
 from tallystick.log.writer import start_log
@@ -37,9 +38,9 @@ def _open(folder: Path, name: str, create: bool, origin: str | None, timeout: fl
     # loss, while a log whose key is still a draft only needs the last step of its making.
     database, key_file = folder / "log.db", folder / "keys" / f"{name}.key"
     draft = key_file.with_suffix(".new")
-    in_use = any(key_file.parent.glob("*.key")) or (folder / "log.db-wal").exists()
+    has_keys, has_wal = any(key_file.parent.glob("*.key")), (folder / "log.db-wal").exists()
     if not database.exists():
-        if in_use:
+        if has_keys or has_wal:
             raise StorageError(f"the database {database} is missing: restore it from a backup")
         if not create:
             raise StorageError(f"there is no log in {folder}: run `tallystick init`, or name the folder with --data")
@@ -47,10 +48,10 @@ def _open(folder: Path, name: str, create: bool, origin: str | None, timeout: fl
 
     is_new = False
 
-    def start(transaction: Transaction) -> None:
+    def start(make_log: Callable[[], Transaction]) -> None:
         nonlocal is_new
         if key_file.exists():
-            raise StorageError(
+            raise DatabaseDamaged(
                 f"{database} has lost the log '{name}', whose key is {key_file}: restore it from a backup"
             )
         if not create:
@@ -60,12 +61,12 @@ def _open(folder: Path, name: str, create: bool, origin: str | None, timeout: fl
         _write_private(draft, keys.secret_text())
         for parent in (key_file.parent, folder, folder.absolute().parent):
             sync_folder(parent)
-        start_log(transaction, keys)
+        start_log(make_log(), keys)
         is_new = True
 
-    store = SqliteStore(database, create=create and not any(key_file.parent.glob("*.key")), timeout=timeout)
+    store = SqliteStore(database, timeout=timeout)
     try:
-        store.open_log(name, start)
+        store.open_log(name, start, may_be_empty=not has_keys)
         if not key_file.exists():
             with suppress(FileNotFoundError):
                 draft.rename(key_file)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from tallystick.errors import InputError
 from tallystick.evidence.events import flatten
@@ -13,6 +13,7 @@ from tallystick.log.writer import Writer
 from tallystick.store.protocol import Snapshot, Span
 
 
+@runtime_checkable
 class Source(Protocol):
     """Events that can be read more than once, such as a `tallystick.readers.EventFile`."""
 
@@ -33,9 +34,12 @@ class Imported:
     events: int  # How many were recorded now.
     skipped: bool  # Its events were in the log already.
     imported_before: datetime | None
+    erased_since: bool = False  # It may have brought back what an erasure took from that earlier import.
 
 
 def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
+    if not isinstance(source, Source):
+        raise InputError(f"a file to import is given as an EventFile, not as {type(source).__name__}")
     view = writer.transaction
     fingerprint = writer.keys.keyed_hash(b"import", source.digest())
     same_file = view.imports(fingerprint)
@@ -56,7 +60,13 @@ def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
         writer.add_event(flatten(event))
     if writer.size > first:
         writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
-    return Imported(name=source.name, events=writer.size - first, skipped=False, imported_before=before)
+    return Imported(
+        name=source.name,
+        events=writer.size - first,
+        skipped=False,
+        imported_before=before,
+        erased_since=not set(repeated) <= set(same_file),
+    )
 
 
 def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
@@ -67,7 +77,7 @@ def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: lis
     recognised: set[Span] = set()  # A span that retention has emptied would match anything of its length.
     for event in map(flatten, events):
         stored = {span: view.entry(span.first + count) for span in spans if count < span.size}
-        spans = [span for span, entry in stored.items() if could_be(entry, event)]
+        spans = [span for span, entry in stored.items() if entry.values is None or could_be(entry, event)]
         if not spans:
             return []
         recognised.update(span for span in spans if stored[span].values)

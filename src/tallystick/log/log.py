@@ -1,6 +1,7 @@
 """`Log`: the one class through which a program uses a log."""
 
 import os
+import threading
 import weakref
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -21,7 +22,8 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.verification import Report, open_earlier
 from tallystick.log import proving
 from tallystick.log.auditing import audit
-from tallystick.log.erasing import Eraser, Erasure, ErasurePending
+from tallystick.log.erasing import Eraser
+from tallystick.log.erasure_report import Erasure, ErasurePending
 from tallystick.log.folder import open_log
 from tallystick.log.importing import Imported, Source, import_source
 from tallystick.log.results import Event, Page, Receipt
@@ -29,6 +31,7 @@ from tallystick.log.searching import plan
 from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
 from tallystick.log.spreadsheet import export_csv
+from tallystick.log.tenants import find_group
 from tallystick.log.writer import extending, open_head
 from tallystick.store.protocol import Store
 
@@ -52,7 +55,7 @@ class Log:
         timeout: float = 300,
     ) -> None:
         self._store, self._keys, self._is_new = open_log(
-            Path(folder), name, create=create, origin=origin, timeout=timeout
+            Path(folder), name, create=create, origin=origin, timeout=_seconds("timeout", timeout)
         )
         self._sequencer = Sequencer(self._store, self._keys)
         self._close = weakref.finalize(self, _close, self._store)
@@ -92,7 +95,7 @@ class Log:
         return self._append(flat, idempotency_key)
 
     def import_files(self, files: Iterable[Source], *, again: bool = False) -> list[Imported]:
-        """Record all events of all the files or none. One that is in the log already is skipped, unless `again`."""
+        """Record all events of these `EventFile`s or none. One already in the log is skipped, unless `again`."""
         with extending(self._store, self._keys) as writer:
             return [import_source(writer, file, again=again) for file in files]
 
@@ -125,6 +128,7 @@ class Log:
         before: str | date | None = None,
         group: str | None = None,
         attributes: Collection[str] = (),
+        in_keys: bool = False,
         reason: str,
         by: str = "application",
         dry_run: bool = False,
@@ -134,6 +138,7 @@ class Log:
 
         Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds.
         """
+        _seconds("wait", wait)
         selector = choose_selector(
             actor=actor,
             target=target,
@@ -141,6 +146,7 @@ class Log:
             event=event,
             before=before,
             attributes=attributes,
+            in_keys=in_keys,
         )
         eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by)
         if dry_run:
@@ -158,7 +164,7 @@ class Log:
 
     def finish_erasures(self, *, wait: float = 10) -> bool:
         """Remove copies that a reader or a crash kept in the files. True once there are none."""
-        return self._store.purge(wait)
+        return self._store.purge(_seconds("wait", wait))
 
     def checkpoint(self) -> dict[str, Any]:
         """The latest signed checkpoint, as JSON-ready data. Keep it elsewhere, and pass it later as `since`."""
@@ -190,7 +196,7 @@ class Log:
             raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
         with self._store.reading() as view:
             if format == "csv":
-                tenant = None if group is None else proving.find_group(view, self._keys, group)
+                tenant = None if group is None else find_group(view, self._keys, group)
                 lines = export_csv(lambda: view.entries() if tenant is None else view.entries_of(tenant.number))
             elif group is None:
                 lines = proving.export_log(view)
@@ -204,7 +210,7 @@ class Log:
 
         Without `key` this trusts the key in the data folder.
         """
-        public_key = self._keys.signing.public if key is None else PublicKey.parse(key)
+        public_key = self._keys.signing.public if key is None else PublicKey.parse(require_text("the public key", key))
         earlier = open_earlier(since, key=public_key)
         try:
             with self._store.reading() as view:
@@ -216,6 +222,12 @@ class Log:
         if key is not None and len(require_text("the idempotency key", key)) > _MAX_IDEMPOTENCY_KEY:
             raise InputError(f"the idempotency key has {len(key):,} characters; the limit is {_MAX_IDEMPOTENCY_KEY:,}")
         return list(map(Receipt._of, self._sequencer.append(events, key)))
+
+
+def _seconds(name: str, seconds: float) -> float:
+    if not (isinstance(seconds, int | float) and seconds >= 0):
+        raise InputError(f"{name} must be a number of seconds, not {quoted(seconds)}")
+    return min(seconds, threading.TIMEOUT_MAX)
 
 
 def _purge_if_possible(store: Store) -> None:

@@ -24,8 +24,9 @@ from tallystick.log.conditions import Clause, HasId
 from tallystick.log.keyring import Keyring
 from tallystick.log.searching import Search
 from tallystick.log.selectors import AttributePatterns
+from tallystick.log.tenants import all_tenants, find_group
 from tallystick.log.writer import open_head, read_signed_head
-from tallystick.store.protocol import Snapshot, Tenant
+from tallystick.store.protocol import Snapshot
 
 
 class Prover:
@@ -35,14 +36,10 @@ class Prover:
         self._checkpoint = checkpoint
         self._node = lru_cache(maxsize=256)(view.node)  # Neighbouring entries share most of their path.
 
-    def prove(self, entry: Entry) -> list[bytes]:
-        if entry.leaf.index >= self._checkpoint.size:
-            check_position(entry, entry.leaf.index, self._checkpoint)
-        return merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
-
     def prove_checked(self, entry: Entry) -> list[bytes]:
         entry.verify_item()
-        proof = self.prove(entry)
+        check_position(entry, entry.leaf.index, self._checkpoint)
+        proof = merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
         verify_included(entry, proof, self._checkpoint)
         return proof
 
@@ -64,13 +61,6 @@ def find_entry(view: Snapshot, event_id: str) -> Entry:
     if entry is None:
         raise NotFound(f"the log has no event {quoted(event_id)}")
     return entry
-
-
-def find_group(view: Snapshot, keys: Keyring, group: str) -> Tenant:
-    tenant = keys.find_tenant(view, require_text("the group", group))
-    if tenant is None:
-        raise NotFound(f"the log has no group {quoted(group)}")
-    return tenant
 
 
 def prove_event(
@@ -102,8 +92,8 @@ def export_log(view: Snapshot) -> Iterator[bytes]:
 
 def export_group(view: Snapshot, keys: Keyring, group: str, since: Mapping[str, Any] | None) -> Iterator[bytes]:
     checkpoint, signed = open_head(view, keys.signing.public)
+    all_tenants(view, keys, checkpoint.size)  # Shows that the count about to be signed is the current one.
     prover, tenant = Prover(view, checkpoint), find_group(view, keys, group)
-    _verify_count(view, tenant, checkpoint, prover)
     statement = GroupStatement(
         "tallystick/group/1",
         checkpoint.origin,
@@ -115,25 +105,13 @@ def export_group(view: Snapshot, keys: Keyring, group: str, since: Mapping[str, 
     )
     link = prover.link(open_earlier(since, key=keys.signing.public))
     yield format_line(GroupHeader(signed, sign_statement(statement, keys.signing), link))
+    count = 0
     for entry in view.entries_of(tenant.number):
         # Checked, since an edited row could be another group's event.
-        yield format_line(ProvenEntry(entry.leaf, entry.values, to_hex(prover.prove_checked(entry))))
-
-
-def _verify_count(view: Snapshot, tenant: Tenant, checkpoint: Checkpoint, prover: Prover) -> None:
-    """The count is about to be signed, and an old sealed record may have been put back with a lower one.
-
-    So show that the tenant's last entry is in the tree, and that no leaf after it is the tenant's.
-    """
-    last = next(view.entries_of(tenant.number, tenant.size - 1), None)
-    if last is None or (last.leaf.tenant, last.leaf.seq) != (tenant.number, tenant.size - 1):
-        raise VerificationError(f"the group's last entry, seq {tenant.size - 1}, is missing from the database")
-    prover.prove_checked(last)
-    tree = merkle.Frontier.load(last.leaf.index + 1, view.node)
-    for entry in view.entries(tree.size):
-        check_position(entry, tree.size, checkpoint)
-        if entry.leaf.tenant == tenant.number:
-            raise VerificationError("it belongs to the group, whose stored count leaves it out", tree.size)
-        tree.append(entry.leaf.hash())
-    if (tree.size, tree.root().hex()) != (checkpoint.size, checkpoint.root):
-        raise VerificationError("the stored entries do not match the signed checkpoint; `tallystick verify` says where")
+        proof = prover.prove_checked(entry)
+        if (entry.leaf.tenant, entry.leaf.seq) != (tenant.number, count):
+            break
+        yield format_line(ProvenEntry(entry.leaf, entry.values, to_hex(proof)))
+        count += 1
+    if count != tenant.size:
+        raise VerificationError(f"the group's entry with seq {count} is missing from the database")

@@ -46,7 +46,7 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
     clauses: list[Clause] = []
     lists: dict[tuple[str, bool], list[Condition]] = {}
     only_punctuation = False
-    for term in _terms(query):
+    for term, has_quotes in _terms(query):
         negated = len(term.text) > 1 and (term.text[0], term.marks[0]) == ("-", _BARE)
         term = term.cut(negated)
         readings = _readings(term)
@@ -56,7 +56,7 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
             only_punctuation |= not (phrase.words or negated)
             continue
         keyword, value = readings[0]
-        if not value.text:
+        if not (value.text or has_quotes):
             continue
         if keyword in ("created", "received"):
             clauses.append(Clause((_range("created" if keyword == "created" else "received", value),), negated))
@@ -66,12 +66,14 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
             options = [_option(name, item, tenant_of) for name, rest in readings for item in _items(rest)]
             # `fields.a:b:1 fields.a:c:2` may be about two keys, so only an unambiguous keyword extends its list.
             lists.setdefault((":".join(name for name, _ in readings), negated), []).extend(options)
-    clauses += [Clause(tuple(options), negated) for (_, negated), options in lists.items() if options]
+    clauses += [Clause(tuple(options), negated) for (_, negated), options in lists.items()]
     return clauses or ([Clause(())] if only_punctuation else [])
 
 
-def _terms(query: str) -> Iterator[_Text]:
+def _terms(query: str) -> Iterator[tuple[_Text, bool]]:
+    """Each term, and whether it has quotes, which is all that tells `actor.id:""` from `actor.id:`."""
     text = marks = quote = ""
+    has_quotes = False
     characters = iter(query)
     for character in characters:
         if character == "\\":
@@ -81,16 +83,17 @@ def _terms(query: str) -> Iterator[_Text]:
         elif quote:
             text, marks = text + character, marks + _QUOTED
         elif character in "\"'" and (text in ("", "-") or text[-1] in ":,."):  # Not the one in O'Brien.
-            quote = character
+            quote, has_quotes = character, True
         elif not character.isspace():
             text, marks = text + character, marks + _BARE
-        elif text:
-            yield _Text(text, marks)
-            text = marks = ""
+        else:
+            if text:
+                yield _Text(text, marks), has_quotes
+            text, marks, has_quotes = "", "", False
     if quote:
         raise InputError(f"the query opens a {quote} that it never closes; write \\{quote} for the character itself")
     if text:
-        yield _Text(text, marks)
+        yield _Text(text, marks), has_quotes
 
 
 def _readings(term: _Text) -> list[tuple[str, _Text]]:
@@ -104,7 +107,7 @@ def _readings(term: _Text) -> list[tuple[str, _Text]]:
 def _items(value: _Text) -> list[_Text]:
     items = [item for item in value.split(",") if item.text]
     # Retraced splits at a comma even inside quotes. Whoever quotes "cn=ida,dc=org" means the whole.
-    return [*items, value] if value.positions(",", _QUOTED) else items
+    return [*items, value] if value.positions(",", _QUOTED) or not items else items
 
 
 def _option(keyword: str, item: _Text, tenant_of: Callable[[str], int | None]) -> Condition:

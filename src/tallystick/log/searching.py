@@ -15,6 +15,7 @@ from tallystick.log.filing import time_of
 from tallystick.log.keyring import Keyring
 from tallystick.log.query import parse_query
 from tallystick.log.results import Event, Page
+from tallystick.log.tenants import find_tenant
 from tallystick.store.protocol import Filter, Shelf, Snapshot
 
 MAX_PAGE = 10_000
@@ -60,7 +61,7 @@ class Search:
 
 def plan(view: Snapshot, keys: Keyring, query: str, group: str | None) -> Search:
     def tenant_of(group_id: str) -> int | None:
-        tenant = keys.find_tenant(view, group_id)
+        tenant = find_tenant(view, keys, group_id)
         return None if tenant is None else tenant.number
 
     clauses = parse_query(query, tenant_of)

@@ -70,7 +70,7 @@ def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
 
     No digest of the content is kept to compare with: it would outlive an erasure, and confirm guesses.
     """
-    return entry.values is None or (entry.values.keys() == event.keys() and entry.texts().items() <= event.items())
+    return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
 
 def _write(writer: Writer, request: _Request) -> list[Leaf] | IdempotencyConflict:
@@ -82,6 +82,8 @@ def _write(writer: Writer, request: _Request) -> list[Leaf] | IdempotencyConflic
                 stored = [transaction.entry(span.first + offset) for offset in range(span.size)]
                 if all(map(could_be, stored, request.events)):
                     return [entry.leaf for entry in stored]
-            return IdempotencyConflict(f"this idempotency key was used for other content, at entry {span.first}")
+            return IdempotencyConflict(
+                f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
+            )
         transaction.put_request(key, Span(writer.size, len(request.events)))
     return [writer.add_event(event) for event in request.events]

@@ -13,11 +13,12 @@ from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, open_statement, sign_statement
 from tallystick.log.filing import file_entry
 from tallystick.log.keyring import Keyring
+from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transaction
 
 # Entries wait in memory until they come to about this many bytes.
-_BUFFER_BYTES = 1 << 20
+BUFFER_BYTES = 1 << 20
 
 
 class Head(NamedTuple):
@@ -39,7 +40,7 @@ def open_head(view: Snapshot, key: PublicKey) -> Head:
 
 
 def start_log(transaction: Transaction, keys: Keyring) -> None:
-    transaction.put_tenant(keys.seal(Tenant(0, None, 0)))
+    transaction.put_tenant(seal(Tenant(0, None, 0), keys))
     _sign_head(transaction, keys, Frontier(), _now())
 
 
@@ -66,7 +67,7 @@ class Writer:
         self._received = max(_now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
         self._tenant_numbers: dict[str, int] = {}
-        self._next_tenant = transaction.next_tenant()
+        self._next_tenant: int | None = None  # Known once every record has been checked.
         self._entries: list[tuple[Entry, Filing]] = []
         self._nodes: list[bytes] = []
         self._buffered = 0
@@ -101,8 +102,8 @@ class Writer:
         entry = Entry(leaf, values)
         self._entries.append((entry, file_entry(entry)))
         self._nodes += self._tree.append(leaf.hash())
-        self._buffered += 100 * len(texts) + sum(map(len, texts.values()))
-        if self._buffered >= _BUFFER_BYTES:
+        self._buffered += weight(texts)
+        if self._buffered >= BUFFER_BYTES:
             self._flush()
         return leaf
 
@@ -113,7 +114,7 @@ class Writer:
         if self.size > self.checkpoint.size:
             self._flush()
             for tenant in self._tenants.values():
-                self._transaction.put_tenant(self.keys.seal(tenant))
+                self._transaction.put_tenant(seal(tenant, self.keys))
             _sign_head(self._transaction, self.keys, self._tree, self._received)
 
     def _flush(self) -> None:
@@ -122,7 +123,7 @@ class Writer:
             self._entries, self._nodes, self._buffered = [], [], 0
 
     def _tenant(self, number: int) -> Tenant:
-        tenant = self._tenants.get(number) or self.keys.find_tenant(self._transaction, number)
+        tenant = self._tenants.get(number) or find_tenant(self._transaction, self.keys, number)
         if tenant is None:
             raise VerificationError(f"the record of tenant {number} is missing")
         return tenant
@@ -130,14 +131,25 @@ class Writer:
     def _tenant_number(self, group: str | None) -> int:
         if group is None:
             return 0
-        if group not in self._tenant_numbers:
-            tenant = self.keys.find_tenant(self._transaction, group)
-            if tenant is None:
-                tenant = Tenant(self._next_tenant, group, 0)
-                self._next_tenant += 1
-            self._tenants.setdefault(tenant.number, tenant)
-            self._tenant_numbers[group] = tenant.number
+        if group not in self._tenant_numbers and self._next_tenant is None:
+            if tenant := find_tenant(self._transaction, self.keys, group):
+                self._tenants.setdefault(tenant.number, tenant)
+                self._tenant_numbers[group] = tenant.number
+            else:
+                # A deleted record must not make a group look new: its history would be split for good.
+                tenants = all_tenants(self._transaction, self.keys, self.checkpoint.size)
+                self._tenant_numbers |= {tenant.group: tenant.number for tenant in tenants if tenant.group}
+                self._next_tenant = 1 + max((tenant.number for tenant in tenants), default=0)
+        if group not in self._tenant_numbers and self._next_tenant is not None:
+            self._tenants[self._next_tenant] = Tenant(self._next_tenant, group, 0)
+            self._tenant_numbers[group] = self._next_tenant
+            self._next_tenant += 1
         return self._tenant_numbers[group]
+
+
+def weight(texts: Mapping[str, str]) -> int:
+    """Roughly how much memory an entry with these values takes."""
+    return 100 * len(texts) + sum(map(len, texts.values()))
 
 
 def _sign_head(transaction: Transaction, keys: Keyring, tree: Frontier, now: int) -> None:

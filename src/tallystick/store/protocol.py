@@ -72,8 +72,8 @@ class Snapshot(Protocol):
     def entries(self, start: int = 0) -> Iterator[Entry]:
         """In the log's order."""
 
-    def entries_of(self, tenant: int, start: int = 0) -> Iterator[Entry]:
-        """In the tenant's order, from seq `start`."""
+    def entries_of(self, tenant: int) -> Iterator[Entry]:
+        """In the tenant's order."""
 
     def tenant(self, key: int | str) -> Tenant | None:
         """By number, or by group id."""
@@ -113,9 +113,10 @@ class Transaction(Snapshot, Protocol):
         """Append entries, and the nodes that they complete, in the order of `merkle.node_position`."""
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
-        """Store entries with values erased, each with its old and its new filing. A purge is then due."""
+        """Store entries with values erased, each with its old and its new filing."""
 
-    def next_tenant(self) -> int: ...
+    def require_purge(self) -> None:
+        """Note, in this same commit, that something was erased."""
 
     def put_tenant(self, tenant: Tenant) -> None: ...
 

@@ -54,6 +54,15 @@ def unpack(row: tuple[Any, ...]) -> Entry:
         raise VerificationError("its row in the database was changed, and no longer decodes", index) from None
 
 
+def unpack_exactly(row: tuple[Any, ...]) -> Entry:
+    """Also refuse what decoding passes over, such as an erased text put back under a repeated key."""
+    entry = unpack(row)
+    if (pack_values(entry)[1] or "").encode() != (row[8] or b""):
+        entry.verify_item()
+        raise VerificationError("its row in the database is not as the log wrote it", entry.leaf.index)
+    return entry
+
+
 def _unpack_values(salts: str, texts: bytes) -> dict[str, Value]:
     values: dict[str, Value] = {}
     end = 0

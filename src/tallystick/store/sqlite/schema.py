@@ -53,9 +53,10 @@ MIGRATIONS: list[Callable[[apsw.Connection], None]] = [_create_logs_table]
 
 def read_version(db: apsw.Connection) -> int:
     """The database's schema version; 0 if it is empty."""
-    version, application, tables = db.execute(
-        "SELECT *, EXISTS (SELECT 1 FROM sqlite_schema) FROM pragma_user_version, pragma_application_id"
-    ).get
+    # In this order, since a rival may create the database between two of these.
+    tables = db.execute("SELECT EXISTS (SELECT 1 FROM sqlite_schema)").get
+    version = db.execute("PRAGMA user_version").get
+    application = db.execute("PRAGMA application_id").get
     if (version or tables) and (application != _APPLICATION_ID or version < 1):
         raise StorageError(f"{db.filename} is not a Tallystick database")
     if version > len(MIGRATIONS):
@@ -83,12 +84,15 @@ def numbered(sql: str, log: int) -> str:
     return sql.replace("#", str(log))
 
 
-def verify_layout(db: apsw.Connection, log: int) -> None:
-    """A redefined table or index, such as a partial one, could hide entries from a search."""
-    statements = [_LOGS, *(numbered(statement, log) for statement in _PER_LOG)]
+def verify_layout(db: apsw.Connection) -> None:
+    """A partial index, or a table that takes a built-in's name, could hide entries from a search."""
+    logs = [number for (number,) in db.execute("SELECT number FROM logs")]
+    statements = [_LOGS, *(numbered(statement, log) for log in logs for statement in _PER_LOG)]
     expected = {re.findall(r"(?:TABLE|INDEX) (\w+)", statement)[0]: statement for statement in statements}
-    found = db.execute("SELECT name, tbl_name, sql FROM sqlite_schema WHERE sql IS NOT NULL").fetchall()
-    ours = {name: sql for name, table, sql in found if table in expected or name in expected}
-    for name in sorted(expected.keys() | ours.keys(), key=str):
-        if ours.get(name) != expected.get(str(name)):
-            raise VerificationError(f"the database's layout was changed: {quoted(name)} is not as Tallystick made it")
+    # SQLite words these itself, differently from version to version.
+    internal = {f"terms_{log}_{part}" for log in logs for part in ("data", "idx", "config")}
+    internal |= {"sqlite_stat1", "sqlite_stat4"}
+    objects = db.execute("SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL")
+    found = [(name, sql) for kind, name, sql in objects if not (kind == "table" and name in internal)]
+    for name, _ in sorted(set(found) ^ expected.items(), key=str):
+        raise VerificationError(f"the database's layout was changed: {quoted(name)} is not as Tallystick made it")

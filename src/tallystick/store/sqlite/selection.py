@@ -1,6 +1,5 @@
 """A Filter as SQL. Users' text reaches SQLite only as bound values."""
 
-import json
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -35,7 +34,7 @@ def select(execute: Execute, wanted: Filter, before: tuple[int, int] | None = No
 
     if len(candidates) <= _FEW and wanted.ids is None:
         access = "NOT INDEXED"
-        where("idx IN (SELECT value FROM json_each(?))", json.dumps(list(candidates)))
+        among("idx", candidates) if expression else where("idx >= ? AND idx < ?", start, stop)
     else:
         index = "by_id" if wanted.ids is not None else "by_time" if wanted.tenants is None else "by_tenant"
         access = f"INDEXED BY {index}_#"

@@ -24,7 +24,7 @@ class SqliteSnapshot:
         self._db, self._log = db, log
         self._streams: set[apsw.Cursor] = set()
 
-    def release(self) -> None:
+    def close(self) -> None:
         """End every unfinished query, each of which would keep this snapshot alive."""
         while self._streams:
             self._streams.pop().close(force=True)
@@ -50,8 +50,8 @@ class SqliteSnapshot:
     def entries(self, start: int = 0) -> Iterator[Entry]:
         return self._entries("idx >= ? ORDER BY idx", start)
 
-    def entries_of(self, tenant: int, start: int = 0) -> Iterator[Entry]:
-        return self._entries("tenant = ? AND seq >= ? ORDER BY seq", tenant, start)
+    def entries_of(self, tenant: int) -> Iterator[Entry]:
+        return self._entries("tenant = ? ORDER BY seq", tenant)
 
     def tenant(self, key: int | str) -> Tenant | None:
         column, value = ("number", key) if isinstance(key, int) else ("group_id", key.encode())
@@ -81,7 +81,7 @@ class SqliteSnapshot:
 
     def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
         for row in self._stream(f"SELECT {rows.COLUMNS}, shelf, time FROM entries_# ORDER BY idx"):
-            yield rows.unpack(row), row[-2], row[-1]
+            yield rows.unpack_exactly(row), row[-2], row[-1]
 
     def postings(self) -> Iterator[tuple[str, int]]:
         # Through MATCH, since a damaged index can list a term that a search would not reach.
@@ -92,7 +92,7 @@ class SqliteSnapshot:
             yield term.decode(errors="replace"), index
 
     def verify_layout(self) -> None:
-        schema.verify_layout(self._db, self._log)
+        schema.verify_layout(self._db)
 
     def verify_indexes(self) -> None:
         for table in ("entries", "tenants", "terms"):
@@ -162,10 +162,9 @@ class SqliteTransaction(SqliteSnapshot):
             AND first = (SELECT max(first) FROM imports_# WHERE first <= ?1) AND ?1 < first + size""",
             [(entry.leaf.index,) for entry, _, _ in changes],
         )
-        self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
 
-    def next_tenant(self) -> int:
-        return int(self._execute("SELECT coalesce(max(number), 0) + 1 FROM tenants_#").get)
+    def require_purge(self) -> None:
+        self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
 
     def put_tenant(self, tenant: Tenant) -> None:
         self._execute(
