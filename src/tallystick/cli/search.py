@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from tallystick.cli.artifacts import artifact_term
 from tallystick.cli.options import json_option, location_options, open_log
 from tallystick.cli.output import FAILED, note, say, say_json
 from tallystick.cli.table import event_table
@@ -20,6 +21,7 @@ _DEFAULT_LIMIT = 50
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("terms", metavar="[QUERY]...", nargs=-1)
 @click.option("--group", metavar="ID", help="Only this group's events.")
+@click.option("--artifact", metavar="PATH", help="Only events about the content of this file or folder.")
 @click.option(
     "--limit", metavar="N", type=click.IntRange(1, 10_000), help=f"At most this many. [default: {_DEFAULT_LIMIT}]"
 )
@@ -31,6 +33,7 @@ _DEFAULT_LIMIT = 50
 def search(
     terms: tuple[str, ...],
     group: str | None,
+    artifact: str | None,
     limit: int | None,
     everything: bool,
     cursor: str | None,
@@ -50,6 +53,8 @@ def search(
         raise click.UsageError("--all goes with neither --limit nor --cursor")
     query = " ".join(terms)
     with open_log() as log:
+        if artifact is not None:
+            query = f"{artifact_term(log, artifact)} {query}"
         if count:
             matches = log.count(query, group=group)
             found = matches > 0

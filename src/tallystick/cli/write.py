@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
+from tallystick.cli import artifacts
 from tallystick.cli.options import assignments, data_folder, json_option, location_options, open_log, open_or_start_log
 from tallystick.cli.output import counted, note, printable, say, say_json
 from tallystick.errors import InputError, quoted
@@ -93,6 +94,7 @@ def append(
 @click.option("--target", metavar="ID", help="What it was done to.")
 @click.option("--group", metavar="ID", help="The customer or tenant whose event it is.")
 @assignments("--set", "constants", "ATTRIBUTE=TEXT", "Any other value, such as fields.ticket=4711.")
+@click.option("--attach", metavar="PATH", multiple=True, help="Tie the event to this file or folder, by its digest.")
 @click.option("--idempotency-key", metavar="KEY", help="A retry with the same key records nothing more.")
 @json_option
 @location_options
@@ -102,6 +104,7 @@ def record(
     target: str | None,
     group: str | None,
     constants: dict[str, str],
+    attach: tuple[str, ...],
     idempotency_key: str | None,
     as_json: bool,
 ) -> None:
@@ -113,7 +116,9 @@ def record(
     for name in constants:
         if given.get(name) is not None:
             raise InputError(f"{quoted(name)} is given twice")
-    event = flatten(given | constants)
+    if attach.count("-") > 1:
+        raise click.UsageError("standard input can be attached only once")
+    event = flatten({**given, "artifacts": list(map(artifacts.describe, attach)), **constants})
     with open_or_start_log() as log:
         receipt = log.append(event, idempotency_key=idempotency_key)
     if as_json:

@@ -4,8 +4,19 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tallystick.evidence.entries import Entry
-from tallystick.log.filing import EXACTLY_FILED, MAX_TERM, WORDLESS, exact_term, searchable, shelf_of, time_of
+from tallystick.log.filing import (
+    EXACTLY_FILED,
+    MAX_TERM,
+    WORDLESS,
+    artifact_digests,
+    artifact_term,
+    exact_term,
+    searchable,
+    shelf_of,
+    time_of,
+)
 from tallystick.log.words import words
+from tallystick.schemes import digest_set
 from tallystick.store.protocol import Shelf
 
 
@@ -49,6 +60,24 @@ class Phrase:
 
 
 @dataclass(frozen=True)
+class HasArtifact:
+    """An artifact has a digest in this algorithm and, if one is given, of this value."""
+
+    algorithm: str
+    value: str
+
+    def holds(self, entry: Entry) -> bool:
+        policy = [self.algorithm]
+        found = [digest_set.accepted(dict([digest]), accept=policy) for digest in artifact_digests(entry.texts())]
+        if not self.value:
+            return any(found)
+        return digest_set.accepted({self.algorithm: self.value}, accept=policy) in filter(None, found)
+
+    def terms(self) -> tuple[list[str], bool]:
+        return [artifact_term(self.algorithm, self.value)], False
+
+
+@dataclass(frozen=True)
 class During:
     clock: Literal["created", "received"]
     start: int
@@ -82,7 +111,7 @@ class InTenant:
         return entry.leaf.tenant == self.number
 
 
-Condition = Equals | Phrase | During | HasId | OnShelf | InTenant
+Condition = Equals | Phrase | HasArtifact | During | HasId | OnShelf | InTenant
 
 
 @dataclass(frozen=True)

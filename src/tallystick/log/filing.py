@@ -21,6 +21,8 @@ def file_entry(entry: Entry) -> Filing:
     texts = entry.texts()
     terms = {word[:MAX_TERM] for word in words(" ".join(searchable(texts)))}
     terms.update(exact_term(name, texts[name]) for name in EXACTLY_FILED if name in texts)
+    for algorithm, value in artifact_digests(texts):
+        terms.update((artifact_term(algorithm), artifact_term(algorithm, value)))
     return Filing(shelf_of(entry), time_of(entry), terms)
 
 
@@ -31,6 +33,18 @@ def searchable(texts: Mapping[str, str]) -> list[str]:
 def exact_term(attribute: str, text: str) -> str:
     # No word can begin with the section sign.
     return "§" + blake2b(f"{attribute}={text}".encode(), digest_size=10).hexdigest()
+
+
+def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:
+    """(algorithm, value) for each digest of each artifact."""
+    paths = ((name.split(".", 3), text) for name, text in texts.items() if name.startswith("artifacts."))
+    return [(path[3], text) for path, text in paths if len(path) == 4]
+
+
+def artifact_term(algorithm: str, value: str = "") -> str:
+    """At least as coarse as the scheme's matching, which reads dirHash1 as dirHash and hex in either case."""
+    algorithm = "dirHash" if algorithm == "dirHash1" else algorithm
+    return exact_term(f"artifact:{algorithm}", value.encode().lower().decode())
 
 
 def shelf_of(entry: Entry) -> Shelf:

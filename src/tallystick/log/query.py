@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.events import FIXED_ATTRIBUTES, attribute_path
 from tallystick.evidence.times import EARLIEST, LATEST, parse_time
-from tallystick.log.conditions import Clause, Condition, During, Equals, HasId, InTenant, OnShelf, Phrase
+from tallystick.log.conditions import Clause, Condition, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
 from tallystick.log.words import words
 from tallystick.store.protocol import Shelf
 
@@ -99,7 +99,7 @@ def _terms(query: str) -> Iterator[tuple[_Text, bool]]:
 def _readings(term: _Text) -> list[tuple[str, _Text]]:
     """Each way to read the term as keyword:value. A key may hold colons too, as in `fields.org:group`."""
     readings = [(term.text[:colon], term.cut(colon + 1)) for colon in term.positions(":", _BARE)[:8]]
-    if readings and readings[0][0] in (*FIXED_ATTRIBUTES, "received", "location", "id", "kind"):
+    if readings and readings[0][0] in (*FIXED_ATTRIBUTES, "received", "location", "id", "kind", "artifact"):
         return readings[:1]
     return readings if readings and attribute_path(readings[0][0]) else []
 
@@ -115,6 +115,9 @@ def _option(keyword: str, item: _Text, tenant_of: Callable[[str], int | None]) -
         return InTenant(tenant_of(item.text))
     if keyword == "id":
         return HasId(item.text.lower())
+    if keyword == "artifact":
+        algorithm, _, value = item.text.partition(":")
+        return HasArtifact(require_text("the algorithm after artifact:", algorithm), value)
     if keyword == "kind":
         if item.text.upper() not in Shelf.__members__:
             raise InputError(f"kind: takes event, erased or erasure, not {quoted(item.text)}")

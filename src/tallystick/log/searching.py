@@ -10,7 +10,7 @@ from typing import TypeVar
 from tallystick.errors import InputError, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.times import EARLIEST, LATEST
-from tallystick.log.conditions import Clause, During, Equals, HasId, InTenant, OnShelf, Phrase
+from tallystick.log.conditions import Clause, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
 from tallystick.log.filing import time_of
 from tallystick.log.keyring import Keyring
 from tallystick.log.query import parse_query
@@ -79,7 +79,7 @@ def plan(view: Snapshot, keys: Keyring, query: str, group: str | None) -> Search
 def _narrow(wanted: Filter, clause: Clause) -> bool:
     """Add to the filter what the clause implies. True if that is all of the clause."""
     options = clause.options
-    if by_terms := [option.terms() for option in options if isinstance(option, Equals | Phrase)]:
+    if by_terms := [option.terms() for option in options if isinstance(option, Equals | Phrase | HasArtifact)]:
         if clause.negated:
             wanted.excluded += [terms for terms, exact in by_terms if exact]
         elif all(terms for terms, _ in by_terms):
