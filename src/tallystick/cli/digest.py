@@ -1,6 +1,7 @@
 """digest: the in-toto DigestSet of a file, folder or archive."""
 
 import sys
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -52,7 +53,7 @@ def digest(
         raise click.UsageError("PATH and --check cannot both be standard input")
     tree = digest_set.TreeOptions(**settings)
     if check is not None:
-        _check(path, _read_digests(check), algorithms, strict, tree, as_json)
+        _check(path, check, algorithms, strict, tree, as_json)
         return
     chosen = ("dirHash",) if h1 else algorithms or None
     if path == "-":
@@ -63,7 +64,7 @@ def digest(
 
 
 def _check(
-    path: str, expected: dict[str, str], algorithms: tuple[str, ...], strict: bool, tree: "TreeOptions", as_json: bool
+    path: str, check: str, algorithms: tuple[str, ...], strict: bool, tree: "TreeOptions", as_json: bool
 ) -> None:
     from tallystick.schemes import digest_set
 
@@ -71,6 +72,7 @@ def _check(
         if name not in (*digest_set.ALGORITHMS, "dirHash1"):
             raise InputError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(digest_set.ALGORITHMS)}")
     accept = algorithms or digest_set.DEFAULT_ACCEPTED
+    expected = _read_digests(check, accept)
     try:
         if path == "-":
             match = digest_set.verify_stream(sys.stdin.buffer, expected, accept=accept, strict=strict, tree=tree)
@@ -89,14 +91,15 @@ def _check(
         note(f"Warning: it differs by {', '.join(match.conflicts)}, which --strict would not allow.")
 
 
-def _read_digests(path: str) -> dict[str, str]:
+def _read_digests(path: str, accept: Collection[str]) -> dict[str, str]:
     from tallystick.schemes import canonical_json, digest_set
 
     text = read_text(path, limit=1 << 20)
     try:
         digests: dict[str, str] = canonical_json.decode(text)
-        # Only the entries that count must be well formed, and those are checked later. This checks the shape.
-        digest_set.accepted(digests)
+        counted = digest_set.accepted(digests, accept=accept)
+        if counted or not digests:  # The other entries are ignored, however they are written.
+            digest_set.validate(counted)
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
     return digests

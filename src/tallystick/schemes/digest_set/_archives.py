@@ -122,7 +122,8 @@ class _TarSource:
 def _read_tar(stream: IO[bytes], members: Members) -> None:
     source = _TarSource(stream)
     with tarfile.open(fileobj=cast(IO[bytes], source), mode="r:", encoding="utf-8") as archive:
-        for entry in archive:
+        while entry := archive.next():
+            archive.members.clear()  # type: ignore[attr-defined]  # Or every header would stay in memory.
             name, target = (text.encode(errors="surrogateescape") for text in (entry.name, entry.linkname))
             members.admit(name, entry.size)
             if entry.isreg():

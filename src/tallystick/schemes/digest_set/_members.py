@@ -4,7 +4,8 @@ from tallystick.schemes.digest_set._errors import DigestSetError, entry_error
 from tallystick.schemes.digest_set._folders import LINK, LINK_TO_NO_FILE
 
 LONGEST_PATH = 4096
-_MOST_PATHS = 2_000_000
+_MOST_ENTRIES = 2_000_000
+_MOST_PATH_BYTES = 512 << 20
 _MOST_LINK_HOPS = 40
 # An archive may unpack to the larger of these. Deflate cannot exceed 1,032 to 1.
 _ANY_ARCHIVE_BYTES = 16 << 30
@@ -20,6 +21,7 @@ class Members:
         self._limit = max(_ANY_ARCHIVE_BYTES, _HIGHEST_RATIO * archive_size)
         self._unpacked = 0
         self._entries = 0
+        self._path_bytes = 0
 
     def admit(self, stored_name: bytes, size: int) -> None:
         """Count an entry against the limits, before any of it is read."""
@@ -31,8 +33,9 @@ class Members:
             raise entry_error(stored_name, f"is a path of more than {LONGEST_PATH:,} bytes")
         if self._unpacked > self._limit:
             raise DigestSetError(f"the archive unpacks to more than {self._limit:,} bytes")
-        if max(self._entries, len(self._folders)) > _MOST_PATHS:
-            raise DigestSetError(f"the archive has more than {_MOST_PATHS:,} entries or folders")
+        if self._entries > _MOST_ENTRIES:
+            raise DigestSetError(f"the archive has more than {_MOST_ENTRIES:,} entries")
+        self._count(stored_name)
 
     def add_folder(self, stored_name: bytes) -> None:
         self._make_folders(_path(stored_name))
@@ -45,6 +48,7 @@ class Members:
             raise entry_error(stored_name, LINK)
         if len(target) > LONGEST_PATH:
             raise entry_error(stored_name, f"links to a path of more than {LONGEST_PATH:,} bytes")
+        self._count(target)
         self._links[self._claim(stored_name)] = target
 
     def add_hard_link(self, stored_name: bytes, stored_target: bytes) -> None:
@@ -60,11 +64,16 @@ class Members:
         followed = self._links if self._link_rule == "follow" else {}
         return self.files | {link: self._follow(link) for link in followed}
 
+    def _count(self, path: bytes) -> None:
+        self._path_bytes += len(path)
+        if self._path_bytes > _MOST_PATH_BYTES:
+            raise DigestSetError(f"the archive's paths add up to more than {_MOST_PATH_BYTES:,} bytes")
+
     def _claim(self, stored_name: bytes) -> bytes:
         path = _path(stored_name)
         if path in self.files or path in self._links:
             raise entry_error(path, "is in the archive twice")
-        if path in self._folders:
+        if path in self._folders or stored_name.endswith(b"/"):
             raise entry_error(stored_name, "is both a file and a folder")
         self._make_folders(path.rpartition(b"/")[0])
         return path
@@ -73,6 +82,7 @@ class Members:
         while path not in self._folders:
             if path in self.files or path in self._links:
                 raise entry_error(path, "is both a file and a folder")
+            self._count(path)
             self._folders.add(path)
             path = path.rpartition(b"/")[0]
 

@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CHUNK = 256 << 10
-_LARGE = 32 << 10
+_LARGE = 128 << 10
 _MOST_DEFAULT_JOBS = 8
 
 
