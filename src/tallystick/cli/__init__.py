@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from tallystick.cli import demo, digest, erase, evidence, search, write
+from tallystick.cli import demo, digest, erase, escher, evidence, search, write
 from tallystick.cli.options import location_options
 from tallystick.cli.output import FAILED, UNABLE, note
 from tallystick.errors import NotFound, TallystickError, VerificationError
@@ -73,6 +73,7 @@ for _command in (
     evidence.verify,
     evidence.key,
     digest.digest,
+    escher.escher,
     demo.demo,
 ):
     tallystick.add_command(_command)

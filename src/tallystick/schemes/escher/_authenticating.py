@@ -1,0 +1,226 @@
+"""Checking a signed request or presigned URL: first all that needs neither secret nor body, then the signature."""
+
+import hmac
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, TypeAlias
+
+from tallystick.errors import InputError
+from tallystick.schemes.escher import _times
+from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload
+from tallystick.schemes.escher._claims import find_claim, missing
+from tallystick.schemes.escher._credentials import derive_key
+from tallystick.schemes.escher._errors import AuthenticationError, EscherError
+from tallystick.schemes.escher._profiles import (
+    PAYLOAD_HEADER,
+    TOKEN_HEADER,
+    UNSIGNED_PAYLOAD,
+    AwsProfile,
+    EscherProfile,
+    Profile,
+    S3Profile,
+    require_profile,
+)
+from tallystick.schemes.escher._request import (
+    HASHES,
+    Body,
+    Headers,
+    Request,
+    by_name,
+    hash_body,
+    header_names,
+    request_line,
+    with_host,
+)
+from tallystick.schemes.escher._urls import Url
+
+Secret: TypeAlias = str | bytes | None
+Keys: TypeAlias = Mapping[str, str | bytes] | Callable[[str], Secret]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Authenticated:
+    """Who signed a request, and what the signature covers. It can be replayed up to and including `valid_until`."""
+
+    key_id: str
+    profile: Profile
+    signed_headers: tuple[str, ...]
+    signed_at: datetime
+    valid_until: datetime
+    presigned: bool
+    body_signed: bool
+    signature: str = field(repr=False)
+    session_token: str | None = field(repr=False)
+    canonical_request: str = field(repr=False)
+    string_to_sign: str = field(repr=False)
+
+
+def authenticate(
+    request: Request,
+    keys: Keys,
+    profiles: Profile | Sequence[Profile],
+    *,
+    require_signed: Iterable[str] = (),
+    now: datetime | None = None,
+) -> Authenticated:
+    """Check a request that is signed in a header or presigned. `keys` gives a key id's secret, or None."""
+    look_up = as_lookup(keys)
+    check = Check(request, as_profiles(profiles), as_required(require_signed), now)
+    return check.finish(require_secret(look_up(check.claim.key_id)), request.body)
+
+
+def authenticate_url(
+    url: str,
+    keys: Keys,
+    profile: Profile,
+    *,
+    method: str = "GET",
+    headers: Headers = (),
+    body: Body = b"",
+    require_signed: Iterable[str] = (),
+    now: datetime | None = None,
+) -> Authenticated:
+    """Check a presigned URL, given whole."""
+    require_profile(profile)
+    parts = Url.parse(url)
+    host = parts.host(keep_default_port=isinstance(profile, EscherProfile))
+    request = Request(method, parts.path + parts.query, with_host(headers, host), body)
+    return authenticate(request, keys, profile, require_signed=require_signed, now=now)
+
+
+def as_profiles(given: Profile | Sequence[Profile]) -> tuple[Profile, ...]:
+    profiles = tuple(given) if isinstance(given, Sequence) else (given,)
+    if not profiles:
+        raise EscherError("At least one profile is needed")
+    for profile in profiles:
+        require_profile(profile)
+    return profiles
+
+
+def as_required(names: Iterable[str]) -> frozenset[str]:
+    return header_names(names, "The mandatorySignedHeaders parameter must be undefined or array of strings")
+
+
+def as_lookup(keys: Mapping[str, Any] | Callable[[str], Any]) -> Callable[[str], Any]:
+    if isinstance(keys, Mapping):
+        return keys.get
+    if not callable(keys):
+        raise EscherError(f"keys must be a mapping or a function, not {type(keys).__name__}")
+    return keys
+
+
+def require_secret(secret: object) -> str | bytes:
+    if secret is not None and not isinstance(secret, (str, bytes)):
+        if inspect.iscoroutine(secret):
+            secret.close()
+        # No EscherError, which middleware would blame on the client.
+        raise InputError(f"The key lookup must give text, bytes or None, not {type(secret).__name__}")
+    if not secret:
+        raise AuthenticationError("Invalid Escher key", "unknown_key")
+    return secret
+
+
+class Check:
+    """A request that has passed every check but that of its signature, in the conformance suite's order."""
+
+    def __init__(
+        self, request: Request, profiles: Sequence[Profile], required: frozenset[str], now: datetime | None
+    ) -> None:
+        any_method = any(profile._METHODS is None for profile in profiles)
+        self.method, self.path, query = request_line(request, None if any_method else EscherProfile._METHODS)
+        self.headers = by_name(request.headers)
+        self.claim = claim = find_claim(profiles, self.method, query, self.headers)
+        self.profile = profile = claim.profile
+        if profile._METHODS is not None and self.method not in profile._METHODS:
+            raise EscherError("The request method is invalid", "invalid_method")
+        if isinstance(profile, AwsProfile) and claim.algorithm != "SHA256":
+            raise AuthenticationError("Only the SHA256 hash algorithm is allowed", "wrong_algorithm")
+        if claim.algorithm not in HASHES:
+            raise AuthenticationError("Only SHA256 and SHA512 hash algorithms are allowed", "wrong_algorithm")
+        self._check_headers(required)
+        if claim.scope != profile._scope:
+            raise AuthenticationError("The credential scope is invalid", "wrong_scope")
+        self._check_time(_times.seconds(now))
+
+    def finish(self, secret: str | bytes, body: Body | None) -> Authenticated:
+        claim, profile = self.claim, self.profile
+        payload = self._payload(body)
+        stamp, scope = _times.compact(claim.moment), f"{claim.day}/{claim.scope}"
+        key = derive_key(secret, profile.prefix, scope, claim.algorithm)
+        header_lines = canonical_headers(profile, self.headers, claim.signed_headers)
+        tried = []
+        for path, query in self._readings():
+            canonical = f"{self.method}\n{path}\n{query}\n{header_lines}\n{payload}"
+            string_to_sign, signature = compute(canonical, key, profile.prefix, claim.algorithm, stamp, scope)
+            if hmac.compare_digest(signature, claim.signature):
+                return Authenticated(
+                    key_id=claim.key_id,
+                    profile=profile,
+                    signed_headers=tuple(claim.signed_headers),
+                    signed_at=datetime.fromtimestamp(claim.moment, UTC),
+                    valid_until=datetime.fromtimestamp(self._last_second(), UTC),
+                    presigned=claim.expires is not None,
+                    body_signed=payload != UNSIGNED_PAYLOAD,
+                    signature=claim.signature,
+                    session_token=claim.session_token,
+                    canonical_request=canonical,
+                    string_to_sign=string_to_sign,
+                )
+            tried.append((canonical, string_to_sign))
+        raise AuthenticationError("The signatures do not match", "mismatch", *tried[0])
+
+    def _check_headers(self, required: frozenset[str]) -> None:
+        claim, profile = self.claim, self.profile
+        mandatory = ["host", *([profile._date] if claim.expires is None else []), *sorted(required)]
+        if isinstance(profile, AwsProfile):
+            if profile.payload_header and claim.expires is None:
+                mandatory.append(PAYLOAD_HEADER)
+            if isinstance(profile, S3Profile):
+                mandatory += [name for name in self.headers if name.startswith("x-amz-") and name != TOKEN_HEADER]
+            if profile.sign_session_token and TOKEN_HEADER in self.headers:
+                mandatory.append(TOKEN_HEADER)
+        signed = set(claim.signed_headers)
+        for name in mandatory:
+            if name not in signed:
+                raise AuthenticationError(f"The {name[:80]} header is not signed", "unsigned_header")
+        for name in claim.signed_headers:
+            if name not in self.headers:
+                raise missing(name[:80])
+
+    def _check_time(self, now: int) -> None:
+        claim, profile = self.claim, self.profile
+        if claim.day != _times.compact(claim.moment)[:8]:
+            raise AuthenticationError("The credential date does not match with the request date", "wrong_day")
+        if (claim.expires or 0) > profile.max_expires:
+            raise AuthenticationError(f"The URL is valid for more than {profile.max_expires:,} seconds", "long_expiry")
+        if not claim.moment - profile.clock_skew <= now <= self._last_second():
+            raise AuthenticationError("The request date is not within the accepted time range", "out_of_time")
+
+    def _last_second(self) -> int:
+        return self.claim.moment + (self.claim.expires or 0) + self.profile.clock_skew
+
+    def _payload(self, body: Body | None) -> str:
+        claim, profile = self.claim, self.profile
+        if claim.expires is not None:
+            if isinstance(profile, EscherProfile) and hash_body(body, "SHA256") != hash_body(b"", "SHA256"):
+                raise AuthenticationError("A presigned URL does not cover a body", "unsigned_body")
+            return presigned_payload(profile, body, claim.algorithm)
+        if not isinstance(profile, AwsProfile) or PAYLOAD_HEADER not in self.headers:
+            return hash_body(body, claim.algorithm)
+        declared = ",".join(self.headers[PAYLOAD_HEADER])
+        if declared == UNSIGNED_PAYLOAD and profile.unsigned_payload:
+            return declared
+        if declared.startswith((UNSIGNED_PAYLOAD, "STREAMING-")):
+            raise AuthenticationError("The body must be signed, and as a whole", "unsigned_body")
+        if declared != hash_body(body, "SHA256"):
+            raise AuthenticationError(f"The body does not match the {PAYLOAD_HEADER} header", "body_mismatch")
+        return declared
+
+    def _readings(self) -> Iterator[tuple[str, str]]:
+        profile, query = self.profile, self.claim.signed_query
+        standard = profile._canonical_path(self.path), profile._canonical_query(profile._QUERY.encode(query))
+        yield standard
+        if isinstance(profile, AwsProfile) and profile.accept_as_sent:
+            yield from (reading for reading in profile._readings_as_sent(self.path, query) if reading != standard)

@@ -1,0 +1,127 @@
+"""Finding and parsing what a request claims about its signature. Nothing here is verified yet."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from tallystick.schemes.escher import _times
+from tallystick.schemes.escher._errors import AuthenticationError
+from tallystick.schemes.escher._profiles import (
+    CREDENTIAL_PART,
+    TOKEN_HEADER,
+    TOKEN_PARAMETER,
+    AwsProfile,
+    Profile,
+)
+from tallystick.schemes.escher._request import TOKEN
+from tallystick.schemes.escher._urls import query_pairs
+
+MAX_AUTH_HEADER = 8_192
+
+_AUTH_HEADER = re.compile(r"([^ ]+) +Credential=([^,]+), *SignedHeaders=([^, ]+), *Signature=([^, ]+)")
+_CREDENTIAL = re.compile(rf"({CREDENTIAL_PART.pattern})/([0-9]{{8}})/([ -~]+)")
+_SIGNATURE = re.compile("[0-9a-f]+")
+_EXPIRES = re.compile("[0-9]{1,10}")
+
+
+class Claim(NamedTuple):
+    profile: Profile
+    algorithm: str
+    key_id: str
+    day: str
+    scope: str
+    signed_headers: list[str]
+    signature: str
+    moment: int
+    expires: int | None  # None unless presigned.
+    session_token: str | None
+    signed_query: str
+
+
+def find_claim(profiles: Sequence[Profile], method: str, query: str, headers: dict[str, list[str]]) -> Claim:
+    """The claim under the profile whose names the request uses. Among profiles with equal names, the scope decides."""
+    if "host" not in headers:
+        raise missing("host")
+    claims, errors = [], []
+    for profile in profiles:
+        try:
+            if claim := _claim_under(profile, method, query, headers):
+                if claim.scope == profile._scope:
+                    return claim
+                claims.append(claim)
+        except AuthenticationError as error:
+            errors.append(error)
+    if claims:
+        return claims[0]
+    if errors:
+        raise errors[0]
+    if any(profile._auth in headers for profile in profiles):
+        raise _malformed("auth header")
+    raise missing(" or ".join(dict.fromkeys(profile._auth for profile in profiles)))
+
+
+def missing(name: str) -> AuthenticationError:
+    return AuthenticationError(f"The {name} header is missing", "missing_header")
+
+
+def _malformed(what: str) -> AuthenticationError:
+    return AuthenticationError(f"Could not parse {what}", "malformed")
+
+
+def _claim_under(profile: Profile, method: str, query: str, headers: dict[str, list[str]]) -> Claim | None:
+    header = ",".join(headers.get(profile._auth, ()))
+    if header.startswith(f"{profile.prefix}-HMAC-"):
+        return _from_header(profile, header, query, headers)
+    if query and (method == "GET" or isinstance(profile, AwsProfile)):
+        return _from_query(profile, query)
+    return None
+
+
+def _from_header(profile: Profile, header: str, query: str, headers: dict[str, list[str]]) -> Claim:
+    if profile._date not in headers:
+        raise missing(profile._date)
+    match = _AUTH_HEADER.fullmatch(header) if len(header) <= MAX_AUTH_HEADER else None
+    fields = match and _fields(profile, *match.groups())
+    if not fields:
+        raise _malformed("auth header")
+    moment = _times.parse(",".join(headers[profile._date]))
+    if moment is None:
+        raise _malformed(f"the {profile._date} header")
+    token = ",".join(headers.get(TOKEN_HEADER, ())) if isinstance(profile, AwsProfile) else None
+    return Claim(profile, *fields, moment, None, token or None, query)
+
+
+def _from_query(profile: Profile, query: str) -> Claim | None:
+    names = (*profile._parameters, TOKEN_PARAMETER) if isinstance(profile, AwsProfile) else profile._parameters
+    signature_name = profile._parameters[-1]
+    pairs = query_pairs(profile._QUERY.encode(query))
+    given = {name: [value for key, value in pairs if key == name] for name in names}
+    if not given[signature_name]:
+        return None
+    for name, values in given.items():
+        if len(values) > 1 or (not values and name != TOKEN_PARAMETER):
+            raise AuthenticationError(f"The {name} parameter is {'repeated' if values else 'missing'}", "malformed")
+    found = {name: unquote(values[0]) for name, values in given.items() if values}
+    algorithm, credential, date, expires, signed_headers, signature = (found[name] for name in profile._parameters)
+    fields, moment = _fields(profile, algorithm, credential, signed_headers, signature), _times.parse(date)
+    if not fields or moment is None or not _EXPIRES.fullmatch(expires):
+        raise _malformed("the parameters of the presigned URL")
+
+    unsigned = {signature_name}
+    if isinstance(profile, AwsProfile) and not profile.sign_session_token:
+        unsigned.add(TOKEN_PARAMETER)
+    pieces = zip(filter(None, query.split("&")), pairs, strict=True)
+    signed_query = "&".join(piece for piece, (name, _) in pieces if name not in unsigned)
+    return Claim(profile, *fields, moment, int(expires), found.get(TOKEN_PARAMETER), signed_query)
+
+
+def _fields(
+    profile: Profile, algorithm: str, credential: str, signed_headers: str, signature: str
+) -> tuple[str, str, str, str, list[str], str] | None:
+    """The members of a claim that both forms spell alike."""
+    prefix, _, algorithm = algorithm.rpartition("-HMAC-")
+    parts, names = _CREDENTIAL.fullmatch(credential), signed_headers.split(";")
+    if prefix != profile.prefix or not (parts and _SIGNATURE.fullmatch(signature) and all(map(TOKEN.fullmatch, names))):
+        return None
+    return algorithm, parts[1], parts[2], parts[3], sorted({name.lower() for name in names}), signature

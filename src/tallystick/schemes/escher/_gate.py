@@ -1,0 +1,58 @@
+"""What the ASGI and WSGI middleware share: the checks before the body is read, and the refusal."""
+
+import json
+from collections.abc import Iterable, Sequence
+from http import HTTPStatus
+from typing import TypeAlias
+
+from tallystick.schemes.escher._authenticating import Check, as_profiles, as_required
+from tallystick.schemes.escher._errors import AuthenticationError, EscherError
+from tallystick.schemes.escher._profiles import Profile
+from tallystick.schemes.escher._request import Request
+
+Refusal: TypeAlias = AuthenticationError | EscherError
+
+RESULT_KEY = "tallystick.escher"
+MAX_BODY = 10 << 20
+
+_STATUSES = {"body_too_large": 413, "length_required": 411}
+# Python 3.13 renamed this status.
+_TITLES = {413: "Content Too Large"}
+
+
+class Gate:
+    def __init__(self, profiles: Profile | Sequence[Profile], require_signed: Iterable[str], max_body: int) -> None:
+        if type(max_body) is not int or max_body < 0:
+            raise EscherError("max_body must be a number of bytes")
+        self.max_body = max_body
+        self._profiles = as_profiles(profiles)
+        self._required = as_required(require_signed)
+
+    def begin(self, request: Request) -> tuple[Check, int | None]:
+        """Check all that needs neither secret nor body. Also returns the body's declared length."""
+        check = Check(request, self._profiles, self._required, None)
+        # The signature of /public also fits /private/../public, which an app may route elsewhere.
+        if check.profile._tidy(check.path) != check.path:
+            raise EscherError("The path holds //, . or .., which the signature does not cover", "untidy_path")
+        declared = ",".join(check.headers.get("content-length", ()))
+        if not declared:
+            return check, None
+        if not (declared.isascii() and declared.isdigit() and len(declared) < 20):
+            raise EscherError("The content-length header is not a number", "invalid_header")
+        self.check_size(int(declared))
+        return check, int(declared)
+
+    def check_size(self, size: int) -> None:
+        if size > self.max_body:
+            raise EscherError(f"The body has more than {self.max_body:,} bytes", "body_too_large")
+
+    def problem(self, error: Refusal) -> tuple[int, str, list[tuple[str, str]], bytes]:
+        """The status, title, headers and body of an RFC 9457 response."""
+        status = 401 if isinstance(error, AuthenticationError) else _STATUSES.get(error.code, 400)
+        title = _TITLES.get(status) or HTTPStatus(status).phrase
+        body = json.dumps({"title": title, "status": status, "detail": str(error), "code": error.code}).encode()
+        headers = [("content-type", "application/problem+json"), ("content-length", str(len(body)))]
+        if status == 401:
+            schemes = dict.fromkeys(f"{profile.prefix}-HMAC-{profile._hash}" for profile in self._profiles)
+            headers.append(("www-authenticate", ", ".join(schemes)))
+        return status, title, headers, body

@@ -1,0 +1,118 @@
+"""An HTTP request, independent of any HTTP library."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import IO, Any, TypeAlias
+
+import msgspec
+
+from tallystick.errors import quoted
+from tallystick.schemes.escher._errors import EscherError
+from tallystick.schemes.escher._urls import Url, has_control_code, to_bytes
+
+Headers: TypeAlias = Mapping[str, str] | Sequence[tuple[str, str]]
+Body: TypeAlias = bytes | bytearray | memoryview | str | IO[bytes]
+
+HASHES: dict[str, Callable[..., Any]] = {"SHA256": hashlib.sha256, "SHA512": hashlib.sha512}
+TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+MAX_TARGET = 65_536
+CHUNK = 256 << 10
+
+_BAD_HEADERS = "Headers must be a mapping or pairs, with names and values as text"
+
+
+class Request(msgspec.Struct, frozen=True):
+    """`target` is the path and query exactly as sent. A file body is read from where it stands, and put back."""
+
+    method: str
+    target: str
+    headers: Headers = ()
+    body: Body | None = b""
+
+    @classmethod
+    def from_url(cls, method: str, url: str, headers: Headers = (), body: Body = b"") -> "Request":
+        """Encode what may not stand in a URL, drop the fragment, and add a Host header unless there is one."""
+        parts = Url.parse(url)
+        return cls(method, parts.path + parts.query, with_host(headers, parts.host()), body)
+
+    def __repr__(self) -> str:
+        # The query, headers and body may each hold a token.
+        return f"<Request {self.method} {quoted(str(self.target).partition('?')[0])}>"
+
+
+def pairs(headers: Headers) -> Iterable[tuple[str, str]]:
+    return headers.items() if hasattr(headers, "items") else headers
+
+
+def with_host(headers: Headers, host: str) -> tuple[tuple[str, str], ...]:
+    try:
+        given = tuple(pairs(headers))
+        for name, _ in given:
+            if str.lower(name) == "host":
+                return given
+    except (TypeError, ValueError):
+        raise EscherError(_BAD_HEADERS) from None
+    return (("Host", host), *given)
+
+
+def by_name(headers: Headers) -> dict[str, list[str]]:
+    """Trimmed values in order of arrival, under lower-case names."""
+    found: dict[str, list[str]] = {}
+    try:
+        for name, value in pairs(headers):
+            found.setdefault(str.lower(name), []).append(str.strip(value, " \t"))
+    except (TypeError, ValueError):
+        raise EscherError(_BAD_HEADERS) from None
+    return found
+
+
+def header_names(names: Iterable[str], complaint: str) -> frozenset[str]:
+    if not isinstance(names, str):
+        try:
+            return frozenset(map(str.lower, names))
+        except TypeError:
+            pass
+    raise EscherError(complaint)
+
+
+def request_line(request: Request, methods: frozenset[str] | None) -> tuple[str, str, str]:
+    """The checked method, path and query. `methods` None allows any."""
+    method = request.method.upper() if isinstance(request.method, str) and request.method.isascii() else ""
+    if not (TOKEN.fullmatch(method) if methods is None else method in methods):
+        raise EscherError("The request method is invalid", "invalid_method")
+    target = request.target
+    if not isinstance(target, str) or len(target) > MAX_TARGET:
+        raise EscherError(f"The request target must be text of at most {MAX_TARGET:,} characters", "invalid_url")
+    if target[:1] not in "/?" or has_control_code(target):
+        if target.lower().startswith(("http://", "https://")):
+            raise EscherError("The request url shouldn't contains http or https", "invalid_url")
+        raise EscherError("The request target must start with / and hold no control code", "invalid_url")
+    if request.body is None and method in ("POST", "PUT", "PATCH"):
+        raise EscherError(f"The request body shouldn't be empty if the request method is {method}", "invalid_body")
+    path, _, query = target.partition("?")
+    return method, path or "/", query
+
+
+def hash_body(body: Body | None, algorithm: str) -> str:
+    if isinstance(body, (bytes, bytearray, memoryview)):
+        digest = HASHES[algorithm](body)
+    elif body is None or isinstance(body, str):
+        digest = HASHES[algorithm](to_bytes(body or ""))
+    elif is_rewindable(body):
+        digest, start = HASHES[algorithm](), body.tell()
+        try:
+            while chunk := body.read(CHUNK):
+                digest.update(chunk)
+        finally:
+            body.seek(start)
+    else:
+        raise EscherError("The body must be bytes, text, or an open binary file that can seek", "invalid_body")
+    return str(digest.hexdigest())
+
+
+def is_rewindable(body: Any) -> bool:
+    try:
+        return bool(body.seekable()) and isinstance(body.read(0), bytes)
+    except (AttributeError, ValueError):
+        return False

@@ -1,0 +1,253 @@
+"""Signing a request, and presigning a URL."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+from functools import lru_cache
+
+import msgspec
+
+from tallystick.errors import quoted
+from tallystick.schemes.escher import _times
+from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload
+from tallystick.schemes.escher._credentials import Credentials
+from tallystick.schemes.escher._errors import EscherError
+from tallystick.schemes.escher._profiles import (
+    PAYLOAD_HEADER,
+    TOKEN_HEADER,
+    TOKEN_PARAMETER,
+    UNSIGNED_PAYLOAD,
+    AwsProfile,
+    EscherProfile,
+    Profile,
+    S3Profile,
+    require_profile,
+    require_seconds,
+)
+from tallystick.schemes.escher._request import (
+    TOKEN,
+    Body,
+    Headers,
+    Request,
+    by_name,
+    hash_body,
+    header_names,
+    pairs,
+    request_line,
+    with_host,
+)
+from tallystick.schemes.escher._urls import Url, encode_value, query_pairs
+
+# What proxies, gateways and tracers add, change or drop on the way.
+_VOLATILE = re.compile(
+    "accept-encoding|authorization|connection|cookie|expect|forwarded|keep-alive|proxy-.*|te|trailer|transfer-encoding"
+    "|upgrade|user-agent|via|x-forwarded-.*|b3|baggage|sentry-trace|traceparent|tracestate|x-amzn-trace-id|x-b3-.*"
+    "|x-cloud-trace-context|x-datadog-.*|x-request-id"
+)
+# Other Escher libraries cannot parse any other name in an auth header.
+_PORTABLE = re.compile("[a-z-]+")
+SIGN_HEADERS_COMPLAINT = "sign_headers must be a list of header names"
+
+
+class Signed(msgspec.Struct, frozen=True):
+    """`request` is what to send. `headers` are those of its headers that signing added or replaced."""
+
+    request: Request
+    headers: dict[str, str]
+    signed_headers: tuple[str, ...]
+    signature: str
+    canonical_request: str
+    string_to_sign: str
+
+    def __repr__(self) -> str:
+        return f"<Signed {self.request!r}>"
+
+
+class Presigned(msgspec.Struct, frozen=True):
+    """Whoever holds `url` can use it, so it stays out of the repr."""
+
+    url: str
+    signature: str
+    canonical_request: str
+    string_to_sign: str
+
+    def __repr__(self) -> str:
+        return "<Presigned>"
+
+
+def sign(
+    request: Request,
+    credentials: Credentials,
+    profile: Profile,
+    *,
+    sign_headers: Iterable[str] | None = None,
+    now: datetime | None = None,
+) -> Signed:
+    """Sign Host, the date and `sign_headers`: by default, all headers that proxies leave alone.
+
+    A date header sets the time, unless the request was signed before: then signature and date are replaced.
+    """
+    require_signer(credentials, profile)
+    method, path, query = request_line(request, profile._METHODS)
+    headers = by_name(request.headers)
+    if "host" not in headers:
+        raise EscherError("The host header is missing", "missing_header")
+    stale = set()
+    if profile._auth in headers:
+        stale = {name for name in signature_headers(profile, headers) if headers.pop(name, None)}
+
+    added: dict[str, str] = {}
+    stamp = _date(profile, headers, added, now)
+    algorithm = profile._hash
+    if isinstance(profile, AwsProfile):
+        if credentials.session_token and headers.pop(TOKEN_HEADER, None):
+            stale.add(TOKEN_HEADER)
+        payload = _add_aws_headers(request.body, credentials, profile, headers, added)
+    else:
+        payload = hash_body(request.body, algorithm)
+
+    names = _names_to_sign(profile, headers, sign_headers)
+    encoded = profile._QUERY.encode(query)
+    canonical = _canonical_request(profile, method, path, encoded, headers, names, payload)
+    scope = f"{stamp[:8]}/{profile._scope}"
+    key = credentials._daily_key(profile.prefix, scope, algorithm)
+    string_to_sign, signature = compute(canonical, key, profile.prefix, algorithm, stamp, scope)
+    added[profile.auth_header] = (
+        f"{profile.prefix}-HMAC-{algorithm} Credential={credentials.key_id}/{scope}, "
+        f"SignedHeaders={';'.join(names)}, Signature={signature}"
+    )
+    kept = pairs(request.headers)
+    if stale:
+        kept = [pair for pair in kept if pair[0].lower() not in stale]
+    outgoing = Request(method, profile._target_to_send(path, query, encoded), (*kept, *added.items()), request.body)
+    return Signed(outgoing, added, tuple(names), signature, canonical, string_to_sign)
+
+
+def presign(
+    url: str,
+    credentials: Credentials,
+    profile: Profile,
+    *,
+    expires: int | None = None,
+    method: str = "GET",
+    headers: Headers = (),
+    body: Body = b"",
+    now: datetime | None = None,
+) -> Presigned:
+    """Make a URL that is valid for `expires` seconds. Its user must send the same method, headers and body."""
+    require_signer(credentials, profile)
+    expires = min(profile._DEFAULT_EXPIRES, profile.max_expires) if expires is None else expires
+    require_seconds("expires", expires, 1, profile.max_expires)
+    parts, is_escher = Url.parse(url), isinstance(profile, EscherProfile)
+    found = by_name(with_host(headers, parts.host(keep_default_port=is_escher)))
+    method, path, query = request_line(Request(method, parts.path + parts.query), profile._METHODS)
+    if is_escher and (method != "GET" or len(found) > 1 or body):
+        raise EscherError("Escher presigns only GET, with no body and no header but Host")
+    if isinstance(profile, S3Profile) and body:
+        raise EscherError("A presigned S3 URL cannot cover a body")
+    for name, _ in query_pairs(profile._QUERY.encode(query)):
+        if name in profile._parameters or (credentials.session_token and name == TOKEN_PARAMETER):
+            raise EscherError(f"The URL already has the parameter {name}", "invalid_url")
+
+    names = _checked(sorted(found))
+    stamp, algorithm = _times.compact(_times.seconds(now)), profile._hash
+    scope = f"{stamp[:8]}/{profile._scope}"
+    values = (f"{profile.prefix}-HMAC-{algorithm}", f"{credentials.key_id}/{scope}", stamp, expires, ";".join(names))
+    pieces = [query] if query else []
+    pieces += [f"{name}={encode_value(str(value))}" for name, value in zip(profile._parameters, values, strict=False)]
+    afterwards: list[str] = []
+    if isinstance(profile, AwsProfile) and credentials.session_token:
+        token = f"{TOKEN_PARAMETER}={encode_value(credentials.session_token)}"
+        (pieces if profile.sign_session_token else afterwards).append(token)
+
+    payload = presigned_payload(profile, body, algorithm)
+    encoded = profile._QUERY.encode("&".join(pieces))
+    canonical = _canonical_request(profile, method, path, encoded, found, names, payload)
+    key = credentials._daily_key(profile.prefix, scope, algorithm)
+    string_to_sign, signature = compute(canonical, key, profile.prefix, algorithm, stamp, scope)
+    query = "&".join([*pieces, *afterwards, f"{profile._parameters[-1]}={signature}"])
+    target = profile._target_to_send(profile._tidy(path), query, profile._QUERY.encode(query))
+    return Presigned(parts.with_target(target, keep_default_port=is_escher), signature, canonical, string_to_sign)
+
+
+def require_signer(credentials: Credentials, profile: Profile) -> None:
+    require_profile(profile)
+    if not isinstance(credentials, Credentials):
+        raise EscherError(f"Expected Credentials, not {type(credentials).__name__}")
+    if credentials.session_token and not isinstance(profile, AwsProfile):
+        raise EscherError("Escher has no session tokens")
+
+
+def signature_headers(profile: Profile, headers: dict[str, list[str]]) -> list[str]:
+    """The headers that belong to one signature, and are void without it."""
+    names = [profile._auth, profile._date]
+    if isinstance(profile, AwsProfile) and headers.get(PAYLOAD_HEADER) != [UNSIGNED_PAYLOAD]:
+        names.append(PAYLOAD_HEADER)
+    return names
+
+
+def _date(profile: Profile, headers: dict[str, list[str]], added: dict[str, str], now: datetime | None) -> str:
+    """The compact time of signing. Adds the date header where there is none."""
+    if profile._date in headers:
+        moment = _times.parse(",".join(headers[profile._date]))
+        if moment is None:
+            raise EscherError(f"The {profile._date} header is not a time like 20240305T102030Z", "invalid_header")
+        return _times.compact(moment)
+    moment = _times.seconds(now)
+    stamp = _times.compact(moment)
+    added[profile.date_header] = text = _times.http_date(moment) if profile._date == "date" else stamp
+    headers[profile._date] = [text]
+    return stamp
+
+
+def _add_aws_headers(
+    body: Body | None,
+    credentials: Credentials,
+    profile: AwsProfile,
+    headers: dict[str, list[str]],
+    added: dict[str, str],
+) -> str:
+    """Add the session token and the payload header, as far as they apply. Returns the payload line."""
+    if credentials.session_token:
+        added[TOKEN_PARAMETER] = credentials.session_token
+        if profile.sign_session_token:
+            headers[TOKEN_HEADER] = [credentials.session_token]
+    if PAYLOAD_HEADER in headers:
+        return ",".join(headers[PAYLOAD_HEADER])
+    payload = UNSIGNED_PAYLOAD if profile.unsigned_payload else hash_body(body, "SHA256")
+    if profile.payload_header or profile.unsigned_payload:
+        added["X-Amz-Content-SHA256"] = payload
+        headers[PAYLOAD_HEADER] = [payload]
+    return payload
+
+
+def _names_to_sign(profile: Profile, headers: dict[str, list[str]], wanted: Iterable[str] | None) -> list[str]:
+    chosen = None if wanted is None else header_names(wanted, SIGN_HEADERS_COMPLAINT)
+    return _choose(tuple(headers), chosen, profile._date, isinstance(profile, AwsProfile))
+
+
+@lru_cache(maxsize=256)  # A client sends the same few sets of names over and over.
+def _choose(present: tuple[str, ...], chosen: frozenset[str] | None, date: str, is_aws: bool) -> list[str]:
+    def is_signed(name: str) -> bool:
+        if name in ("host", date) or (is_aws and name.startswith("x-amz-")):
+            return True
+        if chosen is not None:
+            return name in chosen
+        return not _VOLATILE.fullmatch(name) and (is_aws or bool(_PORTABLE.fullmatch(name)))
+
+    return _checked(sorted(filter(is_signed, present)))
+
+
+def _checked(names: list[str]) -> list[str]:
+    for name in names:
+        if not TOKEN.fullmatch(name):
+            raise EscherError(f"{quoted(name)} is not a header name", "invalid_header")
+    return names
+
+
+def _canonical_request(
+    profile: Profile, method: str, path: str, query: str, headers: dict[str, list[str]], names: list[str], payload: str
+) -> str:
+    path = profile._canonical_path(path)
+    query = profile._canonical_query(query)
+    return f"{method}\n{path}\n{query}\n{canonical_headers(profile, headers, names)}\n{payload}"

@@ -1,0 +1,47 @@
+"""The two spellings of a time, independent of the locale. Times are whole Unix seconds."""
+
+import re
+import time
+from datetime import UTC, datetime
+from functools import lru_cache
+
+from tallystick.schemes.escher._errors import EscherError
+
+_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z", re.ASCII)
+# The weekday is ignored: half of the conformance suite has a wrong one.
+_HTTP = re.compile(r"\w{3}, (\d\d) (\w{3}) (\d{4}) (\d\d):(\d\d):(\d\d) GMT", re.ASCII)
+
+
+def seconds(now: datetime | None) -> int:
+    if now is None:
+        return int(time.time())
+    if not isinstance(now, datetime) or now.utcoffset() is None or not 1970 <= now.year < 9000:
+        raise EscherError("now must be a datetime with a time zone, from 1970 to 8999")
+    return int(now.timestamp())
+
+
+@lru_cache(maxsize=1)
+def compact(moment: int) -> str:
+    return time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(moment))
+
+
+def http_date(moment: int) -> str:
+    utc = datetime.fromtimestamp(moment, UTC)
+    return f"{_DAYS[utc.weekday()]}, {utc:%d} {_MONTHS[utc.month - 1]} {utc:%Y %H:%M:%S} GMT"
+
+
+def parse(text: str) -> int | None:
+    """The time in either spelling, or None."""
+    if match := _COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second = map(int, match.groups())
+    elif (match := _HTTP.fullmatch(text)) and match[2] in _MONTHS:
+        month = _MONTHS.index(match[2]) + 1
+        day, year, hour, minute, second = map(int, match.group(1, 3, 4, 5, 6))
+    else:
+        return None
+    try:
+        return int(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()) if year >= 1970 else None
+    except ValueError:
+        return None

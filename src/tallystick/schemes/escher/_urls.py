@@ -1,0 +1,139 @@
+"""Splitting URLs, and the encodings of paths and queries."""
+
+import itertools
+import re
+import string
+from collections.abc import Callable
+from functools import lru_cache
+
+import msgspec
+
+from tallystick.schemes.escher._errors import EscherError
+
+_UNRESERVED = string.ascii_letters + string.digits + "-._~"
+_HEX_PAIR = "[0-9A-Fa-f]{2}"
+_HOST = re.compile(r"([\w.~-]+|\[[0-9a-f:.]+\])(?::(\d{0,5}))?", re.ASCII | re.IGNORECASE)
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+def has_control_code(text: str) -> bool:
+    return not text.isprintable() and bool(_CONTROL.search(text))
+
+
+def to_bytes(text: str) -> bytes:
+    """UTF-8. Bytes from the wire that were not UTF-8 travel as surrogate escapes, and come back unchanged."""
+    try:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        raise EscherError("The request holds text that is not valid Unicode", "invalid_text") from None
+
+
+def from_bytes(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
+
+
+class Encoder:
+    """Percent-encodes all but unreserved characters, `safe` and `delimiters`, in one pass."""
+
+    def __init__(self, safe: str = "", delimiters: str = "", *, escapes: str = "encode", plus: str = "%2B") -> None:
+        """An existing escape is data to "encode" again, text to "keep", or a byte to "respell" the shortest way."""
+        literal = _UNRESERVED + safe
+        table = {chr(byte): f"%{byte:02X}" for byte in range(256)} | {"+": plus}
+        # Each pattern opens with one character class, which the regex engine scans for fastest.
+        pattern = f"[^{re.escape(literal + delimiters)}]"
+        if escapes == "keep":
+            pattern += f"(?!(?<=%){_HEX_PAIR})"
+        elif escapes == "respell":
+            pattern += f"(?:(?<=%){_HEX_PAIR})?"
+            for digits in map("".join, itertools.product(string.hexdigits, repeat=2)):
+                character = chr(int(digits, 16))
+                table[f"%{digits}"] = character if character in literal else f"%{digits.upper()}"
+        self._substitute = re.compile(pattern).sub
+        self._replace: Callable[[re.Match[str]], str] = lambda match: table[match[0]]
+
+    def encode(self, text: str) -> str:
+        return self._substitute(self._replace, text if text.isascii() else to_bytes(text).decode("latin-1"))
+
+
+encode_value = Encoder().encode
+encode_invisible = Encoder(string.punctuation).encode
+_encode_illegal = Encoder("!$&'()*+,;=:@/?", escapes="keep").encode
+_encode_illegal_in_query = Encoder("!$&'()*+,;=:@/?[]", escapes="keep").encode
+
+
+def query_pairs(encoded: str) -> list[tuple[str, str]]:
+    """The names and values of an encoded query, in their own order. Only the first = of each is a delimiter."""
+    pairs = []
+    for piece in encoded.split("&"):
+        if piece:
+            name, _, value = piece.partition("=")
+            pairs.append((name, value.replace("=", "%3D")))
+    return pairs
+
+
+def tidy(path: str) -> str:
+    """Resolve . and .., and merge repeated slashes. A final slash stays."""
+    if "//" not in path and "/." not in path:
+        return path or "/"
+    kept: list[str] = []
+    for segment in path.split("/"):
+        if segment == "..":
+            del kept[-1:]
+        elif segment not in ("", "."):
+            kept.append(segment)
+    return "/" + "/".join(kept) + ("/" if kept and path.endswith("/") else "")
+
+
+class Url(msgspec.Struct, frozen=True):
+    """The parts of an absolute URL, fit to be sent. `userinfo`, `query` and `fragment` keep their delimiter."""
+
+    scheme: str
+    userinfo: str
+    hostname: str
+    port: int | None
+    path: str
+    query: str
+    fragment: str
+
+    @classmethod
+    def parse(cls, url: str) -> "Url":
+        # No message repeats the URL, which may hold a password or a token.
+        if not isinstance(url, str) or has_control_code(url):
+            raise EscherError("The URL must be text without control codes", "invalid_url")
+        rest, hash_sign, fragment = url.partition("#")
+        rest, question_mark, query = rest.partition("?")
+        scheme, _, rest = rest.partition("://")
+        authority, _, path = rest.partition("/")
+        userinfo, at_sign, host = authority.rpartition("@")
+        if scheme.lower() not in _DEFAULT_PORTS or "\\" in userinfo:
+            raise EscherError("The URL must start with http:// or https:// and a host", "invalid_url")
+        path, query = "/" + _encode_illegal(path), question_mark + _encode_illegal_in_query(query)
+        return cls(scheme.lower(), userinfo + at_sign, *_host_and_port(host), path, query, hash_sign + fragment)
+
+    def host(self, *, keep_default_port: bool = False) -> str:
+        if self.port is None or (self.port == _DEFAULT_PORTS[self.scheme] and not keep_default_port):
+            return self.hostname
+        return f"{self.hostname}:{self.port}"
+
+    def with_target(self, target: str, *, keep_default_port: bool = False) -> str:
+        return f"{self.scheme}://{self.userinfo}{self.host(keep_default_port=keep_default_port)}{target}{self.fragment}"
+
+
+@lru_cache(maxsize=64)
+def _host_and_port(text: str) -> tuple[str, int | None]:
+    match = _HOST.fullmatch(text)
+    if match is None or int(match[2] or 0) > 65535:
+        hint = "" if text.isascii() else "; write an international name in its xn-- form"
+        raise EscherError(f"The URL has no valid host and port{hint}", "invalid_url")
+    return match[1].lower(), int(match[2]) if match[2] else None
+
+
+def same_site(first: str, then: str) -> bool:
+    """Whether a redirect stays on its host and port, at most changing from http to https."""
+    try:
+        old, new = Url.parse(first), Url.parse(then)
+    except EscherError:
+        return False
+    upgraded = new.scheme == "https" and new.host() == new.hostname
+    return old.host() == new.host() and (old.scheme == new.scheme or upgraded)

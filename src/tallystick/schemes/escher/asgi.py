@@ -1,0 +1,101 @@
+"""ASGI middleware that lets only signed requests through."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Iterable, MutableMapping, Sequence
+from typing import Any, TypeAlias
+from urllib.parse import quote
+
+from tallystick.schemes.escher._authenticating import Keys, Secret, as_lookup, require_secret
+from tallystick.schemes.escher._errors import AuthenticationError, EscherError
+from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal
+from tallystick.schemes.escher._profiles import Profile
+from tallystick.schemes.escher._request import Request
+from tallystick.schemes.escher._urls import from_bytes, to_bytes
+
+__all__ = ["EscherMiddleware"]
+
+_Message: TypeAlias = MutableMapping[str, Any]
+_Receive: TypeAlias = Callable[[], Awaitable[_Message]]
+_Send: TypeAlias = Callable[[_Message], Awaitable[None]]
+# Each framework has its own types for these three arguments.
+_App: TypeAlias = Callable[[Any, Any, Any], Awaitable[None]]
+
+
+class EscherMiddleware:
+    """Authenticates HTTP requests and WebSocket handshakes. The app finds the result in `scope["tallystick.escher"]`.
+
+    `keys` may be async; a plain function runs on the event loop. `exempt(scope)` picks requests to pass unchecked.
+    `on_refusal(error)` returns an ASGI app that answers in place of the default refusal.
+    """
+
+    def __init__(
+        self,
+        app: _App,
+        keys: Keys | Callable[[str], Awaitable[Secret]],
+        profiles: Profile | Sequence[Profile],
+        *,
+        require_signed: Iterable[str] = (),
+        max_body: int = MAX_BODY,
+        exempt: Callable[[Any], bool] | None = None,
+        on_refusal: Callable[[Refusal], _App] | None = None,
+    ) -> None:
+        self.app = app
+        self._look_up = as_lookup(keys)
+        self._gate = Gate(profiles, require_signed, max_body)
+        self._exempt = exempt
+        self._on_refusal = on_refusal or self._refusal
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] == "lifespan" or (self._exempt and self._exempt(scope)):
+            return await self.app(scope, receive, send)
+        is_http = scope["type"] == "http"
+        try:
+            check, _ = self._gate.begin(_request(scope))
+            found = self._look_up(check.claim.key_id)
+            secret = require_secret(await found if inspect.isawaitable(found) else found)
+            body = await self._read(receive) if is_http else b""
+            if body is None:
+                return None
+            result = check.finish(secret, body)
+        except (AuthenticationError, EscherError) as error:
+            return await self._on_refusal(error)(scope, receive, send)
+        return await self.app({**scope, RESULT_KEY: result}, _replaying(body, receive) if is_http else receive, send)
+
+    async def _read(self, receive: _Receive) -> bytes | None:
+        """The whole body, or None if the client has left."""
+        body = bytearray()
+        while (message := await receive())["type"] == "http.request":
+            chunk = message.get("body", b"")
+            self._gate.check_size(len(body) + len(chunk))
+            body += chunk
+            if not message.get("more_body"):
+                return bytes(body)
+        return None
+
+    def _refusal(self, error: Refusal) -> _App:
+        async def refuse(scope: _Message, receive: _Receive, send: _Send) -> None:
+            if scope["type"] != "http":
+                return await send({"type": "websocket.close", "code": 1008})
+            status, _, headers, body = self._gate.problem(error)
+            raw_headers = [(name.encode(), value.encode()) for name, value in headers]
+            await send({"type": "http.response.start", "status": status, "headers": raw_headers})
+            return await send({"type": "http.response.body", "body": body})
+
+        return refuse
+
+
+def _request(scope: _Message) -> Request:
+    raw_path = scope.get("raw_path")
+    # Some servers leave the query in the raw path, and some give none.
+    path = from_bytes(raw_path).partition("?")[0] if raw_path else quote(to_bytes(scope["path"]), "/!$&'()*+,;=:@")
+    headers = [(from_bytes(name), from_bytes(value)) for name, value in scope["headers"]]
+    return Request(scope.get("method", "GET"), f"{path}?{from_bytes(scope.get('query_string', b''))}", headers)
+
+
+def _replaying(body: bytes, receive: _Receive) -> _Receive:
+    pending = [{"type": "http.request", "body": body, "more_body": False}]
+
+    async def replay() -> _Message:
+        return pending.pop() if pending else await receive()
+
+    return replay
