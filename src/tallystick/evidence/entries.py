@@ -74,7 +74,11 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                     raise VerificationError(f"{quoted(name)} holds a malformed erasure marker", index)
             elif not _SALT.fullmatch(value[0]):
                 raise VerificationError(f"{quoted(name)} has a malformed salt", index)
-        if hash_values(self.values) != self.leaf.item:
+        try:
+            item = hash_values(self.values)
+        except item_hash.ItemError as error:
+            raise VerificationError(str(error), index) from None
+        if item != self.leaf.item:
             raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
 
 
