@@ -46,7 +46,7 @@ def open_statement(signed: object, model: type[Statement], *, key: PublicKey, na
     if signed.get("origin") != key.origin:
         raise VerificationError(f"{name} is of the log {quoted(signed.get('origin'))}, the key of {quoted(key.origin)}")
     try:
-        signed_json.verify(signed, entity=key.origin, key=key.verify_key)
+        signed_json.verify(signed, entity=key.origin, keys={key.origin: [key.verify_key]})
         return msgspec.convert(signed, model)
     except signed_json.SignatureError as error:
         raise VerificationError(f"{name} was altered, or signed with another key: {error}") from None

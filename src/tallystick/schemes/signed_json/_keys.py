@@ -1,0 +1,140 @@
+"""Ed25519 keys, and the files of `ed25519 VERSION BASE64` lines in which Synapse keeps them.
+
+Private and public lines look alike, so no message here repeats any part of a line.
+"""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self, TypeVar
+
+from nacl.bindings import crypto_sign, crypto_sign_open, crypto_sign_seed_keypair
+from nacl.exceptions import BadSignatureError
+
+from tallystick.errors import InputError
+from tallystick.schemes.signed_json import _base64
+
+SIGNATURE_SIZE = 64
+KEY_ID = re.compile(r"ed25519:[A-Za-z0-9_]{1,255}")
+_KEY_SIZE = 32
+
+
+class KeyFormatError(InputError):
+    """A key, or a file of keys, is malformed."""
+
+
+@dataclass(frozen=True)
+class VerifyKey:
+    """An Ed25519 public key, and the version under which its signatures are filed. `str` gives its line."""
+
+    version: str
+    public_bytes: bytes
+
+    def __post_init__(self) -> None:
+        _check_key(self.version, self.public_bytes)
+
+    @cached_property
+    def key_id(self) -> str:
+        return f"ed25519:{self.version}"
+
+    def __str__(self) -> str:
+        return _line(self.version, self.public_bytes)
+
+    def _accepts(self, message: bytes, signature: bytes) -> bool:
+        try:
+            crypto_sign_open(signature + message, self.public_bytes)
+        except BadSignatureError:
+            return False
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class SigningKey:
+    """An Ed25519 private key, as its 32-byte seed."""
+
+    version: str
+    seed: bytes = field(repr=False)
+
+    def __post_init__(self) -> None:
+        _check_key(self.version, self.seed)
+
+    @classmethod
+    def generate(cls, version: str | None = None) -> Self:
+        """Make a new key. Its version is random unless given, so that it replaces no other."""
+        return cls(f"a_{os.urandom(4).hex()}" if version is None else version, os.urandom(_KEY_SIZE))
+
+    @cached_property
+    def verify_key(self) -> VerifyKey:
+        return VerifyKey(self.version, self._pair[0])
+
+    def secret_line(self) -> str:
+        """The key's line in a key file, without the newline."""
+        return _line(self.version, self.seed)
+
+    @cached_property
+    def _pair(self) -> tuple[bytes, bytes]:
+        return crypto_sign_seed_keypair(self.seed)
+
+    def _sign(self, message: bytes) -> bytes:
+        return crypto_sign(message, self._pair[1])[:SIGNATURE_SIZE]
+
+
+KeyLookup = Callable[[str, str], VerifyKey | None]
+"""Given an entity and a key id, returns the key that the caller trusts for them, or None."""
+
+_Key = TypeVar("_Key", SigningKey, VerifyKey)
+
+
+def read_signing_keys(text: str) -> list[SigningKey]:
+    """Return the private keys in the text of a key file, in order. There is at least one."""
+    return _read_keys(text, SigningKey)
+
+
+def read_verify_keys(text: str) -> list[VerifyKey]:
+    """Return the public keys in lines of `ed25519 VERSION BASE64`, in order. There is at least one."""
+    return _read_keys(text, VerifyKey)
+
+
+def _read_keys(text: str, kind: type[_Key]) -> list[_Key]:
+    if not isinstance(text, str):
+        raise KeyFormatError(f"keys are read from text, not {type(text).__name__}")
+    keys: dict[str, _Key] = {}
+    for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
+        if words := line.split():
+            try:
+                key = kind(*_parse_line(words))
+            except KeyFormatError as error:
+                raise KeyFormatError(f"line {number}: {error}") from None
+            if key.version in keys:
+                raise KeyFormatError(f"line {number}: an earlier key has the same version")
+            keys[key.version] = key
+    if not keys:
+        raise KeyFormatError("there is no key: expected a line `ed25519 VERSION BASE64`")
+    return list(keys.values())
+
+
+def _parse_line(words: list[str]) -> tuple[str, bytes]:
+    if len(words) != 3:
+        raise KeyFormatError("expected three words, `ed25519 VERSION BASE64`")
+    algorithm, version, encoded = words
+    if algorithm != "ed25519":
+        raise KeyFormatError("the algorithm must be ed25519")
+    material = _base64.decode(encoded, _KEY_SIZE)
+    if material is None:
+        raise KeyFormatError(f"the key is not {_KEY_SIZE} bytes in standard base64")
+    return version, material
+
+
+def _line(version: str, material: bytes) -> str:
+    return f"ed25519 {version} {_base64.encode(material)}"
+
+
+def _check_key(version: str, material: bytes) -> None:
+    if not (isinstance(version, str) and KEY_ID.fullmatch(f"ed25519:{version}")):
+        raise KeyFormatError("a key version consists of 1 to 255 letters, digits and _")
+    if not isinstance(material, bytes):
+        raise KeyFormatError(f"an Ed25519 key is bytes, not {type(material).__name__}")
+    if len(material) != _KEY_SIZE:
+        raise KeyFormatError(f"an Ed25519 key has {_KEY_SIZE} bytes, not {len(material)}")

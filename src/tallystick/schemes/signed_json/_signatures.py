@@ -1,0 +1,133 @@
+"""Signing an object, and the specification's five steps of checking it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from tallystick.errors import InputError, VerificationError, quoted, require_text
+from tallystick.schemes import canonical_json
+from tallystick.schemes.signed_json import _base64
+from tallystick.schemes.signed_json._keys import KEY_ID, SIGNATURE_SIZE, KeyLookup, SigningKey, VerifyKey
+
+# Each signature can cost a call to a key server, and whoever relays an object can add more.
+_MAX_SIGNATURES = 64
+# dict comes first because the abstract check takes several times as long.
+_OBJECT = (dict, Mapping)
+
+_Unsigned = Literal["unsigned", "meta"]
+_Trust = Mapping[str, Collection[VerifyKey]] | KeyLookup
+
+
+class SignatureError(VerificationError):
+    """The object does not carry a good signature from the entity."""
+
+
+class MissingSignature(SignatureError):
+    """The entity has not signed, or not with Ed25519."""
+
+
+class UnknownKey(SignatureError):
+    """None of the entity's signatures is by a key that the caller trusts."""
+
+
+class BadSignature(SignatureError):
+    """A signature by a trusted key is malformed, or does not match the content."""
+
+
+@dataclass(slots=True)
+class Verified:
+    """The members that the signatures cover, and the ids of the keys that made them."""
+
+    content: dict[str, Any]
+    key_ids: tuple[str, ...]
+
+
+def sign(
+    document: Mapping[str, Any], *, entity: str, key: SigningKey, unsigned: _Unsigned = "unsigned"
+) -> dict[str, Any]:
+    """Return a shallow copy of `document` with the entity's signature added to those it already has."""
+    require_text("the entity", entity)
+    if not isinstance(key, SigningKey):
+        raise InputError(f"the key must be a SigningKey, not {type(key).__name__}")
+    message = canonical_json.encode(_signed_part(document, unsigned))
+    signatures = document.get("signatures", {})
+    if not isinstance(signatures, _OBJECT) or not isinstance(own := signatures.get(entity, {}), _OBJECT):
+        raise InputError("'signatures' must be an object of objects")
+    own = {**own, key.verify_key.key_id: _base64.encode(key._sign(message))}
+    return {**document, "signatures": {**signatures, entity: own}}
+
+
+def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: _Unsigned = "unsigned") -> Verified:
+    """Return what the entity signed, or raise SignatureError.
+
+    `keys` maps each entity to its trusted keys, or is a function from an entity and a key id to a key or None.
+    At least one signature must be by such a key, and all that are must hold.
+    """
+    require_text("the entity", entity)
+    content = _signed_part(document, unsigned)
+
+    # 1. The entity has signed.
+    signatures = document.get("signatures")
+    own = signatures.get(entity) if isinstance(signatures, _OBJECT) else None
+    if not isinstance(own, _OBJECT):
+        raise MissingSignature(f"there is no signature from {quoted(entity)}")
+    if len(own) > _MAX_SIGNATURES:
+        raise InputError(f"{quoted(entity)} has more than {_MAX_SIGNATURES} signatures")
+
+    # 2. With an algorithm that we know. Only well-formed ids go on, since a lookup may put them in a URL.
+    key_ids = [key_id for key_id in own if isinstance(key_id, str) and KEY_ID.fullmatch(key_id)]
+    if not key_ids:
+        raise MissingSignature(f"there is no signature from {quoted(entity)} under an id like ed25519:VERSION")
+
+    # 3. With a key that the caller trusts.
+    message = canonical_json.encode(content)
+    trusted = _listed(keys, entity, key_ids) if isinstance(keys, _OBJECT) else _looked_up(keys, entity, key_ids)
+    if not trusted:
+        used = quoted(", ".join(key_ids))
+        raise UnknownKey(f"there is no signature by a trusted key: {quoted(entity)} signed with {used}")
+
+    # 4 and 5. Each such signature decodes, and matches.
+    for key_id, key in trusted.items():
+        signature = _base64.decode(own[key_id], SIGNATURE_SIZE)
+        if signature is None:
+            raise BadSignature(f"the signature by {key_id} is not {SIGNATURE_SIZE} bytes of base64")
+        if not key._accepts(message, signature):
+            raise BadSignature(f"the signature by {key_id} does not match the content")
+    return Verified(content, tuple(trusted))
+
+
+def _signed_part(document: Mapping[str, Any], unsigned: str) -> dict[str, Any]:
+    if not isinstance(document, _OBJECT):
+        raise InputError(f"only a JSON object can carry signatures, not {type(document).__name__}")
+    if unsigned not in ("unsigned", "meta"):
+        raise InputError(f"the unsigned member is 'unsigned' or 'meta', not {quoted(unsigned)}")
+    content = dict(document)
+    content.pop("signatures", None)
+    content.pop(unsigned, None)
+    return content
+
+
+def _listed(keys: Mapping[str, Collection[VerifyKey]], entity: str, key_ids: list[str]) -> dict[str, VerifyKey]:
+    listed = keys.get(entity, ())
+    if not isinstance(listed, (list, Collection)):
+        raise InputError(f"the keys of {quoted(entity)} must be a list, not {type(listed).__name__}")
+    found: dict[str, VerifyKey] = {}
+    for key in listed:
+        if not isinstance(key, VerifyKey):
+            raise InputError(f"each key of {quoted(entity)} must be a VerifyKey, not {type(key).__name__}")
+        key_id = key.key_id
+        if key_id in key_ids and found.setdefault(key_id, key).public_bytes != key.public_bytes:
+            raise InputError(f"two different keys of {quoted(entity)} have the id {key_id}")
+    return found
+
+
+def _looked_up(lookup: KeyLookup, entity: str, key_ids: list[str]) -> dict[str, VerifyKey]:
+    if not callable(lookup):
+        raise InputError(f"keys must map entities to their keys, or be a function, not {type(lookup).__name__}")
+    found: dict[str, VerifyKey] = {}
+    for key_id in key_ids:
+        if (key := lookup(entity, key_id)) is not None:
+            if not isinstance(key, VerifyKey) or key.key_id != key_id:
+                raise InputError(f"asked for {key_id}, the lookup must return a VerifyKey with that id, or None")
+            found[key_id] = key
+    return found
