@@ -1,0 +1,51 @@
+"""What the commands of the JSON schemes share: reading a document, and checking a hash against the expected one."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from tallystick.cli.options import read_text
+from tallystick.cli.output import FAILED, say, say_json
+from tallystick.errors import InputError
+
+_MAX_DOCUMENT = 64 << 20
+
+
+@contextmanager
+def file_text(path: str, *, limit: int = _MAX_DOCUMENT) -> Iterator[str]:
+    """The file's text. Any complaint about input within the block names the file."""
+    text = read_text(path, limit=limit)
+    try:
+        if not text or text.isspace():
+            raise InputError("it is empty")
+        if "\0" in text[:2]:
+            raise InputError("it looks like UTF-32, or UTF-16 without a byte-order mark; save the file as UTF-8")
+        yield text
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
+
+
+def _expected_hash(ctx: click.Context, option: click.Parameter, given: str | None) -> str | None:
+    if given is None:
+        return None
+    match = re.fullmatch("(?:1220)?([0-9a-f]{64})", given.strip().lower())
+    if match is None:
+        raise click.BadParameter("expected 64 hex digits")
+    return match[1]
+
+
+check_option = click.option("--check", metavar="HEX", callback=_expected_hash, help="Exit with 1 unless it is this.")
+
+
+def report_hash(noun: str, found: str, expected: str | None, as_json: bool, **more: str) -> None:
+    """Print the hash or, if one is expected, whether it is that."""
+    if as_json:
+        say_json({noun: found, **more} | ({} if expected is None else {"verified": found == expected}))
+    elif expected is None:
+        say(found)
+    else:
+        say(f"Verified: the {noun} matches." if found == expected else f"FAILED: the {noun} is {found}")
+    if expected not in (None, found):
+        click.get_current_context().exit(FAILED)
