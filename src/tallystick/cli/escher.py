@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from tallystick.cli.options import Command, json_option, read_text
-from tallystick.cli.output import FAILED, note, say, say_json
+from tallystick.cli.output import FAILED, note, printable, say, say_json
 from tallystick.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,6 +93,11 @@ def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, *
 
     profile, credentials = _profile(given), _credentials(given)
     with _message(given) as (method, headers, body):
+        # What is printed must be what was signed, and `say` would escape these.
+        headers = [(name, value.replace("\t", " ")) for name, value in headers]
+        for name, value in headers:
+            if printable(value) != value:
+                raise InputError(f"the header {name} holds a character that cannot be printed")
         parts = Url.parse(url)
         request = Request.from_url(method, parts.with_target(profile._tidy(parts.path) + parts.query), headers, body)
         signed = sign(request, credentials, profile, sign_headers=sign_header or None, now=given["now"])
@@ -105,8 +110,7 @@ def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, *
     if not url.partition("#")[0].endswith((signed.request.target, signed.request.target.removeprefix("/"))):
         note(f"Send it to {parts.scheme}://{parts.host()}{signed.request.target}")
     for name, value in lines:
-        # A tab is signed as a space. curl drops a header that has only a colon.
-        say(f"{name}: {profile._canonical_value(value) if chr(9) in value else value}" if value else f"{name};")
+        say(f"{name}: {value}" if value else f"{name};")  # curl drops a header that has only a colon.
 
 
 @escher.command()

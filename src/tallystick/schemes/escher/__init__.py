@@ -6,9 +6,10 @@ The submodules `requests` and `httpx` hold adapters for those clients; `asgi` an
 from tallystick.schemes.escher._authenticating import Authenticated, Keys, authenticate, authenticate_url
 from tallystick.schemes.escher._credentials import Credentials
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
+from tallystick.schemes.escher._presigning import Presigned, presign
 from tallystick.schemes.escher._profiles import AwsProfile, EscherProfile, Profile, S3Profile
 from tallystick.schemes.escher._request import Request
-from tallystick.schemes.escher._signing import Presigned, Signed, presign, sign
+from tallystick.schemes.escher._signing import Signed, sign
 
 __all__ = [
     "Authenticated",

@@ -6,10 +6,26 @@ import re
 from tallystick.errors import quoted
 from tallystick.schemes.escher._errors import EscherError
 from tallystick.schemes.escher._profiles import UNSIGNED_PAYLOAD, EscherProfile, Profile, S3Profile
-from tallystick.schemes.escher._request import HASHES, Body, hash_body
+from tallystick.schemes.escher._request import HASHES, TOKEN, Body, hash_body
 from tallystick.schemes.escher._urls import to_bytes
 
 _LINE_BREAK = re.compile(r"[\r\n\0]")
+
+
+def checked_names(names: list[str]) -> list[str]:
+    for name in names:
+        if not TOKEN.fullmatch(name):
+            raise EscherError(f"{quoted(name)} is not a header name", "invalid_header")
+    return names
+
+
+def canonical_request(
+    profile: Profile, method: str, path: str, query: str, headers: dict[str, list[str]], names: list[str], payload: str
+) -> str:
+    """`query` is in the profile's encoding already."""
+    path = profile._canonical_path(path)
+    query = profile._canonical_query(query)
+    return f"{method}\n{path}\n{query}\n{canonical_headers(profile, headers, names)}\n{payload}"
 
 
 def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: list[str]) -> str:

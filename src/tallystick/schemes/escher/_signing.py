@@ -1,4 +1,4 @@
-"""Signing a request, and presigning a URL."""
+"""Signing a request."""
 
 import re
 from collections.abc import Iterable
@@ -7,9 +7,8 @@ from functools import lru_cache
 
 import msgspec
 
-from tallystick.errors import quoted
 from tallystick.schemes.escher import _times
-from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload
+from tallystick.schemes.escher._canonical import canonical_request, checked_names, compute
 from tallystick.schemes.escher._credentials import Credentials
 from tallystick.schemes.escher._errors import EscherError
 from tallystick.schemes.escher._profiles import (
@@ -18,25 +17,18 @@ from tallystick.schemes.escher._profiles import (
     TOKEN_PARAMETER,
     UNSIGNED_PAYLOAD,
     AwsProfile,
-    EscherProfile,
     Profile,
-    S3Profile,
     require_profile,
-    require_seconds,
 )
 from tallystick.schemes.escher._request import (
-    TOKEN,
     Body,
-    Headers,
     Request,
     by_name,
     hash_body,
     header_names,
     pairs,
     request_line,
-    with_host,
 )
-from tallystick.schemes.escher._urls import Url, encode_value, query_pairs
 
 # What proxies, gateways and tracers add, change or drop on the way.
 _VOLATILE = re.compile(
@@ -61,18 +53,6 @@ class Signed(msgspec.Struct, frozen=True):
 
     def __repr__(self) -> str:
         return f"<Signed {self.request!r}>"
-
-
-class Presigned(msgspec.Struct, frozen=True):
-    """Whoever holds `url` can use it, so it stays out of the repr."""
-
-    url: str
-    signature: str
-    canonical_request: str
-    string_to_sign: str
-
-    def __repr__(self) -> str:
-        return "<Presigned>"
 
 
 def sign(
@@ -108,7 +88,7 @@ def sign(
 
     names = _names_to_sign(profile, headers, sign_headers)
     encoded = profile._QUERY.encode(query)
-    canonical = _canonical_request(profile, method, path, encoded, headers, names, payload)
+    canonical = canonical_request(profile, method, path, encoded, headers, names, payload)
     scope = f"{stamp[:8]}/{profile._scope}"
     key = credentials._daily_key(profile.prefix, scope, algorithm)
     string_to_sign, signature = compute(canonical, key, profile.prefix, algorithm, stamp, scope)
@@ -121,53 +101,6 @@ def sign(
         kept = [pair for pair in kept if pair[0].lower() not in stale]
     outgoing = Request(method, profile._target_to_send(path, query, encoded), (*kept, *added.items()), request.body)
     return Signed(outgoing, added, tuple(names), signature, canonical, string_to_sign)
-
-
-def presign(
-    url: str,
-    credentials: Credentials,
-    profile: Profile,
-    *,
-    expires: int | None = None,
-    method: str = "GET",
-    headers: Headers = (),
-    body: Body = b"",
-    now: datetime | None = None,
-) -> Presigned:
-    """Make a URL that is valid for `expires` seconds. Its user must send the same method, headers and body."""
-    require_signer(credentials, profile)
-    expires = min(profile._DEFAULT_EXPIRES, profile.max_expires) if expires is None else expires
-    require_seconds("expires", expires, 1, profile.max_expires)
-    parts, is_escher = Url.parse(url), isinstance(profile, EscherProfile)
-    found = by_name(with_host(headers, parts.host(keep_default_port=is_escher)))
-    method, path, query = request_line(Request(method, parts.path + parts.query), profile._METHODS)
-    if is_escher and (method != "GET" or len(found) > 1 or body):
-        raise EscherError("Escher presigns only GET, with no body and no header but Host")
-    if isinstance(profile, S3Profile) and body:
-        raise EscherError("A presigned S3 URL cannot cover a body")
-    for name, _ in query_pairs(profile._QUERY.encode(query)):
-        if name in profile._parameters or (credentials.session_token and name == TOKEN_PARAMETER):
-            raise EscherError(f"The URL already has the parameter {name}", "invalid_url")
-
-    names = _checked(sorted(found))
-    stamp, algorithm = _times.compact(_times.seconds(now)), profile._hash
-    scope = f"{stamp[:8]}/{profile._scope}"
-    values = (f"{profile.prefix}-HMAC-{algorithm}", f"{credentials.key_id}/{scope}", stamp, expires, ";".join(names))
-    pieces = [query] if query else []
-    pieces += [f"{name}={encode_value(str(value))}" for name, value in zip(profile._parameters, values, strict=False)]
-    afterwards: list[str] = []
-    if isinstance(profile, AwsProfile) and credentials.session_token:
-        token = f"{TOKEN_PARAMETER}={encode_value(credentials.session_token)}"
-        (pieces if profile.sign_session_token else afterwards).append(token)
-
-    payload = presigned_payload(profile, body, algorithm)
-    encoded = profile._QUERY.encode("&".join(pieces))
-    canonical = _canonical_request(profile, method, path, encoded, found, names, payload)
-    key = credentials._daily_key(profile.prefix, scope, algorithm)
-    string_to_sign, signature = compute(canonical, key, profile.prefix, algorithm, stamp, scope)
-    query = "&".join([*pieces, *afterwards, f"{profile._parameters[-1]}={signature}"])
-    target = profile._target_to_send(profile._tidy(path), query, profile._QUERY.encode(query))
-    return Presigned(parts.with_target(target, keep_default_port=is_escher), signature, canonical, string_to_sign)
 
 
 def require_signer(credentials: Credentials, profile: Profile) -> None:
@@ -235,19 +168,4 @@ def _choose(present: tuple[str, ...], chosen: frozenset[str] | None, date: str, 
             return name in chosen
         return not _VOLATILE.fullmatch(name) and (is_aws or bool(_PORTABLE.fullmatch(name)))
 
-    return _checked(sorted(filter(is_signed, present)))
-
-
-def _checked(names: list[str]) -> list[str]:
-    for name in names:
-        if not TOKEN.fullmatch(name):
-            raise EscherError(f"{quoted(name)} is not a header name", "invalid_header")
-    return names
-
-
-def _canonical_request(
-    profile: Profile, method: str, path: str, query: str, headers: dict[str, list[str]], names: list[str], payload: str
-) -> str:
-    path = profile._canonical_path(path)
-    query = profile._canonical_query(query)
-    return f"{method}\n{path}\n{query}\n{canonical_headers(profile, headers, names)}\n{payload}"
+    return checked_names(sorted(filter(is_signed, present)))

@@ -54,7 +54,7 @@ class EscherAuth(httpx.Auth):
 
     def _sign(self, request: httpx.Request) -> httpx.Request:
         here = f"{request.url.scheme}://{request.url.netloc.decode()}"
-        if not same_site(request.extensions.get(_SITE, here), here):
+        if _SITE in request.extensions and not same_site(request.extensions[_SITE], here):
             return _copy(request, request.url, request.headers, "")
         body: Body = b""
         if isinstance(request.stream, Spool):

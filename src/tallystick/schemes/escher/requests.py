@@ -55,7 +55,7 @@ class EscherAuth(requests.auth.AuthBase):
             del sent.headers["Host"]
 
         following = _following_request(response, sent)
-        if same_site(sent.url or "", following.url or ""):
+        if following and same_site(sent.url or "", following.url or ""):
             self._sign(following)
             sent.headers.update(following.headers)
 
@@ -64,7 +64,7 @@ def _following_request(response: requests.Response, sent: requests.PreparedReque
     """Ask requests where it will go, since two parsers of one Location might disagree."""
     with requests.Session() as session:
         session.trust_env = False
-        return next(session.resolve_redirects(response, sent, yield_requests=True))
+        return next(session.resolve_redirects(response, sent, yield_requests=True), None)
 
 
 def _headers(request: requests.PreparedRequest) -> list[tuple[str, str]]:

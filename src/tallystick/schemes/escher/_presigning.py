@@ -1,0 +1,104 @@
+"""Presigning a URL."""
+
+from datetime import datetime
+
+import msgspec
+
+from tallystick.schemes.escher import _times
+from tallystick.schemes.escher._canonical import canonical_request, checked_names, compute, presigned_payload
+from tallystick.schemes.escher._credentials import Credentials
+from tallystick.schemes.escher._errors import EscherError
+from tallystick.schemes.escher._profiles import (
+    TOKEN_PARAMETER,
+    AwsProfile,
+    EscherProfile,
+    Profile,
+    S3Profile,
+    require_seconds,
+)
+from tallystick.schemes.escher._request import (
+    Body,
+    Headers,
+    Request,
+    by_name,
+    request_line,
+    with_host,
+)
+from tallystick.schemes.escher._signing import require_signer
+from tallystick.schemes.escher._urls import Url, encode_value, query_pairs
+
+
+class Presigned(msgspec.Struct, frozen=True):
+    """Whoever holds `url` can use it, so it stays out of the repr."""
+
+    url: str
+    signature: str
+    canonical_request: str
+    string_to_sign: str
+
+    def __repr__(self) -> str:
+        return "<Presigned>"
+
+
+def presign(
+    url: str | Request,
+    credentials: Credentials,
+    profile: Profile,
+    *,
+    expires: int | None = None,
+    method: str = "GET",
+    headers: Headers = (),
+    body: Body = b"",
+    now: datetime | None = None,
+) -> Presigned:
+    """Make a URL that is valid for `expires` seconds. Its user must send the same method, headers and body.
+
+    For a `Request`, which brings its own method, headers and body, the result is a target without scheme and host.
+    """
+    require_signer(credentials, profile)
+    expires = min(profile._DEFAULT_EXPIRES, profile.max_expires) if expires is None else expires
+    require_seconds("expires", expires, 1, profile.max_expires)
+    if isinstance(url, Request):
+        if method != "GET" or headers or body:
+            raise EscherError("A Request brings its own method, headers and body")
+        return _presign_target(url, credentials, profile, expires, now)
+    parts, keep_port = Url.parse(url), isinstance(profile, EscherProfile)
+    headers = with_host(headers, parts.host(keep_default_port=keep_port))
+    link = _presign_target(Request(method, parts.path + parts.query, headers, body), credentials, profile, expires, now)
+    return msgspec.structs.replace(link, url=parts.with_target(link.url, keep_default_port=keep_port))
+
+
+def _presign_target(
+    request: Request, credentials: Credentials, profile: Profile, expires: int, now: datetime | None
+) -> Presigned:
+    method, path, query = request_line(request, profile._METHODS)
+    found, body = by_name(request.headers), request.body
+    if "host" not in found:
+        raise EscherError("The host header is missing", "missing_header")
+    if isinstance(profile, EscherProfile) and (method != "GET" or len(found) > 1 or body):
+        raise EscherError("Escher presigns only GET, with no body and no header but Host")
+    if isinstance(profile, S3Profile) and body:
+        raise EscherError("A presigned S3 URL cannot cover a body")
+    for name, _ in query_pairs(profile._QUERY.encode(query)):
+        if name in profile._parameters or (credentials.session_token and name == TOKEN_PARAMETER):
+            raise EscherError(f"The URL already has the parameter {name}", "invalid_url")
+
+    names = checked_names(sorted(found))
+    stamp, algorithm = _times.compact(_times.seconds(now)), profile._hash
+    scope = f"{stamp[:8]}/{profile._scope}"
+    values = (f"{profile.prefix}-HMAC-{algorithm}", f"{credentials.key_id}/{scope}", stamp, expires, ";".join(names))
+    pieces = [query] if query else []
+    pieces += [f"{name}={encode_value(str(value))}" for name, value in zip(profile._parameters, values, strict=False)]
+    afterwards: list[str] = []
+    if isinstance(profile, AwsProfile) and credentials.session_token:
+        token = f"{TOKEN_PARAMETER}={encode_value(credentials.session_token)}"
+        (pieces if profile.sign_session_token else afterwards).append(token)
+
+    payload = presigned_payload(profile, body, algorithm)
+    encoded = profile._QUERY.encode("&".join(pieces))
+    canonical = canonical_request(profile, method, path, encoded, found, names, payload)
+    key = credentials._daily_key(profile.prefix, scope, algorithm)
+    string_to_sign, signature = compute(canonical, key, profile.prefix, algorithm, stamp, scope)
+    query = "&".join([*pieces, *afterwards, f"{profile._parameters[-1]}={signature}"])
+    target = profile._target_to_send(profile._tidy(path), query, profile._QUERY.encode(query))
+    return Presigned(target, signature, canonical, string_to_sign)
