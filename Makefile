@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+NPM_PEERS := escher-auth@4.0.2
+
+.PHONY: demo test lint bench npm-peers
 
 demo: .venv/.installed
 	@$(BIN)/tallystick demo
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev npm-peers
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 lint: .venv/.installed-dev
@@ -14,6 +16,14 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
+
+bench: .venv/.installed-dev
+	@$(BIN)/python -m benchmarks
+
+# Without a working npm, the tests against these peers skip.
+npm-peers: .venv/.installed-dev
+	@if command -v npm >/dev/null && ! npm ls --prefix .venv/node $(NPM_PEERS) >/dev/null 2>&1; then \
+		npm install --silent --prefix .venv/node --no-package-lock --ignore-scripts $(NPM_PEERS) || true; fi
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'

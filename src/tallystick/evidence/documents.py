@@ -13,6 +13,8 @@ from tallystick.schemes import canonical_json
 
 # Room for the largest event with every character written as an escape.
 MAX_LINE = 64 << 20
+# A longer line is not re-encoded, since msgspec sorts keys in a crafted order in quadratic time.
+_QUICK_LINE = 32 << 10
 
 Model = TypeVar("Model")
 
@@ -109,7 +111,7 @@ class DocumentReader:
                 data = line.strip(" \t\r\n").encode()
                 parsed = decoder.decode(data)
                 # The quick decoder lets the last of two equal keys win, and another reader may show the first.
-                if _ENCODER.encode(parsed) != data:
+                if len(data) > _QUICK_LINE or _ENCODER.encode(parsed) != data:
                     canonical_json.decode(data)
             except (msgspec.DecodeError, ValueError) as error:
                 reason = f"line {number} is malformed or cut short: {quoted(str(error))}"

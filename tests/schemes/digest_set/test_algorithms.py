@@ -108,7 +108,7 @@ def test_a_large_file_takes_constant_memory(make_tree):
 
 def test_gost_without_its_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "gostcrypto.gosthash", None)
-    with pytest.raises(AlgorithmUnavailable, match=r"tallystick\[gost\]"):
+    with pytest.raises(AlgorithmUnavailable, match=r"pip install .\.\[gost\]"):
         digest_bytes(b"", "gost")
 
 

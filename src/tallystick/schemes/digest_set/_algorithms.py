@@ -83,7 +83,7 @@ def _provider(module: str, *, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise AlgorithmUnavailable(f"{extra} needs an extra: pip install 'tallystick[{extra}]'") from None
+        raise AlgorithmUnavailable(f"{extra} needs an extra: in a clone, pip install '.[{extra}]'") from None
 
 
 class _Shake:
