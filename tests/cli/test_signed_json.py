@@ -114,3 +114,16 @@ def test_a_misplaced_secret_is_not_shown(run, line, message):
     output = run(f"json {line}", 2, "{}").output
     assert message in output
     assert SECRET not in output
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"sign - --name a --key ed25519 1 {SECRET}",
+        f"verify - --name a --key ed25519 1 {SECRET}",
+        f"public-key ed25519 1 {SECRET}",
+        f"sign 'ed25519 1 {SECRET}' --name a --key private.key",
+    ],
+)
+def test_a_private_key_among_the_arguments_is_not_repeated(run, signed, line):
+    assert SECRET not in run(f"json {line}", 2).output

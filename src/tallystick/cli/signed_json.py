@@ -29,6 +29,17 @@ _unsigned_option = click.option(
 )
 
 
+class _KeyCommand(click.Command):
+    """click would repeat surplus arguments, and those of `--key $(cat signing.key)` are the private key."""
+
+    allow_extra_args = True
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if super().parse_args(ctx, args) and not ctx.resilient_parsing:
+            ctx.fail("too many arguments; give a private key as its file's name, and a public key in quotes")
+        return []
+
+
 @click.group("json")
 def json_group() -> None:
     """Matrix canonical and signed JSON."""
@@ -62,7 +73,7 @@ def keygen(key_version: str | None, output: str) -> None:
         say(str(key.verify_key))
 
 
-@json_group.command("public-key")
+@json_group.command("public-key", cls=_KeyCommand)
 @click.argument("keyfile")
 def public_key(keyfile: str) -> None:
     """Print the public key of each private key in a key file."""
@@ -70,7 +81,7 @@ def public_key(keyfile: str) -> None:
         say(str(key.verify_key))
 
 
-@json_group.command()
+@json_group.command(cls=_KeyCommand)
 @click.argument("file")
 @click.option("--key", "keyfile", metavar="KEYFILE", required=True, help="Sign with each private key in this file.")
 @_name_option
@@ -90,7 +101,7 @@ def sign(file: str, keyfile: str, name: str, unsigned: _Unsigned, strict: bool) 
     say_json(document)
 
 
-@json_group.command()
+@json_group.command(cls=_KeyCommand)
 @click.argument("file")
 @_name_option
 @click.option(
@@ -127,9 +138,11 @@ def verify(file: str, name: str, given_keys: tuple[str, ...], unsigned: _Unsigne
         note(f"No signature covers the member '{unsigned}'.")
 
 
-def _check_arguments(name: str, *paths: str) -> None:
+def _check_arguments(name: str, file: str, *keys: str) -> None:
     require_text("--name", name)
-    if paths.count("-") > 1:
+    if file.startswith("ed25519 ") and not _names_a_file(file):
+        raise click.UsageError("FILE is the document, not a key")
+    if (file, *keys).count("-") > 1:
         raise click.UsageError("only one of FILE and --key can be standard input")
 
 
