@@ -198,3 +198,8 @@ def test_to_the_log_a_marker_as_a_name_is_tampering():
     entry = Entry(Leaf(1, 7, "0" * 32, "event", 0, 0, 0, "0" * 64), {MARKER: ("0" * 32, "x")})
     with fails(7, "a name cannot be a marker"):
         entry.verify_item()
+
+
+def test_redact_takes_one_name():
+    with pytest.raises(ItemError, match="one name, not list"):
+        redact(GB, ["name"])

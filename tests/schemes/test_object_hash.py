@@ -160,3 +160,9 @@ def test_raises_only_its_own_error(text, value, path):
     for attempt in (lambda: decode(text), lambda: hash_object(value, nfc=True), lambda: redact(value, path)):
         with suppress(ObjectHashError):
             attempt()
+
+
+def test_any_integer_that_a_float_holds_exactly_is_hashed():
+    assert hash_object(2**1023) == hash_object(2.0**1023)
+    with refused("as a float"):
+        hash_object(2**1024 - 1)

@@ -60,6 +60,8 @@ def redact(item: Item, attribute: str, *, member: str | None = None) -> dict[str
 
     With `member`, it stands only for that member of the attribute's set, wherever and however it is spelled there.
     """
+    if not isinstance(attribute, str):
+        raise ItemError(f"the attribute to redact must be one name, not {type(attribute).__name__}")
     copy = _as_dict(item)
     digests = {}
     for name, value in copy.items():

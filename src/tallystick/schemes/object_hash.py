@@ -5,6 +5,7 @@ It is not the Registers item hash: here lists keep their order, and nulls and em
 
 import math
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -124,7 +125,7 @@ class _Hasher:
             raise _error(path, f"the integer has more than {MAX_DIGITS} digits")
         if self.integers:
             return _tagged(b"i", b"%d" % number)
-        if number.bit_length() > 1023 or float(number) != number:
+        if abs(number) > sys.float_info.max or float(number) != number:
             raise _error(path, "as a float, this integer would share its hash with others; hash integers as integers")
         return _tagged(b"f", _float_text(float(number)).encode())
 

@@ -52,7 +52,10 @@ def key_of(algorithm: str) -> str:
 def names(algorithms: Iterable[str]) -> list[str]:
     """The caller's algorithms, once each. A lone string is one name, not a list of letters."""
     given = [algorithms] if isinstance(algorithms, str) else algorithms
-    return list(dict.fromkeys("dirHash" if name == "dirHash1" else name for name in given))
+    try:
+        return list(dict.fromkeys("dirHash" if name == "dirHash1" else name for name in given))
+    except TypeError:
+        raise DigestSetError(f"expected a list of algorithms' names, not {quoted(algorithms)}") from None
 
 
 def computable(algorithms: Iterable[str]) -> list[str]:

@@ -137,7 +137,10 @@ def _folder_digests(folder: Path, algorithms: list[str], options: TreeOptions) -
 @contextmanager
 def _named(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Name the path in any complaint about it."""
-    text = os.fsdecode(path)
+    try:
+        text = os.fsdecode(os.fsencode(path))
+    except (TypeError, UnicodeEncodeError):
+        raise DigestSetError(f"{quoted(path)} is not a path") from None
     if not text or "\0" in text:  # Path("") would be the working folder.
         raise DigestSetError(f"{quoted(text)} is not a path")
     try:

@@ -30,6 +30,8 @@ class TreeOptions:
             raise DigestSetError(f"jobs must be 1 or more, not {quoted(self.jobs)}")
         if self.prefix != "" and not _is_plain_path(self.prefix):
             raise DigestSetError(f"the prefix {quoted(self.prefix)} is not a plain relative path, such as m@v1")
+        if not isinstance(self.submodules, Mapping):
+            raise DigestSetError(f"submodules must map paths to commit ids, not be {type(self.submodules).__name__}")
         for path in self.submodules:
             if not _is_plain_path(path):
                 raise DigestSetError(f"the submodule {quoted(path)} is not a plain relative path, such as vendor/lib")
