@@ -66,3 +66,19 @@ def test_an_erased_digest_no_longer_finds_its_event(run, found, folder):
 def test_nothing_is_recorded_without_its_digest(run, folder, options):
     run(f"record a {options}", status=2)
     assert not folder.exists()
+
+
+def test_a_folder_with_a_link_is_attached_as_a_git_tree(run, found):
+    Path("site/latest").symlink_to("invoice.txt")
+    run("record release --attach site")
+    [artifact] = json.loads(run("search release --json").stdout)["artifacts"]
+    assert artifact["digest"] == json.loads(run("digest site -a gitTree:sha256").stdout)
+    assert found("--artifact site") == [0]
+    Path("site/latest").unlink()
+    Path("site/latest").symlink_to("elsewhere")
+    assert found("--artifact site", status=1) == []
+
+
+def test_a_folder_that_holds_the_log_is_refused(run, found):
+    assert "holds the data folder" in run("record release --attach site --data site/log", status=2).stderr
+    assert not Path("site/log").exists()

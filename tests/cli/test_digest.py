@@ -110,3 +110,9 @@ def test_a_real_pipe_and_few_imports():
     digests, modules = subprocess.check_output(command, input="Hello", text=True).splitlines()
     assert json.loads(digests) == {"gitBlob": BLOB}
     assert not {"apsw", "msgspec", "nacl", "rich", "tarfile", "gostcrypto", "socket"} & set(modules.split())
+
+
+def test_an_option_without_effect_is_pointed_out(run):
+    assert "--prefix had no effect; it applies only with -a dirHash" in run("digest hello --prefix m@v1").stderr
+    assert "--links had no effect" in run("digest tree -a gitTree --links skip").stderr
+    assert not run("digest tree --prefix m@v1 --links skip").stderr

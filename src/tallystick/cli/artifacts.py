@@ -6,12 +6,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tallystick.cli.options import data_folder
+from tallystick.errors import InputError
+
 if TYPE_CHECKING:
     from tallystick import Log
 
 
 def describe(path: str) -> dict[str, object]:
     """One item of an event's `artifacts`. The name leaves out the folders above, which may name a person."""
+    if _is_folder(path) and data_folder().resolve().is_relative_to(Path(path).resolve()):
+        raise InputError(
+            f"{path} holds the data folder, so recording would change its digest; choose a --data outside it"
+        )
     name = "" if path == "-" else Path(os.path.normpath(Path(path).absolute())).name
     return {"name": os.fsencode(name).decode(errors="backslashreplace") or None, "digest": _usual_digest(path)}
 
@@ -31,5 +38,18 @@ def artifact_term(log: "Log", path: str) -> str:
 
 def _usual_digest(path: str) -> dict[str, str]:
     from tallystick.schemes import digest_set
+    from tallystick.schemes.digest_set._folders import LINK
 
-    return digest_set.digest_stream(sys.stdin.buffer) if path == "-" else digest_set.digest_path(path)
+    if path == "-":
+        return digest_set.digest_stream(sys.stdin.buffer)
+    try:
+        return digest_set.digest_path(path)
+    except digest_set.DigestSetError as error:
+        if not (_is_folder(path) and str(error).endswith(LINK)):
+            raise
+    # dirHash has no agreed rule for symbolic links. A git tree has one, and anyone can check it without options.
+    return digest_set.digest_path(path, ["gitTree:sha256"])
+
+
+def _is_folder(path: str) -> bool:
+    return path not in ("", "-") and Path(path).is_dir()

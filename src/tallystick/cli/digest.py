@@ -61,6 +61,14 @@ def digest(
     else:
         digests = digest_set.digest_path(path, chosen, tree=tree)
     say(digest_set.to_h1(digests["dirHash"])) if h1 else say_json(digests)
+    for flag, given, key in (
+        ("--prefix", tree.prefix, "dirHash"),
+        ("--links", tree.links != "error", "dirHash"),
+        ("--go-zip", tree.go_zip, "dirHash"),
+        ("--submodule", tree.submodules, "gitTree"),
+    ):
+        if given and key not in digests:
+            note(f"Warning: {flag} had no effect; it applies only with -a {key}.")
 
 
 def _check(

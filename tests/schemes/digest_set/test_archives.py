@@ -9,7 +9,9 @@ import subprocess
 import tarfile
 import warnings
 import zipfile
+import zlib
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
@@ -117,7 +119,7 @@ def test_the_kind_is_not_mistaken():
     inner = zip_of(("é", b"1"))
     assert of(tar_of(("inner.zip", inner))) == expected(("inner.zip", inner))
     assert of(tar_of(("BZh9", b"1"))) == expected(("BZh9", b"1"))
-    assert of(b"#!/bin/sh\n" + inner) == of(bytes(1024) + inner) == expected(("é", b"1"))
+    assert of(bytes(1024) + inner, go_zip=True) == expected(("é", b"1"))
     for data in (b"", bytes(32768) + b"a disc image", gzip.compress(b"text")):
         with pytest.raises(DigestSetError, match="needs a folder"):
             of(data)
@@ -134,6 +136,55 @@ def test_a_zip_as_go_reads_it():
     assert of(data, go_zip=True) == expected(("d/", b""), ("./d/f", b"1"), ("l", b"d/f"))
     with pytest.raises(DigestSetError, match="twice"):
         of(zip_of(("a", b"1"), ("a", b"2")), go_zip=True)
+
+
+def without_listing(data, name):
+    """The zip with that entry gone from its directory, but still in the file."""
+    file = io.BytesIO(data)
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.filelist.remove(archive.getinfo(name))
+        archive.comment = b""  # Has the directory written again.
+    return file.getvalue()
+
+
+def with_second_name(name):
+    file, entry = io.BytesIO(), zipfile.ZipInfo("a")
+    entry.extra = struct.pack("<HHBI", 0x7075, 5 + len(name), 1, zlib.crc32(b"a")) + name
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(entry, b"1")
+    return file.getvalue()
+
+
+UNLISTED = {
+    "a script": (b"#!/bin/sh\n" + zip_of(("a", b"1")), "before its first entry"),
+    "another zip": (zip_of(("b", b"2")) + zip_of(("a", b"1")), "before its first entry"),
+    "a first entry": (without_listing(zip_of(("b", b"2"), ("a", b"1")), "b"), "before its first entry"),
+    "a last entry": (without_listing(zip_of(("a", b"1"), ("b", b"2")), "b"), "between its entries"),
+    "a second name": (with_second_name(b"b"), "second name"),
+}
+
+
+@pytest.mark.parametrize("case", UNLISTED)
+def test_a_zip_may_hold_nothing_that_its_digest_misses(case):
+    data, reason = UNLISTED[case]
+    with pytest.raises(DigestSetError, match=reason):
+        of(data)
+    assert of(data, go_zip=True) == expected(("a", b"1"))
+
+
+def test_a_zip_may_repeat_a_name_in_an_extra_field():
+    assert of(with_second_name(b"a")) == expected(("a", b"1"))
+
+
+@pytest.mark.parametrize("zip64", [False, True])
+def test_a_zip_that_was_written_to_a_pipe(zip64):
+    file = io.BytesIO()
+    with zipfile.ZipFile(SimpleNamespace(write=file.write, flush=file.flush), "w") as archive:
+        for name in "ab":
+            with archive.open(name, "w", force_zip64=zip64) as entry:
+                entry.write(b"1")
+    assert file.getvalue().count(b"PK\7\10") == 2  # The sizes follow each entry's content.
+    assert of(file.getvalue()) == expected(("a", b"1"), ("b", b"1"))
 
 
 def test_chains_of_links():

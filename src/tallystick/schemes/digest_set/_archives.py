@@ -21,6 +21,7 @@ from tallystick.schemes.digest_set._folders import SPECIAL
 from tallystick.schemes.digest_set._members import LONGEST_PATH, Members
 from tallystick.schemes.digest_set._options import TreeOptions
 from tallystick.schemes.digest_set._parallel import CHUNK, Turn, hash_each
+from tallystick.schemes.digest_set._zip_layout import check_no_gaps, check_one_name
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
 _LARGEST_TAR_HEADER = 1 << 20
@@ -48,6 +49,8 @@ def file_digests(file: IO[bytes], options: TreeOptions) -> dict[bytes, bytes]:
         elif zipfile.is_zipfile(file):
             with zipfile.ZipFile(file) as archive:
                 _read_zip(archive, members, options)
+                if not options.go_zip:
+                    check_no_gaps(archive, file)
         else:
             raise DigestSetError("dirHash needs a folder, a whole zip, or a tar that is plain or in gzip, bzip2 or xz")
     return members.digests()
@@ -159,7 +162,9 @@ def _read_zip(archive: zipfile.ZipFile, members: Members, options: TreeOptions) 
             raise entry_error(name, "is a folder with content of its own")
         if options.go_zip:
             files.append(entry)
-        elif name.endswith(b"/"):
+            continue
+        check_one_name(entry, name)
+        if name.endswith(b"/"):
             members.add_folder(name)
         elif kind == stat.S_IFLNK:
             with archive.open(entry) as content:
