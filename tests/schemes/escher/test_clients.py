@@ -181,3 +181,21 @@ def test_httpx_shows_the_signature_but_does_not_copy_or_print_it():
 def test_a_host_that_cannot_be_signed_is_an_error():
     with pytest.raises(EscherError, match="host"):
         next(HttpxAuth(CREDENTIALS, ESCHER).sync_auth_flow(httpx.Request("GET", "https://a!b.example/")))
+
+
+@each_profile
+def test_a_transport_that_copies_the_request_carries_nothing_to_another_host(profile, asgi_url, recorder):
+    class Copying(requests.adapters.HTTPAdapter):
+        def send(self, request, **options):
+            return super().send(request.copy(), **options)
+
+    credentials = CREDENTIALS if profile is ESCHER else Credentials("demo", "s3cret", "t0ken")
+    with requests.Session() as session:
+        session.mount("http://", Copying())
+        session.get(redirect(asgi_url, recorder.url), auth=RequestsAuth(credentials, profile))
+    assert names(recorder.seen[0]) == {"host", "accept", "accept-encoding", "connection", "user-agent"}
+
+
+def test_a_header_that_requests_cannot_send_is_our_error():
+    with pytest.raises(EscherError, match="'X-Note'"):
+        requests.Request("GET", "https://a.example/", {"X-Note": "❤"}, auth=RequestsAuth(CREDENTIALS, ESCHER)).prepare()

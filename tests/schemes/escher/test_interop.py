@@ -155,3 +155,21 @@ def test_curl_signs_for_us(url, service, target):
 @pytest.mark.parametrize("profile", [ESCHER, S3])
 def test_curl_fetches_our_links(asgi_url, profile):
     assert curl(presign(f"{asgi_url}/é b?q=a b", CREDENTIALS, profile).url)["key_id"] == "demo"
+
+
+def test_botocore_signs_a_date_header_in_place_of_its_own(url):
+    request = AWSRequest("GET", f"{url}/", {"Date": "to be replaced"})
+    boto.SigV4Auth(BotoCredentials("demo", "s3cret"), "shop", "local").add_auth(request)
+    assert requests.get(request.url, headers=dict(request.headers)).json().get("signed") == ["date", "host"]
+    unsigned = dict(request.headers) | {"Authorization": request.headers["Authorization"].replace("date;", "")}
+    assert requests.get(request.url, headers=unsigned).json()["detail"] == "The date header is not signed"
+
+
+@each_aws
+def test_a_link_that_names_its_body_takes_no_other(url, profile, header_signer, query_signer, targets):
+    headers = {"X-Amz-Content-SHA256": sha256(b"meant")}
+    theirs = AWSRequest("PUT", f"{url}/key", headers)
+    query_signer(BotoCredentials("demo", "s3cret"), profile.service, "local").add_auth(theirs)
+    for link in (presign(f"{url}/key", CREDENTIALS, profile, method="PUT", headers=headers).url, theirs.url):
+        assert requests.put(link, b"other", headers=headers).json().get("code") == "body_mismatch"
+        assert requests.put(link, b"meant", headers=headers).json().get("key_id") == "demo"

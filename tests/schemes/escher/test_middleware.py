@@ -169,3 +169,37 @@ def test_a_link_works_on_a_real_server(url, profile):
     assert refusal.headers["content-type"] == "application/problem+json"
     assert refusal.headers["www-authenticate"] == "ESR-HMAC-SHA256, AWS4-HMAC-SHA256"
     assert refusal.json()["detail"] == "The x-escher-auth or authorization header is missing"
+
+
+def test_an_async_exempt_does_not_let_everything_through():
+    async def exempt(scope):
+        return scope["path"] == "/healthz"
+
+    assert through_asgi(Request("GET", "/healthz"), exempt=exempt)[0] == 200
+    assert through_asgi(Request("GET", "/orders"), exempt=exempt)[0] == 401
+    with pytest.raises(InputError, match="exempt"):
+        through_wsgi(Request("GET", "/orders"), exempt=exempt)
+
+
+@both
+def test_spellings_that_share_a_signature_but_not_a_route_are_refused(through):
+    assert through(changed(signed(), method="post"))[1].get("code") == "invalid_method"
+    # Some servers cut the path at a #, and under AWS's rules it can be signed like %23.
+    request = sign(Request("GET", "/a#b", [("Host", "a.example")]), CREDENTIALS, AWS).request
+    assert through(request)[1].get("code") == "untidy_path"
+
+
+def test_wsgi_checks_the_content_type_that_the_app_reads():
+    def renaming(environ, start_response):
+        moved = environ | {"HTTP_CONTENT_TYPE": environ["CONTENT_TYPE"], "CONTENT_TYPE": ""}
+        return wsgi.EscherMiddleware(wsgi_app, KEYS, ESCHER)(moved, start_response)
+
+    with httpx.Client(transport=httpx.WSGITransport(renaming)) as client:
+        response = client.post("http://a.example/", headers=signed(headers=[("Content-Type", "a/b")]).headers)
+    assert response.json().get("code") == "missing_header"
+
+
+def test_a_wsgi_server_whose_text_is_not_latin_1():
+    with httpx.Client(transport=httpx.WSGITransport(wsgi.EscherMiddleware(wsgi_app, KEYS, ESCHER))) as client:
+        assert client.get("http://a.example/❤").status_code == 401
+        assert client.get(presign("http://a.example/❤", CREDENTIALS, ESCHER).url).status_code == 200

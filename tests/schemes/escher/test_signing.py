@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import timedelta, timezone
 
 import pytest
+from rich.pretty import pretty_repr
 
 from tallystick.schemes.escher import (
     AwsProfile,
@@ -174,10 +175,19 @@ def test_presigning_with_the_default_port(profile):
     assert authenticate_url(url, KEYS, profile).presigned
 
 
-def test_no_repr_holds_a_secret():
+@pytest.mark.parametrize("show", [repr, pretty_repr])
+def test_no_repr_holds_a_secret(show):
     result, link = signed(profile=AWS, credentials=TEMPORARY), presign("https://a.example", TEMPORARY, AWS)
-    shown = repr([TEMPORARY, result, result.request, link, authenticate(result.request, KEYS, AWS, now=NOW)])
+    shown = show([TEMPORARY, result, result.request, link, authenticate(result.request, KEYS, AWS, now=NOW)])
     assert not any(secret in shown for secret in ("s3cret", "t0ken", result.signature, link.signature))
+
+
+def test_what_is_no_request_is_refused():
+    for request in ("https://a.example/", Request("GET", "/", iter(HOST))):
+        with refused("invalid_argument", kind=EscherError):
+            sign(request, CREDENTIALS, ESCHER)
+        with refused("invalid_argument", kind=EscherError):
+            authenticate(request, KEYS, ESCHER)
 
 
 def test_used_credentials_can_be_copied_and_serve_many_days():
@@ -233,7 +243,7 @@ def test_used_credentials_can_be_copied_and_serve_many_days():
         ("invalid_argument", "604,800", lambda: presign("http://a", CREDENTIALS, S3, expires=604_801)),
         ("invalid_argument", "expires", lambda: presign("http://a", CREDENTIALS, ESCHER, expires=0)),
         ("invalid_argument", "only GET", lambda: presign("http://a", CREDENTIALS, ESCHER, method="PUT")),
-        ("invalid_argument", "cannot cover a body", lambda: presign("http://a", CREDENTIALS, S3, body=b"x")),
+        ("invalid_argument", "covers a body only", lambda: presign("http://a", CREDENTIALS, S3, body=b"x")),
         ("invalid_argument", "brings its own", lambda: presign(ORDER, CREDENTIALS, AWS, method="PUT")),
         ("missing_header", "host", lambda: presign(Request("GET", "/"), CREDENTIALS, AWS)),
         ("invalid_url", "already has", lambda: presign("http://a?X-Amz-Date=1", CREDENTIALS, AWS)),

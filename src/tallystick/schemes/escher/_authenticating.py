@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from tallystick.errors import InputError
 from tallystick.schemes.escher import _times
 from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload
-from tallystick.schemes.escher._claims import find_claim, missing
+from tallystick.schemes.escher._claims import date_name, find_claim, missing
 from tallystick.schemes.escher._credentials import derive_key
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._profiles import (
@@ -173,7 +173,7 @@ class Check:
 
     def _check_headers(self, required: frozenset[str]) -> None:
         claim, profile = self.claim, self.profile
-        mandatory = ["host", *([profile._date] if claim.expires is None else []), *sorted(required)]
+        mandatory = ["host", *([date_name(profile, self.headers)] if claim.expires is None else []), *sorted(required)]
         if isinstance(profile, AwsProfile):
             if profile.payload_header and claim.expires is None:
                 mandatory.append(PAYLOAD_HEADER)
@@ -203,14 +203,20 @@ class Check:
 
     def _payload(self, body: Body | None) -> str:
         claim, profile = self.claim, self.profile
-        if claim.expires is not None:
-            if isinstance(profile, EscherProfile) and hash_body(body, "SHA256") != hash_body(b"", "SHA256"):
-                raise AuthenticationError("A presigned URL does not cover a body", "unsigned_body")
-            return presigned_payload(profile, body, claim.algorithm)
-        if not isinstance(profile, AwsProfile) or PAYLOAD_HEADER not in self.headers:
+        presigned = claim.expires is not None
+        if isinstance(profile, AwsProfile) and PAYLOAD_HEADER in (claim.signed_headers if presigned else self.headers):
+            return self._declared_payload(
+                body, profile.unsigned_payload or (presigned and isinstance(profile, S3Profile))
+            )
+        if not presigned:
             return hash_body(body, claim.algorithm)
+        if isinstance(profile, EscherProfile) and hash_body(body, "SHA256") != hash_body(b"", "SHA256"):
+            raise AuthenticationError("A presigned URL does not cover a body", "unsigned_body")
+        return presigned_payload(profile, body, claim.algorithm)
+
+    def _declared_payload(self, body: Body | None, may_be_unsigned: bool) -> str:
         declared = ",".join(self.headers[PAYLOAD_HEADER])
-        if declared == UNSIGNED_PAYLOAD and profile.unsigned_payload:
+        if declared == UNSIGNED_PAYLOAD and may_be_unsigned:
             return declared
         if declared.startswith((UNSIGNED_PAYLOAD, "STREAMING-")):
             raise AuthenticationError("The body must be signed, and as a whole", "unsigned_body")

@@ -65,6 +65,12 @@ def missing(name: str) -> AuthenticationError:
     return AuthenticationError(f"The {name} header is missing", "missing_header")
 
 
+def date_name(profile: Profile, headers: dict[str, list[str]]) -> str:
+    """AWS lets Date stand in for its own header, and botocore signs that way when a request has one."""
+    stands_in = profile._date not in headers and "date" in headers and isinstance(profile, AwsProfile)
+    return "date" if stands_in else profile._date
+
+
 def _malformed(what: str) -> AuthenticationError:
     return AuthenticationError(f"Could not parse {what}", "malformed")
 
@@ -79,15 +85,16 @@ def _claim_under(profile: Profile, method: str, query: str, headers: dict[str, l
 
 
 def _from_header(profile: Profile, header: str, query: str, headers: dict[str, list[str]]) -> Claim:
-    if profile._date not in headers:
-        raise missing(profile._date)
+    date = date_name(profile, headers)
+    if date not in headers:
+        raise missing(date)
     match = _AUTH_HEADER.fullmatch(header) if len(header) <= MAX_AUTH_HEADER else None
     fields = match and _fields(profile, *match.groups())
     if not fields:
         raise _malformed("auth header")
-    moment = _times.parse(",".join(headers[profile._date]))
+    moment = _times.parse(",".join(headers[date]))
     if moment is None:
-        raise _malformed(f"the {profile._date} header")
+        raise _malformed(f"the {date} header")
     token = ",".join(headers.get(TOKEN_HEADER, ())) if isinstance(profile, AwsProfile) else None
     return Claim(profile, *fields, moment, None, token or None, query)
 

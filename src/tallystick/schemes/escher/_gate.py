@@ -31,6 +31,11 @@ class Gate:
     def begin(self, request: Request) -> tuple[Check, int | None]:
         """Check all that needs neither secret nor body. Also returns the body's declared length."""
         check = Check(request, self._profiles, self._required, None)
+        if request.method != check.method:
+            raise EscherError("The request method must be in upper case, as it is signed", "invalid_method")
+        # It can be signed like %23, and some servers cut the path there.
+        if "#" in check.path:
+            raise EscherError("The path holds #, which must be sent as %23", "untidy_path")
         # The signature of /public also fits /private/../public, which an app may route elsewhere.
         if check.profile._tidy(check.path) != check.path:
             raise EscherError("The path holds //, . or .., which the signature does not cover", "untidy_path")

@@ -9,6 +9,7 @@ from tallystick.schemes.escher._canonical import canonical_request, checked_name
 from tallystick.schemes.escher._credentials import Credentials
 from tallystick.schemes.escher._errors import EscherError
 from tallystick.schemes.escher._profiles import (
+    PAYLOAD_HEADER,
     TOKEN_PARAMETER,
     AwsProfile,
     EscherProfile,
@@ -38,6 +39,8 @@ class Presigned(msgspec.Struct, frozen=True):
 
     def __repr__(self) -> str:
         return "<Presigned>"
+
+    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
 
 
 def presign(
@@ -78,7 +81,7 @@ def _presign_target(
     if isinstance(profile, EscherProfile) and (method != "GET" or len(found) > 1 or body):
         raise EscherError("Escher presigns only GET, with no body and no header but Host")
     if isinstance(profile, S3Profile) and body:
-        raise EscherError("A presigned S3 URL cannot cover a body")
+        raise EscherError(f"A presigned S3 URL covers a body only through the {PAYLOAD_HEADER} header")
     for name, _ in query_pairs(profile._QUERY.encode(query)):
         if name in profile._parameters or (credentials.session_token and name == TOKEN_PARAMETER):
             raise EscherError(f"The URL already has the parameter {name}", "invalid_url")
@@ -94,7 +97,10 @@ def _presign_target(
         token = f"{TOKEN_PARAMETER}={encode_value(credentials.session_token)}"
         (pieces if profile.sign_session_token else afterwards).append(token)
 
-    payload = presigned_payload(profile, body, algorithm)
+    if isinstance(profile, AwsProfile) and PAYLOAD_HEADER in found:
+        payload = ",".join(found[PAYLOAD_HEADER])
+    else:
+        payload = presigned_payload(profile, body, algorithm)
     encoded = profile._QUERY.encode("&".join(pieces))
     canonical = canonical_request(profile, method, path, encoded, found, names, payload)
     key = credentials._daily_key(profile.prefix, scope, algorithm)

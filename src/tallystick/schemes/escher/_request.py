@@ -40,6 +40,8 @@ class Request(msgspec.Struct, frozen=True):
         # The query, headers and body may each hold a token.
         return f"<Request {self.method} {quoted(str(self.target).partition('?')[0])}>"
 
+    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
+
 
 def pairs(headers: Headers) -> Iterable[tuple[str, str]]:
     return headers.items() if hasattr(headers, "items") else headers
@@ -78,6 +80,10 @@ def header_names(names: Iterable[str], complaint: str) -> frozenset[str]:
 
 def request_line(request: Request, methods: frozenset[str] | None) -> tuple[str, str, str]:
     """The checked method, path and query. `methods` None allows any."""
+    if not isinstance(request, Request):
+        raise EscherError(f"Expected a Request, not {type(request).__name__}")
+    if hasattr(request.headers, "__next__"):  # It would be empty when it is read again.
+        raise EscherError("Headers must be a mapping or a list of pairs, not an iterator")
     method = request.method.upper() if isinstance(request.method, str) and request.method.isascii() else ""
     if not (TOKEN.fullmatch(method) if methods is None else method in methods):
         raise EscherError("The request method is invalid", "invalid_method")

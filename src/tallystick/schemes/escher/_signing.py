@@ -54,6 +54,8 @@ class Signed(msgspec.Struct, frozen=True):
     def __repr__(self) -> str:
         return f"<Signed {self.request!r}>"
 
+    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
+
 
 def sign(
     request: Request,

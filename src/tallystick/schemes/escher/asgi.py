@@ -24,7 +24,7 @@ _App: TypeAlias = Callable[[Any, Any, Any], Awaitable[None]]
 class EscherMiddleware:
     """Authenticates HTTP requests and WebSocket handshakes. The app finds the result in `scope["tallystick.escher"]`.
 
-    `keys` may be async; a plain function runs on the event loop. `exempt(scope)` picks requests to pass unchecked.
+    `exempt(scope)` picks requests to pass unchecked. It and `keys` may be async; a plain one runs on the event loop.
     `on_refusal(error)` returns an ASGI app that answers in place of the default refusal.
     """
 
@@ -36,7 +36,7 @@ class EscherMiddleware:
         *,
         require_signed: Iterable[str] = (),
         max_body: int = MAX_BODY,
-        exempt: Callable[[Any], bool] | None = None,
+        exempt: Callable[[Any], bool | Awaitable[bool]] | None = None,
         on_refusal: Callable[[Refusal], _App] | None = None,
     ) -> None:
         self.app = app
@@ -46,13 +46,12 @@ class EscherMiddleware:
         self._on_refusal = on_refusal or self._refusal
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
-        if scope["type"] == "lifespan" or (self._exempt and self._exempt(scope)):
+        if scope["type"] == "lifespan" or (self._exempt and await _settled(self._exempt(scope))):
             return await self.app(scope, receive, send)
         is_http = scope["type"] == "http"
         try:
             check, _ = self._gate.begin(_request(scope))
-            found = self._look_up(check.claim.key_id)
-            secret = require_secret(await found if inspect.isawaitable(found) else found)
+            secret = require_secret(await _settled(self._look_up(check.claim.key_id)))
             body = await self._read(receive) if is_http else b""
             if body is None:
                 return None
@@ -82,6 +81,10 @@ class EscherMiddleware:
             return await send({"type": "http.response.body", "body": body})
 
         return refuse
+
+
+async def _settled(result: object) -> object:
+    return await result if inspect.isawaitable(result) else result
 
 
 def _request(scope: _Message) -> Request:

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import requests
 
+from tallystick.errors import quoted
 from tallystick.schemes.escher._client import Signer, Spool
 from tallystick.schemes.escher._credentials import Credentials
+from tallystick.schemes.escher._errors import EscherError
 from tallystick.schemes.escher._profiles import TOKEN_HEADER, Profile
 from tallystick.schemes.escher._request import CHUNK, Body, by_name, is_rewindable, pairs
 from tallystick.schemes.escher._signing import signature_headers
@@ -29,8 +32,8 @@ class EscherAuth(requests.auth.AuthBase):
     def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
         signed = request.copy()
         self._sign(signed)
-        hooks = [hook for hook in request.hooks["response"] if hook != self._on_response]
-        signed.hooks = {**request.hooks, "response": [*hooks, self._on_response]}
+        hooks = [hook for hook in request.hooks["response"] if getattr(hook, "func", None) != self._on_response]
+        signed.hooks = {**request.hooks, "response": [*hooks, partial(self._on_response, signed)]}
         return signed
 
     def _sign(self, request: requests.PreparedRequest) -> None:
@@ -43,16 +46,18 @@ class EscherAuth(requests.auth.AuthBase):
         for name, value in pairs(signed.request.headers):
             request.headers[name] = to_bytes(self._signer.value_to_send(signed, name, value)).decode("latin-1")
 
-    def _on_response(self, response: requests.Response, **_: Any) -> None:
+    def _on_response(self, first: requests.PreparedRequest, response: requests.Response, **_: Any) -> None:
         """requests builds a redirect from the request that it sent, signature and all, so that is what must change."""
         sent, profile = response.request, self._signer.profile
         if not response.is_redirect or profile.auth_header not in sent.headers:
             return
         response.request = sent.copy()
-        for name in (*signature_headers(profile, by_name(_headers(sent))), TOKEN_HEADER):
-            sent.headers.pop(name, None)
-        if sent.headers.get("Host") == Url.parse(sent.url or "").host():
-            del sent.headers["Host"]
+        # If the transport made a copy to send, requests goes on from the first request instead.
+        for request in (first, sent):
+            for name in (*signature_headers(profile, by_name(_headers(request))), TOKEN_HEADER):
+                request.headers.pop(name, None)
+            if request.headers.get("Host") == Url.parse(request.url or "").host():
+                del request.headers["Host"]
 
         following = _following_request(response, sent)
         if following and same_site(sent.url or "", following.url or ""):
@@ -71,7 +76,13 @@ def _headers(request: requests.PreparedRequest) -> list[tuple[str, str]]:
     def as_sent(text: str | bytes) -> str:
         return from_bytes(text if isinstance(text, bytes) else text.encode("latin-1"))
 
-    return [(as_sent(name), as_sent(value)) for name, value in request.headers.items()]
+    headers = []
+    for name, value in request.headers.items():
+        try:
+            headers.append((as_sent(name), as_sent(value)))
+        except UnicodeEncodeError:
+            raise EscherError(f"The header {quoted(name)} is not Latin-1: give it as bytes", "invalid_header") from None
+    return headers
 
 
 def _settle_body(request: requests.PreparedRequest) -> Body:

@@ -1,16 +1,18 @@
 """WSGI middleware that lets only signed requests through."""
 
+import inspect
 import io
 from collections.abc import Callable, Iterable, Sequence
 from urllib.parse import quote
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
+from tallystick.errors import InputError
 from tallystick.schemes.escher._authenticating import Keys, as_lookup, require_secret
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal
 from tallystick.schemes.escher._profiles import Profile
 from tallystick.schemes.escher._request import CHUNK, Request
-from tallystick.schemes.escher._urls import from_bytes
+from tallystick.schemes.escher._urls import from_bytes, to_bytes
 
 __all__ = ["EscherMiddleware"]
 
@@ -40,7 +42,7 @@ class EscherMiddleware:
         self._on_refusal = on_refusal or self._refusal
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        if self._exempt and self._exempt(environ):
+        if self._is_exempt(environ):
             return self.app(environ, start_response)
         try:
             check, length = self._gate.begin(_request(environ))
@@ -52,6 +54,13 @@ class EscherMiddleware:
         checked = {**environ, RESULT_KEY: result, "wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": str(len(body))}
         checked.pop("HTTP_TRANSFER_ENCODING", None)
         return self.app(checked, start_response)
+
+    def _is_exempt(self, environ: WSGIEnvironment) -> bool:
+        answer: object = self._exempt and self._exempt(environ)
+        if inspect.iscoroutine(answer):  # It would count as true, and let every request through.
+            answer.close()
+            raise InputError("Under WSGI, exempt cannot be an async function")
+        return bool(answer)
 
     def _read(self, environ: WSGIEnvironment, length: int | None) -> bytes:
         if length is None and not environ.get("wsgi.input_terminated"):
@@ -83,13 +92,17 @@ def _request(environ: WSGIEnvironment) -> Request:
         path = _text(sent).partition("?")[0]
     else:
         decoded = environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", "")
-        path = quote(decoded, "/!$&'()*+,;=:@", encoding="latin-1")
+        path = quote(to_bytes(_text(decoded)), "/!$&'()*+,;=:@")
     headers = {name[5:].replace("_", "-"): _text(value) for name, value in environ.items() if name.startswith("HTTP_")}
     for name in ("CONTENT_TYPE", "CONTENT_LENGTH"):
+        headers.pop(name.replace("_", "-"), None)  # Apps do not read these two under HTTP_.
         if environ.get(name):
             headers[name.replace("_", "-")] = _text(environ[name])
     return Request(environ["REQUEST_METHOD"], f"{path}?{_text(environ.get('QUERY_STRING', ''))}", headers)
 
 
 def _text(native: str) -> str:
-    return from_bytes(native.encode("latin-1"))
+    try:
+        return from_bytes(native.encode("latin-1"))
+    except UnicodeEncodeError:  # Against the standard, the server has decoded it already.
+        return native
