@@ -33,6 +33,8 @@ QUERIES = {
     "action:user.login": [0],
     "action:user": [],
     "action:user.*": [0, 1, 3],
+    "action:inv*": [2],
+    "source_ip:::*": [1],
     "action:user.log*": [0, 1],
     r"action:user.\*": [3],
     'action:"invoice void"': [2],

@@ -6,12 +6,14 @@ import apsw
 import pytest
 
 from tallystick import Log, StorageError
-from tallystick.store.sqlite import schema
+from tallystick.store.sqlite import schema, tables
 from tests.support import folder_bytes, python, sql
 
 
-def test_no_page_keeps_a_copy_after_much_churn(log, folder):
+@pytest.mark.parametrize("in_place", [200, 70], ids=["terms cut in place", "index often rewritten"])
+def test_no_page_keeps_a_copy_after_much_churn(log, folder, in_place, monkeypatch):
     """SQLite before 3.55 fails this, with copies in rebalanced pages and in the full-text index's keys."""
+    monkeypatch.setattr(tables, "_CUT_IN_PLACE", in_place)
     chance = random.Random(1)
     log.append_many(
         {"action": "a", "actor.id": f"u{chance.randrange(40)}", "actor.name": f"name{n:05} " * chance.randrange(1, 60)}
@@ -22,6 +24,19 @@ def test_no_page_keeps_a_copy_after_much_churn(log, folder):
     kept = {event.index for event in log.scan() if event.values["actor.id"]}
     assert {int(number) for number in re.findall(rb"name(\d{5})", folder_bytes(folder))} == kept
     assert log.verify().erased_values == 2 * (3000 - len(kept))
+
+
+@pytest.mark.parametrize("kept", [0, 1500])
+def test_a_bulk_erasure_leaves_no_word_behind(log, folder, kept):
+    # Random words share no prefix, so the index stores each one nearly whole.
+    names = [random.Random(n).randbytes(12).hex() for n in range(3000)]
+    log.append_many(
+        {"action": name, "created": "2027-01-01" if n < kept else "2020-01-01"} for n, name in enumerate(names)
+    )
+    log.erase(before="2026-01-01", reason="r")
+    endings = {word.decode() for word in re.findall(rb"(?=([0-9a-f]{12}))", folder_bytes(folder))}
+    assert [name for name in names if name[-12:] in endings] == names[:kept]
+    assert log.verify().dropped_events == 3000 - kept
 
 
 def test_turning_secure_delete_off_in_the_file_does_not_keep_words(log, folder, receipts):

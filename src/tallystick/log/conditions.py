@@ -36,8 +36,7 @@ class Equals:
             return [exact_term(self.attribute, self.text)], True
         if self.attribute in WORDLESS:
             return [], False
-        # A prefix's last letter may merge with an accent that follows it, so its last word is no guide.
-        return _terms(words(self.text)[: -1 if self.prefix else None], prefix=False), False
+        return _terms(words(self.text), prefix=self.prefix), False
 
 
 @dataclass(frozen=True)
@@ -127,4 +126,4 @@ class Clause:
 
 def _terms(run: list[str], *, prefix: bool) -> list[str]:
     terms = [word[:MAX_TERM] for word in run]
-    return [*terms[:-1], terms[-1] + "*"] if prefix else terms
+    return [*terms[:-1], terms[-1] + "*"] if prefix and terms else terms

@@ -63,7 +63,7 @@ class Eraser:
                 for erases in list(format_erases(ranges[tenant])) or ["[]"]:
                     self._tally.entries.append(writer.add("erasure", tenant, {**self._record, "erases": erases}).id)
             if ranges:
-                writer.transaction.require_purge()
+                writer.transaction.finish_erasing()
         if self._selector.subject:
             with self._store.reading() as view:
                 for text in sorted(self._identities):

@@ -115,8 +115,8 @@ class Transaction(Snapshot, Protocol):
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
         """Store entries with values erased, each with its old and its new filing."""
 
-    def require_purge(self) -> None:
-        """Note, in this same commit, that something was erased."""
+    def finish_erasing(self) -> None:
+        """Call once all is replaced. It clears the indexes, and notes in this same commit that a purge is due."""
 
     def put_tenant(self, tenant: Tenant) -> None: ...
 

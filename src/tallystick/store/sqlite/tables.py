@@ -11,6 +11,9 @@ from tallystick.evidence.merkle import node_position
 from tallystick.store.protocol import Filing, Filter, Span, Tenant
 from tallystick.store.sqlite import rows, schema, selection
 
+# Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
+_REWRITES_PER_CUT = 500
+_CUT_IN_PLACE = 200
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
     "by_seq": ("tenant", "seq"),
@@ -126,6 +129,9 @@ class SqliteSnapshot:
 
 
 class SqliteTransaction(SqliteSnapshot):
+    _replaced = 0
+    _index_needs_rewrite = False
+
     def set_head(self, signed: bytes) -> None:
         self._execute("UPDATE logs SET head = ? WHERE number = #", (signed.decode(),))
 
@@ -145,8 +151,13 @@ class SqliteTransaction(SqliteSnapshot):
         self._add_terms(entries)
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
-        # Set each time: without it FTS5 only marks terms as deleted, and the setting lives in the file.
-        self._execute("INSERT INTO terms_# (terms_#, rank) VALUES ('secure-delete', 1)")
+        # FTS5 either cuts terms out in place or only marks them, for a rewrite to drop. The setting
+        # lives in the file, so it is not trusted to be as it was left.
+        self._replaced += len(changes)
+        self._index_needs_rewrite = self._replaced > _CUT_IN_PLACE + self.end() // _REWRITES_PER_CUT
+        self._execute(
+            "INSERT INTO terms_# (terms_#, rank) VALUES ('secure-delete', ?)", (not self._index_needs_rewrite,)
+        )
         self._execute_many(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
             [(entry.leaf.index, " ".join(old.terms)) for entry, old, _ in changes],
@@ -163,7 +174,9 @@ class SqliteTransaction(SqliteSnapshot):
             [(entry.leaf.index,) for entry, _, _ in changes],
         )
 
-    def require_purge(self) -> None:
+    def finish_erasing(self) -> None:
+        if self._index_needs_rewrite:
+            self._execute("INSERT INTO terms_# (terms_#) VALUES ('optimize')")
         self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
 
     def put_tenant(self, tenant: Tenant) -> None:
