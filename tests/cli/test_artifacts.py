@@ -49,6 +49,7 @@ def test_one_equal_accepted_digest_is_a_match(log, found):
     log.append_many({"action": "a", "artifacts": [{"digest": digest}]} for digest in digests)
     assert found("--artifact site/invoice.txt") == [0, 1, 2]
     assert found("--artifact site") == [5]
+    assert found("--artifact site/invoice.txt artifact:sha512,arn") == [0]
     assert found(f"artifact:md5:{hexdigest('md5')}") == [3]
     assert (indexes(log, "artifact:arn:A:b"), indexes(log, "artifact:arn:a:b")) == ([5], [])
     assert log.verify().entries == 6

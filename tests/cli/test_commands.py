@@ -199,6 +199,11 @@ def test_closed_pipes_and_full_devices_give_no_traceback(run, folder):
         assert (result.stderr, result.returncode) == (b"Error: No space left on device\n", 2)
 
 
+def test_closed_standard_input_is_named():
+    result = subprocess.run(["sh", "-c", '"$@" <&-', "sh", *COMMAND, "digest", "-"], capture_output=True, text=True)
+    assert ("standard input is closed" in result.stderr, result.returncode) == (True, 2)
+
+
 def test_help_loads_nothing_heavy():
     script = "import sys, tallystick.cli; print({'apsw', 'msgspec', 'nacl', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

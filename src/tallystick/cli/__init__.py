@@ -85,4 +85,7 @@ for _command in (
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if sys.stdin is None and "-" in sys.argv[1:]:
+        note("Error: - was given, but standard input is closed")
+        sys.exit(UNABLE)
     tallystick(prog_name="tallystick", windows_expand_args=False)

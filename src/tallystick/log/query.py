@@ -62,6 +62,8 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
             clauses.append(Clause((_range("created" if keyword == "created" else "received", value),), negated))
         elif keyword in _BY_WORDS:
             clauses += _word_clauses(None if keyword == "location" else keyword, value, negated)
+        elif keyword == "artifact":  # An event can have several, so a second term asks for one more.
+            clauses.append(Clause(tuple(_option(keyword, item, tenant_of) for item in _items(value)), negated))
         else:
             options = [_option(name, item, tenant_of) for name, rest in readings for item in _items(rest)]
             # `fields.a:b:1 fields.a:c:2` may be about two keys, so only an unambiguous keyword extends its list.
