@@ -38,14 +38,13 @@ def artifact_term(log: "Log", path: str) -> str:
 
 def _usual_digest(path: str) -> dict[str, str]:
     from tallystick.schemes import digest_set
-    from tallystick.schemes.digest_set._folders import LINK
 
     if path == "-":
         return digest_set.digest_stream(sys.stdin.buffer)
     try:
         return digest_set.digest_path(path)
-    except digest_set.DigestSetError as error:
-        if not (_is_folder(path) and str(error).endswith(LINK)):
+    except digest_set.DigestSetError:
+        if not _is_folder(path):
             raise
     # dirHash has no agreed rule for symbolic links. A git tree has one, and anyone can check it without options.
     return digest_set.digest_path(path, ["gitTree:sha256"])
