@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tallystick.cli.options import assignments, json_option, read_text
+from tallystick.cli.options import assignments, json_option, naming_input, read_text
 from tallystick.cli.output import FAILED, note, say, say_json
 from tallystick.errors import InputError, quoted
 
@@ -103,11 +103,9 @@ def _read_digests(path: str, accept: Collection[str]) -> dict[str, str]:
     from tallystick.schemes import canonical_json, digest_set
 
     text = read_text(path, limit=1 << 20)
-    try:
+    with naming_input(path):
         digests: dict[str, str] = canonical_json.decode(text)
         counted = digest_set.accepted(digests, accept=accept)
         if counted or not digests:  # The other entries are ignored, however they are written.
             digest_set.validate(counted)
-    except InputError as error:
-        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
     return digests

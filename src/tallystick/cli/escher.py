@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from tallystick.cli.options import Command, json_option, read_text
+from tallystick.cli.options import Command, json_option, naming_input, read_text
 from tallystick.cli.output import FAILED, note, printable, say, say_json
 from tallystick.errors import InputError
 
@@ -210,8 +210,9 @@ def _one_line(path: str | None, variable: str) -> str | None:
     if path is None:
         return os.environ.get(variable) or None
     text = read_text(path, limit=_MAX_FILE).strip()
-    if not text or not text.isprintable():
-        raise InputError(f"{'standard input' if path == '-' else path}: expected one line of text")
+    with naming_input(path):
+        if not text or not text.isprintable():
+            raise InputError("expected one line of text")
     return text
 
 

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from tallystick.cli.options import data_folder, json_option, location_options, open_input, open_log, read_text
+from tallystick.cli.options import (
+    always_json,
+    data_folder,
+    json_option,
+    location_options,
+    open_input,
+    open_log,
+    read_text,
+)
 from tallystick.cli.output import FAILED, counted, note, open_output, say, say_json
 from tallystick.errors import DatabaseDamaged, InputError, VerificationError
 
@@ -15,12 +23,11 @@ if TYPE_CHECKING:
 
 _BLANK = "[withheld or erased]"
 
-_always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
 _link_option = click.option("--since", metavar="CHECKPOINT_FILE", help="Include the link that `verify --since` needs.")
 
 
 @click.command()
-@_always_json
+@always_json
 @location_options
 def checkpoint() -> None:
     """Print the latest signed checkpoint. Keep it where the log's operator cannot reach it."""
@@ -32,7 +39,7 @@ def checkpoint() -> None:
 @click.argument("event_id")
 @click.option("--reveal", metavar="ATTRIBUTE", multiple=True, help="Show only this; NAME.* is all below it.")
 @_link_option
-@_always_json
+@always_json
 @location_options
 def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
     """Print a proof that one event is in the log."""

@@ -2,7 +2,7 @@
 
 import click
 
-from tallystick.cli.options import Command, json_option
+from tallystick.cli.options import Command, always_json, json_option
 from tallystick.cli.output import note, say_json
 from tallystick.cli.scheme_files import check_option, file_text, report_hash
 
@@ -59,7 +59,7 @@ def hash_command(
 @click.option("--path", "paths", metavar="POINTER", multiple=True, help="objecthash: such as /a/0/b. Repeatable.")
 @click.option("--with-key", is_flag=True, help="objecthash: redact the member's key as well.")
 @_mode_options
-@click.option("--json", is_flag=True, hidden=True, expose_value=False)
+@always_json
 def redact(
     file: str,
     attributes: tuple[str, ...],

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+# For commands that print JSON anyway.
+always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
 
 
 def location_options(command: Command) -> Command:
@@ -74,16 +76,22 @@ def open_or_start_log() -> "Log":
 
 
 @contextmanager
-def open_input(path: str) -> Iterator[IO[bytes]]:
-    """Open a file, or standard input for -, and name it in any complaint about its content."""
+def naming_input(path: str) -> Iterator[None]:
+    """Name the file in any complaint about input within the block."""
     try:
-        with click.open_file(path, "rb") as file:
-            yield file
+        yield
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
 
 
-def read_text(path: str, *, limit: int = 256 << 20) -> str:
+@contextmanager
+def open_input(path: str) -> Iterator[IO[bytes]]:
+    """Open a file, or standard input for -, and name it in any complaint about its content."""
+    with naming_input(path), click.open_file(path, "rb") as file:
+        yield file
+
+
+def read_text(path: str, *, limit: int) -> str:
     """A small file's text, in UTF-8 or, as Windows saves it, with a byte-order mark or in UTF-16."""
     with open_input(path) as file:
         data = file.read(limit + 1)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import click
 
-from tallystick.cli.options import read_text
+from tallystick.cli.options import naming_input, read_text
 from tallystick.cli.output import FAILED, say, say_json
 from tallystick.errors import InputError
 
@@ -17,14 +17,12 @@ _MAX_DOCUMENT = 64 << 20
 def file_text(path: str, *, limit: int = _MAX_DOCUMENT) -> Iterator[str]:
     """The file's text. Any complaint about input within the block names the file."""
     text = read_text(path, limit=limit)
-    try:
+    with naming_input(path):
         if not text or text.isspace():
             raise InputError("it is empty")
         if "\0" in text[:2]:
             raise InputError("it looks like UTF-32, or UTF-16 without a byte-order mark; save the file as UTF-8")
         yield text
-    except InputError as error:
-        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
 
 
 def _expected_hash(ctx: click.Context, option: click.Parameter, given: str | None) -> str | None:

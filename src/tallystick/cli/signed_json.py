@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from tallystick.cli.options import json_option
+from tallystick.cli.options import always_json, json_option
 from tallystick.cli.output import FAILED, note, say, say_json
 from tallystick.cli.scheme_files import file_text
 from tallystick.errors import InputError, require_text
@@ -87,7 +87,7 @@ def public_key(keyfile: str) -> None:
 @_name_option
 @_unsigned_option
 @_strict_option
-@click.option("--json", is_flag=True, hidden=True, expose_value=False)
+@always_json
 def sign(file: str, keyfile: str, name: str, unsigned: _Unsigned, strict: bool) -> None:
     """Print a JSON object with signatures added."""
     from tallystick.schemes import canonical_json, signed_json

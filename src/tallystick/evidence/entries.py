@@ -50,6 +50,10 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """The values that are not erased."""
         return {name: value[1] for name, value in (self.values or {}).items() if not isinstance(value, str)}
 
+    def texts_or_none(self) -> dict[str, str | None]:
+        """Every attribute, with None where a marker stands."""
+        return {name: None if isinstance(value, str) else value[1] for name, value in (self.values or {}).items()}
+
     def blanks(self) -> list[str]:
         """The attributes for which a marker stands."""
         return [name for name, value in (self.values or {}).items() if isinstance(value, str)]

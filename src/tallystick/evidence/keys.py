@@ -8,7 +8,7 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Self
 
-from tallystick.errors import InputError, quoted
+from tallystick.errors import InputError, quoted, require_text
 from tallystick.schemes.signed_json import SigningKey, VerifyKey
 
 _ED25519 = b"\x01"
@@ -25,7 +25,7 @@ class PublicKey:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        if _PRIVATE_PREFIX in text:
+        if _PRIVATE_PREFIX in require_text("the public key", text):
             raise InputError("that is a private key; `tallystick key show` prints the public one")
         origin, key_id, material = _parse_line(text, "public")
         key = cls(origin, material)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, Any, Literal
 
-from tallystick.errors import InputError, VerificationError, quoted, require_text
+from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence import merkle
 from tallystick.evidence.documents import (
     Consistency,
@@ -46,7 +46,7 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
     `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
     Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
     """
-    public_key = PublicKey.parse(require_text("the public key", key))
+    public_key = PublicKey.parse(key)
     earlier = open_earlier(since, key=public_key)
     if isinstance(evidence, Mapping):
         canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
@@ -185,7 +185,7 @@ def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Checkpoint | No
         erased_values=len(entry.blanks()),
         dropped_events=int(entry.values is None),
         event_id=entry.leaf.id,
-        values=dict.fromkeys(entry.values or ()) | entry.texts(),
+        values=entry.texts_or_none(),
     )
 
 

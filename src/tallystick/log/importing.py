@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 
 from tallystick.errors import InputError
 from tallystick.evidence.events import flatten
-from tallystick.evidence.times import format_time, to_datetime
+from tallystick.evidence.times import format_datetime, to_datetime
 from tallystick.log.sequencer import could_be
 from tallystick.log.writer import Writer
 from tallystick.store.protocol import Snapshot, Span
@@ -45,16 +45,16 @@ def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
     same_file = view.imports(fingerprint)
     # An import that an erasure touched has no fingerprint any more, and is known only by what is left of it.
     repeated = _repeated(view, source, [*same_file, *view.imports(None)])
-    earlier = next(iter(repeated + same_file), None)
-    when = None if earlier is None else view.entry(earlier.first).leaf.received
-    before = None if when is None else to_datetime(when)
-    if repeated and not again:
-        if earlier in same_file:
-            return Imported(name=source.name, events=0, skipped=True, imported_before=before)
-        raise InputError(
-            f"{source.name} matches what is left of a file imported before, at {format_time(when or 0)}, of which "
-            "values were erased since. Importing it could bring them back; to do so anyway, pass --again"
-        )
+    before = None
+    if earlier := repeated or same_file:
+        before = to_datetime(view.entry(earlier[0].first).leaf.received)
+        if repeated and not again:
+            if repeated[0] in same_file:
+                return Imported(name=source.name, events=0, skipped=True, imported_before=before)
+            raise InputError(
+                f"{source.name} matches what is left of a file imported before, at {format_datetime(before)}, of "
+                "which values were erased since. Importing it could bring them back; to do so anyway, pass --again"
+            )
     first = writer.size
     for event in source:
         writer.add_event(flatten(event))

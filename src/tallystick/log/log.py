@@ -210,7 +210,7 @@ class Log:
 
         Without `key` this trusts the key in the data folder.
         """
-        public_key = self._keys.signing.public if key is None else PublicKey.parse(require_text("the public key", key))
+        public_key = self._keys.signing.public if key is None else PublicKey.parse(key)
         earlier = open_earlier(since, key=public_key)
         try:
             with self._store.reading() as view:

@@ -61,7 +61,7 @@ class Event:
             kind=entry.leaf.kind,
             received=to_datetime(entry.leaf.received),
             time=to_datetime(time_of(entry)),
-            values=dict.fromkeys(entry.values or ()) | entry.texts(),
+            values=entry.texts_or_none(),
             dropped=entry.values is None,
         )
 

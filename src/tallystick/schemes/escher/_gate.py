@@ -4,11 +4,13 @@ import json
 from collections.abc import Iterable, Sequence
 from http import HTTPStatus
 from typing import TypeAlias
+from urllib.parse import quote
 
 from tallystick.schemes.escher._authenticating import Check, as_profiles, as_required
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._profiles import Profile
 from tallystick.schemes.escher._request import Request
+from tallystick.schemes.escher._urls import to_bytes
 
 Refusal: TypeAlias = AuthenticationError | EscherError
 
@@ -61,3 +63,8 @@ class Gate:
             schemes = dict.fromkeys(f"{profile.prefix}-HMAC-{profile._hash}" for profile in self._profiles)
             headers.append(("www-authenticate", ", ".join(schemes)))
         return status, title, headers, body
+
+
+def path_as_sent(decoded: str) -> str:
+    """The likeliest spelling of a path, for servers that give only the decoded one."""
+    return quote(to_bytes(decoded), "/!$&'()*+,;=:@")

@@ -3,14 +3,13 @@
 import inspect
 from collections.abc import Awaitable, Callable, Iterable, MutableMapping, Sequence
 from typing import Any, TypeAlias
-from urllib.parse import quote
 
 from tallystick.schemes.escher._authenticating import Keys, Secret, as_lookup, require_secret
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
-from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal
+from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal, path_as_sent
 from tallystick.schemes.escher._profiles import Profile
 from tallystick.schemes.escher._request import Request
-from tallystick.schemes.escher._urls import from_bytes, to_bytes
+from tallystick.schemes.escher._urls import from_bytes
 
 __all__ = ["EscherMiddleware"]
 
@@ -90,7 +89,7 @@ async def _settled(result: object) -> object:
 def _request(scope: _Message) -> Request:
     raw_path = scope.get("raw_path")
     # Some servers leave the query in the raw path, and some give none.
-    path = from_bytes(raw_path).partition("?")[0] if raw_path else quote(to_bytes(scope["path"]), "/!$&'()*+,;=:@")
+    path = from_bytes(raw_path).partition("?")[0] if raw_path else path_as_sent(scope["path"])
     headers = [(from_bytes(name), from_bytes(value)) for name, value in scope["headers"]]
     return Request(scope.get("method", "GET"), f"{path}?{from_bytes(scope.get('query_string', b''))}", headers)
 

@@ -3,16 +3,15 @@
 import inspect
 import io
 from collections.abc import Callable, Iterable, Sequence
-from urllib.parse import quote
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from tallystick.errors import InputError
 from tallystick.schemes.escher._authenticating import Keys, as_lookup, require_secret
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
-from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal
+from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal, path_as_sent
 from tallystick.schemes.escher._profiles import Profile
 from tallystick.schemes.escher._request import CHUNK, Request
-from tallystick.schemes.escher._urls import from_bytes, to_bytes
+from tallystick.schemes.escher._urls import from_bytes
 
 __all__ = ["EscherMiddleware"]
 
@@ -92,7 +91,7 @@ def _request(environ: WSGIEnvironment) -> Request:
         path = _text(sent).partition("?")[0]
     else:
         decoded = environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", "")
-        path = quote(to_bytes(_text(decoded)), "/!$&'()*+,;=:@")
+        path = path_as_sent(_text(decoded))
     headers = {name[5:].replace("_", "-"): _text(value) for name, value in environ.items() if name.startswith("HTTP_")}
     for name in ("CONTENT_TYPE", "CONTENT_LENGTH"):
         headers.pop(name.replace("_", "-"), None)  # Apps do not read these two under HTTP_.
