@@ -19,7 +19,7 @@ def test_pages_are_stable_while_events_arrive(log):
 
 def test_received_ranges_include_their_start_only(log, monkeypatch):
     for day in range(4):
-        monkeypatch.setattr(writer, "_now", lambda day=day: 4102444800000 + day * 86_400_000)
+        monkeypatch.setattr(writer, "now", lambda day=day: 4102444800000 + day * 86_400_000)
         log.append_many([{"action": "a"}] * 2)
     assert indexes(log, "received:2100-01-02,2100-01-04") == [2, 3, 4, 5]
     assert log.count("a received:2100-01-03,") == 4

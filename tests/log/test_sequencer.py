@@ -81,5 +81,5 @@ def test_one_bad_event_stops_its_whole_batch(log):
 
 def test_received_never_falls_when_the_clock_does(log, monkeypatch):
     first = log.append({"action": "a"})
-    monkeypatch.setattr(writer, "_now", lambda: 0)
+    monkeypatch.setattr(writer, "now", lambda: 0)
     assert log.append({"action": "b"}).received == first.received

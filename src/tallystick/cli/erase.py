@@ -142,6 +142,8 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
         ]
     if erasure.groups_forgotten:
         lines.append(f"With that the log forgets the id of {counted(erasure.groups_forgotten, 'group')}.")
+    if erasure.saved:
+        lines.append(f"It also removes {erasure.saved} of the groups' saved searches, credentials and their labels.")
     lines += [f"  {line}" for line in event_table(erasure.examples)]
     if 0 < len(erasure.examples) < erasure.events:
         lines.append(f"  and {erasure.events - len(erasure.examples)} more")
@@ -170,7 +172,7 @@ def _as_json(erasure: "Erasure", *, complete: bool) -> dict[str, object]:
 
 
 def _is_empty(erasure: "Erasure") -> bool:
-    return not (erasure.events or erasure.groups_forgotten)
+    return not (erasure.events or erasure.groups_forgotten or erasure.saved)
 
 
 def _login_name() -> str:

@@ -1,6 +1,7 @@
 """ISO 8601 text to Unix milliseconds, and back."""
 
 import re
+import time
 from datetime import UTC, date, datetime, timedelta
 
 from tallystick.errors import InputError, quoted
@@ -35,6 +36,10 @@ def parse_time(text: str) -> int:
     if not EARLIEST <= millis <= LATEST:
         raise InputError(f"{quoted(text)} is outside the years 1 to 9999")
     return millis
+
+
+def now() -> int:
+    return time.time_ns() // 1_000_000
 
 
 def to_datetime(millis: int) -> datetime:

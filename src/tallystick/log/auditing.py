@@ -13,6 +13,8 @@ from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import Report, summarise, verify_log
 from tallystick.log.filing import file_entry
 from tallystick.log.keyring import Keyring
+from tallystick.log.records import verify_records
+from tallystick.log.settings import verify_settings
 from tallystick.log.tenants import seal
 from tallystick.log.writer import open_head
 from tallystick.store.protocol import Snapshot
@@ -35,6 +37,8 @@ def audit(view: Snapshot, keys: Keyring, key: PublicKey, earlier: Checkpoint | N
         raise
     derived.verify()
     _verify_tenants(view, keys, ledger)
+    verify_settings(view, keys)
+    verify_records(view, keys)
     view.verify_indexes()
     return summarise("log", ledger, checkpoint, earlier)
 

@@ -22,6 +22,7 @@ class Erasure:
     dropped: int  # and how many of them lost their whole item.
     values: Mapping[str, int]  # Attribute -> how many of its values.
     groups_forgotten: int  # Groups whose id the log no longer knows.
+    saved: int  # Saved searches and exports, and credentials, that held the text or were of such a group.
     entries: tuple[str, ...]  # Ids of the erasure entries that record this.
     examples: tuple[Event, ...]  # In a dry run, the first few events.
     # After erasing an actor or target: its id or name -> attribute -> how many values still hold it.
@@ -50,7 +51,7 @@ class Tally:
     """Gathers an `Erasure` as the work goes on."""
 
     def __init__(self) -> None:
-        self.groups_forgotten = 0
+        self.groups_forgotten = self.saved = 0
         self.entries: list[str] = []
         self.examples: list[Event] = []
         self.keys: set[str] = set()
@@ -68,9 +69,9 @@ class Tally:
             if names and f"{role}.id" in names:
                 self._stranded.update(name for name in texts if name in about and name not in names)
 
-    def find_mentions(self, view: Snapshot, text: str) -> None:
+    def find_mentions(self, view: Snapshot, text: str, within: list[Clause]) -> None:
         word, run = WholeWord(text), tuple(words(text))
-        entries = Search(view, [Clause((Phrase(None, run),))]).entries() if run else ()
+        entries = Search(view, [Clause((Phrase(None, run),)), *within]).entries() if run else ()
         places = Counter(name for entry in entries for name, value in erasable(entry).items() if word.is_in(value))
         if places:
             self._mentions[text] = dict(places.most_common())
@@ -81,6 +82,7 @@ class Tally:
             dropped=self._dropped,
             values=dict(self._values.most_common()),
             groups_forgotten=self.groups_forgotten,
+            saved=self.saved,
             entries=tuple(self.entries),
             examples=tuple(self.examples),
             mentions=self._mentions,

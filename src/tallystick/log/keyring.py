@@ -10,7 +10,7 @@ from tallystick.errors import InputError
 from tallystick.evidence.keys import PrivateKey
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Keyring:
     signing: PrivateKey
     # Keys the hashes of the bookkeeping beside the tree. It is apart, so that it can outlive a signing key.

@@ -9,33 +9,33 @@ from datetime import date
 from pathlib import Path
 from typing import IO, Any, Literal, Self
 
+import msgspec
+
 from tallystick.errors import (
     DatabaseDamaged,
     InputError,
     StorageError,
     VerificationError,
     quoted,
-    require_text,
 )
+from tallystick.evidence.documents import format_line
 from tallystick.evidence.events import flatten
 from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import Report, open_earlier
 from tallystick.log import proving
+from tallystick.log.admission import Ticket
 from tallystick.log.auditing import audit
 from tallystick.log.erasing import Eraser
-from tallystick.log.erasure_report import Erasure, ErasurePending
+from tallystick.log.erasure_report import Erasure
 from tallystick.log.folder import open_log
 from tallystick.log.importing import Imported, Source, import_source
 from tallystick.log.results import Event, Page, Receipt
 from tallystick.log.searching import plan
 from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
-from tallystick.log.spreadsheet import export_csv
-from tallystick.log.tenants import find_group
 from tallystick.log.writer import extending, open_head
 from tallystick.store.protocol import Store
-
-_MAX_IDEMPOTENCY_KEY = 1024
 
 
 class Log:
@@ -107,7 +107,8 @@ class Log:
     def search(self, query: str = "", *, group: str | None = None, limit: int = 50, cursor: str | None = None) -> Page:
         """One page of matches, newest first. No query reaches beyond `group`."""
         with self._store.reading() as view:
-            return plan(view, self._keys, query, group).page(limit, cursor)
+            entries, cursor = plan(view, self._keys, query, group).page(limit, cursor)
+        return Page(events=tuple(map(Event._of, entries)), cursor=cursor)
 
     def scan(self, query: str = "", *, group: str | None = None) -> Iterator[Event]:
         """Every match, newest first, from one snapshot. Until it ends, it holds up `finish_erasures`."""
@@ -138,7 +139,7 @@ class Log:
 
         Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds.
         """
-        _seconds("wait", wait)
+        wait = _seconds("wait", wait)
         selector = choose_selector(
             actor=actor,
             target=target,
@@ -149,18 +150,7 @@ class Log:
             in_keys=in_keys,
         )
         eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by)
-        if dry_run:
-            return eraser.preview()
-        erasure = eraser.erase()
-        try:
-            if self.finish_erasures(wait=wait):
-                return erasure
-            obstacle = "another program is reading or writing the database"
-        except StorageError as error:
-            obstacle = str(error)
-        raise ErasurePending(
-            f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
-        )
+        return eraser.preview() if dry_run else eraser.erase(wait=wait)
 
     def finish_erasures(self, *, wait: float = 10) -> bool:
         """Remove copies that a reader or a crash kept in the files. True once there are none."""
@@ -176,7 +166,9 @@ class Log:
     ) -> dict[str, Any]:
         """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
         with self._store.reading() as view:
-            return proving.prove_event(view, self._keys, event_id, reveal, since)
+            entry = proving.find_entry(view, event_id)
+            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, self._earlier(since))
+        return msgspec.json.decode(format_line(proof), type=dict[str, Any])
 
     def export(
         self,
@@ -190,19 +182,8 @@ class Log:
 
         With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
         """
-        if format not in ("jsonl", "csv"):
-            raise InputError(f"the format is jsonl or csv, not {quoted(format)}")
-        if format == "csv" and since is not None:
-            raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
         with self._store.reading() as view:
-            if format == "csv":
-                tenant = None if group is None else find_group(view, self._keys, group)
-                lines = export_csv(lambda: view.entries() if tenant is None else view.entries_of(tenant.number))
-            elif group is None:
-                lines = proving.export_log(view)
-            else:
-                lines = proving.export_group(view, self._keys, group, since)
-            for line in lines:
+            for line in proving.export_lines(view, self._keys, format, group, self._earlier(since)):
                 file.write(line)
 
     def verify(self, *, key: str | None = None, since: Mapping[str, Any] | None = None) -> Report:
@@ -218,10 +199,11 @@ class Log:
         except DatabaseDamaged as error:
             raise VerificationError(str(error)) from None
 
+    def _earlier(self, since: Mapping[str, Any] | None) -> Checkpoint | None:
+        return open_earlier(since, key=self._keys.signing.public)
+
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
-        if key is not None and len(require_text("the idempotency key", key)) > _MAX_IDEMPOTENCY_KEY:
-            raise InputError(f"the idempotency key has {len(key):,} characters; the limit is {_MAX_IDEMPOTENCY_KEY:,}")
-        return list(map(Receipt._of, self._sequencer.append(events, key)))
+        return list(map(Receipt._of, self._sequencer.append(events, Ticket(key))))
 
 
 def _seconds(name: str, seconds: float) -> float:

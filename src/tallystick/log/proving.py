@@ -1,10 +1,7 @@
 """Proofs and exports: what the log hands to somebody who does not trust it."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
-
-import msgspec
 
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence import merkle
@@ -19,14 +16,18 @@ from tallystick.evidence.documents import (
 )
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.statements import Checkpoint, GroupStatement, sign_statement
-from tallystick.evidence.verification import check_position, open_earlier, verify_included, verify_link
+from tallystick.evidence.verification import check_position, verify_included, verify_link
 from tallystick.log.conditions import Clause, HasId
 from tallystick.log.keyring import Keyring
 from tallystick.log.searching import Search
 from tallystick.log.selectors import AttributePatterns
+from tallystick.log.spreadsheet import export_csv
 from tallystick.log.tenants import all_tenants, find_group
 from tallystick.log.writer import open_head, read_signed_head
 from tallystick.store.protocol import Snapshot
+
+# An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
+Earlier = Checkpoint | int | None
 
 
 class Prover:
@@ -36,6 +37,11 @@ class Prover:
         self._checkpoint = checkpoint
         self._node = lru_cache(maxsize=256)(view.node)  # Neighbouring entries share most of their path.
 
+    def prove_unchecked(self, entry: Entry) -> ProvenEntry:
+        index, size = entry.leaf.index, self._checkpoint.size
+        proof = merkle.prove_inclusion(index, size, self._node) if 0 <= index < size else []
+        return ProvenEntry(entry.leaf, entry.values, to_hex(proof))
+
     def prove_checked(self, entry: Entry) -> list[bytes]:
         entry.verify_item()
         check_position(entry, entry.leaf.index, self._checkpoint)
@@ -43,54 +49,63 @@ class Prover:
         verify_included(entry, proof, self._checkpoint)
         return proof
 
-    def link(self, earlier: Checkpoint | None) -> Consistency | None:
+    def link(self, earlier: Earlier) -> Consistency | None:
         if earlier is None:
             return None
-        link = None
-        if 0 < earlier.size < self._checkpoint.size:
-            link = Consistency(
-                earlier.size,
-                to_hex(merkle.prove_consistency(earlier.size, self._checkpoint.size, self._node)),
-            )
-        verify_link(earlier, self._checkpoint, link)
+        size, link = earlier if isinstance(earlier, int) else earlier.size, None
+        if 0 < size < self._checkpoint.size:
+            link = Consistency(size, to_hex(merkle.prove_consistency(size, self._checkpoint.size, self._node)))
+        if isinstance(earlier, Checkpoint):
+            verify_link(earlier, self._checkpoint, link)
         return link
 
 
-def find_entry(view: Snapshot, event_id: str) -> Entry:
-    entry = next(Search(view, [Clause((HasId(require_text("the event's id", event_id).lower()),))]).entries(), None)
+def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> Entry:
+    wanted = Clause((HasId(require_text("the event's id", event_id).lower()),))
+    entry = next(Search(view, [wanted, *within]).entries(), None)
     if entry is None:
         raise NotFound(f"the log has no event {quoted(event_id)}")
     return entry
 
 
-def prove_event(
-    view: Snapshot,
-    keys: Keyring,
-    event_id: str,
-    reveal: Collection[str] | None,
-    since: Mapping[str, Any] | None,
-) -> dict[str, Any]:
+def prove_entries(
+    view: Snapshot, keys: Keyring, entries: Iterable[Entry], reveal: Collection[str] | None, earlier: Earlier
+) -> Iterator[Proof]:
     head = open_head(view, keys.signing.public)
-    prover, entry = Prover(view, head.checkpoint), find_entry(view, event_id)
-    proof = prover.prove_checked(entry)
-    if reveal is not None:
-        shown, names = AttributePatterns(reveal), list(entry.values or ())
-        for pattern in shown.patterns:
-            if not any(name in AttributePatterns([pattern]) for name in names):
-                raise InputError(f"the event has no attribute {quoted(pattern)} to reveal")
-        entry = entry.blanked({name for name in names if name not in shown})
-    link = prover.link(open_earlier(since, key=keys.signing.public))
-    document = Proof(head.signed, entry.leaf, entry.values, to_hex(proof), link)
-    return msgspec.json.decode(format_line(document), type=dict[str, Any])
+    prover = Prover(view, head.checkpoint)
+    link = prover.link(earlier)
+    for entry in entries:
+        proof = prover.prove_checked(entry)
+        values = entry.values if reveal is None else _revealing(entry, AttributePatterns(reveal)).values
+        yield Proof(head.signed, entry.leaf, values, to_hex(proof), link)
 
 
-def export_log(view: Snapshot) -> Iterator[bytes]:
+def _revealing(entry: Entry, shown: AttributePatterns) -> Entry:
+    names = list(entry.values or ())
+    for pattern in shown.patterns:
+        if not any(name in AttributePatterns([pattern]) for name in names):
+            raise InputError(f"the event has no attribute {quoted(pattern)} to reveal")
+    return entry.blanked({name for name in names if name not in shown})
+
+
+def export_lines(view: Snapshot, keys: Keyring, form: str, group: str | None, earlier: Earlier) -> Iterator[bytes]:
+    if form not in ("jsonl", "csv"):
+        raise InputError(f"the format is jsonl or csv, not {quoted(form)}")
+    if form == "jsonl":
+        return _export_log(view) if group is None else _export_group(view, keys, group, earlier)
+    if earlier is not None:
+        raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
+    tenant = None if group is None else find_group(view, keys, group)
+    return export_csv(lambda: view.entries() if tenant is None else view.entries_of(tenant.number))
+
+
+def _export_log(view: Snapshot) -> Iterator[bytes]:
     """The log as it is stored, unchecked: an export of an edited log is the evidence of the edit."""
     yield format_line(ExportHeader(read_signed_head(view)))
     yield from map(format_line, view.entries())
 
 
-def export_group(view: Snapshot, keys: Keyring, group: str, since: Mapping[str, Any] | None) -> Iterator[bytes]:
+def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -> Iterator[bytes]:
     checkpoint, signed = open_head(view, keys.signing.public)
     all_tenants(view, keys, checkpoint.size)  # Shows that the count about to be signed is the current one.
     prover, tenant = Prover(view, checkpoint), find_group(view, keys, group)
@@ -103,7 +118,7 @@ def export_group(view: Snapshot, keys: Keyring, group: str, since: Mapping[str, 
         tenant.number,
         tenant.size,
     )
-    link = prover.link(open_earlier(since, key=keys.signing.public))
+    link = prover.link(earlier)
     yield format_line(GroupHeader(signed, sign_statement(statement, keys.signing), link))
     count = 0
     for entry in view.entries_of(tenant.number):

@@ -93,6 +93,9 @@ class Containing(Selector):
     def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
         return [tenant for tenant in tenants if tenant.group and self._holds("group.id", tenant.group)]
 
+    def is_in(self, text: str) -> bool:
+        return self._word.is_in(text)
+
     def _holds(self, name: str, text: str) -> bool:
         return (name in self.attributes or not self.attributes.patterns) and self._word.is_in(text)
 

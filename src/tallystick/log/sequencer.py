@@ -1,68 +1,75 @@
-"""Appends from many threads, committed together: whoever gets the turn writes for all who wait."""
+"""Appends from many callers, committed together."""
 
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from tallystick.errors import IdempotencyConflict, StorageError, TallystickError
+from tallystick.errors import IdempotencyConflict, InputError, StorageError, TallystickError
 from tallystick.evidence.entries import Entry, Leaf
+from tallystick.log.admission import Admission, Ticket, admitting
+from tallystick.log.grants import NotAuthenticated
 from tallystick.log.keyring import Keyring
 from tallystick.log.writer import Writer, extending
 from tallystick.store.protocol import Span, Store
 
 
 @dataclass
-class _Request:
+class Append:
+    """Flat, checked events that are recorded together or not at all."""
+
     events: Sequence[Mapping[str, str]]
-    idempotency_key: str | None
+    ticket: Ticket
     outcome: list[Leaf] | Exception | None = None
+
+    def result(self) -> list[Leaf]:
+        if self.outcome is None:
+            raise StorageError("the commit was interrupted, and may or may not have happened")
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome
+
+
+def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
+    """Write the batch in one transaction, and give each its outcome. One that is refused fails alone."""
+    outcomes: Sequence[list[Leaf] | Exception]
+    try:
+        with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
+            outcomes = [_write(writer, admission, append) for append in batch]
+    except TallystickError as error:
+        outcomes = [error] * len(batch)
+    # Only now, after the commit, may anybody learn of success.
+    for append, outcome in zip(batch, outcomes, strict=True):
+        append.outcome = outcome
 
 
 class Sequencer:
+    """For threads: whoever gets the turn writes for all who wait."""
+
     def __init__(self, store: Store, keys: Keyring) -> None:
         self._store, self._keys = store, keys
         self._changed = threading.Condition()
-        self._waiting: list[_Request] = []
-        self._committing = False
+        self._waiting: list[Append] = []
+        self._started = self._ended = 0  # Batches.
 
-    def append(self, events: Sequence[Mapping[str, str]], idempotency_key: str | None) -> list[Leaf]:
+    def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
         """Return the events' leaves once they are durable."""
-        request = _Request(events, idempotency_key)
-        batch: list[_Request] = []
+        append = Append(events, ticket)
+        batch: list[Append] = []
         try:
             with self._changed:
-                self._waiting.append(request)
-                self._changed.wait_for(lambda: request.outcome is not None or not self._committing)
-                if request.outcome is None:
-                    batch, self._waiting, self._committing = self._waiting, [], True
+                self._waiting.append(append)
+                own = self._started + 1
+                self._changed.wait_for(lambda: self._ended >= own or self._started == self._ended)
+                if self._ended < own:
+                    batch, self._waiting, self._started = self._waiting, [], own
             if batch:
-                self._commit(batch)
+                commit(self._store, self._keys, batch)
         finally:
             if batch:
-                self._release(batch)
-        if isinstance(request.outcome, Exception):
-            raise request.outcome
-        assert request.outcome is not None
-        return request.outcome
-
-    def _commit(self, batch: list[_Request]) -> None:
-        outcomes: Sequence[list[Leaf] | Exception]
-        try:
-            with extending(self._store, self._keys) as writer:
-                outcomes = [_write(writer, request) for request in batch]
-        except TallystickError as error:
-            outcomes = [error] * len(batch)
-        # Only now, after the commit, may anybody learn of success.
-        for request, outcome in zip(batch, outcomes, strict=True):
-            request.outcome = outcome
-
-    def _release(self, batch: list[_Request]) -> None:
-        with self._changed:
-            for request in batch:
-                if request.outcome is None:
-                    request.outcome = StorageError("the commit was interrupted, and may or may not have happened")
-            self._committing = False
-            self._changed.notify_all()
+                with self._changed:
+                    self._ended = self._started
+                    self._changed.notify_all()
+        return append.result()
 
 
 def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
@@ -73,17 +80,18 @@ def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
     return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
 
-def _write(writer: Writer, request: _Request) -> list[Leaf] | IdempotencyConflict:
-    if request.idempotency_key is not None:
-        transaction = writer.transaction
-        key = writer.keys.keyed_hash(b"idempotency", request.idempotency_key.encode())
-        if span := transaction.request(key):
-            if span.size == len(request.events):
-                stored = [transaction.entry(span.first + offset) for offset in range(span.size)]
-                if all(map(could_be, stored, request.events)):
-                    return [entry.leaf for entry in stored]
-            return IdempotencyConflict(
-                f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
-            )
-        transaction.put_request(key, Span(writer.size, len(request.events)))
-    return [writer.add_event(event) for event in request.events]
+def _write(writer: Writer, admission: Admission, append: Append) -> list[Leaf] | Exception:
+    try:
+        span = admission.earlier(append.ticket)
+    except (NotAuthenticated, InputError) as refusal:
+        return refusal
+    if span is None:
+        admission.note(append.ticket, Span(writer.size, len(append.events)))
+        return [writer.add_event(event) for event in append.events]
+    if span.size == len(append.events):
+        stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
+        if all(map(could_be, stored, append.events)):
+            return [entry.leaf for entry in stored]
+    return IdempotencyConflict(
+        f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
+    )

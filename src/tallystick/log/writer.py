@@ -1,7 +1,6 @@
 """Extending the log inside one transaction: check the head, add entries, sign the new head."""
 
 import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -11,8 +10,10 @@ from tallystick.evidence.entries import Entry, Kind, Leaf, hash_values, salt_val
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, open_statement, sign_statement
+from tallystick.evidence.times import now
 from tallystick.log.filing import file_entry
 from tallystick.log.keyring import Keyring
+from tallystick.log.settings import Settings, make_seal, open_seal, put_settings, read_settings
 from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transaction
@@ -29,7 +30,7 @@ class Head(NamedTuple):
 def read_signed_head(view: Snapshot) -> Any:
     """The stored checkpoint, with its signature not yet checked."""
     try:
-        return canonical_json.decode(view.head())
+        return canonical_json.decode(view.head()[0])
     except canonical_json.CanonicalJSONError as error:
         raise VerificationError(f"the stored checkpoint is malformed: {error}") from None
 
@@ -39,9 +40,22 @@ def open_head(view: Snapshot, key: PublicKey) -> Head:
     return Head(open_statement(signed, Checkpoint, key=key, name="the stored checkpoint"), signed)
 
 
+def open_for_writing(view: Snapshot, keys: Keyring) -> tuple[Checkpoint, Frontier, bytes]:
+    """All that the next head builds on, checked: the checkpoint, the tree's right edge and the settings' digest."""
+    checkpoint = open_head(view, keys.signing.public).checkpoint
+    # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
+    tree = Frontier.load(checkpoint.size, view.node)
+    if tree.root().hex() != checkpoint.root or view.end() != checkpoint.size:
+        raise VerificationError(
+            "the stored tree does not match its signed checkpoint, so the log will not extend it; "
+            "`tallystick verify` says where they differ"
+        )
+    return checkpoint, tree, open_seal(view, keys)
+
+
 def start_log(transaction: Transaction, keys: Keyring) -> None:
     transaction.put_tenant(seal(Tenant(0, None, 0), keys))
-    _sign_head(transaction, keys, Frontier(), _now())
+    _sign_head(transaction, keys, Frontier(), now(), put_settings(transaction, keys, Settings()))
 
 
 @contextmanager
@@ -56,15 +70,9 @@ def extending(store: Store, keys: Keyring) -> Iterator["Writer"]:
 class Writer:
     def __init__(self, transaction: Transaction, keys: Keyring) -> None:
         self._transaction, self.keys = transaction, keys
-        self.checkpoint = open_head(transaction, keys.signing.public).checkpoint
-        # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
-        self._tree = Frontier.load(self.checkpoint.size, transaction.node)
-        if self._tree.root().hex() != self.checkpoint.root or transaction.end() != self.checkpoint.size:
-            raise VerificationError(
-                "the stored tree does not match its signed checkpoint, so the log will not extend it; "
-                "`tallystick verify` says where they differ"
-            )
-        self._received = max(_now(), self.checkpoint.time)
+        self.checkpoint, self._tree, self._settings_digest = open_for_writing(transaction, keys)
+        self._settings: Settings | None = None
+        self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
         self._tenant_numbers: dict[str, int] = {}
         self._next_tenant: int | None = None  # Known once every record has been checked.
@@ -81,6 +89,17 @@ class Writer:
         """The transaction, with every entry added so far in it."""
         self._flush()
         return self._transaction
+
+    @property
+    def settings(self) -> Settings:
+        if self._settings is None:
+            self._settings = read_settings(self._transaction, self.keys)
+        return self._settings
+
+    def change_settings(self, settings: Settings, event: Mapping[str, str]) -> None:
+        """The event records the change, and moves the head on, so that the old settings no longer fit it."""
+        self._settings, self._settings_digest = settings, put_settings(self._transaction, self.keys, settings)
+        self.add_event(event)
 
     def add_event(self, texts: Mapping[str, str]) -> Leaf:
         return self.add("event", self._tenant_number(texts.get("group.id")), texts)
@@ -115,7 +134,7 @@ class Writer:
             self._flush()
             for tenant in self._tenants.values():
                 self._transaction.put_tenant(seal(tenant, self.keys))
-            _sign_head(self._transaction, self.keys, self._tree, self._received)
+            _sign_head(self._transaction, self.keys, self._tree, self._received, self._settings_digest)
 
     def _flush(self) -> None:
         if self._entries:
@@ -152,10 +171,7 @@ def weight(texts: Mapping[str, str]) -> int:
     return 100 * len(texts) + sum(map(len, texts.values()))
 
 
-def _sign_head(transaction: Transaction, keys: Keyring, tree: Frontier, now: int) -> None:
-    checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), now)
-    transaction.set_head(canonical_json.encode(sign_statement(checkpoint, keys.signing)))
-
-
-def _now() -> int:
-    return time.time_ns() // 1_000_000
+def _sign_head(transaction: Transaction, keys: Keyring, tree: Frontier, time: int, settings_digest: bytes) -> None:
+    checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), time)
+    head = canonical_json.encode(sign_statement(checkpoint, keys.signing))
+    transaction.set_head(head, make_seal(keys, head, settings_digest))

@@ -1,6 +1,6 @@
 """All that the log asks of a database."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -59,8 +59,8 @@ class Filter:
 class Snapshot(Protocol):
     """One log at one moment. What is missing or cannot be decoded raises VerificationError."""
 
-    def head(self) -> bytes:
-        """The signed checkpoint, as JSON."""
+    def head(self) -> tuple[bytes, bytes]:
+        """The signed checkpoint, as JSON, and the seal that ties the settings to it."""
 
     def end(self) -> int:
         """One more than the highest index stored."""
@@ -80,13 +80,24 @@ class Snapshot(Protocol):
 
     def tenants(self) -> Iterator[Tenant]: ...
 
-    def find(self, wanted: Filter, before: tuple[int, int] | None = None) -> Iterator[Entry]:
-        """By falling (time, index), from below `before`."""
+    def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
+        """By (time, index), falling unless `rising`, from beyond `past`."""
 
     def count(self, wanted: Filter) -> int: ...
 
-    def request(self, key: bytes) -> Span | None:
-        """What was written under this idempotency key."""
+    def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
+        """For each of these times, the count from it up to the next step."""
+
+    def requests(self, keys: Collection[bytes]) -> dict[bytes, Span]:
+        """What was written under each of these idempotency keys, if anything."""
+
+    def signatures(self, keys: Collection[bytes]) -> set[bytes]:
+        """Those of these request signatures that were seen before."""
+
+    def record(self, name: str) -> bytes | None: ...
+
+    def records(self, prefix: str) -> Iterator[tuple[str, bytes]]:
+        """By name, which is printable ASCII."""
 
     def imports(self, fingerprint: bytes | None) -> list[Span]:
         """Imports of that file; for None, those whose fingerprint an erasure removed."""
@@ -107,7 +118,7 @@ class Snapshot(Protocol):
 class Transaction(Snapshot, Protocol):
     """The only writer of its log until it ends. It reads what it has written."""
 
-    def set_head(self, signed: bytes) -> None: ...
+    def set_head(self, signed: bytes, seal: bytes) -> None: ...
 
     def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
         """Append entries, and the nodes that they complete, in the order of `merkle.node_position`."""
@@ -120,7 +131,14 @@ class Transaction(Snapshot, Protocol):
 
     def put_tenant(self, tenant: Tenant) -> None: ...
 
-    def put_request(self, key: bytes, span: Span) -> None: ...
+    def put_requests(self, spans: Mapping[bytes, Span]) -> None: ...
+
+    def put_signatures(self, keys: Collection[bytes]) -> None: ...
+
+    def drop_signatures(self, below: bytes) -> None: ...
+
+    def put_record(self, name: str, body: bytes | None) -> None:
+        """Store or replace a record; for None, delete it."""
 
     def put_import(self, fingerprint: bytes, span: Span) -> None: ...
 

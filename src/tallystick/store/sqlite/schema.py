@@ -11,7 +11,7 @@ _APPLICATION_ID = int.from_bytes(b"Taly")
 
 # `erasures` counts the commits that erased something, and `purged` those whose last copies are gone.
 _LOGS = """CREATE TABLE logs (
-    number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, head TEXT NOT NULL,
+    number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, head TEXT NOT NULL, seal BLOB NOT NULL,
     erasures INTEGER NOT NULL DEFAULT 0, purged INTEGER NOT NULL DEFAULT 0
 ) STRICT"""
 
@@ -36,6 +36,8 @@ _PER_LOG = (
     """CREATE TABLE requests_# (
     key BLOB PRIMARY KEY, first INTEGER NOT NULL, size INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID""",
+    "CREATE TABLE signatures_# (key BLOB PRIMARY KEY) STRICT, WITHOUT ROWID",
+    "CREATE TABLE records_# (name TEXT PRIMARY KEY, body BLOB NOT NULL) STRICT",
     "CREATE TABLE imports_# (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, fingerprint BLOB) STRICT",
     # The log makes the terms itself; this tokenizer only splits them at the spaces.
     "CREATE VIRTUAL TABLE terms_# USING fts5(terms, content='', columnsize=0, detail=none, tokenize=ascii)",
@@ -74,7 +76,7 @@ def migrate(db: apsw.Connection) -> None:
 
 
 def create_log(db: apsw.Connection, name: str) -> int:
-    number = int(db.execute("INSERT INTO logs (name, head) VALUES (?, '') RETURNING number", (name,)).get)
+    number = int(db.execute("INSERT INTO logs (name, head, seal) VALUES (?, '', x'') RETURNING number", (name,)).get)
     for statement in _PER_LOG:
         db.execute(numbered(statement, number))
     return number

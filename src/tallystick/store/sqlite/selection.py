@@ -13,7 +13,9 @@ _MATCHING = "SELECT rowid FROM terms_# WHERE terms_# MATCH ?"
 Execute = Callable[[str, Sequence[Any]], Any]
 
 
-def select(execute: Execute, wanted: Filter, before: tuple[int, int] | None = None) -> tuple[str, list[Any]]:
+def select(
+    execute: Execute, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False
+) -> tuple[str, list[Any]]:
     """Return `entries ... WHERE ...` and its bindings."""
     conditions: list[str] = []
     bindings: list[Any] = []
@@ -49,9 +51,12 @@ def select(execute: Execute, wanted: Filter, before: tuple[int, int] | None = No
         among("tenant", wanted.tenants)
     among("shelf", [int(shelf) for shelf in wanted.shelves])
     earliest, end = wanted.time
-    if before is not None:
-        end = min(end, before[0] + 1)
-        where("(time < ? OR +idx < ?)", *before)
+    if past is not None and rising:
+        earliest = max(earliest, past[0])
+        where("(time > ? OR +idx > ?)", *past)
+    elif past is not None:
+        end = min(end, past[0] + 1)
+        where("(time < ? OR +idx < ?)", *past)
     where("time >= ? AND time < ?", earliest, end)
     return f"entries_# {access} WHERE {' AND '.join(conditions)}", bindings
 

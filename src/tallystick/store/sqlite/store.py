@@ -71,10 +71,10 @@ class SqliteStore:
             return True
         deadline = time.monotonic() + wait
         # Short attempts, since each one keeps other writers out while it waits for readers.
-        while not self._empty_wal(min(wait, 0.25)):
+        while not self._empty_wal(min(wait, 0.05)):
             if time.monotonic() >= deadline:
                 return False
-            time.sleep(0.02)
+            time.sleep(0.1)
         # If this fails, the copies are gone all the same, and the purge is merely repeated.
         with suppress(StorageError), self._transaction(wait) as db:
             db.executemany("UPDATE logs SET purged = max(purged, ?) WHERE number = ?", due)

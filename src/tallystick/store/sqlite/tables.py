@@ -1,6 +1,7 @@
 """One log's tables, read and written inside a transaction that the store has begun."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import apsw
@@ -32,8 +33,9 @@ class SqliteSnapshot:
         while self._streams:
             self._streams.pop().close(force=True)
 
-    def head(self) -> bytes:
-        return bytes(self._execute("SELECT CAST(head AS BLOB) FROM logs WHERE number = #").get or b"")
+    def head(self) -> tuple[bytes, bytes]:
+        row = self._execute("SELECT CAST(head AS BLOB), CAST(seal AS BLOB) FROM logs WHERE number = #").get
+        return (row[0] or b"", row[1] or b"") if row else (b"", b"")
 
     def end(self) -> int:
         return int(self._execute("SELECT coalesce(max(idx) + 1, 0) FROM entries_#").get)
@@ -64,19 +66,42 @@ class SqliteSnapshot:
     def tenants(self) -> Iterator[Tenant]:
         return map(_tenant, self._stream("SELECT * FROM tenants_# ORDER BY number"))
 
-    def find(self, wanted: Filter, before: tuple[int, int] | None = None) -> Iterator[Entry]:
-        source, bindings = selection.select(self._execute, wanted, before)
+    def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
+        source, bindings = selection.select(self._execute, wanted, past, rising=rising)
+        order = "time, idx" if rising else "time DESC, idx DESC"
         # Only indexes are sorted, so no value can reach a temporary file.
-        for (index,) in self._stream(f"SELECT idx FROM {source} ORDER BY time DESC, idx DESC", bindings):
+        for (index,) in self._stream(f"SELECT idx FROM {source} ORDER BY {order}", bindings):
             yield self.entry(index)
 
     def count(self, wanted: Filter) -> int:
         source, bindings = selection.select(self._execute, wanted)
         return int(self._execute(f"SELECT count(*) FROM {source}", bindings).get)
 
-    def request(self, key: bytes) -> Span | None:
-        row = self._execute("SELECT first, size FROM requests_# WHERE key = ?", (key,)).get
-        return None if row is None else Span(*row)
+    def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
+        def during(start: int, end: int) -> Filter:
+            return replace(wanted, time=(max(start, wanted.time[0]), min(end, wanted.time[1])))
+
+        if not (wanted.required or wanted.excluded):  # Counting ranges of an index needs no sorting.
+            return [self.count(during(start, start + starts.step)) for start in starts]
+        source, bindings = selection.select(self._execute, during(starts.start, starts.stop))
+        sql = f"SELECT (time - ?) / ?, count(*) FROM {source} GROUP BY 1"
+        counts = dict(self._execute(sql, (starts.start, starts.step, *bindings)))
+        return [counts.get(number, 0) for number in range(len(starts))]
+
+    def requests(self, keys: Collection[bytes]) -> dict[bytes, Span]:
+        return {key: Span(first, size) for key, first, size in self._look_up("requests", keys)}
+
+    def signatures(self, keys: Collection[bytes]) -> set[bytes]:
+        return {key for (key,) in self._look_up("signatures", keys)}
+
+    def record(self, name: str) -> bytes | None:
+        body: bytes | None = self._execute("SELECT CAST(body AS BLOB) FROM records_# WHERE name = ?", (name,)).get
+        return body
+
+    def records(self, prefix: str) -> Iterator[tuple[str, bytes]]:
+        sql = "SELECT CAST(name AS BLOB), CAST(body AS BLOB) FROM records_# WHERE name >= ? AND name < ? ORDER BY name"
+        for name, body in self._stream(sql, (prefix, prefix + "\x7f")):
+            yield name.decode(errors="replace"), body or b""
 
     def imports(self, fingerprint: bytes | None) -> list[Span]:
         found = self._stream("SELECT first, size FROM imports_# WHERE fingerprint IS ? ORDER BY first", (fingerprint,))
@@ -115,6 +140,10 @@ class SqliteSnapshot:
         first: int | None = self._execute(sql).get
         return first
 
+    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Any]:
+        sql = schema.numbered(f"SELECT * FROM {table}_# WHERE key = ?", self._log)
+        return self._db.executemany(sql, [(key,) for key in keys]).fetchall()
+
     def _entries(self, condition: str, *bindings: int) -> Iterator[Entry]:
         return map(rows.unpack, self._stream(f"SELECT {rows.COLUMNS} FROM entries_# WHERE {condition}", bindings))
 
@@ -132,8 +161,8 @@ class SqliteTransaction(SqliteSnapshot):
     _replaced = 0
     _index_needs_rewrite = False
 
-    def set_head(self, signed: bytes) -> None:
-        self._execute("UPDATE logs SET head = ? WHERE number = #", (signed.decode(),))
+    def set_head(self, signed: bytes, seal: bytes) -> None:
+        self._execute("UPDATE logs SET head = ?, seal = ? WHERE number = #", (signed.decode(), seal))
 
     def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
         first = node_position(0, entries[0][0].leaf.index)
@@ -191,8 +220,20 @@ class SqliteTransaction(SqliteSnapshot):
             ),
         )
 
-    def put_request(self, key: bytes, span: Span) -> None:
-        self._execute("INSERT INTO requests_# VALUES (?, ?, ?)", (key, *span))
+    def put_requests(self, spans: Mapping[bytes, Span]) -> None:
+        self._execute_many("INSERT INTO requests_# VALUES (?, ?, ?)", [(key, *span) for key, span in spans.items()])
+
+    def put_signatures(self, keys: Collection[bytes]) -> None:
+        self._execute_many("INSERT INTO signatures_# VALUES (?)", [(key,) for key in keys])
+
+    def drop_signatures(self, below: bytes) -> None:
+        self._execute("DELETE FROM signatures_# WHERE key < ?", (below,))
+
+    def put_record(self, name: str, body: bytes | None) -> None:
+        if body is None:
+            self._execute("DELETE FROM records_# WHERE name = ?", (name,))
+        else:
+            self._execute("INSERT OR REPLACE INTO records_# VALUES (?, ?)", (name, body))
 
     def put_import(self, fingerprint: bytes, span: Span) -> None:
         self._execute("INSERT OR REPLACE INTO imports_# VALUES (?, ?, ?)", (*span, fingerprint))

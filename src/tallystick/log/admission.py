@@ -1,0 +1,103 @@
+"""Deciding, inside a write's own transaction, whether it may go ahead and whether it already has."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tallystick.errors import InputError, require_text
+from tallystick.evidence.times import now
+from tallystick.log.grants import Grant
+from tallystick.log.writer import Writer
+from tallystick.store.protocol import Span, Transaction
+
+MAX_IDEMPOTENCY_KEY = 1024
+
+# A request may wait in a queue after its time was checked, and servers' clocks may differ.
+_SIGNATURE_MARGIN = 300_000
+
+
+class Replayed(InputError):
+    """The very same signed request was seen before."""
+
+
+class Signature(NamedTuple):
+    text: str
+    valid_until: int
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """The terms on which a write is made."""
+
+    idempotency_key: str | None = None
+    signature: Signature | None = None  # Accepted only once.
+    grant: Grant | None = None  # Must still stand at the commit.
+
+    def __post_init__(self) -> None:
+        key = self.idempotency_key
+        if key is not None and len(require_text("the idempotency key", key)) > MAX_IDEMPOTENCY_KEY:
+            raise InputError(f"the idempotency key has {len(key):,} characters; the limit is {MAX_IDEMPOTENCY_KEY:,}")
+
+
+UNCONDITIONAL = Ticket()
+
+
+class Admission:
+    """Looks up a whole batch's tickets at once, which spares a remote database a round trip for each."""
+
+    def __init__(self, writer: Writer, tickets: Sequence[Ticket]) -> None:
+        self._writer = writer
+        requests = [key for key in map(self._request_key, tickets) if key]
+        signatures = [key for key in map(self._signature_key, tickets) if key]
+        self._requests = writer.transaction.requests(requests) if requests else {}
+        self._signatures = writer.transaction.signatures(signatures) if signatures else set()
+        self._new_requests: dict[bytes, Span] = {}
+        self._new_signatures: list[bytes] = []
+
+    def earlier(self, ticket: Ticket) -> Span | None:
+        """What was written under this ticket's idempotency key. Raises if the write may not go ahead."""
+        if ticket.grant:
+            ticket.grant.check(self._writer.settings, self._writer.keys)
+        if self._signature_key(ticket) in self._signatures:
+            raise Replayed(
+                "this very request was received before, and nothing more was recorded. Send a signed Idempotency-Key "
+                "header: the same key to retry safely, and a new one to do the same thing again"
+            )
+        return self._requests.get(self._request_key(ticket) or b"")
+
+    def note(self, ticket: Ticket, span: Span) -> None:
+        if key := self._request_key(ticket):
+            self._requests[key] = self._new_requests[key] = span
+        if key := self._signature_key(ticket):
+            self._signatures.add(key)
+            self._new_signatures.append(key)
+
+    def finish(self) -> None:
+        if self._new_requests:
+            self._writer.transaction.put_requests(self._new_requests)
+        if self._new_signatures:
+            self._writer.transaction.put_signatures(self._new_signatures)
+
+    def _request_key(self, ticket: Ticket) -> bytes | None:
+        if ticket.idempotency_key is None:
+            return None
+        return self._writer.keys.keyed_hash(b"idempotency", ticket.idempotency_key.encode())
+
+    def _signature_key(self, ticket: Ticket) -> bytes | None:
+        if ticket.signature is None:
+            return None
+        text, valid_until = ticket.signature
+        return valid_until.to_bytes(8) + self._writer.keys.keyed_hash(b"signature", text.encode())
+
+
+@contextmanager
+def admitting(writer: Writer, tickets: Sequence[Ticket]) -> Iterator[Admission]:
+    admission = Admission(writer, tickets)
+    yield admission
+    admission.finish()
+
+
+def forget_old_signatures(transaction: Transaction) -> None:
+    """With the data folder's secret, a signature confirms a guess at its request, so none stays longer than needed."""
+    transaction.drop_signatures((now() - _SIGNATURE_MARGIN).to_bytes(8))

@@ -1,0 +1,1 @@
+"""The HTTP server: the native API, Retraced's API and the viewer."""
