@@ -40,3 +40,12 @@ def receipts(log):
 def _no_settings_from_outside(monkeypatch):
     for name in [name for name in os.environ if name.startswith("TALLYSTICK_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def server(log, folder):
+    """A real server on the `log` fixture's folder."""
+    from tests.serving import serving
+
+    with serving(folder) as served:
+        yield served

@@ -7,7 +7,20 @@ from typing import Any
 
 import click
 
-from tallystick.cli import demo, digest, erase, escher, event_digest, evidence, item, search, signed_json, write
+from tallystick.cli import (
+    access,
+    demo,
+    digest,
+    erase,
+    escher,
+    event_digest,
+    evidence,
+    item,
+    search,
+    serve,
+    signed_json,
+    write,
+)
 from tallystick.cli.options import location_options
 from tallystick.cli.output import FAILED, UNABLE, note
 from tallystick.errors import NotFound, TallystickError, VerificationError
@@ -72,6 +85,9 @@ for _command in (
     evidence.export,
     evidence.verify,
     evidence.key,
+    serve.serve,
+    access.token,
+    access.link,
     signed_json.json_group,
     item.item,
     event_digest.event_digest,

@@ -1,6 +1,5 @@
 """erase."""
 
-import getpass
 import sys
 from collections.abc import Mapping
 from functools import partial
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.options import json_option, location_options, open_log
+from tallystick.cli.options import json_option, location_options, login_name, open_log
 from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_json
 from tallystick.cli.table import event_table
 from tallystick.errors import StorageError, quoted
@@ -83,7 +82,7 @@ def erase(
             attributes=attributes,
             in_keys=in_keys,
             reason=reason,
-            by=_login_name() if by is None else by,
+            by=login_name() if by is None else by,
             wait=wait,
         )
         if dry_run or not yes:
@@ -98,7 +97,7 @@ def erase(
             erasure = run()
         except ErasurePending as pending:
             if as_json:
-                say_json(_as_json(pending.erasure, complete=False))
+                say_json(pending.erasure._to_dict(complete=False))
             raise StorageError(f"{pending}. {_ADVICE}") from None
         _report(erasure, "Erased", as_json, complete=True)
 
@@ -122,7 +121,7 @@ def _confirm(preview: "Erasure") -> None:
 
 def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
     if as_json:
-        say_json(_as_json(erasure, complete=complete))
+        say_json(erasure._to_dict(complete=complete))
     else:
         for line in _describe(erasure, verb):
             say(line)
@@ -167,16 +166,5 @@ def _listed(counts: Mapping[str, int]) -> str:
     return ", ".join(listed[:10]) + (f" and {len(listed) - 10} other attributes" if len(listed) > 10 else "")
 
 
-def _as_json(erasure: "Erasure", *, complete: bool) -> dict[str, object]:
-    return {**vars(erasure), "examples": [event.to_dict() for event in erasure.examples], "complete": complete}
-
-
 def _is_empty(erasure: "Erasure") -> bool:
     return not (erasure.events or erasure.groups_forgotten or erasure.saved)
-
-
-def _login_name() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # A container may run under a user who has no name.
-        return "command line"

@@ -1,6 +1,7 @@
 """Options that many commands share, and the log that they lead to."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from tallystick.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tallystick import Log
+    from tallystick.log.folder import Location
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -55,21 +57,58 @@ def assignments(flag: str, name: str, metavar: str, text: str) -> Callable[[Comm
     return click.option(flag, name, metavar=metavar, help=text, multiple=True, callback=parse)
 
 
+def base_url_option(text: str) -> Callable[[Command], Command]:
+    def check(ctx: click.Context, option: click.Parameter, url: str | None) -> str | None:
+        return None if url is None else web_origin("--base-url", url)
+
+    return click.option("--base-url", metavar="URL", envvar="TALLYSTICK_BASE_URL", help=text, callback=check)
+
+
+def web_origin(flag: str, url: str) -> str:
+    match = re.fullmatch(r"(https?://(?:(?:\*\.)?[a-z0-9_.-]+|\[[0-9a-f:.]+\])(?::[0-9]{1,5})?)/?", url.lower())
+    if match is None:
+        raise InputError(f"{flag} takes a scheme and host with no path, such as https://example.com, not {quoted(url)}")
+    return match[1]
+
+
+def login_name() -> str:
+    import getpass
+
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container may run under a user who has no name.
+        return "command line"
+
+
 def data_folder() -> Path:
     return Path(_setting("data", "tallystick-data"))
+
+
+def log_name() -> str:
+    return _setting("log", "default")
+
+
+def location() -> "Location":
+    from tallystick.log.folder import Location
+
+    if os.environ.get("TALLYSTICK_DATABASE_URL"):
+        raise InputError("TALLYSTICK_DATABASE_URL is set, but this version keeps entries only in SQLite")
+    return Location(data_folder())
 
 
 def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
     from tallystick import Log
 
-    if os.environ.get("TALLYSTICK_DATABASE_URL"):
-        raise InputError("TALLYSTICK_DATABASE_URL is set, but this version keeps entries only in SQLite")
-    return Log(data_folder(), name=_setting("log", "default"), create=create, origin=origin)
+    return Log(location().folder, name=log_name(), create=create, origin=origin)
+
+
+def may_start_log() -> bool:
+    """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
+    return log_name() == "default" or not (data_folder() / "log.db").exists()
 
 
 def open_or_start_log() -> "Log":
-    """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
-    log = open_log(create=_setting("log", "default") == "default" or not (data_folder() / "log.db").exists())
+    log = open_log(create=may_start_log())
     if log._is_new:
         note(f"Created a log in {data_folder()}. Its public key is {log.public_key}")
     return log

@@ -43,14 +43,12 @@ class Eraser:
         self._tenant: int | None = None
         self._tally = Tally()
 
-    def preview(self) -> Erasure:
-        with self._store.reading() as view:
-            for entry, _ in self._changes(view, self._select(view, 0)):
-                if len(self._tally.examples) < _EXAMPLES:
-                    self._tally.examples.append(Event._of(entry))
-            named = self._named_groups(view)
-            self._tally.groups_forgotten = len(named)
-            self._tally.saved = len(self._traces(view, named))
+    def preview(self, view: Snapshot) -> Erasure:
+        for entry, _ in self._changes(view, self._select(view, 0)):
+            if len(self._tally.examples) < _EXAMPLES:
+                self._tally.examples.append(Event._of(entry))
+        named = self._named_groups(view)
+        self._tally.groups_forgotten, self._tally.saved = len(named), len(self._traces(view, named))
         return self._tally.result()
 
     def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:

@@ -32,6 +32,9 @@ class Erasure:
     # Attributes whose key holds the text, and stays.
     keys: tuple[str, ...]
 
+    def _to_dict(self, *, complete: bool) -> dict[str, object]:
+        return {**vars(self), "examples": [event.to_dict() for event in self.examples], "complete": complete}
+
 
 class ErasurePending(StorageError):
     """The erasure is recorded, but copies of the values are still in the database's files.

@@ -15,6 +15,14 @@ from tallystick.log.writer import start_log
 from tallystick.store.protocol import Store, Transaction
 from tallystick.store.sqlite import SqliteStore
 
+LOG_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+
+
+class Location(NamedTuple):
+    """Where an installation keeps its logs."""
+
+    folder: Path
+
 
 class Opened(NamedTuple):
     store: Store
@@ -22,8 +30,13 @@ class Opened(NamedTuple):
     is_new: bool
 
 
-def open_log(folder: Path, name: str, *, create: bool, origin: str | None, timeout: float) -> Opened:
-    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,63}", name):
+def log_names(location: Location) -> list[str]:
+    return sorted(path.stem for path in (location.folder / "keys").glob("*.key") if LOG_NAME.fullmatch(path.stem))
+
+
+def open_log(location: Location, name: str, *, create: bool, origin: str | None, timeout: float) -> Opened:
+    folder = location.folder
+    if not LOG_NAME.fullmatch(name):
         raise InputError(f"the log name {quoted(name)} must be 1 to 64 lower-case letters, digits, - and _")
     if origin is not None:
         check_origin(origin)

@@ -28,7 +28,7 @@ from tallystick.log.admission import Ticket
 from tallystick.log.auditing import audit
 from tallystick.log.erasing import Eraser
 from tallystick.log.erasure_report import Erasure
-from tallystick.log.folder import open_log
+from tallystick.log.folder import Location, open_log
 from tallystick.log.importing import Imported, Source, import_source
 from tallystick.log.results import Event, Page, Receipt
 from tallystick.log.searching import plan
@@ -55,7 +55,7 @@ class Log:
         timeout: float = 300,
     ) -> None:
         self._store, self._keys, self._is_new = open_log(
-            Path(folder), name, create=create, origin=origin, timeout=_seconds("timeout", timeout)
+            Location(Path(folder)), name, create=create, origin=origin, timeout=_seconds("timeout", timeout)
         )
         self._sequencer = Sequencer(self._store, self._keys)
         self._close = weakref.finalize(self, _close, self._store)
@@ -150,7 +150,10 @@ class Log:
             in_keys=in_keys,
         )
         eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by)
-        return eraser.preview() if dry_run else eraser.erase(wait=wait)
+        if not dry_run:
+            return eraser.erase(wait=wait)
+        with self._store.reading() as view:
+            return eraser.preview(view)
 
     def finish_erasures(self, *, wait: float = 10) -> bool:
         """Remove copies that a reader or a crash kept in the files. True once there are none."""

@@ -1,0 +1,77 @@
+"""serve."""
+
+import shlex
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import click
+
+from tallystick.cli.options import base_url_option, location, location_options, log_name, may_start_log, web_origin
+from tallystick.cli.output import note, say
+
+if TYPE_CHECKING:
+    from tallystick.server.hosting import Hosted
+
+
+@click.command()
+@click.option("--host", "address", metavar="ADDRESS", default="127.0.0.1", show_default=True, help="Where to listen.")
+@click.option("--port", metavar="N", type=click.IntRange(0, 65535), default=3000, help="0 is any. [default: 3000]")
+@base_url_option("The address that links should name. [env: TALLYSTICK_BASE_URL; default: each request's own]")
+@click.option("--embed-origin", "embedders", metavar="ORIGIN", multiple=True, help="May show the viewer in a frame.")
+@click.option("--trusted-proxy", "proxies", metavar="ADDRESS", multiple=True, help="Believe its X-Forwarded headers.")
+@click.option("--tls-cert", metavar="FILE", help="Speak HTTPS with this PEM certificate chain.")
+@click.option("--tls-key", metavar="FILE", help="Its private key, if that is in a file of its own.")
+@click.option("--quiet", is_flag=True, help="Log only the requests that fail.")
+@location_options
+def serve(
+    address: str,
+    port: int,
+    base_url: str | None,
+    embedders: tuple[str, ...],
+    proxies: tuple[str, ...],
+    tls_cert: str | None,
+    tls_key: str | None,
+    quiet: bool,
+) -> None:
+    """Serve every log of the data folder: the native API, Retraced's API and the viewer."""
+    from tallystick.server.hosting import Config, Host
+    from tallystick.server.observing import log_as_json
+    from tallystick.server.running import Server, listen, load_tls, url_of
+
+    if tls_key and not tls_cert:
+        raise click.UsageError("--tls-key goes with --tls-cert")
+    origins = tuple(web_origin("--embed-origin", origin) for origin in embedders)
+    config = Config(location=location(), home=log_name(), base_url=base_url, embed_origins=origins)
+    tls = load_tls(tls_cert, tls_key) if tls_cert else None
+    # The port comes first, so that a first credential is not made for a server that cannot start.
+    with listen(address, port) as listener, closing(Host(config)) as host:
+        home, url = host.open(config.home, create=may_start_log()), url_of(listener, tls=bool(tls))
+        if home.is_new:
+            _welcome(home, base_url or url)
+        elif not home.refresh().credentials:
+            note("The log has no credential yet: run `tallystick token create --role admin`.")
+        log_as_json(requests=not quiet)
+        server = Server(host, tls=tls, trusted_proxies=proxies, ready=lambda: say(f"Listening on {url}"))
+        server.run_until_signalled(listener)
+
+
+def _welcome(home: "Hosted", url: str) -> None:
+    from tallystick.log.credentials import create_credential
+
+    credential, secret, token = create_credential(home.store, home.keys, "admin", by="serve", label="first run")
+    curl = [
+        *("curl", "--aws-sigv4", "aws:amz:local:tallystick", "--user", f"{credential.id}:{secret}"),
+        *("-H", "Content-Type: application/json", "-d", '{"action": "user.login", "actor": {"id": "u-17"}}'),
+        f"{url}/v1/logs/{home.name}/events",
+    ]
+    for line in (
+        f"Created the log '{home.name}' in {location().folder}. Back up its keys folder. Its public key:",
+        f"  {home.keys.signing.public}",
+        "Its first admin credential, which is not shown again:",
+        f"  id      {credential.id}",
+        f"  secret  {secret}",
+        f"  token   {token}",
+        "Record an event:",
+        f"  {shlex.join(curl)}",
+    ):
+        say(line)

@@ -1,0 +1,49 @@
+"""All routes, put together."""
+
+from functools import partial
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import BaseRoute, Route, Router
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from tallystick.errors import TallystickError, VerificationError
+from tallystick.log.writer import open_for_writing
+from tallystick.server import native
+from tallystick.server.guard import Guard
+from tallystick.server.hosting import Host
+from tallystick.server.problems import Problem, try_later
+
+
+def make_routes(host: Host) -> list[BaseRoute]:
+    return [
+        *native.routes(host),
+        *(Route(path, partial(_health, host)) for path in ("/healthz", "/auditlog/healthz")),
+        Route("/metrics", partial(_metrics, host)),
+    ]
+
+
+def make_app(host: Host) -> ASGIApp:
+    return Guard(Router(make_routes(host), redirect_slashes=False, default=_no_such_route), host)
+
+
+async def _health(host: Host, request: Request) -> Response:
+    home = host.logs[host.config.home]
+    try:
+        await home.look_up(lambda view: open_for_writing(view, home.keys))
+    except VerificationError:
+        raise try_later(503, "tampered", "the stored log does not verify, so it takes no writes", 60) from None
+    except TallystickError:
+        raise try_later(503, "unavailable", "the database is unavailable", 2) from None
+    if home.queue.is_failing:
+        raise try_later(503, "unavailable", "the last write to the database failed", 2)
+    return JSONResponse({"status": "ok"})
+
+
+async def _metrics(host: Host, request: Request) -> Response:
+    return Response(generate_latest(host.metrics.registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:
+    raise Problem(404, "no_such_route", "there is no such route; /openapi.json lists the native API")

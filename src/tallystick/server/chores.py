@@ -1,0 +1,62 @@
+"""What the server does for each log in the background."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from tallystick.errors import TallystickError
+from tallystick.log.admission import forget_old_signatures
+from tallystick.server.hosting import Host, Hosted
+from tallystick.server.observing import log_failure
+from tallystick.server.workers import Workers
+
+Chore = Callable[[Host, Hosted], None]
+
+
+def finish_erasures(host: Host, hosted: Hosted) -> None:
+    host.metrics.pending_erasures.labels(hosted.name).set(not hosted.store.purge(0))
+
+
+def forget_signatures(host: Host, hosted: Hosted) -> None:
+    with hosted.store.writing() as transaction:
+        forget_old_signatures(transaction)
+
+
+# Each runs at the start, and then this many seconds after it last ended.
+CHORES: dict[Chore, float] = {finish_erasures: 2, forget_signatures: 60}
+
+
+@asynccontextmanager
+async def doing_chores(host: Host) -> AsyncIterator[None]:
+    workers = Workers("chore", len(CHORES))
+    tasks = [asyncio.create_task(_repeat(host, workers, chore, seconds)) for chore, seconds in CHORES.items()]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        workers.close()
+
+
+async def _repeat(host: Host, workers: Workers, chore: Chore, seconds: float) -> None:
+    failing: set[str] = set()
+    while True:
+        names = list(host.logs)
+        with suppress(TallystickError):
+            names = await workers.run(host.names)
+        for name in names:
+            try:
+                await workers.run(partial(_do, host, chore, name))
+                failing.discard(name)
+            except Exception as error:
+                host.metrics.chore_failures.labels(chore.__name__).inc()
+                if name not in failing:  # Once for each outage.
+                    log_failure(error, log=name, chore=chore.__name__)
+                failing.add(name)
+        await asyncio.sleep(seconds)
+
+
+def _do(host: Host, chore: Chore, name: str) -> None:
+    chore(host, host.logs.get(name) or host.open(name))

@@ -1,0 +1,105 @@
+"""What every request passes first: the limits on load and body, and last: its log line and metrics."""
+
+import asyncio
+import logging
+import os
+import time
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from tallystick.server.hosting import Host
+from tallystick.server.limits import MAX_BODY_BYTES
+from tallystick.server.observing import NOTE, Note, log_event, logger
+from tallystick.server.problems import Problem, problem_of, try_later
+from tallystick.server.throttle import client_address
+
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS"})
+_NOSNIFF = (b"x-content-type-options", b"nosniff")
+_NO_STORE = (b"cache-control", b"no-store")
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, host: Host) -> None:
+        self._app, self._host = app, host
+        self._requests = 0
+        self._buffered = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        started, limits = time.monotonic(), self._host.limits
+        note = scope[NOTE] = Note(os.urandom(8).hex())
+        status = received = 0
+        body_is_whole = False
+
+        async def receive_within_limits() -> Message:
+            nonlocal received, body_is_whole
+            if body_is_whole:
+                return await receive()
+            try:
+                async with asyncio.timeout(started + limits.body_seconds - time.monotonic()):
+                    message = await receive()
+            except TimeoutError:
+                raise Problem(408, "timeout", "the body took too long to arrive", {"connection": "close"}) from None
+            size, body_is_whole = len(message.get("body", b"")), not message.get("more_body")
+            received += size
+            self._buffered += size
+            _check_size(received)
+            if size and self._buffered > limits.buffered_bytes:
+                raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
+            return message
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status, own = message["status"], message["headers"]
+                message["headers"] = [*own, _NOSNIFF, (b"x-request-id", note.request.encode())]
+                if not any(name == _NO_STORE[0] for name, _ in own):
+                    message["headers"].append(_NO_STORE)
+            await send(message)
+
+        self._requests += 1
+        try:
+            if self._requests > limits.requests:
+                raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
+            for name, value in scope["headers"]:
+                if name == b"content-length":
+                    _check_size(int(value))
+            await self._app(scope, receive_within_limits, send_with_headers)
+        except ClientDisconnect:
+            pass
+        except Exception as error:
+            problem = Problem(408, "stalled", "") if status and isinstance(error, TimeoutError) else problem_of(error)
+            note.code = problem.code
+            if not status:  # Otherwise the answer stays unfinished, and the connection is closed.
+                await problem.response()(scope, receive, send_with_headers)
+        finally:
+            self._requests -= 1
+            self._buffered -= received
+            self._observe(scope, note, status or 499, time.monotonic() - started)
+
+    def _observe(self, scope: Scope, note: Note, status: int, seconds: float) -> None:
+        # The route's pattern and not the path, which may hold a token or a person's id.
+        route = getattr(scope.get("route"), "path", "unknown")
+        method = scope["method"] if scope["method"] in _METHODS else "other"
+        self._host.metrics.requests.labels(method, route, status).inc()
+        self._host.metrics.seconds.labels(route).observe(seconds)
+        level = logging.DEBUG if status < 400 and note.code is None else logging.INFO
+        if logger.isEnabledFor(level):
+            log_event(
+                "request",
+                level,
+                id=note.request,
+                method=method,
+                route=route,
+                status=status,
+                ms=round(seconds * 1000, 1),
+                log=note.log,
+                credential=note.credential,
+                code=note.code,
+                client=client_address(scope)[:64] if status in (401, 429) else None,
+            )
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BODY_BYTES:
+        raise Problem(413, "body_too_large", f"the body has more than {MAX_BODY_BYTES:,} bytes; send smaller batches")

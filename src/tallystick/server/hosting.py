@@ -1,0 +1,157 @@
+"""The logs that a server holds open, and the threads that work on them."""
+
+import threading
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+from tallystick.errors import TallystickError
+from tallystick.evidence.entries import Leaf
+from tallystick.log.admission import Ticket
+from tallystick.log.folder import Location, log_names, open_log
+from tallystick.log.grants import Grant
+from tallystick.log.own_events import own_event
+from tallystick.log.sequencer import commit
+from tallystick.log.settings import Settings, read_settings
+from tallystick.server.limits import Limits
+from tallystick.server.observing import Metrics
+from tallystick.server.queue import AppendQueue
+from tallystick.server.streaming import Download
+from tallystick.server.throttle import Throttle
+from tallystick.server.workers import Slots, Workers
+from tallystick.store.protocol import Snapshot
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    location: Location
+    home: str = "default"  # The log whose admins may list and create the others.
+    base_url: str | None = None
+    embed_origins: tuple[str, ...] = ()
+    limits: Limits = field(default_factory=Limits)
+
+
+class Hosted:
+    """One log. Its coroutines keep all blocking work off the event loop."""
+
+    def __init__(self, host: "Host", name: str, *, create: bool, origin: str | None) -> None:
+        self.name, self._host = name, host
+        self.store, self.keys, self.is_new = open_log(
+            host.config.location, name, create=create, origin=origin, timeout=host.limits.lock_seconds
+        )
+        # As last read, so possibly stale: good for finding a credential, but not for trusting it.
+        self.settings = Settings()
+        self.queue = AppendQueue(
+            partial(commit, self.store, self.keys), host.commits, host.metrics, host.limits.queued_events
+        )
+
+    def refresh(self) -> Settings:
+        with self.store.reading() as view:
+            settings = self.settings = read_settings(view, self.keys)
+        return settings
+
+    async def check(self, grant: Grant) -> Settings:
+        """Raise unless the grant stands at this moment."""
+        settings = await self._host.lookups.run(self.refresh)
+        grant.check(settings, self.keys)
+        return settings
+
+    async def look_up(self, work: Callable[[Snapshot], T]) -> T:
+        """For reads that take no time to speak of."""
+        return await self._host.lookups.run(partial(self._read, work))
+
+    async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
+        """For reads that may be slow. They should give up after `Limits.search_seconds`."""
+        with self._host.search_slots.take((self.name, grant.group)):
+            return await self._host.searches.run(partial(self._read, work))
+
+    async def change(self, work: Callable[[], T]) -> T:
+        """For every write but an append."""
+        return await self._host.changes.run(work)
+
+    async def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
+        return await self.queue.append(events, ticket)
+
+    def export(
+        self, grant: Grant, lines: Callable[[Snapshot], Iterable[bytes]], *, form: str, group: str | None, name: str
+    ) -> Download:
+        """A response that records the export in the log, and then streams it from one snapshot as `name.form`."""
+
+        def produce() -> Generator[bytes, None, None]:
+            with self.store.reading() as view:
+                yield from lines(view)
+
+        async def record() -> None:
+            await self.append([own_event("export", "r", by=grant.name, group=group, format=form)], Ticket(grant=grant))
+
+        return Download(
+            produce(),
+            filename=f"{name}.{form}",
+            workers=self._host.exports,
+            slot=self._host.export_slots.take((self.name, grant.group)),
+            before=record,
+            between=partial(self.check, grant),
+            stall_seconds=self._host.limits.stall_seconds,
+        )
+
+    def _read(self, work: Callable[[Snapshot], T]) -> T:
+        with self.store.reading() as view:
+            return work(view)
+
+
+class Host:
+    def __init__(self, config: Config) -> None:
+        self.config, self.limits = config, config.limits
+        self.metrics, self.throttle = Metrics(), Throttle(config.limits)
+        self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
+        self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
+        self.parsers, self.exports = Workers("parse", 2), Workers("export", self.limits.exports)
+        self.search_slots = Slots("searches", self.limits.requests // 4, self.limits.searches_per_group)
+        self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
+        self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
+        self._opening = threading.Lock()
+
+    def open(self, name: str, *, create: bool = False, origin: str | None = None) -> Hosted:
+        with self._opening:
+            if name not in self.logs:
+                self.logs = self.logs | {name: Hosted(self, name, create=create, origin=origin)}
+            return self.logs[name]
+
+    def names(self) -> list[str]:
+        return log_names(self.config.location)
+
+    async def named(self, name: str) -> Hosted | None:
+        """The log of that name, which may have been made since the server started."""
+        return self.logs.get(name) or await self.lookups.run(lambda: self.open(name) if name in self.names() else None)
+
+    async def find(self, pick: Callable[[Hosted], T | None], name: str | None = None) -> tuple[Hosted, T] | None:
+        """The first log, or only the one named, in whose `settings` `pick` finds something."""
+        for hosted in self.logs.values():
+            if name in (None, hosted.name) and (found := pick(hosted)) is not None:
+                return hosted, found
+        return await self.lookups.run(partial(self._find_afresh, pick, name))
+
+    def close(self) -> None:
+        for workers in (self.lookups, self.searches, self.commits, self.changes, self.parsers, self.exports):
+            workers.close()
+        for hosted in self.logs.values():
+            hosted.store.close()
+
+    def _find_afresh(self, pick: Callable[[Hosted], T | None], only: str | None) -> tuple[Hosted, T] | None:
+        failure = None
+        for name in self.names():
+            if only in (None, name):
+                try:
+                    hosted = self.logs.get(name) or self.open(name)
+                    hosted.refresh()
+                except TallystickError as error:  # One damaged log must not shut out the others' users.
+                    failure = error
+                    continue
+                if (found := pick(hosted)) is not None:
+                    return hosted, found
+        if failure:
+            raise failure
+        return None

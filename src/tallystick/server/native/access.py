@@ -1,0 +1,94 @@
+"""Credentials and viewer links."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from tallystick.evidence.times import format_time
+from tallystick.log.credentials import create_credential, describe, revoke_credential
+from tallystick.log.grants import MAX_LINK_SECONDS, MAX_SHORT_TEXT, Grant, expiry_in, link_url
+from tallystick.log.settings import Role
+from tallystick.server.native.evidence import ExpiringUrl
+from tallystick.server.native.models import Model, Time
+from tallystick.server.native.operations import ADMINS, LOG, READERS, Call, operation
+from tallystick.server.problems import forbidden
+
+Short = Annotated[str, Meta(min_length=1, max_length=MAX_SHORT_TEXT)]
+
+
+class NewLink(Model):
+    group: Annotated[Short, Meta(description="Show only this group.")] | None = None
+    role: Annotated[Literal["reader", "admin"], Meta(description="An admin link can also erase.")] = "reader"
+    actor: Annotated[Short, Meta(description="Who gets it, for the records of their exports and erasures.")] | None = (
+        None
+    )
+    expires_in: Annotated[int, Meta(ge=1, le=MAX_LINK_SECONDS, description="Seconds.")] = 3600
+
+
+class NewCredential(Model):
+    role: Role
+    group: Annotated[Short, Meta(description="Limits a reader to this group.")] | None = None
+    label: Short | None = None
+
+
+class Credential(Model):
+    id: str
+    role: Role
+    group: str | None
+    label: str | None
+    created: Time
+
+
+class IssuedCredential(Credential):
+    """`id` and `secret` sign requests to this API. `token` is for Retraced's."""
+
+    secret: str
+    token: str
+    log: str
+
+
+class Credentials(Model):
+    credentials: list[Credential]
+
+
+@operation("POST", LOG + "/links", READERS, {201: ExpiringUrl})
+async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
+    """A link to the viewer. It works for anyone, until it expires or this credential is revoked."""
+    if body.role == "admin" and call.grant.role != "admin":
+        raise forbidden("only an admin can make an admin link")
+    expires = expiry_in(body.expires_in)
+    grant = Grant(
+        log=call.log.name,
+        role=body.role,
+        credential=call.grant.credential,
+        group=call.group(body.group),
+        expires=expires,
+        actor=body.actor,
+    )
+    return ExpiringUrl(url=link_url(call.log.keys, call.base_url, grant), expires=format_time(expires))
+
+
+@operation("GET", LOG + "/credentials", ADMINS, {200: Credentials})
+async def list_credentials(call: Call) -> object:
+    """The credentials in force, without their secrets."""
+    settings = await call.log.check(call.grant)
+    return {"credentials": list(map(describe, settings.credentials.values()))}
+
+
+@operation("POST", LOG + "/credentials", ADMINS, {201: IssuedCredential}, refusals=[409])
+async def add_credential(call: Call, body: NewCredential) -> object:
+    """Make a credential. Its secrets are shown only here."""
+    log, by = call.log, call.grant.name
+    issued = await log.change(
+        lambda: create_credential(
+            log.store, log.keys, body.role, by=by, group=body.group, label=body.label, ticket=call.ticket
+        )
+    )
+    return issued.to_dict(log.name)
+
+
+@operation("DELETE", LOG + "/credentials/{id}", ADMINS, {204: None}, refusals=[404, 409])
+async def delete_credential(call: Call) -> None:
+    """Revoke a credential at once, with every link and viewer session that was made from it."""
+    log, doomed = call.log, call.request.path_params["id"]
+    await log.change(lambda: revoke_credential(log.store, log.keys, doomed, by=call.grant.name, ticket=call.ticket))

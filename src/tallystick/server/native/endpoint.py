@@ -1,0 +1,147 @@
+"""From a request to an operation's handler: who is calling (401), and whether they may (403)."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from tallystick.log.admission import Signature, Ticket
+from tallystick.log.credentials import signing_secret
+from tallystick.log.grants import Grant, NotAuthenticated, open_token, read_unverified
+from tallystick.log.settings import Credential
+from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
+from tallystick.schemes.escher.asgi import EscherMiddleware
+from tallystick.server.hosting import Host, Hosted
+from tallystick.server.limits import MAX_BODY_BYTES
+from tallystick.server.native.operations import Call, Operation
+from tallystick.server.native.parsing import convert, parse_json, parse_query
+from tallystick.server.observing import note_of
+from tallystick.server.problems import Problem, forbidden, problem_of
+
+MAX_URL_SECONDS = 7 * 86_400
+ESCHER = EscherProfile("tallystick/v1/escher_request", max_expires=MAX_URL_SECONDS)
+SIGV4 = AwsProfile("local", "tallystick", accept_as_sent=True, max_expires=MAX_URL_SECONDS)
+
+_MAX_SMALL_BODY = 256 << 10
+
+
+class Endpoint:
+    """The operations of one path."""
+
+    def __init__(self, host: Host, operations: Sequence[Operation]) -> None:
+        self._host = host
+        self._operations = {operation.method: operation for operation in operations}
+        self._signed = EscherMiddleware(
+            self._answer_signed, self._secret, [ESCHER, SIGV4], max_body=MAX_BODY_BYTES, on_refusal=_raise
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] not in self._operations:
+            allowed = ", ".join(self._operations)
+            raise Problem(405, "method_not_allowed", f"this route takes {allowed}", {"allow": allowed})
+        scheme, _, token = (_header(scope, b"authorization") or "").partition(" ")
+        try:
+            await (
+                self._answer_link(token, scope, receive, send)
+                if scheme.lower() == "bearer"
+                else self._signed(scope, receive, send)
+            )
+        except TimeoutError:
+            raise
+        except Exception as error:
+            problem = problem_of(error)
+            raise (self._host.throttle.failed(scope, problem) if problem.status == 401 else problem) from None
+
+    async def _find(self, credential_id: str) -> tuple[Hosted, Credential] | None:
+        return await self._host.find(lambda hosted: hosted.settings.credentials.get(credential_id))
+
+    async def _secret(self, credential_id: str) -> str | None:
+        found = await self._find(credential_id)
+        return None if found is None else signing_secret(found[0].keys, credential_id)
+
+    async def _answer_signed(self, scope: Scope, receive: Receive, send: Send) -> None:
+        signed: Authenticated = scope["tallystick.escher"]
+        key = _idempotency_key(scope)
+        if key is not None and "idempotency-key" not in signed.signed_headers:
+            raise NotAuthenticated("the Idempotency-Key header must be among the signed headers", "unsigned_header")
+        if signed.presigned and scope["method"] != "GET":
+            raise NotAuthenticated("a presigned URL can only read", "presigned_write")
+        # The scheme allows for a signer's clock being off. A link that we hand out should end when it says.
+        if signed.presigned and datetime.now(UTC) >= signed.valid_until - timedelta(seconds=signed.profile.clock_skew):
+            raise NotAuthenticated("the URL has expired", "expired")
+        if (found := await self._find(signed.key_id)) is None:
+            raise NotAuthenticated("the credential was revoked", "revoked")
+        hosted, grant = found[0], Grant.of(found[0].name, found[1])
+        signature = Signature(signed.signature, 1000 * int(signed.valid_until.timestamp())) if key is None else None
+        await self._answer(hosted, grant, Ticket(key, signature, grant), Request(scope, receive), send)
+
+    async def _answer_link(self, token: str, scope: Scope, receive: Receive, send: Send) -> None:
+        if "." not in token:
+            raise NotAuthenticated("here a bearer token is a link's; a credential signs with its id and secret")
+        if (hosted := await self._host.named(read_unverified(token).log)) is None:
+            raise NotAuthenticated("the link or session is not valid")
+        grant = open_token(hosted.keys, "link", token)
+        await self._answer(hosted, grant, Ticket(_idempotency_key(scope), None, grant), Request(scope, receive), send)
+
+    async def _answer(self, hosted: Hosted, grant: Grant, ticket: Ticket, request: Request, send: Send) -> None:
+        operation, note = self._operations[request.method], note_of(request.scope)
+        note.log, note.credential = grant.log, grant.credential
+        # An append skips this read, since its commit looks again anyway.
+        is_checked = not operation.appends or grant.expires is not None
+        if is_checked:
+            await hosted.check(grant)
+        try:
+            _authorise(operation, grant, request.path_params.get("log"))
+            result = await _call(operation, Call(self._host, hosted, grant, ticket, request, await request.body()))
+        except Exception as error:
+            if not is_checked and isinstance(error, ValueError | Problem):
+                await hosted.check(grant)  # Whatever else is wrong, a revoked caller is told only that.
+            raise
+        if not isinstance(result, Response):
+            result = json_response(result, next(iter(operation.answers)))
+        await result(request.scope, request.receive, send)
+
+
+def json_response(value: object, status: int) -> Response:
+    if value is None:
+        return Response(status_code=status)
+    return Response(msgspec.json.encode(value), status, media_type="application/json")
+
+
+def _authorise(operation: Operation, grant: Grant, log: str | None) -> None:
+    if log not in (None, grant.log):
+        raise forbidden(f"this credential or link is of the log '{grant.log}'")
+    if grant.role not in operation.roles:
+        raise forbidden(f"this takes the role {' or '.join(operation.roles)}, not {grant.role}")
+    if grant.expires is not None and not operation.links:
+        raise forbidden("this takes a credential, not a link")
+
+
+async def _call(operation: Operation, call: Call) -> object:
+    arguments = {}
+    query = parse_query(call.request.scope["query_string"], operation.query)
+    if operation.query:
+        arguments["query"] = query
+    if operation.body:
+        if len(call.body) > _MAX_SMALL_BODY:
+            raise Problem(413, "body_too_large", f"here the body has at most {_MAX_SMALL_BODY:,} bytes")
+        arguments["body"] = convert(parse_json(call.body or b"{}"), operation.body, "the body")
+    return await operation.handler(call, **arguments)
+
+
+def _header(scope: Scope, wanted: bytes) -> str | None:
+    values = [value for name, value in scope["headers"] if name == wanted]
+    return b",".join(values).decode("latin-1") if values else None
+
+
+def _idempotency_key(scope: Scope) -> str | None:
+    """As the signature covers it. Otherwise a replay with one more space would count as a new request."""
+    key = _header(scope, b"idempotency-key")
+    return None if key is None else " ".join(key.split())
+
+
+def _raise(refusal: Exception) -> ASGIApp:
+    raise refusal

@@ -1,0 +1,75 @@
+"""Erasing."""
+
+from typing import Annotated
+
+from msgspec import Meta
+from starlette.responses import Response
+
+from tallystick.evidence.entries import Count, Hex16
+from tallystick.log.erasing import MAX_REASON, Eraser
+from tallystick.log.erasure_report import ErasurePending
+from tallystick.log.selectors import choose_selector
+from tallystick.server.native.endpoint import json_response
+from tallystick.server.native.models import Group, Model, StoredEvent, Text
+from tallystick.server.native.operations import ADMINS, LOG, Call, operation
+
+# After that the server goes on trying in the background.
+_PURGE_SECONDS = 3
+
+Remark = Annotated[str, Meta(min_length=1, max_length=MAX_REASON)]
+
+
+class NewErasure(Model):
+    """Exactly one of `actor`, `target`, `containing`, `event` and `before`, as for `tallystick erase`."""
+
+    reason: Remark
+    actor: Text | None = None
+    target: Text | None = None
+    containing: Text | None = None
+    event: Text | None = None
+    before: Text | None = None
+    group: Group | None = None
+    attributes: tuple[Text, ...] = ()
+    in_keys: bool = False
+    by: Annotated[Remark, Meta(description="Who erases. The record adds the credential or link.")] | None = None
+    dry_run: Annotated[bool, Meta(description="Only preview.")] = False
+
+
+class Erasure(Model):
+    """As `tallystick erase --json` prints it. `complete` says that no copy is left in the database's files."""
+
+    events: Count
+    dropped: Count
+    values: dict[str, Count]
+    groups_forgotten: Count
+    saved: Count
+    entries: list[Hex16]
+    examples: list[StoredEvent]
+    mentions: dict[str, dict[str, Count]]
+    stranded: dict[str, Count]
+    keys: list[str]
+    complete: bool
+
+
+@operation("POST", LOG + "/erasures", ADMINS, {200: Erasure, 202: Erasure}, links=True, refusals=[404, 409])
+async def erase(call: Call, body: NewErasure) -> Response:
+    """Erase values for good, or preview that. 202: it is recorded, but a reader still keeps copies on disk."""
+    selector = choose_selector(
+        actor=body.actor,
+        target=body.target,
+        containing=body.containing,
+        event=body.event,
+        before=body.before,
+        attributes=body.attributes,
+        in_keys=body.in_keys,
+    )
+    by = call.grant.name if body.by is None else f"{body.by} ({call.grant.name})"
+    eraser = Eraser(call.log.store, call.log.keys, selector, group=call.group(body.group), reason=body.reason, by=by)
+    if body.dry_run:
+        preview = await call.log.search(call.grant, eraser.preview)
+        return json_response(preview._to_dict(complete=False), 200)
+    try:
+        erasure = await call.log.change(lambda: eraser.erase(wait=_PURGE_SECONDS, ticket=call.ticket))
+    except ErasurePending as pending:
+        return json_response(pending.erasure._to_dict(complete=False), 202)
+    return json_response(erasure._to_dict(complete=True), 200)

@@ -1,0 +1,152 @@
+"""Appending, fetching and searching events."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+from msgspec import UNSET, Meta, UnsetType
+
+from tallystick.errors import InputError
+from tallystick.evidence.documents import Proof
+from tallystick.evidence.entries import Count, Hex16, Leaf
+from tallystick.evidence.events import flatten
+from tallystick.evidence.times import format_time
+from tallystick.log.histogram import histogram
+from tallystick.log.own_events import refuse_own_action
+from tallystick.log.page_evidence import PageEvidence, page_evidence
+from tallystick.log.proving import find_entry, prove_entries
+from tallystick.log.query import MAX_QUERY
+from tallystick.log.results import Event
+from tallystick.log.searching import Search, plan, within_group
+from tallystick.server.limits import MAX_BATCH, MAX_PAGE
+from tallystick.server.native.models import Group, Model, Since, StoredEvent, Time
+from tallystick.server.native.operations import LOG, PUBLISHERS, READERS, Call, operation
+from tallystick.server.native.parsing import parse_json
+from tallystick.server.problems import Problem
+from tallystick.store.protocol import Snapshot
+
+# A larger body is parsed in a thread, so that other requests need not wait for it.
+_PARSED_AT_ONCE = 32 << 10
+
+Query = Annotated[str, Meta(max_length=MAX_QUERY, description="In the language of `tallystick search`.")]
+
+
+class AppendQuery(Model):
+    proof: Annotated[bool, Meta(description="Add each event's proof to its receipt.")] = False
+    since: Since | None = None
+
+
+class Receipt(Model):
+    id: Hex16
+    index: Count
+    received: Time
+    proof: Proof | UnsetType = UNSET
+
+
+class Matching(Model):
+    q: Query = ""
+    group: Group | None = None
+
+
+class SearchQuery(Matching):
+    limit: Annotated[int, Meta(ge=1, le=MAX_PAGE)] = 50
+    cursor: Annotated[str, Meta(pattern="^[A-Za-z0-9_-]{32}$", description="From the page before.")] | None = None
+    order: Literal["newest", "oldest"] = "newest"
+    proof: Annotated[bool, Meta(description="Add the evidence for the page.")] = False
+    since: Since | None = None
+
+
+class Page(Model):
+    events: list[StoredEvent]
+    cursor: str | None
+    evidence: PageEvidence | UnsetType = UNSET
+
+
+class Matches(Model):
+    count: Count
+
+
+class Bucket(Model):
+    start: Time
+    end: Time
+    count: Count
+
+
+class Histogram(Model):
+    count: Count
+    buckets: list[Bucket]
+
+
+@operation("POST", LOG + "/events", PUBLISHERS, {201: Receipt | list[Receipt]}, refusals=[409], appends=True)
+async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receipt]:
+    """Record one event, or a list of them: all or none. The answer has the same shape."""
+    is_small = len(call.body) <= _PARSED_AT_ONCE
+    events, is_list = _parse(call.body) if is_small else await call.host.parsers.run(lambda: _parse(call.body))
+    leaves = await call.log.append(events, call.ticket)
+    proofs: Sequence[Proof | UnsetType] = [UNSET] * len(leaves)
+    if query.proof:
+        proofs = await call.log.look_up(lambda view: _prove(view, call, leaves, query.since))
+    receipts = [
+        Receipt(id=leaf.id, index=leaf.index, received=format_time(leaf.received), proof=proof)
+        for leaf, proof in zip(leaves, proofs, strict=True)
+    ]
+    return receipts if is_list else receipts[0]
+
+
+@operation("GET", LOG + "/events", READERS, {200: Page}, links=True, refusals=[422])
+async def search_events(call: Call, query: SearchQuery) -> Page:
+    """One page of the events that match."""
+
+    def read(view: Snapshot) -> Page:
+        entries, cursor = _plan(view, call, query).page(query.limit, query.cursor, rising=query.order == "oldest")
+        return Page(
+            events=[Event._of(entry).to_dict() for entry in entries],
+            cursor=cursor,
+            evidence=page_evidence(view, entries, query.since) if query.proof else UNSET,
+        )
+
+    return await call.log.search(call.grant, read)
+
+
+@operation("GET", LOG + "/events/{id}", READERS, {200: StoredEvent}, links=True, refusals=[404])
+async def get_event(call: Call) -> StoredEvent:
+    """One event, or the record of an erasure."""
+    event_id, keys = call.request.path_params["id"], call.log.keys
+    entry = await call.log.look_up(lambda view: find_entry(view, event_id, within_group(view, keys, call.grant.group)))
+    return Event._of(entry).to_dict()
+
+
+@operation("GET", LOG + "/count", READERS, {200: Matches}, links=True, refusals=[422])
+async def count_events(call: Call, query: Matching) -> Matches:
+    """How many events match."""
+    return Matches(count=await call.log.search(call.grant, lambda view: _plan(view, call, query).count()))
+
+
+@operation("GET", LOG + "/histogram", READERS, {200: Histogram}, links=True, refusals=[422])
+async def count_events_by_time(call: Call, query: Matching) -> Histogram:
+    """How many events match in each of up to 60 equal spans of time, from the first match to the last."""
+    spans = await call.log.search(call.grant, lambda view: histogram(_plan(view, call, query)))
+    buckets = [Bucket(start=format_time(start), end=format_time(end), count=count) for start, end, count in spans]
+    return Histogram(count=sum(bucket.count for bucket in buckets), buckets=buckets)
+
+
+def _plan(view: Snapshot, call: Call, query: Matching) -> Search:
+    return plan(view, call.log.keys, query.q, call.group(query.group), seconds=call.host.limits.search_seconds)
+
+
+def _parse(body: bytes) -> tuple[list[dict[str, str]], bool]:
+    sent = parse_json(body)
+    is_list = isinstance(sent, list)
+    if is_list and len(sent) > MAX_BATCH:
+        raise Problem(413, "batch_too_large", f"the batch has {len(sent):,} events; the limit is {MAX_BATCH:,}")
+    events = []
+    for position, event in enumerate(sent if is_list else [sent]):
+        try:
+            events.append(flatten(event))
+            refuse_own_action(events[-1])
+        except InputError as error:
+            raise InputError(f"event {position}: {error}" if is_list else str(error)) from None
+    return events, is_list
+
+
+def _prove(view: Snapshot, call: Call, leaves: list[Leaf], since: int | None) -> list[Proof]:
+    return list(prove_entries(view, call.log.keys, (view.entry(leaf.index) for leaf in leaves), None, since))

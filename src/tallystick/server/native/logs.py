@@ -1,0 +1,100 @@
+"""The logs of an installation."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from tallystick.errors import InputError
+from tallystick.evidence.entries import Count
+from tallystick.evidence.times import format_time
+from tallystick.log.credentials import create_credential
+from tallystick.log.folder import LOG_NAME, open_log
+from tallystick.log.settings import Role
+from tallystick.server.limits import MAX_LOGS
+from tallystick.server.native.access import IssuedCredential
+from tallystick.server.native.models import Model, Time
+from tallystick.server.native.operations import ADMINS, ANYONE, LOG, Call, operation
+from tallystick.server.problems import Problem, forbidden
+
+
+class Access(Model):
+    """What the caller may do. Only a link expires."""
+
+    role: Role
+    group: str | None
+    expires: Time | None
+
+
+class LogSummary(Model):
+    """A verifier should get `key` by a way that does not depend on this server."""
+
+    name: str
+    key: str
+    size: Count
+    access: Access
+
+
+class Logs(Model):
+    logs: list[str]
+
+
+class NewLog(Model):
+    name: Annotated[str, Meta(pattern=f"^{LOG_NAME.pattern}$")]
+    origin: Annotated[str, Meta(min_length=1, max_length=255, description="The name that it signs under.")] | None = (
+        None
+    )
+
+
+class CreatedLog(Model):
+    name: str
+    key: str
+    credential: IssuedCredential
+
+
+@operation("GET", LOG, ANYONE, {200: LogSummary}, links=True)
+async def get_log(call: Call) -> LogSummary:
+    """The log's public key and size, and what the caller may do in it."""
+    grant = call.grant
+    return LogSummary(
+        name=call.log.name,
+        key=str(call.log.keys.signing.public),
+        size=await call.log.look_up(lambda view: view.end()),
+        access=Access(
+            role=grant.role, group=grant.group, expires=format_time(grant.expires) if grant.expires else None
+        ),
+    )
+
+
+@operation("GET", "/v1/logs", ANYONE, {200: Logs})
+async def list_logs(call: Call) -> Logs:
+    """The name of the caller's log or, for an admin of the server's home log, of every log."""
+    return Logs(logs=await call.host.lookups.run(call.host.names) if _is_home_admin(call) else [call.log.name])
+
+
+@operation("POST", "/v1/logs", ADMINS, {201: CreatedLog}, refusals=[409])
+async def create_log(call: Call, body: NewLog) -> object:
+    """Make a log, with its first admin credential. Only for an admin of the server's home log."""
+    if not _is_home_admin(call):
+        raise forbidden("only an admin of the server's home log can make logs")
+
+    def create() -> object:
+        if len(call.host.names()) >= MAX_LOGS:
+            raise InputError(f"the API makes no more than {MAX_LOGS:,} logs")
+        exists = Problem(409, "exists", f"the log '{body.name}' exists already")
+        if body.name in call.host.names():
+            raise exists
+        location, timeout = call.host.config.location, call.host.limits.lock_seconds
+        store, keys, is_new = open_log(location, body.name, create=True, origin=body.origin, timeout=timeout)
+        try:
+            if not is_new:
+                raise exists
+            issued = create_credential(store, keys, "admin", by=call.grant.name)
+        finally:
+            store.close()
+        return {"name": body.name, "key": str(keys.signing.public), "credential": issued.to_dict(body.name)}
+
+    return await call.log.change(create)
+
+
+def _is_home_admin(call: Call) -> bool:
+    return call.grant.role == "admin" and call.log.name == call.host.config.home

@@ -1,0 +1,69 @@
+"""One log's waiting appends. While a commit runs in its thread, the next batch gathers."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from tallystick.errors import StorageError
+from tallystick.evidence.entries import Leaf
+from tallystick.log.admission import Ticket
+from tallystick.log.sequencer import Append
+from tallystick.server.limits import MAX_BATCH
+from tallystick.server.observing import Metrics, log_failure
+from tallystick.server.problems import try_later
+from tallystick.server.workers import Workers
+
+# A server that takes no traffic cannot learn from a commit that its disk has room again.
+_FAILURE_SECONDS = 5
+
+
+class AppendQueue:
+    def __init__(self, commit: Callable[[list[Append]], None], workers: Workers, metrics: Metrics, room: int) -> None:
+        self._commit, self._workers, self._metrics, self._room = commit, workers, metrics, room
+        self._waiting: deque[tuple[Append, asyncio.Future[None]]] = deque()
+        self._events = 0
+        self._task: asyncio.Task[None] | None = None
+        self._failing_until = 0.0
+
+    @property
+    def is_failing(self) -> bool:
+        return time.monotonic() < self._failing_until
+
+    async def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
+        """Return the leaves of these flat events once they are durable."""
+        if self._events and self._events + len(events) > self._room:
+            raise try_later(429, "queue_full", "too many events are waiting to be written; nothing was recorded")
+        append, done = Append(events, ticket), asyncio.get_running_loop().create_future()
+        self._waiting.append((append, done))
+        self._events += len(events)
+        self._metrics.queued.inc(len(events))
+        if self._task is None:
+            self._task = asyncio.create_task(self._work())
+        await done
+        return append.result()
+
+    async def _work(self) -> None:
+        while self._waiting:
+            batch, size = [], 0
+            while self._waiting and size < MAX_BATCH:
+                batch.append(self._waiting.popleft())
+                size += len(batch[-1][0].events)
+            await self._write([append for append, _ in batch])
+            self._events -= size
+            self._metrics.queued.dec(size)
+            for _, done in batch:
+                if not done.cancelled():
+                    done.set_result(None)
+        self._task = None
+
+    async def _write(self, appends: list[Append]) -> None:
+        try:
+            with self._metrics.commits.time():
+                await self._workers.run(partial(self._commit, appends))
+        except Exception as error:
+            log_failure(error)
+        failed = isinstance(appends[0].outcome, StorageError | None)
+        self._failing_until = time.monotonic() + _FAILURE_SECONDS if failed else 0
+        self._metrics.events.inc(sum(len(append.outcome) for append in appends if isinstance(append.outcome, list)))

@@ -1,0 +1,78 @@
+"""A download that is made in a thread as the client takes it."""
+
+import asyncio
+import re
+from collections.abc import Awaitable, Callable, Generator
+from contextlib import AbstractContextManager
+from functools import partial
+from urllib.parse import quote
+
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from tallystick.server.workers import Workers
+
+MEDIA_TYPES = {"jsonl": "application/jsonl", "csv": "text/csv"}
+
+_CHUNK_BYTES = 256 << 10
+
+
+class Download(Response):
+    """An error before the first chunk is raised. A later one cuts the connection, so no part passes for all."""
+
+    def __init__(
+        self,
+        lines: Generator[bytes, None, None],
+        *,
+        filename: str,
+        workers: Workers,
+        slot: AbstractContextManager[None],
+        before: Callable[[], Awaitable[object]],
+        between: Callable[[], Awaitable[object]],
+        stall_seconds: float,
+    ) -> None:
+        self._lines, self._workers, self._slot = lines, workers, slot
+        self._before, self._between, self._stall_seconds = before, between, stall_seconds
+        self.status_code, self.media_type = 200, MEDIA_TYPES[filename.rpartition(".")[2]]
+        self.init_headers({"content-disposition": _attachment(filename)})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._slot:
+            await self._before()
+            left = asyncio.create_task(_until_disconnected(receive))
+            try:
+                await self._stream(send, left.done)
+            finally:
+                left.cancel()
+                await self._workers.run(self._lines.close)
+
+    async def _stream(self, send: Send, has_left: Callable[[], bool]) -> None:
+        take = partial(self._workers.run, self._take)
+        chunk = await take()
+        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        while chunk and not has_left():
+            # An open snapshot holds up erasures, so a client that has stopped reading is dropped.
+            async with asyncio.timeout(self._stall_seconds):
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+            if chunk := await take():
+                await self._between()
+        await send({"type": "http.response.body", "body": b""})
+
+    def _take(self) -> bytes:
+        chunk = bytearray()
+        for line in self._lines:
+            chunk += line
+            if len(chunk) >= _CHUNK_BYTES:
+                break
+        return bytes(chunk)
+
+
+async def _until_disconnected(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
+
+
+def _attachment(filename: str) -> str:
+    plain = re.sub(r"[^A-Za-z0-9._-]", "_", filename)
+    exact = quote(re.sub(r"[\s/\\\x00-\x1f]", "_", filename), safe="", errors="replace")
+    return f'attachment; filename="{plain}"' + ("" if exact == plain else f"; filename*=UTF-8''{exact}")

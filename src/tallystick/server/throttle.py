@@ -1,0 +1,67 @@
+"""Slowing down an address whose requests keep failing to authenticate."""
+
+import ipaddress
+import math
+import time
+from collections import OrderedDict
+
+from starlette.types import Scope
+
+from tallystick.server.limits import Limits
+from tallystick.server.problems import Problem, try_later
+
+_REMEMBERED = 100_000
+
+
+class Throttle:
+    """Only failures are refused, so that one bad client cannot lock out all who share its address.
+
+    That would let a weak key be guessed, and only adopted keys can be weak. So during a run of
+    failures, an adopted key passes only if it has come from that address before.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        self._interval = 1 / limits.failures_per_second
+        self._burst = limits.failures * self._interval
+        self._clear_at: OrderedDict[str, float] = OrderedDict()  # When an address will have its whole burst again.
+        self._known: OrderedDict[tuple[str, str], None] = OrderedDict()
+
+    def failed(self, scope: Scope, problem: Problem) -> Problem:
+        """Count a 401, and return the answer to give."""
+        address = _address(scope)
+        if refusal := self._refusal(address):
+            return refusal
+        now = time.monotonic()
+        self._clear_at[address] = max(self._clear_at.pop(address, now), now) + self._interval
+        if len(self._clear_at) > _REMEMBERED:
+            self._clear_at.popitem(last=False)
+        return problem
+
+    def admit_weak(self, scope: Scope, credential_id: str) -> None:
+        pair = (_address(scope), credential_id)
+        if pair not in self._known and (refusal := self._refusal(pair[0])):
+            raise refusal
+        self._known[pair] = None
+        self._known.move_to_end(pair)
+        if len(self._known) > _REMEMBERED:
+            self._known.popitem(last=False)
+
+    def _refusal(self, address: str) -> Problem | None:
+        wait = self._clear_at.get(address, 0) + self._interval - self._burst - time.monotonic()
+        if address not in self._clear_at or wait <= 0:
+            return None
+        return try_later(429, "too_many_failures", "too many requests have failed to authenticate", math.ceil(wait))
+
+
+def client_address(scope: Scope) -> str:
+    return str(scope["client"][0]) if scope.get("client") else ""
+
+
+def _address(scope: Scope) -> str:
+    """One host may have a whole /64 of IPv6."""
+    address = client_address(scope)
+    try:
+        parsed = ipaddress.IPv6Address(address)
+    except ValueError:
+        return address[:64]
+    return str(parsed.ipv4_mapped or parsed.packed[:8].hex())
