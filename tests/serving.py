@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,13 @@ ESCHER = EscherProfile("tallystick/v1/escher_request")
 def signing(credential):
     """httpx authentication for a credential as `token create --json` prints it."""
     return EscherAuth(Credentials(credential["id"], credential["secret"]), ESCHER)
+
+
+def wait_for(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
 
 
 @dataclass

@@ -187,3 +187,23 @@ def test_8_an_old_count_does_not_fit_a_new_checkpoint(log, receipts):
     header, *entries = export_lines(log, group="acme")
     with fails(None, "about another checkpoint"):
         verify_lines([{**header, "statement": old}, *entries[:-1]], log.public_key)
+
+
+def test_9_the_database_yields_no_credential_and_an_added_one_grants_nothing(folder, server):
+    admin, adopted = server.credential("admin"), server.credential("publisher", adopt="an-old-retraced-key")
+    stranger = server.credential("admin", log="other")
+    on_disk = folder_bytes(folder)
+    for secret in (admin["secret"], admin["token"], adopted["token"]):
+        assert not [
+            form for form in (secret.encode(), hashlib.sha256(secret.encode()).hexdigest().encode()) if form in on_disk
+        ]
+
+    reader = server.credential("reader")
+    sql(folder, "UPDATE records_1 SET body = CAST(replace(body, '\"reader\"', '\"admin\"') AS BLOB)")
+    server.call(reader, "GET", "credentials", status=500)
+    sql(folder, "UPDATE records_1 SET body = (SELECT body FROM records_2)")
+    sql(folder, "UPDATE logs SET seal = (SELECT seal FROM logs WHERE number = 2)")
+    server.call(stranger, "GET", "credentials", status=403)
+    server.call(reader, "GET", "events", status=500)
+    with Log(folder) as log, pytest.raises(VerificationError, match="credentials and settings"):
+        log.verify()

@@ -5,7 +5,6 @@ import logging
 import os
 import time
 
-from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tallystick.server.hosting import Host
@@ -65,8 +64,6 @@ class Guard:
                 if name == b"content-length":
                     _check_size(int(value))
             await self._app(scope, receive_within_limits, send_with_headers)
-        except ClientDisconnect:
-            pass
         except Exception as error:
             problem = Problem(408, "stalled", "") if status and isinstance(error, TimeoutError) else problem_of(error)
             note.code = problem.code

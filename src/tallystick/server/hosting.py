@@ -65,7 +65,7 @@ class Hosted:
 
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
         """For reads that may be slow. They should give up after `Limits.search_seconds`."""
-        with self._host.search_slots.take((self.name, grant.group)):
+        async with self._host.search_slots.take((self.name, grant.group)):
             return await self._host.searches.run(partial(self._read, work))
 
     async def change(self, work: Callable[[], T]) -> T:
@@ -109,7 +109,7 @@ class Host:
         self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
         self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
         self.parsers, self.exports = Workers("parse", 2), Workers("export", self.limits.exports)
-        self.search_slots = Slots("searches", self.limits.requests // 4, self.limits.searches_per_group)
+        self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
         self._opening = threading.Lock()

@@ -24,6 +24,7 @@ class Limits:
     queued_events: int = 50_000  # Of one log.
     exports: int = 8
     exports_per_group: int = 2
-    searches_per_group: int = 64
+    searches: int = 1024  # Running or waiting.
+    searches_per_group: int = 128
     failures: int = 30  # Failed authentications from one address in a burst,
     failures_per_second: float = 1  # and from then on.

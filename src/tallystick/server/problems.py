@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from http import HTTPStatus
 
 import msgspec
+from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from tallystick.errors import IdempotencyConflict, InputError, NotFound, StorageError, VerificationError
@@ -45,6 +46,8 @@ def problem_of(error: Exception) -> Problem:
     match error:
         case Problem():
             return error
+        case ClientDisconnect():
+            return Problem(400, "disconnected", "the client left before it had sent the body")
         case AuthenticationError() | NotAuthenticated():
             return Problem(401, error.code, str(error))
         case EscherError():

@@ -3,7 +3,7 @@
 import asyncio
 import re
 from collections.abc import Awaitable, Callable, Generator
-from contextlib import AbstractContextManager
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from urllib.parse import quote
 
@@ -26,7 +26,7 @@ class Download(Response):
         *,
         filename: str,
         workers: Workers,
-        slot: AbstractContextManager[None],
+        slot: AbstractAsyncContextManager[None],
         before: Callable[[], Awaitable[object]],
         between: Callable[[], Awaitable[object]],
         stall_seconds: float,
@@ -37,7 +37,7 @@ class Download(Response):
         self.init_headers({"content-disposition": _attachment(filename)})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with self._slot:
+        async with self._slot:
             await self._before()
             left = asyncio.create_task(_until_disconnected(receive))
             try:

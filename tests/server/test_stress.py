@@ -1,0 +1,192 @@
+"""Load, slow clients and limits."""
+
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tallystick.log.credentials import revoke_credential
+from tallystick.server import hosting
+from tallystick.server.limits import Limits
+from tallystick.server.problems import Problem
+from tallystick.server.throttle import Throttle
+from tests.serving import serving, wait_for
+from tests.support import sql
+
+
+def metric(server, name):
+    families = text_string_to_metric_families(server.http.get("/metrics").text)
+    return sum(sample.value for family in families for sample in family.samples if sample.name == name)
+
+
+@contextmanager
+def raw(server, data=b"", buffer=None):
+    with socket.socket() as connection:
+        if buffer:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
+        connection.settimeout(30)
+        connection.connect(("127.0.0.1", httpx.URL(server.url).port))
+        connection.sendall(data)
+        yield connection
+
+
+def head(link, line, *headers):
+    lines = [f"{line} HTTP/1.1", "Host: x", f"Authorization: Bearer {link.partition('#')[2]}", *headers]
+    return ("\r\n".join(lines) + "\r\n\r\n").encode()
+
+
+def read_to_the_end(connection):
+    with connection.makefile("rb") as file:
+        try:
+            return file.read()
+        except ConnectionResetError:
+            return b""
+
+
+def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
+    with serving(folder, limits={"queued_events": 10}) as server, ThreadPoolExecutor(10) as pool:
+        publisher = server.credential("publisher")
+        with log._store.writing():
+            posts = [pool.submit(server.call, publisher, "POST", "events", json={"action": f"a{n}"}) for n in range(10)]
+            wait_for(lambda: metric(server, "tallystick_queued_events") == 10)
+            refusal = server.call(publisher, "POST", "events", json={"action": "more"}, status=429)
+            assert (refusal.json()["code"], refusal.headers["retry-after"]) == ("queue_full", "1")
+        assert sorted(post.result().json()["index"] for post in posts) == list(range(1, 11))
+        assert metric(server, "tallystick_commit_seconds_count") <= 2
+        assert metric(server, "tallystick_events_total") == 10
+
+
+def test_a_busy_database_gives_503_and_the_server_recovers(folder, log):
+    with serving(folder, limits={"lock_seconds": 0.05}) as server:
+        publisher = server.credential("publisher")
+        with log._store.writing():
+            refusal = server.call(publisher, "POST", "events", json={"action": "a"}, status=503)
+            assert (refusal.headers["retry-after"], str(folder) in refusal.text) == ("2", False)
+            server.call(None, "GET", "/healthz", status=503)
+        server.call(publisher, "POST", "events", json={"action": "a"})
+        server.call(None, "GET", "/healthz", status=200)
+
+
+def test_a_tampered_tree_is_unhealthy_and_takes_no_writes(folder, server):
+    publisher = server.credential("publisher")
+    sql(folder, "UPDATE nodes_1 SET hash = zeroblob(32)")
+    assert server.call(None, "GET", "/healthz", status=503).json()["code"] == "tampered"
+    assert server.call(publisher, "POST", "events", json={"action": "a"}, status=500).json()["code"] == "tampered"
+
+
+def test_searches_that_never_end_stall_no_write(folder, monkeypatch):
+    gate, read = threading.Event(), hosting.Hosted._read
+
+    def stuck(self, work):
+        searching = "search" in threading.current_thread().name
+        return read(self, lambda view: (view.end(), searching and gate.wait(30), work(view))[-1])
+
+    monkeypatch.setattr(hosting.Hosted, "_read", stuck)
+    with serving(folder, limits={"searches_per_group": 10}) as server, ThreadPoolExecutor(10) as pool:
+        admin = server.credential("admin")
+        searches = [pool.submit(server.call, admin, "GET", "events") for _ in range(10)]
+        wait_for(lambda: server.host.search_slots._taken.total() == 10)
+        assert server.call(admin, "GET", "count", status=429).json()["code"] == "busy"
+        server.call(admin, "POST", "events?proof=true", json={"action": "a"})
+        monkeypatch.undo()
+        assert server.call(server.link(group="another"), "GET", "count").json() == {"count": 0}
+        gate.set()
+        assert all(search.result().json()["events"] for search in searches)
+
+
+@pytest.fixture
+def big_log(log):
+    log.append_many([{"action": "big", "description": "-" * 500_000}] * 30)
+
+
+def test_stalled_exports_stall_no_write_and_end_with_their_credential(folder, log, big_log, server):
+    admin = server.credential("admin")
+    link = server.link(credential=admin["id"])
+    with ExitStack() as stack:
+        downloads = [
+            stack.enter_context(raw(server, head(link, "GET /v1/logs/default/export"), 4096)) for _ in range(2)
+        ]
+        assert [download.recv(12) for download in downloads] == [b"HTTP/1.1 200"] * 2
+        assert server.call(admin, "GET", "export", status=429).headers["retry-after"] == "1"
+        server.call(admin, "POST", "events", json={"action": "meanwhile"})
+        downloads[1].close()
+        revoke_credential(log._store, log._keys, admin["id"], by="test")
+        assert not read_to_the_end(downloads[0]).endswith(b"\r\n0\r\n\r\n")
+    wait_for(lambda: not server.host.export_slots._taken)
+
+
+def test_a_client_that_stops_reading_is_dropped(folder, big_log):
+    with serving(folder, limits={"stall_seconds": 0.1}) as server:
+        request = head(server.link(), "GET /v1/logs/default/export")
+        with raw(server, request, 4096) as download:
+            assert download.recv(12) == b"HTTP/1.1 200"
+            wait_for(lambda: not server.host.export_slots._taken)
+
+
+def test_limits_on_head_and_body(folder):
+    limits = {"head_seconds": 0.3, "body_seconds": 0.3}
+    with serving(folder, limits=limits) as server:
+        post = (server.link(role="admin"), "POST /v1/logs/default/erasures")
+        for request, status in [
+            (head(*post, "Content-Length: 16777217"), b"413"),  # Answered with no byte of the body sent.
+            (head(*post, "Content-Length: 10") + b"{", b"408"),
+            (head(*post, "X-Padding: " + "a" * 66_000), b"431"),
+            (b"NONSENSE\r\n\r\n", b"400"),
+        ]:
+            with raw(server, request) as connection:
+                assert connection.recv(12) == b"HTTP/1.1 " + status
+        for unfinished in (b"", b"GET /healthz HTTP/1.1\r\nHost"):
+            with raw(server, unfinished) as connection:
+                assert read_to_the_end(connection) == b""
+
+
+def test_a_body_of_no_stated_length_is_cut_off(server):
+    chunks = (bytes(1 << 20) for _ in range(17))
+    assert (
+        server.call(server.link(role="admin"), "POST", "erasures", content=chunks, status=413).json()["code"]
+        == "body_too_large"
+    )
+
+
+@pytest.mark.parametrize("limits", [{"requests": 1}, {"buffered_bytes": 100}])
+def test_an_overloaded_server_says_when_to_come_back(folder, limits):
+    with serving(folder, limits=limits) as server:
+        link = server.link(role="admin")
+
+        def attempt():
+            preview = {"actor": "u", "reason": "r", "dry_run": True}
+            return server.http.post(
+                "/v1/logs/default/erasures", json=preview, headers={"Authorization": f"Bearer {link.partition('#')[2]}"}
+            )
+
+        with raw(server, head(link, "POST /v1/logs/default/erasures", "Content-Length: 200") + bytes(90)):
+            wait_for(lambda: (refusal := attempt()).status_code == 503 and refusal.headers["retry-after"])
+        wait_for(lambda: attempt().status_code == 200)
+
+
+def test_failed_authentication_is_slowed_without_locking_out_the_honest(folder):
+    with serving(folder, limits={"failures": 3, "failures_per_second": 0.01}) as server:
+        reader = server.credential("reader")
+        for _ in range(3):
+            server.call(reader | {"secret": "guess"}, "GET", "events", status=401)
+        refusal = server.call(reader | {"secret": "guess"}, "GET", "events", status=429)
+        assert 0 < int(refusal.headers["retry-after"]) <= 100
+        server.call(reader, "GET", "events")
+
+
+def test_during_failures_a_weak_key_passes_only_from_where_it_is_known():
+    throttle = Throttle(Limits(failures=1, failures_per_second=0.01))
+    here, neighbour, elsewhere = ({"client": (address, 1)} for address in ("2001:db8::1", "2001:db8::2", "192.0.2.1"))
+    throttle.admit_weak(here, "known")
+    assert [throttle.failed(scope, Problem(401, "", "")).status for scope in (here, neighbour, elsewhere)] == [
+        401,
+        429,
+        401,
+    ]
+    throttle.admit_weak(here, "known")
+    with pytest.raises(Problem, match="too many"):
+        throttle.admit_weak(here, "guessed")
