@@ -1,0 +1,153 @@
+// Verification of exports and proofs. It needs the file and a public key, and nothing else.
+// The checks come in the order of the Python verifier's, so that both name the same entry.
+
+import { DocumentReader } from "./documents.js";
+import { checkBelongs, textsOf, verifyItem } from "./entries.js";
+import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
+import { Counts, Ledger } from "./ledger.js";
+import { Frontier, checkNotRewritten, checkNotShrunk, verifyIncluded, verifyLink } from "./merkle.js";
+import { AnyObject, Anything, Entry, Link, PROVEN_MEMBERS, ProvenEntry, Text, isObject, record } from "./shapes.js";
+import { openCheckpoint, openEarlier, openGroupStatement } from "./statements.js";
+
+const FORMATS = new Map([
+  ["tallystick/export/1", { members: {}, check: checkExport }],
+  ["tallystick/group-export/1", { members: { statement: AnyObject, consistency: Link }, check: checkGroup }],
+  ["tallystick/proof/1", { members: { ...PROVEN_MEMBERS, consistency: Link }, check: checkProof }],
+]);
+
+/**
+ * What a successful verification covered.
+ * @typedef {object} Report
+ * @property {"export" | "group export" | "proof"} subject
+ * @property {import("./statements.js").Checkpoint} checkpoint
+ * @property {?import("./statements.js").Checkpoint} since
+ * @property {number} entries
+ * @property {number} events
+ * @property {number} erasures
+ * @property {number} erasedValues In a proof, these may only be withheld.
+ * @property {number} droppedEvents
+ * @property {string} [group] Of a group's export.
+ * @property {object} [leaf] Of a proof,
+ * @property {?Map<string, ?string>} [values] with what it shows: null for a blank, or for a dropped item.
+ */
+
+/**
+ * Verify an export or proof, reading a little of it at a time.
+ * @param {Blob} file
+ * @param {object} options
+ * @param {import("./keys.js").PublicKey} options.key From `parseKey`.
+ * @param {?Blob} [options.since] An earlier checkpoint, export or proof, which the log must extend.
+ * @param {(fraction: number) => void} [options.onProgress] Told how much of the file is done, from 0 to 1.
+ * @param {AbortSignal} [options.signal] Ends the check, which then throws the signal's reason.
+ * @returns {Promise<Report>}
+ * @throws {VerificationError} If the evidence does not hold. Any other error means "could not check".
+ */
+export async function verifyFile(file, { key, since = null, onProgress, signal }) {
+  const earlier = since && (await openEarlier(await readEarlier(since), key));
+  const reader = new DocumentReader(file, (bytes) => {
+    signal?.throwIfAborted();
+    onProgress?.(bytes / file.size);
+  });
+  const header = await reader.first();
+  const { members, check } = formatOf(header);
+  failIfMalformed("the file is malformed", null, () =>
+    record({ format: Text, checkpoint: AnyObject, ...members })(header),
+  );
+  const checkpoint = await openCheckpoint(header.checkpoint, key);
+  return { checkpoint, since: earlier, ...(await check({ header, reader, key, checkpoint, earlier })) };
+}
+
+async function readEarlier(file) {
+  try {
+    return await new DocumentReader(file).first();
+  } catch (error) {
+    throw error instanceof CannotCheck ? new CannotCheck(`the earlier checkpoint: ${error.message}`) : error;
+  }
+}
+
+function formatOf(header) {
+  const name = isObject(header) ? header.format : null;
+  if (typeof name !== "string") throw new CannotCheck("this is not a Tallystick export or proof: it names no format");
+  if (!FORMATS.has(name)) throw new CannotCheck(`the format ${quoted(name)} is unknown to this version of Tallystick`);
+  return FORMATS.get(name);
+}
+
+async function checkExport({ reader, checkpoint, earlier }) {
+  const [ledger, tree] = [new Ledger(), new Frontier()];
+  let rootThen = await tree.root();
+  for await (const entry of reader.rest(Entry, { indexed: true })) {
+    checkPosition(entry, tree.size, checkpoint);
+    await ledger.add(entry);
+    await tree.append(entry.leaf);
+    if (tree.size === earlier?.size) rootThen = await tree.root();
+  }
+  if (tree.size < checkpoint.size) {
+    throw new VerificationError(`it is missing: the checkpoint covers ${checkpoint.size} entries`, tree.size);
+  }
+  if ((await tree.root()) !== checkpoint.root) {
+    const first = rootThen === earlier?.root ? earlier.size : 0;
+    throw new VerificationError(
+      `a leaf among entries ${first} to ${tree.size - 1} was changed: they do not hash to the signed root`,
+    );
+  }
+  ledger.finish();
+  if (earlier) {
+    checkNotShrunk(earlier, checkpoint);
+    checkNotRewritten(earlier, rootThen);
+  }
+  return { subject: "export", ...ledger.counts };
+}
+
+function checkPosition({ leaf }, due, { size }) {
+  if (due >= size) throw new VerificationError(`it was added: the checkpoint covers only ${size} entries`, due);
+  if (leaf.index !== due) {
+    throw new VerificationError(`it is missing or out of order: entry ${leaf.index} stands in its place`, due);
+  }
+}
+
+async function checkGroup({ header, reader, key, checkpoint, earlier }) {
+  const statement = await openGroupStatement(header.statement, key);
+  if (statement.size !== checkpoint.size || statement.root !== checkpoint.root) {
+    throw new VerificationError("the group's statement is about another checkpoint");
+  }
+  const ledger = new Ledger();
+  let previous = -1;
+  for await (const entry of reader.rest(ProvenEntry)) {
+    const { index } = entry.leaf;
+    await verifyIncluded(entry, checkpoint);
+    checkBelongs(entry, statement);
+    await ledger.add(entry);
+    if (index <= previous)
+      throw new VerificationError("its place in the group contradicts its place in the log", index);
+    previous = index;
+  }
+  const { entries } = ledger.counts;
+  if (entries !== statement.count) {
+    throw new VerificationError(
+      `the file holds ${entries} of the group's entries, but the log signed for ${statement.count}: ` +
+        `seq ${Math.min(entries, statement.count)} is the first that differs`,
+    );
+  }
+  ledger.finish();
+  await checkLink(header, checkpoint, earlier);
+  return { subject: "group export", ...ledger.counts, group: statement.group };
+}
+
+async function checkProof({ header: proof, reader, checkpoint, earlier }) {
+  const { done } = await reader.rest(Anything).next();
+  if (!done) throw new VerificationError("more follows the proof, which it does not cover");
+  await verifyItem(proof);
+  await verifyIncluded(proof, checkpoint);
+  await checkLink(proof, checkpoint, earlier);
+  const counts = new Counts();
+  counts.add(proof);
+  return { subject: "proof", ...counts, leaf: proof.leaf, values: textsOf(proof) };
+}
+
+async function checkLink({ consistency }, checkpoint, earlier) {
+  if (!earlier) return;
+  const ifMissing =
+    `this file holds no link to the earlier checkpoint of ${earlier.size} entries; ` +
+    "ask for one that was made with --since and that checkpoint, or for a full export";
+  await verifyLink(earlier, checkpoint, consistency, ifMissing);
+}

@@ -1,0 +1,83 @@
+// The rules that hold between entries: order, tenants, and an erasure entry for every blank.
+// A blank is explained only by a later entry, so each entry leaves behind its index and a reference to its outline.
+
+import { Groups, blanksOf, verifyItem } from "./entries.js";
+import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
+import { VerificationError } from "./errors.js";
+
+export class Counts {
+  entries = 0;
+  events = 0;
+  erasures = 0;
+  erasedValues = 0;
+  droppedEvents = 0;
+
+  add(entry) {
+    this.entries++;
+    this.events += Number(entry.leaf.kind === "event");
+    this.erasures += Number(entry.leaf.kind === "erasure");
+    this.erasedValues += blanksOf(entry).length;
+    this.droppedEvents += Number(entry.values === null);
+  }
+}
+
+/** Takes entries in the log's order: all of them, or all of one tenant. */
+export class Ledger {
+  counts = new Counts();
+  #groups = new Groups();
+  #tenants = new Map(); // Number -> {indexes, outlines}, both by seq.
+  #outlines = new Map();
+  #received = 0;
+
+  async add(entry) {
+    const { leaf } = entry;
+    await verifyItem(entry);
+    if (!this.#tenants.has(leaf.tenant)) this.#tenants.set(leaf.tenant, { indexes: [], outlines: [] });
+    const tenant = this.#tenants.get(leaf.tenant);
+    if (leaf.seq !== tenant.indexes.length) {
+      throw new VerificationError(
+        `it has seq ${leaf.seq} in tenant ${leaf.tenant}, where ${tenant.indexes.length} is due: ` +
+          "an entry was dropped, repeated or moved",
+        leaf.index,
+      );
+    }
+    if (leaf.received < this.#received) {
+      throw new VerificationError("it was received earlier than the entry before it", leaf.index);
+    }
+    this.#received = leaf.received;
+    this.#groups.check(entry);
+    if (leaf.kind === "erasure") this.#applyErasure(entry, tenant);
+    tenant.indexes.push(leaf.index);
+    tenant.outlines.push(this.#shared(outlineOf(entry)));
+    this.counts.add(entry);
+  }
+
+  /** Throw for the first entry that has a blank which nothing explained. */
+  finish() {
+    let fault = null;
+    for (const { indexes, outlines } of this.#tenants.values()) {
+      const seq = outlines.findIndex((outline) => !isSettled(outline));
+      if (seq >= 0 && (!fault || indexes[seq] < fault.index)) fault = unaccountedFor(outlines[seq], indexes[seq]);
+    }
+    if (fault) throw fault;
+  }
+
+  #applyErasure(erasure, { indexes, outlines }) {
+    for (const { names, first, last } of parseErases(erasure)) {
+      const outcomes = new Map();
+      for (let seq = first; seq <= last; seq++) {
+        const before = outlines[seq];
+        if (!outcomes.has(before)) {
+          outcomes.set(before, this.#shared(explain(before, names, indexes[seq], erasure.leaf.index)));
+        }
+        outlines[seq] = outcomes.get(before);
+      }
+    }
+  }
+
+  #shared(outline) {
+    const key = JSON.stringify(outline);
+    if (!this.#outlines.has(key)) this.#outlines.set(key, outline);
+    return this.#outlines.get(key);
+  }
+}

@@ -1,0 +1,104 @@
+// The RFC 6962 Merkle tree. Sizes reach 2^53, so there is arithmetic here where one would expect 32-bit shifts.
+
+import { fromHex, remembering, sha256 } from "./crypto.js";
+import { CannotCheck, VerificationError } from "./errors.js";
+import { encode } from "./json.js";
+
+// Neighbouring entries share most of their path.
+const hashChildren = remembering((children) => sha256(fromHex(`01${children}`)));
+
+function hashLeaf(leaf) {
+  return sha256(`\0${encode(leaf)}`);
+}
+
+/** The tree's right edge: one node for each set bit of the size, which is all that appending needs. */
+export class Frontier {
+  size = 0;
+  #nodes = [];
+
+  async append(leaf) {
+    let node = await hashLeaf(leaf);
+    for (let carry = this.size; carry % 2; carry = half(carry)) node = await hashChildren(this.#nodes.pop() + node);
+    this.#nodes.push(node);
+    this.size++;
+  }
+
+  async root() {
+    let root = this.#nodes.at(-1) ?? (await sha256(""));
+    for (const node of this.#nodes.slice(0, -1).reverse()) root = await hashChildren(node + root);
+    return root;
+  }
+}
+
+/** Check that an entry's proof ties its leaf to the checkpoint. */
+export async function verifyIncluded({ leaf, proof }, { size, root }) {
+  if (leaf.index >= size) throw new VerificationError(`it lies outside a tree of ${size} entries`, leaf.index);
+  const sides = siblingIsLeft(leaf.index, size - 1);
+  if (proof.length !== sides.length)
+    throw new VerificationError("its inclusion proof has the wrong length", leaf.index);
+  let node = await hashLeaf(leaf);
+  for (const [level, sibling] of proof.entries()) {
+    node = await hashChildren(sides[level] ? sibling + node : node + sibling);
+  }
+  if (node !== root)
+    throw new VerificationError("its leaf and inclusion proof do not lead to the signed root", leaf.index);
+}
+
+/** Check that the log only grew from `earlier` to `checkpoint`. `ifMissing` is the message if a needed link is absent. */
+export async function verifyLink(earlier, checkpoint, link, ifMissing) {
+  checkNotShrunk(earlier, checkpoint);
+  if (earlier.size === 0 || earlier.size === checkpoint.size) {
+    checkNotRewritten(earlier, earlier.size ? checkpoint.root : await new Frontier().root());
+  } else if (link?.size !== earlier.size) {
+    throw new CannotCheck(ifMissing);
+  } else if (!(await isConsistent(earlier, checkpoint, link.proof))) {
+    throw new VerificationError(
+      `the tree of ${checkpoint.size} entries does not extend the earlier tree of ${earlier.size}`,
+    );
+  }
+}
+
+export function checkNotShrunk(earlier, checkpoint) {
+  if (earlier.size <= checkpoint.size) return;
+  throw new VerificationError(
+    `it is missing: the earlier checkpoint covers ${earlier.size} entries and this one only ${checkpoint.size}, ` +
+      "so the log was rolled back or this is the older of the two",
+    checkpoint.size,
+  );
+}
+
+export function checkNotRewritten(earlier, rootThen) {
+  if (earlier.root === rootThen) return;
+  throw new VerificationError(
+    `history was rewritten: the first ${earlier.size} entries are not those of the earlier checkpoint, ` +
+      "and the log's key signed both",
+  );
+}
+
+async function isConsistent(earlier, checkpoint, proof) {
+  // Both roots are rebuilt from the last complete subtree of the old tree.
+  let [number, last] = [earlier.size - 1, checkpoint.size - 1];
+  while (number % 2) [number, last] = [half(number), half(last)];
+  const [start, ...siblings] = number === 0 ? [earlier.root, ...proof] : proof;
+  const sides = siblingIsLeft(number, last);
+  if (siblings.length !== sides.length) return false;
+  let [oldRoot, newRoot] = [start, start];
+  for (const [level, sibling] of siblings.entries()) {
+    if (sides[level]) oldRoot = await hashChildren(sibling + oldRoot);
+    newRoot = await hashChildren(sides[level] ? sibling + newRoot : newRoot + sibling);
+  }
+  return oldRoot === earlier.root && newRoot === checkpoint.root;
+}
+
+/** For each sibling on the way up from node `number` of a level that ends at `last`: is it the left one? */
+function siblingIsLeft(number, last) {
+  const sides = [];
+  for (; last; [number, last] = [half(number), half(last)]) {
+    if (number % 2 || number < last) sides.push(number % 2 === 1); // The last node of a level may have no sibling.
+  }
+  return sides;
+}
+
+function half(number) {
+  return Math.floor(number / 2);
+}

@@ -1,0 +1,120 @@
+// Verification of one page of search results.
+//
+// It shows that each entry is in the signed log, unaltered, and that each blank was erased on the record. It cannot
+// show what the server leaves out: an entry that matches, or the erasure of a value that it shows. An export can.
+
+import { Groups, checkBelongs, textOf, textsOf, verifyItem } from "./entries.js";
+import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
+import { VerificationError, failIfMalformed, quoted } from "./errors.js";
+import { verifyIncluded, verifyLink } from "./merkle.js";
+import { AnyObject, Anything, Link, ProvenEntry, listOf, record } from "./shapes.js";
+import { openCheckpoint, openEarlier } from "./statements.js";
+
+const Page = record(
+  { checkpoint: AnyObject, entries: listOf(Anything), erasures: listOf(Anything), consistency: Link },
+  { open: true },
+);
+
+/**
+ * @typedef {object} Erasure
+ * @property {number} index Of the erasure entry.
+ * @property {string} id
+ * @property {number} time When the log received it, in Unix milliseconds.
+ * @property {?string} reason Null if it is blank itself. That blank is accounted for only when the erasure entry
+ * @property {?string} by is among a page's `entries`.
+ *
+ * @typedef {object} CheckedEntry
+ * @property {{index: number, id: string, kind: string, received: number, tenant: number, seq: number}} leaf
+ * @property {?Map<string, ?string>} values Attribute -> text, or null for a blank. Null if the item is dropped.
+ * @property {Map<string, Erasure>} erased For each blank, the first erasure that names it.
+ * @property {?Erasure} dropped The first erasure that dropped the item.
+ *
+ * @typedef {object} CheckedPage
+ * @property {import("./statements.js").Checkpoint} checkpoint
+ * @property {?import("./statements.js").Checkpoint} since
+ * @property {CheckedEntry[]} entries In the page's order. Show these, since they are what was checked.
+ */
+
+/**
+ * Verify a page. After that, `page.checkpoint` is the one to remember.
+ * @param {{checkpoint: object, entries: object[], erasures: object[], consistency: ?object}} page As the server sent it.
+ * @param {object} options
+ * @param {import("./keys.js").PublicKey} options.key From `parseKey`.
+ * @param {?object} [options.since] The signed checkpoint that was remembered when the page was requested.
+ * @param {?string} [options.group] The id of the group to which all entries must belong.
+ * @returns {Promise<CheckedPage>}
+ * @throws {VerificationError} For the first fault, with the entry's `index` unless a checkpoint is at fault.
+ *   Any other error means "could not check".
+ */
+export async function verifyPage(page, { key, since = null, group = null }) {
+  failIfMalformed("the page is malformed", null, () => Page(page));
+  const checkpoint = await openCheckpoint(page.checkpoint, key);
+  const earlier = since === null ? null : await openEarlier(since, key);
+
+  const all = [...page.entries, ...page.erasures];
+  for (const entry of all) {
+    const index = Number.isSafeInteger(entry?.leaf?.index) ? entry.leaf.index : null;
+    failIfMalformed(index === null ? "an entry is malformed" : "it is malformed", index, () => ProvenEntry(entry));
+    await verifyItem(entry);
+    await verifyIncluded(entry, checkpoint);
+  }
+  checkListing(page);
+  if (group !== null) checkGroup(all, group);
+  const groups = new Groups();
+  for (const entry of page.entries) groups.check(entry);
+
+  const erasures = all
+    .filter(({ leaf }) => leaf.kind === "erasure")
+    .sort((left, right) => left.leaf.index - right.leaf.index)
+    .map((entry) => ({ leaf: entry.leaf, ranges: parseErases(entry), shown: describe(entry) }));
+  const entries = page.entries.map((entry) => accountFor(entry, erasures));
+
+  if (earlier) {
+    const ifMissing = `the server sent no link to the earlier checkpoint of ${earlier.size} entries`;
+    await verifyLink(earlier, checkpoint, page.consistency, ifMissing);
+  }
+  return { checkpoint, since: earlier, entries };
+}
+
+function checkListing({ entries, erasures }) {
+  const listed = new Set();
+  for (const { leaf } of entries) {
+    if (listed.has(leaf.index)) throw new VerificationError("it is listed twice", leaf.index);
+    listed.add(leaf.index);
+  }
+  for (const { leaf } of erasures) {
+    if (leaf.kind !== "erasure") throw new VerificationError("it is offered as an erasure, and is none", leaf.index);
+  }
+}
+
+/** An entry whose group.id is blank or dropped is tied to the group only by sharing the others' tenant number. */
+function checkGroup(entries, group) {
+  const sample = entries.find((entry) => textOf(entry, "group.id") === group) ?? entries[0];
+  for (const entry of entries) {
+    if (entry.leaf.tenant === 0)
+      throw new VerificationError(`it is of no group, not of ${quoted(group)}`, entry.leaf.index);
+    checkBelongs(entry, { group, tenant: sample.leaf.tenant });
+  }
+}
+
+function describe(erasure) {
+  const { index, id, received } = erasure.leaf;
+  return { index, id, time: received, reason: textOf(erasure, "reason") ?? null, by: textOf(erasure, "by") ?? null };
+}
+
+function accountFor(entry, erasures) {
+  const { leaf } = entry;
+  const checked = { leaf, values: textsOf(entry), erased: new Map(), dropped: null };
+  let outline = outlineOf(entry);
+  for (const erasure of erasures) {
+    if (erasure.leaf.tenant !== leaf.tenant || erasure.leaf.index <= leaf.index) continue;
+    for (const { names, first, last } of erasure.ranges) {
+      if (leaf.seq < first || leaf.seq > last) continue;
+      for (const name of outline.unexplained ?? []) if (names?.has(name)) checked.erased.set(name, erasure.shown);
+      if (names === null && entry.values === null) checked.dropped ??= erasure.shown;
+      outline = explain(outline, names, leaf.index, erasure.leaf.index);
+    }
+  }
+  if (!isSettled(outline)) throw unaccountedFor(outline, leaf.index);
+  return checked;
+}

@@ -1,0 +1,61 @@
+"""Real Chromium, through Playwright. To use these fixtures in a folder, import all three in its conftest.py."""
+
+import shutil
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from tests.support import require
+
+# Without these, Chromium calls its maker's servers as it starts.
+_FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
+
+
+@contextmanager
+def chromium():
+    """The `chromium` on PATH, headless."""
+    from playwright.sync_api import sync_playwright
+
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_FLAGS) as browser,
+    ):
+        yield browser
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Not for the session: while Playwright runs, its event loop keeps `asyncio.run` out of this thread."""
+    require(shutil.which("chromium"), "chromium")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def new_page(browser):
+    """Opens a page with storage of its own, given Playwright's context options. An uncaught error fails the test."""
+    errors = []
+    with ExitStack() as contexts:
+
+        def new_page(**options):
+            context = contexts.enter_context(
+                browser.new_context(**{"locale": "en-US", "timezone_id": "UTC", **options})
+            )
+            context.on("weberror", lambda event: errors.append(event.error))
+            return context.new_page()
+
+        yield new_page
+    assert errors == []
+
+
+@pytest.fixture
+def page(new_page):
+    return new_page()
