@@ -5,7 +5,7 @@ import pytest
 from tallystick import Log, VerificationError
 from tallystick.evidence.merkle import node_position
 from tallystick.log.filing import exact_term
-from tallystick.store.sqlite import rows
+from tallystick.store import rows
 from tests.support import fails, indexes, sql
 
 ONE = "WHERE idx = 1"

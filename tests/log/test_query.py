@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tallystick import InputError, Log
-from tallystick.store.sqlite import selection
+from tallystick.store import selection
 from tests.support import indexes
 
 EVENTS = [
@@ -104,7 +104,7 @@ QUERIES = {
 @pytest.mark.parametrize("few", [0, 2000], ids=["by index", "by candidates"])
 @pytest.mark.parametrize("query", QUERIES)
 def test_query(log, query, few, monkeypatch):
-    monkeypatch.setattr(selection, "_FEW", few)
+    monkeypatch.setattr(selection, "FEW", few)
     assert indexes(log, query) == QUERIES[query]
     assert log.count(query) == len(QUERIES[query])
 

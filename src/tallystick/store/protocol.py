@@ -1,6 +1,6 @@
 """All that the log asks of a database."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.times import EARLIEST, LATEST
+from tallystick.store.custody import Custody
 
 
 class Shelf(IntEnum):
@@ -69,6 +70,9 @@ class Snapshot(Protocol):
 
     def entry(self, index: int) -> Entry: ...
 
+    def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:
+        """As `entry` for each. It may read ahead, so a change that is made meanwhile may not show."""
+
     def entries(self, start: int = 0) -> Iterator[Entry]:
         """In the log's order."""
 
@@ -102,6 +106,12 @@ class Snapshot(Protocol):
     def imports(self, fingerprint: bytes | None) -> list[Span]:
         """Imports of that file; for None, those whose fingerprint an erasure removed."""
 
+    def all_requests(self) -> Iterator[tuple[bytes, Span]]: ...
+
+    def all_signatures(self) -> Iterator[bytes]: ...
+
+    def all_imports(self) -> Iterator[tuple[bytes | None, Span]]: ...
+
     def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
         """Every entry in order, with the shelf and time under which it is filed."""
 
@@ -117,6 +127,9 @@ class Snapshot(Protocol):
 
 class Transaction(Snapshot, Protocol):
     """The only writer of its log until it ends. It reads what it has written."""
+
+    def expect(self, groups: Collection[str]) -> None:
+        """A hint that these groups' tenants are about to be asked for."""
 
     def set_head(self, signed: bytes, seal: bytes) -> None: ...
 
@@ -140,7 +153,7 @@ class Transaction(Snapshot, Protocol):
     def put_record(self, name: str, body: bytes | None) -> None:
         """Store or replace a record; for None, delete it."""
 
-    def put_import(self, fingerprint: bytes, span: Span) -> None: ...
+    def put_import(self, fingerprint: bytes | None, span: Span) -> None: ...
 
 
 class Store(Protocol):
@@ -153,3 +166,32 @@ class Store(Protocol):
         """Remove the last copies of what was erased. False if that is still held up after `wait` seconds."""
 
     def close(self) -> None: ...
+
+
+# Is given the function that makes an empty log, and fills that log or raises.
+Start = Callable[[Callable[[], Transaction]], None]
+
+
+class Database(Store, Protocol):
+    """Holds the logs of an installation, and is the store of whichever was last opened or taken up."""
+
+    @property
+    def place(self) -> str:
+        """Names it in a message, without any password."""
+
+    def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
+        """Make this the store of that log. If there is none, `start` has it made and fills it, or raises."""
+
+    def logs(self) -> dict[str, Custody]: ...
+
+    def take_up(self, name: str, custody: Custody) -> None:
+        """Make this the store of that log in whatever state, for as long as its custody is just this."""
+
+    def hand_over(self, custody: Custody) -> None:
+        """Change the custody of the log that was taken up, after any write that is under way."""
+
+    def receive(self, name: str, custody: Custody) -> None:
+        """Take up a new, empty log, in place of any of that name that is arriving or has moved."""
+
+    def remove(self) -> None:
+        """Delete all that Tallystick keeps here. Only once every log has moved."""

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import apsw
 
-from tallystick.errors import DatabaseDamaged, StorageError
+from tallystick.errors import StorageError
+from tallystick.store.failures import CLOSED, FORKED, Busy, damaged
 
 # Earlier versions leave deleted text behind in spite of secure_delete: in the unused middle of
 # rebalanced pages, and in the keys that lead to the pages of a full-text index.
@@ -20,14 +21,6 @@ _SETTINGS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;
     PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON; PRAGMA journal_size_limit = 16777216;
 """
-
-
-class Busy(StorageError):
-    def __init__(self, path: object) -> None:
-        super().__init__(path)
-
-    def __str__(self) -> str:
-        return f"{self.args[0]} is busy: another writer, such as an import, has held it for too long"
 
 
 class Connections:
@@ -71,7 +64,7 @@ class Connections:
 
     def close(self) -> None:
         if not self._refusal:
-            self._refusal = "the log is closed"
+            self._refusal = CLOSED
             self._close_idle()
 
     def _close_idle(self) -> None:
@@ -110,7 +103,7 @@ class Connections:
         except apsw.FullError:
             raise StorageError(f"the disk that holds {self.path} is full; nothing was written") from None
         except (apsw.CorruptError, apsw.NotADBError, apsw.SQLError, apsw.ConstraintError) as error:
-            raise DatabaseDamaged(f"the database {self.path} is damaged or was altered: {error}") from None
+            raise damaged(self.path, error) from None
         except apsw.IOError as error:
             raise StorageError(f"cannot use {self.path}: {error}; is the disk full or failing?") from None
         except apsw.Error as error:
@@ -147,7 +140,7 @@ def _before_fork() -> None:
 
 def _in_child() -> None:
     for pool in _POOLS:
-        pool._refusal = "this log was opened before a fork: each process opens its own"
+        pool._refusal = FORKED
         if pool._idle or pool._users:
             _OPEN_AT_FORK.add(pool.path)
 

@@ -5,14 +5,16 @@ from collections.abc import Callable
 
 import apsw
 
-from tallystick.errors import StorageError, VerificationError, quoted
+from tallystick.errors import StorageError
+from tallystick.store.failures import changed_layout, check_version
 
 _APPLICATION_ID = int.from_bytes(b"Taly")
 
 # `erasures` counts the commits that erased something, and `purged` those whose last copies are gone.
 _LOGS = """CREATE TABLE logs (
     number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, head TEXT NOT NULL, seal BLOB NOT NULL,
-    erasures INTEGER NOT NULL DEFAULT 0, purged INTEGER NOT NULL DEFAULT 0
+    erasures INTEGER NOT NULL DEFAULT 0, purged INTEGER NOT NULL DEFAULT 0,
+    state TEXT NOT NULL DEFAULT 'active', move TEXT NOT NULL DEFAULT ''
 ) STRICT"""
 
 # Each log has its own tables; # stands for its number.
@@ -61,10 +63,7 @@ def read_version(db: apsw.Connection) -> int:
     application = db.execute("PRAGMA application_id").get
     if (version or tables) and (application != _APPLICATION_ID or version < 1):
         raise StorageError(f"{db.filename} is not a Tallystick database")
-    if version > len(MIGRATIONS):
-        raise StorageError(
-            f"{db.filename} has schema version {version}, and this Tallystick knows {len(MIGRATIONS)}: upgrade it"
-        )
+    check_version(db.filename, version, len(MIGRATIONS))
     return int(version)
 
 
@@ -82,6 +81,13 @@ def create_log(db: apsw.Connection, name: str) -> int:
     return number
 
 
+def empty_log(db: apsw.Connection, number: int) -> None:
+    for table in re.findall(r"TABLE (\w+_#)", " ".join(reversed(_PER_LOG))):
+        db.execute(numbered(f"DROP TABLE IF EXISTS {table}", number))
+    for statement in _PER_LOG:
+        db.execute(numbered(statement, number))
+
+
 def numbered(sql: str, log: int) -> str:
     return sql.replace("#", str(log))
 
@@ -97,4 +103,4 @@ def verify_layout(db: apsw.Connection) -> None:
     objects = db.execute("SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL")
     found = [(name, sql) for kind, name, sql in objects if not (kind == "table" and name in internal)]
     for name, _ in sorted(set(found) ^ expected.items(), key=str):
-        raise VerificationError(f"the database's layout was changed: {quoted(name)} is not as Tallystick made it")
+        raise changed_layout(name)

@@ -1,19 +1,22 @@
 """Transactions on the SQLite file, and the purge that completes an erasure."""
 
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import apsw
 
 from tallystick.errors import DatabaseDamaged, StorageError
-from tallystick.store.protocol import Snapshot, Transaction
+from tallystick.store.custody import Claim, Custody, check_removable, check_replaceable, check_settled
+from tallystick.store.failures import Busy
+from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.sqlite import schema
-from tallystick.store.sqlite.connections import Busy, Connections, patience
+from tallystick.store.sqlite.connections import Connections, patience
 from tallystick.store.sqlite.tables import SqliteSnapshot, SqliteTransaction
+from tallystick.store.turns import Turns
 
 
 class SqliteStore:
@@ -22,40 +25,70 @@ class SqliteStore:
     def __init__(self, path: Path, *, timeout: float) -> None:
         self._connections = Connections(path)
         self._timeout = timeout
-        self._log = 0
-        # Threads queue here, which spares them polling for SQLite's lock.
-        self._write_lock = threading.RLock()
-        self._writing = False
+        self.place = str(path)
+        self._claim, self._turns = Claim(self.place), Turns(self.place)
 
-    def open_log(self, name: str, start: Callable[[Callable[[], Transaction]], None], *, may_be_empty: bool) -> None:
-        """Make this the store of that log. If there is none, `start` has it made and fills it, or raises."""
+    def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
         with self._connections.borrow(self._timeout, create=may_be_empty) as db:
-            version = schema.read_version(db)
-            if version == 0:
-                if not may_be_empty:
-                    raise DatabaseDamaged(f"the database {db.filename} is empty: restore it from a backup")
-                self._connections.path.chmod(0o600)  # SQLite gives the WAL the same mode.
-            self._use_wal(db)
-            if version == len(schema.MIGRATIONS) and self._find_log(db, name):
+            if self._prepare(db, may_be_empty=may_be_empty) == len(schema.MIGRATIONS) and self._find_log(db, name):
                 return
 
         def make() -> Transaction:
-            self._log = schema.create_log(db, name)
-            return SqliteTransaction(db, self._log)
+            self._claim = Claim(self.place, schema.create_log(db, name), name)
+            return SqliteTransaction(db, self._claim.number)
 
         with self._transaction(self._timeout) as db:
             if not self._find_log(db, name):
+                check_settled(self.place, _logs(db))
                 start(make)
+
+    def logs(self) -> dict[str, Custody]:
+        if not self._connections.path.exists():
+            return {}
+        with self._connections.borrow(self._timeout) as db:
+            return _logs(db) if schema.read_version(db) else {}
+
+    def take_up(self, name: str, custody: Custody) -> None:
+        with self._transaction(self._timeout) as db:
+            self._claim = Claim(self.place, _number(db, name), name, custody)
+            self._check_claim(db, writing=True)
+
+    def hand_over(self, custody: Custody) -> None:
+        with self._transaction(self._timeout) as db:
+            self._check_claim(db, writing=True)
+            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*custody, self._claim.number))
+        self._claim = self._claim._replace(custody=custody)
+
+    def receive(self, name: str, custody: Custody) -> None:
+        with self._connections.borrow(self._timeout, create=True) as db:
+            self._prepare(db, may_be_empty=True)
+        with self._transaction(self._timeout) as db:
+            check_replaceable(self.place, name, _logs(db).get(name))
+            if number := _number(db, name):
+                schema.empty_log(db, number)
+                # The old copy may hold what has been erased since.
+                db.execute("UPDATE logs SET head = '', erasures = purged + 1 WHERE number = ?", (number,))
+            number = number or schema.create_log(db, name)
+            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*custody, number))
+        self._claim = Claim(self.place, number, name, custody)
+
+    def remove(self) -> None:
+        check_removable(self.place, self.logs())
+        self.close()
+        for suffix in ("-wal", "-shm", ""):
+            Path(f"{self._connections.path}{suffix}").unlink(missing_ok=True)
 
     @contextmanager
     def reading(self) -> Iterator[Snapshot]:
-        with self._connections.borrow(self._timeout) as db, closing(SqliteSnapshot(db, self._log)) as snapshot:
+        with self._connections.borrow(self._timeout) as db, closing(SqliteSnapshot(db, self._claim.number)) as snapshot:
             db.execute("BEGIN")
+            self._check_claim(db, writing=False)
             yield snapshot
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
-        with self._transaction(self._timeout) as db, closing(SqliteTransaction(db, self._log)) as transaction:
+        with self._transaction(self._timeout) as db, closing(SqliteTransaction(db, self._claim.number)) as transaction:
+            self._check_claim(db, writing=True)
             yield transaction
 
     def purge(self, wait: float) -> bool:
@@ -83,9 +116,26 @@ class SqliteStore:
     def close(self) -> None:
         self._connections.close()
 
+    def _prepare(self, db: apsw.Connection, *, may_be_empty: bool) -> int:
+        """Return the schema's version."""
+        version = schema.read_version(db)
+        if version == 0:
+            if not may_be_empty:
+                raise DatabaseDamaged(f"the database {db.filename} is empty: restore it from a backup")
+            self._connections.path.chmod(0o600)  # SQLite gives the WAL the same mode.
+        self._use_wal(db)
+        return version
+
     def _find_log(self, db: apsw.Connection, name: str) -> bool:
-        self._log = int(db.execute("SELECT number FROM logs WHERE name = ?", (name,)).get or 0)
-        return self._log != 0
+        self._claim = Claim(self.place, _number(db, name), name)
+        if self._claim.number:
+            self._check_claim(db, writing=False)
+        return self._claim.number != 0
+
+    def _check_claim(self, db: apsw.Connection, *, writing: bool) -> None:
+        row = db.execute("SELECT name, state, move FROM logs WHERE number = ?", (self._claim.number,)).get
+        name, *custody = row or (None,)
+        self._claim.check(name, Custody(*custody), writing=writing)
 
     def _use_wal(self, db: apsw.Connection) -> None:
         # When two processes switch a new file at once, SQLite refuses one without asking the busy handler.
@@ -126,14 +176,14 @@ class SqliteStore:
     @contextmanager
     def _exclusive(self, wait: float) -> Iterator[apsw.Connection]:
         self._connections.check_usable()
-        if not self._write_lock.acquire(timeout=wait):
-            raise Busy(self._connections.path)
-        nested, self._writing = self._writing, True
-        try:
-            if nested:
-                raise StorageError("the log cannot be written to from inside one of its own writes")
-            with self._connections.borrow(wait) as db:
-                yield db
-        finally:
-            self._writing = nested
-            self._write_lock.release()
+        with self._turns.take(wait), self._connections.borrow(wait) as db:
+            yield db
+
+
+def _number(db: apsw.Connection, name: str) -> int:
+    return int(db.execute("SELECT number FROM logs WHERE name = ?", (name,)).get or 0)
+
+
+def _logs(db: apsw.Connection) -> dict[str, Custody]:
+    found: list[Any] = db.execute("SELECT name, state, move FROM logs ORDER BY name").fetchall()
+    return {name: Custody(state, move) for name, state, move in found}

@@ -1,16 +1,17 @@
 """One log's tables, read and written inside a transaction that the store has begun."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import apsw
 
-from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.merkle import node_position
-from tallystick.store.protocol import Filing, Filter, Span, Tenant
-from tallystick.store.sqlite import rows, schema, selection
+from tallystick.store import rows
+from tallystick.store.failures import foreign_rows, wrong_index
+from tallystick.store.protocol import Filing, Filter
+from tallystick.store.selection import order
+from tallystick.store.sqlite import schema, selection
+from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, entry_row
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
 _REWRITES_PER_CUT = 500
@@ -23,7 +24,9 @@ _INDEXED_COLUMNS = {
 }
 
 
-class SqliteSnapshot:
+class SqliteSnapshot(SqlSnapshot):
+    _AS_BYTES = "CAST({} AS BLOB)"
+
     def __init__(self, db: apsw.Connection, log: int) -> None:
         self._db, self._log = db, log
         self._streams: set[apsw.Cursor] = set()
@@ -40,76 +43,26 @@ class SqliteSnapshot:
     def end(self) -> int:
         return int(self._execute("SELECT coalesce(max(idx) + 1, 0) FROM entries_#").get)
 
-    def node(self, level: int, number: int) -> bytes:
-        digest = self._execute("SELECT hash FROM nodes_# WHERE position = ?", (node_position(level, number),)).get
-        if not isinstance(digest, bytes):
-            raise VerificationError("a node of the tree that covers it is missing", ((number + 1) << level) - 1)
-        return digest
-
-    def entry(self, index: int) -> Entry:
-        row = self._execute(f"SELECT {rows.COLUMNS} FROM entries_# WHERE idx = ?", (index,)).get
-        if row is None:
-            raise VerificationError("it is missing from the database", index)
-        return rows.unpack(row)
-
-    def entries(self, start: int = 0) -> Iterator[Entry]:
-        return self._entries("idx >= ? ORDER BY idx", start)
-
-    def entries_of(self, tenant: int) -> Iterator[Entry]:
-        return self._entries("tenant = ? ORDER BY seq", tenant)
-
-    def tenant(self, key: int | str) -> Tenant | None:
-        column, value = ("number", key) if isinstance(key, int) else ("group_id", key.encode())
-        row = self._execute(f"SELECT * FROM tenants_# WHERE {column} = ?", (value,)).get
-        return None if row is None else _tenant(row)
-
-    def tenants(self) -> Iterator[Tenant]:
-        return map(_tenant, self._stream("SELECT * FROM tenants_# ORDER BY number"))
+    def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:
+        return map(self.entry, indexes)
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
-        source, bindings = selection.select(self._execute, wanted, past, rising=rising)
-        order = "time, idx" if rising else "time DESC, idx DESC"
+        source, bindings = selection.select(self._query, wanted, past, rising=rising)
         # Only indexes are sorted, so no value can reach a temporary file.
-        for (index,) in self._stream(f"SELECT idx FROM {source} ORDER BY {order}", bindings):
+        for (index,) in self._stream(f"SELECT idx FROM {source} ORDER BY {order(rising=rising)}", bindings):
             yield self.entry(index)
 
     def count(self, wanted: Filter) -> int:
-        source, bindings = selection.select(self._execute, wanted)
+        source, bindings = selection.select(self._query, wanted)
         return int(self._execute(f"SELECT count(*) FROM {source}", bindings).get)
 
     def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
-        def during(start: int, end: int) -> Filter:
-            return replace(wanted, time=(max(start, wanted.time[0]), min(end, wanted.time[1])))
-
         if not (wanted.required or wanted.excluded):  # Counting ranges of an index needs no sorting.
-            return [self.count(during(start, start + starts.step)) for start in starts]
-        source, bindings = selection.select(self._execute, during(starts.start, starts.stop))
+            return [self.count(during(wanted, start, start + starts.step)) for start in starts]
+        source, bindings = selection.select(self._query, during(wanted, starts.start, starts.stop))
         sql = f"SELECT (time - ?) / ?, count(*) FROM {source} GROUP BY 1"
         counts = dict(self._execute(sql, (starts.start, starts.step, *bindings)))
         return [counts.get(number, 0) for number in range(len(starts))]
-
-    def requests(self, keys: Collection[bytes]) -> dict[bytes, Span]:
-        return {key: Span(first, size) for key, first, size in self._look_up("requests", keys)}
-
-    def signatures(self, keys: Collection[bytes]) -> set[bytes]:
-        return {key for (key,) in self._look_up("signatures", keys)}
-
-    def record(self, name: str) -> bytes | None:
-        body: bytes | None = self._execute("SELECT CAST(body AS BLOB) FROM records_# WHERE name = ?", (name,)).get
-        return body
-
-    def records(self, prefix: str) -> Iterator[tuple[str, bytes]]:
-        sql = "SELECT CAST(name AS BLOB), CAST(body AS BLOB) FROM records_# WHERE name >= ? AND name < ? ORDER BY name"
-        for name, body in self._stream(sql, (prefix, prefix + "\x7f")):
-            yield name.decode(errors="replace"), body or b""
-
-    def imports(self, fingerprint: bytes | None) -> list[Span]:
-        found = self._stream("SELECT first, size FROM imports_# WHERE fingerprint IS ? ORDER BY first", (fingerprint,))
-        return [Span(*row) for row in found]
-
-    def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
-        for row in self._stream(f"SELECT {rows.COLUMNS}, shelf, time FROM entries_# ORDER BY idx"):
-            yield rows.unpack_exactly(row), row[-2], row[-1]
 
     def postings(self) -> Iterator[tuple[str, int]]:
         # Through MATCH, since a damaged index can list a term that a search would not reach.
@@ -126,8 +79,7 @@ class SqliteSnapshot:
         for table in ("entries", "tenants", "terms"):
             findings = self._execute(f"PRAGMA integrity_check({table}_#)").fetchall()
             if findings != [("ok",)]:
-                reason = f"an index of the database disagrees with its table: {quoted(findings[0][0])}"
-                raise VerificationError(reason, self._first_unindexed())
+                raise wrong_index(str(findings[0][0]), self._first_unindexed())
 
     def _first_unindexed(self) -> int | None:
         lookups = (
@@ -140,12 +92,22 @@ class SqliteSnapshot:
         first: int | None = self._execute(sql).get
         return first
 
-    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Any]:
-        sql = schema.numbered(f"SELECT * FROM {table}_# WHERE key = ?", self._log)
+    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
+        sql = schema.numbered(f"SELECT * FROM {table} WHERE key = ?", self._log)
         return self._db.executemany(sql, [(key,) for key in keys]).fetchall()
 
-    def _entries(self, condition: str, *bindings: int) -> Iterator[Entry]:
-        return map(rows.unpack, self._stream(f"SELECT {rows.COLUMNS} FROM entries_# WHERE {condition}", bindings))
+    def _node(self, position: int) -> object:
+        return self._execute("SELECT hash FROM nodes_# WHERE position = ?", (position,)).get
+
+    def _entry_row(self, index: int) -> Row | None:
+        row: Row | None = self._execute(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", (index,)).get
+        return row
+
+    def _entry_rows(self, clauses: str, *bindings: int) -> Iterator[Row]:
+        return self._stream(f"SELECT {self._entry_columns} FROM entries_# {clauses}", bindings)
+
+    def _query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
+        return self._execute(sql, bindings).fetchall()
 
     def _execute(self, sql: str, bindings: Sequence[Any] = ()) -> apsw.Cursor:
         return self._db.execute(schema.numbered(sql, self._log), tuple(bindings))
@@ -157,26 +119,16 @@ class SqliteSnapshot:
         self._streams.discard(cursor)
 
 
-class SqliteTransaction(SqliteSnapshot):
+class SqliteTransaction(SqliteSnapshot, SqlTransaction):
     _replaced = 0
     _index_needs_rewrite = False
 
-    def set_head(self, signed: bytes, seal: bytes) -> None:
-        self._execute("UPDATE logs SET head = ?, seal = ? WHERE number = #", (signed.decode(), seal))
+    def expect(self, groups: Collection[str]) -> None:
+        """A look-up here costs no round trip."""
 
     def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
-        first = node_position(0, entries[0][0].leaf.index)
-        try:
-            self._execute_many(
-                "INSERT INTO entries_# VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                [
-                    (*rows.pack_leaf(entry.leaf), filing.shelf, filing.time, *rows.pack_values(entry))
-                    for entry, filing in entries
-                ],
-            )
-            self._execute_many("INSERT INTO nodes_# VALUES (?, ?)", enumerate(nodes, first))
-        except apsw.ConstraintError as error:
-            raise VerificationError(f"the database holds rows that the log did not write: {error}") from None
+        self._insert("entries_#", [entry_row(entry, filing) for entry, filing in entries])
+        self._add_nodes(entries[0][0], nodes)
         self._add_terms(entries)
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
@@ -187,17 +139,17 @@ class SqliteTransaction(SqliteSnapshot):
         self._execute(
             "INSERT INTO terms_# (terms_#, rank) VALUES ('secure-delete', ?)", (not self._index_needs_rewrite,)
         )
-        self._execute_many(
+        self._change(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
             [(entry.leaf.index, " ".join(old.terms)) for entry, old, _ in changes],
         )
         self._add_terms([(entry, new) for entry, _, new in changes])
-        self._execute_many(
+        self._change(
             "UPDATE entries_# SET shelf = ?, time = ?, salts = ?, texts = ? WHERE idx = ?",
             [(new.shelf, new.time, *rows.pack_values(entry), entry.leaf.index) for entry, _, new in changes],
         )
         # A file's fingerprint would confirm a guess at what the file held.
-        self._execute_many(
+        self._change(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
             AND first = (SELECT max(first) FROM imports_# WHERE first <= ?1) AND ?1 < first + size""",
             [(entry.leaf.index,) for entry, _, _ in changes],
@@ -208,49 +160,18 @@ class SqliteTransaction(SqliteSnapshot):
             self._execute("INSERT INTO terms_# (terms_#) VALUES ('optimize')")
         self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
 
-    def put_tenant(self, tenant: Tenant) -> None:
-        self._execute(
-            """INSERT INTO tenants_# VALUES (?1, ?2, ?3, ?4)
-            ON CONFLICT (number) DO UPDATE SET group_id = ?2, size = ?3, seal = ?4""",
-            (
-                tenant.number,
-                None if tenant.group is None else tenant.group.encode(),
-                tenant.size,
-                tenant.seal,
-            ),
-        )
-
-    def put_requests(self, spans: Mapping[bytes, Span]) -> None:
-        self._execute_many("INSERT INTO requests_# VALUES (?, ?, ?)", [(key, *span) for key, span in spans.items()])
-
-    def put_signatures(self, keys: Collection[bytes]) -> None:
-        self._execute_many("INSERT INTO signatures_# VALUES (?)", [(key,) for key in keys])
-
-    def drop_signatures(self, below: bytes) -> None:
-        self._execute("DELETE FROM signatures_# WHERE key < ?", (below,))
-
-    def put_record(self, name: str, body: bytes | None) -> None:
-        if body is None:
-            self._execute("DELETE FROM records_# WHERE name = ?", (name,))
-        else:
-            self._execute("INSERT OR REPLACE INTO records_# VALUES (?, ?)", (name, body))
-
-    def put_import(self, fingerprint: bytes, span: Span) -> None:
-        self._execute("INSERT OR REPLACE INTO imports_# VALUES (?, ?, ?)", (*span, fingerprint))
-
     def _add_terms(self, entries: Sequence[tuple[Entry, Filing]]) -> None:
-        self._execute_many(
+        self._change(
             "INSERT INTO terms_# (rowid, terms) VALUES (?, ?)",
             [(entry.leaf.index, " ".join(filing.terms)) for entry, filing in entries],
         )
 
-    def _execute_many(self, sql: str, bindings: Iterable[tuple[Any, ...]]) -> None:
+    def _change(self, sql: str, bindings: Iterable[Row]) -> None:
         self._db.executemany(schema.numbered(sql, self._log), bindings)
 
-
-def _tenant(row: tuple[Any, ...]) -> Tenant:
-    try:
-        number, group, size, seal = row
-        return Tenant(number, None if group is None else group.decode(), size, bytes(seal))
-    except (ValueError, TypeError, AttributeError):
-        raise VerificationError(f"the record of tenant {quoted(row[0])} no longer decodes") from None
+    def _insert(self, table: str, new: Sequence[Row]) -> None:
+        try:
+            if new:
+                self._change(f"INSERT INTO {table} VALUES ({', '.join('?' * len(new[0]))})", new)
+        except apsw.ConstraintError as error:
+            raise foreign_rows(error) from None

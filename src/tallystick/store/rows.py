@@ -7,9 +7,6 @@ import msgspec
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import MARKER_PREFIX, Entry, Leaf, Value
 
-# Text is read as bytes, so that broken UTF-8 is met here, where the entry can be named.
-COLUMNS = "idx, id, CAST(kind AS BLOB), received, tenant, seq, item, salts, CAST(texts AS BLOB)"
-
 _TEXTS = msgspec.json.Decoder(dict[str, str | None])
 
 
@@ -36,6 +33,7 @@ def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
 
 
 def unpack(row: tuple[Any, ...]) -> Entry:
+    """Text comes as bytes, so that broken UTF-8 is met here, where the entry can be named."""
     index, entry_id, kind, received, tenant, seq, item, salts, texts = row[:9]
     try:
         leaf = {

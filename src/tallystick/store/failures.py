@@ -1,0 +1,35 @@
+"""What goes wrong in either store, in the same words."""
+
+from tallystick.errors import DatabaseDamaged, StorageError, VerificationError, quoted
+
+CLOSED = "the log is closed"
+FORKED = "this log was opened before a fork: each process opens its own"
+
+
+class Busy(StorageError):
+    def __init__(self, place: object) -> None:
+        super().__init__(place)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is busy: another writer, such as an import, has held it for too long"
+
+
+def damaged(place: object, cause: object) -> DatabaseDamaged:
+    return DatabaseDamaged(f"the database {place} is damaged or was altered: {cause}")
+
+
+def changed_layout(name: str) -> VerificationError:
+    return VerificationError(f"the database's layout was changed: {quoted(name)} is not as Tallystick made it")
+
+
+def foreign_rows(cause: object) -> VerificationError:
+    return VerificationError(f"the database holds rows that the log did not write: {cause}")
+
+
+def wrong_index(finding: str, index: int | None) -> VerificationError:
+    return VerificationError(f"an index of the database disagrees with its table: {quoted(finding)}", index)
+
+
+def check_version(place: object, found: int, known: int) -> None:
+    if found > known:
+        raise StorageError(f"{place} has schema version {found}, and this Tallystick knows {known}: upgrade it")

@@ -1,0 +1,69 @@
+"""The part of a Filter that is the same SQL in either store. Users' text reaches the database only as bound values."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+from tallystick.evidence.times import EARLIEST, LATEST
+from tallystick.store.protocol import Filter
+
+# Up to this many candidates are fetched and sorted. For more, walking an index in order is cheaper.
+FEW = 2000
+
+Query = Callable[[str, Sequence[Any]], list[Any]]
+
+
+class Where:
+    """Conditions that all hold. A plus before a column keeps the planner from using an index for it."""
+
+    def __init__(self) -> None:
+        self._conditions: list[str] = []
+        self.bindings: list[Any] = []
+
+    def __str__(self) -> str:
+        return " AND ".join(self._conditions)
+
+    def add(self, condition: str, *values: object) -> None:
+        self._conditions.append(condition)
+        self.bindings.extend(values)
+
+    def among(self, column: str, values: Collection[Any]) -> None:
+        self.add(f"{column} IN ({', '.join('?' * len(values))})" if values else f"{column} IN (NULL)", *values)
+
+    def ids(self, ids: Collection[str]) -> None:
+        self.among("id", [bytes.fromhex(entry_id) for entry_id in ids])
+
+    def listed(self, wanted: Filter, past: tuple[int, int] | None, *, rising: bool) -> None:
+        """All that the filter asks of an entry's id, tenant, shelf and time."""
+        if wanted.ids is not None:
+            self.ids(wanted.ids)
+        if wanted.tenants is not None:
+            self.among("tenant", wanted.tenants)
+        self.among("shelf", [int(shelf) for shelf in wanted.shelves])
+        earliest, end = wanted.time
+        if past is not None and rising:
+            earliest = max(earliest, past[0])
+            self.add("(time > ? OR +idx > ?)", *past)
+        elif past is not None:
+            end = min(end, past[0] + 1)
+            self.add("(time < ? OR +idx < ?)", *past)
+        if earliest != EARLIEST:
+            self.add("time >= ?", earliest)
+        if end != LATEST + 1:
+            self.add("time < ?", end)
+
+
+def order(*, rising: bool) -> str:
+    return "time, idx" if rising else "time DESC, idx DESC"
+
+
+def index_range(query: Query, wanted: Filter) -> range:
+    """`received` never falls, so a range of it is a range of indexes and needs no index of its own."""
+    if wanted.received is None:
+        return range(wanted.size)
+
+    def received(index: int) -> int:
+        found = query("SELECT received FROM entries_# WHERE idx = ?", (index,))
+        return int(found[0][0] or 0) if found else 0
+
+    return range(*(bisect_left(range(wanted.size), bound, key=received) for bound in wanted.received))

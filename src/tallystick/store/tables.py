@@ -1,0 +1,168 @@
+"""The tables and statements that both stores share. A statement has ? or ?N for a value, and # for the log's number."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.merkle import node_position
+from tallystick.store import rows
+from tallystick.store.protocol import Filing, Filter, Span, Tenant
+
+Row = tuple[Any, ...]
+
+
+class SqlSnapshot(ABC):
+    _AS_BYTES: str  # Reads the text column {} as its UTF-8.
+
+    @abstractmethod
+    def _query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]: ...
+
+    @abstractmethod
+    def _stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[Row]:
+        """For a result of any size. Other statements may run meanwhile."""
+
+    @abstractmethod
+    def _entry_rows(self, clauses: str, *bindings: int) -> Iterator[Row]:
+        """Rows for `rows.unpack`, each followed by its shelf and time."""
+
+    @abstractmethod
+    def _entry_row(self, index: int) -> Row | None: ...
+
+    @abstractmethod
+    def _node(self, position: int) -> object: ...
+
+    @abstractmethod
+    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]: ...
+
+    def node(self, level: int, number: int) -> bytes:
+        digest = self._node(node_position(level, number))
+        if not isinstance(digest, bytes):
+            raise VerificationError("a node of the tree that covers it is missing", ((number + 1) << level) - 1)
+        return digest
+
+    def entry(self, index: int) -> Entry:
+        return found_entry(self._entry_row(index), index)
+
+    def entries(self, start: int = 0) -> Iterator[Entry]:
+        return map(rows.unpack, self._entry_rows("WHERE idx >= ? ORDER BY idx", start))
+
+    def entries_of(self, tenant: int) -> Iterator[Entry]:
+        return map(rows.unpack, self._entry_rows("WHERE tenant = ? ORDER BY seq", tenant))
+
+    def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
+        for row in self._entry_rows("ORDER BY idx"):
+            yield rows.unpack_exactly(row), row[9], row[10]
+
+    def tenant(self, key: int | str) -> Tenant | None:
+        column, value = ("number", key) if isinstance(key, int) else ("group_id", key.encode())
+        return next(map(unpack_tenant, self._query(f"SELECT * FROM tenants_# WHERE {column} = ?", (value,))), None)
+
+    def tenants(self) -> Iterator[Tenant]:
+        return map(unpack_tenant, self._stream("SELECT * FROM tenants_# ORDER BY number"))
+
+    def requests(self, keys: Collection[bytes]) -> dict[bytes, Span]:
+        return {key: Span(first, size) for key, first, size in self._look_up("requests_#", keys)}
+
+    def signatures(self, keys: Collection[bytes]) -> set[bytes]:
+        return {key for (key,) in self._look_up("signatures_#", keys)}
+
+    def record(self, name: str) -> bytes | None:
+        return next(
+            (_body(body) for (body,) in self._query("SELECT body FROM records_# WHERE name = ?", (name,))), None
+        )
+
+    def records(self, prefix: str) -> Iterator[tuple[str, bytes]]:
+        sql = f"SELECT {self._AS_BYTES.format('name')}, body FROM records_# WHERE name >= ? AND name < ? ORDER BY name"
+        for name, body in self._stream(sql, (prefix, prefix + "\x7f")):
+            yield name.decode(errors="replace"), _body(body)
+
+    def imports(self, fingerprint: bytes | None) -> list[Span]:
+        sql = "SELECT first, size FROM imports_# WHERE fingerprint IS NOT DISTINCT FROM ? ORDER BY first"
+        return [Span(*row) for row in self._query(sql, (fingerprint,))]
+
+    def all_requests(self) -> Iterator[tuple[bytes, Span]]:
+        return ((key, Span(first, size)) for key, first, size in self._stream("SELECT * FROM requests_# ORDER BY key"))
+
+    def all_signatures(self) -> Iterator[bytes]:
+        return (key for (key,) in self._stream("SELECT key FROM signatures_# ORDER BY key"))
+
+    def all_imports(self) -> Iterator[tuple[bytes | None, Span]]:
+        for first, size, fingerprint in self._stream("SELECT * FROM imports_# ORDER BY first"):
+            yield fingerprint, Span(first, size)
+
+    @cached_property
+    def _entry_columns(self) -> str:
+        kind, texts = map(self._AS_BYTES.format, ("kind", "texts"))
+        return f"idx, id, {kind}, received, tenant, seq, item, salts, {texts}, shelf, time"
+
+
+class SqlTransaction(SqlSnapshot):
+    @abstractmethod
+    def _change(self, sql: str, bindings: Iterable[Row]) -> None:
+        """Run the statement for each of the bindings."""
+
+    @abstractmethod
+    def _insert(self, table: str, new: Sequence[Row]) -> None: ...
+
+    def set_head(self, signed: bytes, seal: bytes) -> None:
+        self._change("UPDATE logs SET head = ?, seal = ? WHERE number = #", [(signed.decode(), seal)])
+
+    def put_tenant(self, tenant: Tenant) -> None:
+        self._change(
+            """INSERT INTO tenants_# VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT (number) DO UPDATE SET group_id = ?2, size = ?3, seal = ?4""",
+            [(tenant.number, None if tenant.group is None else tenant.group.encode(), tenant.size, tenant.seal)],
+        )
+
+    def put_requests(self, spans: Mapping[bytes, Span]) -> None:
+        self._insert("requests_#", [(key, *span) for key, span in spans.items()])
+
+    def put_signatures(self, keys: Collection[bytes]) -> None:
+        self._insert("signatures_#", [(key,) for key in keys])
+
+    def drop_signatures(self, below: bytes) -> None:
+        self._change("DELETE FROM signatures_# WHERE key < ?", [(below,)])
+
+    def put_record(self, name: str, body: bytes | None) -> None:
+        if body is None:
+            self._change("DELETE FROM records_# WHERE name = ?", [(name,)])
+        else:
+            sql = "INSERT INTO records_# VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET body = ?2"
+            self._change(sql, [(name, body)])
+
+    def put_import(self, fingerprint: bytes | None, span: Span) -> None:
+        sql = "INSERT INTO imports_# VALUES (?1, ?2, ?3) ON CONFLICT (first) DO UPDATE SET size = ?2, fingerprint = ?3"
+        self._change(sql, [(*span, fingerprint)])
+
+    def _add_nodes(self, first: Entry, nodes: Sequence[bytes]) -> None:
+        self._insert("nodes_#", list(enumerate(nodes, node_position(0, first.leaf.index))))
+
+
+def entry_row(entry: Entry, filing: Filing) -> Row:
+    return (*rows.pack_leaf(entry.leaf), int(filing.shelf), filing.time, *rows.pack_values(entry))
+
+
+def found_entry(row: Row | None, index: int) -> Entry:
+    if row is None:
+        raise VerificationError("it is missing from the database", index)
+    return rows.unpack(row)
+
+
+def unpack_tenant(row: Row) -> Tenant:
+    try:
+        number, group, size, seal = row
+        return Tenant(number, None if group is None else group.decode(), size, bytes(seal))
+    except (ValueError, TypeError, AttributeError):
+        raise VerificationError(f"the record of tenant {quoted(row[0])} no longer decodes") from None
+
+
+def during(wanted: Filter, start: int, end: int) -> Filter:
+    return replace(wanted, time=(max(start, wanted.time[0]), min(end, wanted.time[1])))
+
+
+def _body(stored: object) -> bytes:
+    return stored if isinstance(stored, bytes) else b""
