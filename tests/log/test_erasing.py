@@ -4,7 +4,7 @@ import pytest
 
 from tallystick import ErasurePending, InputError, Log, NotFound
 from tallystick.evidence import erasures
-from tallystick.log import erasing
+from tallystick.log import blanking, erasing
 from tests.support import export_lines, fails, folder_bytes, indexes, sql, verify_lines
 
 
@@ -104,7 +104,7 @@ def test_a_group_is_known_while_any_event_names_it(log, folder, receipts):
 
 def test_a_large_erasure_takes_several_entries(log, monkeypatch):
     monkeypatch.setattr(erasures, "_ERASES_BYTES", 200)
-    monkeypatch.setattr(erasing, "BUFFER_BYTES", 1000)
+    monkeypatch.setattr(blanking, "BUFFER_BYTES", 1000)
     log.append_many({"action": "a", "actor.id": f"u{n % 2}"} for n in range(60))
     assert len(log.erase(actor="u0", reason="r").entries) == 6
     assert log.verify().erased_values == 30

@@ -23,12 +23,19 @@ def test_everything_is_private_whatever_the_umask(folder):
     finally:
         os.umask(umask)
     files = dict.fromkeys(["log.db", "log.db-wal", "log.db-shm", "default.key"], 0o600)
-    assert modes == {"data": 0o700, "keys": 0o700, **files}
+    assert modes == {
+        "data": 0o700,
+        "keys": 0o700,
+        "memory": 0o700,
+        "default.head": 0o600,
+        "default.settings": 0o600,
+        **files,
+    }
 
 
 def test_the_database_holds_no_secret(log, closed):
     database = (closed / "log.db").read_bytes()
-    for secret in (log._keys.secret, log._keys.signing.signing_key.seed):
+    for secret in (log._keys.pair.secret, log._keys.signing.signing_key.seed):
         assert secret not in database
         assert secret.hex().encode() not in database
     assert log._keys.signing.secret_line()[-40:].encode() not in database

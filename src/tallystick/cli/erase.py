@@ -33,6 +33,7 @@ _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 )
 @click.option("--reason", metavar="TEXT", help="Why, for the record. Required.")
 @click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]")
+@click.option("--skip-held", is_flag=True, help="Erase what no legal hold covers, instead of refusing.")
 @click.option("--yes", is_flag=True, help="Do not preview and ask.")
 @click.option("--dry-run", is_flag=True, help="Only preview.")
 @click.option("--finish", is_flag=True, help="Only remove the copies that an earlier erasure had to leave on disk.")
@@ -49,6 +50,7 @@ def erase(
     group: str | None,
     attributes: tuple[str, ...],
     in_keys: bool,
+    skip_held: bool,
     reason: str | None,
     by: str | None,
     yes: bool,
@@ -68,7 +70,7 @@ def erase(
         raise click.UsageError("give a --reason, which the log keeps")
     with open_log() as log:
         if reason is None or finish:
-            _finish(log, wait)
+            finish_erasures(log, wait)
             say_json({"complete": True}) if as_json else say("No copy of an erased value is left in the data folder.")
             return
         run = partial(
@@ -81,6 +83,7 @@ def erase(
             group=group,
             attributes=attributes,
             in_keys=in_keys,
+            skip_held=skip_held,
             reason=reason,
             by=login_name() if by is None else by,
             wait=wait,
@@ -89,10 +92,10 @@ def erase(
             preview = run(dry_run=True)
             if dry_run or _is_empty(preview):
                 if not dry_run:
-                    _finish(log, wait)
+                    finish_erasures(log, wait)
                 _report(preview, "Would erase", as_json, complete=False)
                 return
-            _confirm(preview)
+            confirm(_describe(preview, "This will erase"))
         try:
             erasure = run()
         except ErasurePending as pending:
@@ -102,15 +105,15 @@ def erase(
         _report(erasure, "Erased", as_json, complete=True)
 
 
-def _finish(log: "Log", wait: float) -> None:
+def finish_erasures(log: "Log", wait: float) -> None:
     if not log.finish_erasures(wait=wait):
         raise StorageError(
             f"copies of erased values are still on disk: another program is reading the database. {_ADVICE}"
         )
 
 
-def _confirm(preview: "Erasure") -> None:
-    for line in _describe(preview, "This will erase"):
+def confirm(consequences: list[str]) -> None:
+    for line in consequences:
         note(line)
     print("It cannot be undone. Erase? [y/N] ", end="", file=sys.stderr, flush=True)
     answer = sys.stdin.readline() if sys.stdin else ""
@@ -131,7 +134,11 @@ def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> 
 
 def _describe(erasure: "Erasure", verb: str) -> list[str]:
     if _is_empty(erasure):
-        lines = ["Nothing matches, so nothing was erased."]
+        lines = [
+            "Nothing else matches, so nothing was erased."
+            if erasure.held
+            else "Nothing matches, so nothing was erased."
+        ]
     else:
         whole = f": {_listed(erasure.values)}" if erasure.values else ""
         if erasure.dropped:
@@ -155,6 +162,7 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
         lines.append(
             f"Warning: the id goes but not {_listed(erasure.stranded)}, which --actor and --target then cannot find."
         )
+    lines += [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
     if erasure.keys:
         lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.keys[:10]))}.")
         lines.append("--in-keys drops the events that have them. A name that an erasure entry lists stays for good.")

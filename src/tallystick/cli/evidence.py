@@ -1,4 +1,4 @@
-"""checkpoint, prove, export, verify and key."""
+"""checkpoint, prove, export and verify."""
 
 import os
 from pathlib import Path
@@ -100,21 +100,6 @@ def verify(file: str | None, key: str | None, since: str | None, as_json: bool) 
     else:
         for line in _summary(report):
             say(line)
-
-
-@click.group()
-@location_options
-def key() -> None:
-    """The log's signing key."""
-
-
-@key.command()
-@json_option
-@location_options
-def show(as_json: bool) -> None:
-    """Print the public key."""
-    with open_log() as log:
-        say_json({"key": log.public_key}) if as_json else say(log.public_key)
 
 
 def _verify(file: str | None, key: str | None, earlier: dict[str, Any] | None) -> "Report":

@@ -93,13 +93,14 @@ def location() -> "Location":
 
     if os.environ.get("TALLYSTICK_DATABASE_URL"):
         raise InputError("TALLYSTICK_DATABASE_URL is set, but this version keeps entries only in SQLite")
-    return Location(data_folder())
+    return Location(data_folder(), private_keys=_private_keys())
 
 
 def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
     from tallystick import Log
 
-    return Log(location().folder, name=log_name(), create=create, origin=origin)
+    place, name = location(), log_name()
+    return Log(place.folder, name=name, create=create, origin=origin, private_key=place.private_keys.get(name))
 
 
 def may_start_log() -> bool:
@@ -141,6 +142,12 @@ def read_text(path: str, *, limit: int) -> str:
             return data.decode(encoding)
         except UnicodeDecodeError as error:
             raise InputError(f"byte {error.start} is not {error.encoding.upper()}; save the file as UTF-8") from None
+
+
+def _private_keys() -> dict[str, str]:
+    """TALLYSTICK_PRIVATE_KEY for the default log, and TALLYSTICK_PRIVATE_KEY_EU__WEST for the log eu-west."""
+    found = ((re.fullmatch(r"TALLYSTICK_PRIVATE_KEY(?:_(.+))?", name), text) for name, text in os.environ.items())
+    return {(match[1] or "default").lower().replace("__", "-"): text for match, text in found if match and text}
 
 
 def _setting(name: str, default: str) -> str:

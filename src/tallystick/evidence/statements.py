@@ -32,10 +32,21 @@ class GroupStatement(msgspec.Struct, frozen=True):
     count: Count
 
 
-Statement = TypeVar("Statement", Checkpoint, GroupStatement)
+class Handover(msgspec.Struct, frozen=True):
+    """The key `old` signs trees up to this one, of that size and root, and the key `new` signs larger ones."""
+
+    type: Literal["tallystick/handover/1"]
+    origin: str
+    size: Count
+    root: Hex32
+    old: str
+    new: str
 
 
-def sign_statement(statement: Checkpoint | GroupStatement, key: PrivateKey) -> dict[str, Any]:
+Statement = TypeVar("Statement", Checkpoint, GroupStatement, Handover)
+
+
+def sign_statement(statement: Checkpoint | GroupStatement | Handover, key: PrivateKey) -> dict[str, Any]:
     return signed_json.sign(msgspec.structs.asdict(statement), entity=key.public.origin, key=key.signing_key)
 
 

@@ -17,6 +17,7 @@ from tallystick.evidence.documents import (
     parse_header,
 )
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.handovers import Opened, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
@@ -46,8 +47,7 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
     `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
     Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
     """
-    public_key = PublicKey.parse(key)
-    earlier = open_earlier(since, key=public_key)
+    public_key, since = PublicKey.parse(key), kept_checkpoint(since)
     if isinstance(evidence, Mapping):
         canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
         reader, header = None, parse_header(dict(evidence))
@@ -56,13 +56,14 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
         header = parse_header(reader.first())
     else:
         raise InputError("the evidence must be a file opened with 'rb', or a proof")
-    checkpoint = open_statement(header.checkpoint, Checkpoint, key=public_key, name="the checkpoint")
+    checkpoint, earlier, history = opened = open_checkpoints(header.checkpoint, since, key=public_key)
 
     if isinstance(header, ExportHeader):
-        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), checkpoint, earlier)
+        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), opened)
         return summarise("export", ledger, checkpoint, earlier)
     if isinstance(header, GroupHeader):
-        statement = open_statement(header.statement, GroupStatement, key=public_key, name="the group's statement")
+        signer = history.key_for(checkpoint.size)
+        statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
         ledger = _verify_group(reader.rest(ProvenEntry) if reader else (), statement, checkpoint)
         report = replace(summarise("group export", ledger, checkpoint, earlier), group=statement.group)
     else:
@@ -74,24 +75,29 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
     return report
 
 
-def open_earlier(signed: Mapping[str, Any] | None, *, key: PublicKey) -> Checkpoint | None:
-    """Open a checkpoint that the caller kept, alone or as part of an export's header or a proof."""
+def kept_checkpoint(signed: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    """The signed checkpoint that the caller kept, alone or as part of an export's header or a proof."""
     if signed is None:
         return None
     if isinstance(signed, Mapping) and "format" in signed:
         signed = signed.get("checkpoint")
     if not isinstance(signed, Mapping) or "signatures" not in signed:
         raise InputError("the earlier checkpoint is not a signed checkpoint, as `tallystick checkpoint` prints")
-    return open_statement(dict(signed), Checkpoint, key=key, name="the earlier checkpoint")
+    return signed
 
 
-def verify_log(entries: Iterable[Entry], checkpoint: Checkpoint, earlier: Checkpoint | None) -> Ledger:
+def verify_log(entries: Iterable[Entry], opened: Opened) -> Ledger:
     """Check that these are all of the checkpoint's entries, in order and unaltered."""
+    checkpoint, earlier, history = opened
     ledger, tree = Ledger(), merkle.Frontier()
+    handovers = {handover.size for handover in history.handovers}
     root_then = tree.root()
     for entry in entries:
         check_position(entry, tree.size, checkpoint)
         ledger.add(entry)
+        is_handover = entry.leaf.kind == "key" and history.verify_key_entry(entry, tree.root())
+        if tree.size in handovers and not is_handover:
+            raise VerificationError("the key was handed over here, but the entry does not say so", tree.size)
         tree.append(entry.leaf.hash())
         if earlier and tree.size == earlier.size:
             root_then = tree.root()

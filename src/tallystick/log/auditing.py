@@ -2,32 +2,48 @@
 
 import os
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
-from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import Report, summarise, verify_log
 from tallystick.log.filing import file_entry
+from tallystick.log.head import WAYS_ON, RolledBack, check_remembered, read_signed_head, suspecting_a_backup
 from tallystick.log.keyring import Keyring
+from tallystick.log.memory import Remembered
 from tallystick.log.records import verify_records
 from tallystick.log.settings import verify_settings
 from tallystick.log.tenants import seal
-from tallystick.log.writer import open_head
 from tallystick.store.protocol import Snapshot
 
 _MODULUS = 1 << 63
 
 
-def audit(view: Snapshot, keys: Keyring, key: PublicKey, earlier: Checkpoint | None) -> Report:
+def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
+    """Without `key`, this trusts the data folder's."""
+    remembered = keys.memory.recall()
     view.verify_layout()
-    checkpoint = open_head(view, key).checkpoint
+    try:
+        return _audit(view, keys, key, since, remembered)
+    except RolledBack as error:
+        raise VerificationError(f"{error.finding}: it was rolled back. {WAYS_ON}", error.size or None) from None
+
+
+def _audit(
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, memory: Remembered | None
+) -> Report:
+    keys.follow(view)
+    signed = read_signed_head(view)
+    with suspecting_a_backup(view, memory):
+        opened = open_checkpoints(signed, since, key=key or keys.signing.public, name="the stored checkpoint")
     derived = _DerivedData(view)
     try:
-        ledger = verify_log(derived.entries(), checkpoint, earlier)
+        ledger = verify_log(derived.entries(), opened)
     except VerificationError as error:
         # A root that does not match names no entry, but the stored tree remembers each leaf.
         if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
@@ -40,7 +56,8 @@ def audit(view: Snapshot, keys: Keyring, key: PublicKey, earlier: Checkpoint | N
     verify_settings(view, keys)
     verify_records(view, keys)
     view.verify_indexes()
-    return summarise("log", ledger, checkpoint, earlier)
+    check_remembered(view, opened.checkpoint, memory)
+    return summarise("log", ledger, opened.checkpoint, opened.earlier)
 
 
 class _DerivedData:

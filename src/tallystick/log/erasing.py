@@ -1,18 +1,16 @@
 """Carrying out an erasure, and recording it."""
 
 from array import array
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 from tallystick.errors import IdempotencyConflict, InputError, StorageError, quoted, require_text
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
 from tallystick.log.admission import UNCONDITIONAL, Ticket, admitting
+from tallystick.log.blanking import Loss, blank, record_erasure
 from tallystick.log.conditions import Clause, InTenant
 from tallystick.log.erasure_report import Erasure, ErasurePending, Tally
-from tallystick.log.filing import file_entry
+from tallystick.log.holds import Held, Holds
 from tallystick.log.keyring import Keyring
-from tallystick.log.proving import Prover
 from tallystick.log.results import Event
 from tallystick.log.searching import Search
 from tallystick.log.selectors import Containing, Selector
@@ -20,8 +18,8 @@ from tallystick.log.settings import read_settings
 from tallystick.log.tenants import find_group
 from tallystick.log.traces import Traces
 from tallystick.log.words import WholeWord
-from tallystick.log.writer import BUFFER_BYTES, Writer, extending, weight
-from tallystick.store.protocol import Filing, Snapshot, Span, Store
+from tallystick.log.writer import Writer, extending
+from tallystick.store.protocol import Snapshot, Span, Store
 
 MAX_REASON = 4096
 
@@ -34,9 +32,18 @@ class Eraser:
     """One erasure. It looks before it takes the write lock, and again for what has arrived since."""
 
     def __init__(
-        self, store: Store, keys: Keyring, selector: Selector, *, group: str | None, reason: str, by: str
+        self,
+        store: Store,
+        keys: Keyring,
+        selector: Selector,
+        *,
+        group: str | None,
+        reason: str,
+        by: str,
+        skip_held: bool = False,
     ) -> None:
         self._store, self._keys, self._selector, self._group = store, keys, selector, group
+        self._skip_held = skip_held
         self._record = {"reason": _record_text("the reason", reason), "by": _record_text("who erases", by)}
         self._refuse_repeat(selector.subject or "")
         self._identities: set[str] = set()
@@ -44,11 +51,11 @@ class Eraser:
         self._tally = Tally()
 
     def preview(self, view: Snapshot) -> Erasure:
-        for entry, _ in self._changes(view, self._select(view, 0)):
+        holds = self._holds(view)
+        for entry, _ in self._losses(view, self._select(view, 0), holds):
             if len(self._tally.examples) < _EXAMPLES:
                 self._tally.examples.append(Event._of(entry))
-        named = self._named_groups(view)
-        self._tally.groups_forgotten, self._tally.saved = len(named), len(self._traces(view, named))
+        self._beyond_entries(view, self._named_groups(view), holds)
         return self._tally.result()
 
     def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:
@@ -63,6 +70,12 @@ class Eraser:
         raise ErasurePending(
             f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
         )
+
+    def erase_entries(self, indexes: Sequence[int]) -> Erasure:
+        """Erase from these entries, given in order, instead of from those that a search finds. The caller purges."""
+        with extending(self._store, self._keys) as writer:
+            self._write(writer, indexes)
+        return self._tally.result()
 
     def _commit(self, ticket: Ticket) -> Erasure:
         with self._store.reading() as view:
@@ -83,26 +96,20 @@ class Eraser:
         return self._tally.result()
 
     def _write(self, writer: Writer, selected: Sequence[int]) -> None:
-        ranges, lost_group_id = self._blank(writer, selected)
         view = writer.transaction
-        forgotten = [
+        holds = self._holds(view)
+        ranges = blank(writer, self._losses(view, selected, holds))
+        lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
+        nameless = [
             tenant
-            for tenant in sorted(lost_group_id | self._named_groups(view))
+            for tenant in lost_id | self._named_groups(view)
             if not any("group.id" in entry.texts() for entry in view.entries_of(tenant))
         ]
-        traces = self._traces(view, forgotten)
-        self._tally.groups_forgotten, self._tally.saved = len(forgotten), len(traces)
-        for tenant in forgotten:
-            writer.forget_group(tenant)
-            ranges.setdefault(tenant, [])
-        if traces and not ranges:
+        forgotten, traces = self._beyond_entries(view, nameless, holds)
+        if traces and not (ranges or forgotten):
             ranges[0] = []
-        for tenant in sorted(ranges):
-            for erases in list(format_erases(ranges[tenant])) or ["[]"]:
-                self._tally.entries.append(writer.add("erasure", tenant, {**self._record, "erases": erases}).id)
+        self._tally.entries += record_erasure(writer, ranges, forgotten, self._record)
         traces.remove(writer, by=self._record["by"])
-        if ranges:
-            writer.transaction.finish_erasing()
 
     def _recall(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
         """A retry is known by there being nothing left for it to erase of what the first attempt saw."""
@@ -112,16 +119,39 @@ class Eraser:
             raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
         self._tally.entries += [entry.leaf.id for entry in entries]
 
-    def _traces(self, view: Snapshot, forgotten: Collection[int]) -> Traces:
-        texts = self._identities if self._selector.subject else set()
-        groups = {tenant.group for tenant in map(view.tenant, forgotten) if tenant and tenant.group}
+    def _holds(self, view: Snapshot) -> Holds:
+        return Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
+
+    def _refuse_or_skip(self, hold: str, what: str) -> None:
+        if not self._skip_held:
+            raise Held(hold, what)
+        self._tally.held[hold] += 1
+
+    def _beyond_entries(self, view: Snapshot, nameless: Collection[int], holds: Holds) -> tuple[list[int], Traces]:
+        """Which of the tenants whose entries no longer name their group are to forget it, and all other traces."""
+        settings = read_settings(view, self._keys)
+        tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
+        groups, texts = set(tenants), self._identities if self._selector.subject else set()
         if isinstance(self._selector, Containing) and not self._selector.attributes.patterns:
             texts = {self._selector.subject or ""}
-            # A group may have a credential and no event yet.
-            owners = {one.group for one in read_settings(view, self._keys).credentials.values() if one.group}
-            groups |= {owner for owner in owners if self._group in (None, owner) and self._selector.is_in(owner)}
+            # A group may have a credential or a period, and no event yet.
+            owners = {*(one.group for one in settings.credentials.values()), *settings.retention}
+            groups |= {one for one in owners if one and self._group in (None, one) and self._selector.is_in(one)}
+            for hold in holds.all:
+                named = [text for text in (hold.group, hold.actor) if text and self._selector.is_in(text)]
+                if named and self._group in (None, hold.group) and hold.name not in self._tally.held:
+                    self._refuse_or_skip(hold.name, "that text")
+        for hold in holds.all:
+            if hold.group in groups:
+                self._refuse_or_skip(hold.name, "that group")
+                groups.remove(hold.group)
+        for group in groups.intersection(settings.retention):
+            raise InputError(f"the group {quoted(group)} has a retention period, which keeps its id: clear it first")
         words = [word for word in map(WholeWord, texts) if len(word.folded.encode()) >= _SHORTEST_TELLING_TEXT]
-        return Traces(view, self._keys, words, groups, self._group)
+        forgotten = [number for group, number in tenants.items() if group in groups]
+        traces = Traces(view, self._keys, words, groups, self._group)
+        self._tally.groups_forgotten, self._tally.saved = len(forgotten), len(traces)
+        return forgotten, traces
 
     def _in_group(self, view: Snapshot) -> list[Clause]:
         if self._group is not None and self._tenant is None:  # Kept, since the erasure may forget the group's id.
@@ -145,11 +175,14 @@ class Eraser:
                 self._tally.keys.update(self._selector.telling_keys(entry))
         return array("q", sorted(selected))
 
-    def _changes(self, view: Snapshot, selected: Sequence[int]) -> Iterator[tuple[Entry, tuple[str, ...] | None]]:
+    def _losses(self, view: Snapshot, selected: Sequence[int], holds: Holds) -> Iterator[Loss]:
         """Each entry with what it loses, checked and counted."""
         for entry in map(view.entry, selected):
             names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
             if names == ():
+                continue
+            if hold := holds.on_entry(entry):
+                self._refuse_or_skip(hold, f"the event {entry.leaf.id}")
                 continue
             texts = entry.texts()
             for name in self._selector.identifying:
@@ -158,30 +191,6 @@ class Eraser:
                     self._identities.add(texts[name])
             self._tally.count(entry, names)
             yield entry, names
-
-    def _blank(self, writer: Writer, selected: Sequence[int]) -> tuple[dict[int, list[ErasedRange]], set[int]]:
-        """Return what was erased of each tenant, and the tenants that had a group.id blanked."""
-        transaction = writer.transaction
-        prover = Prover(transaction, writer.checkpoint)
-        ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
-        lost_group_id: set[int] = set()
-        changes: list[tuple[Entry, Filing, Filing]] = []
-        buffered = 0
-        for entry, names in self._changes(transaction, selected):
-            # Otherwise an erasure could destroy the traces of an edit, under the log's own signature.
-            prover.prove_checked(entry)
-            extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
-            if names and "group.id" in names:
-                lost_group_id.add(entry.leaf.tenant)
-            erased = entry.blanked(None if names is None else set(names))
-            changes.append((erased, file_entry(entry), file_entry(erased)))
-            buffered += weight(entry.texts())
-            if buffered >= BUFFER_BYTES:
-                transaction.replace(changes)
-                changes, buffered = [], 0
-        if changes:
-            transaction.replace(changes)
-        return ranges, lost_group_id
 
     def _named_groups(self, view: Snapshot) -> set[int]:
         return {

@@ -31,6 +31,7 @@ class Erasure:
     stranded: Mapping[str, int]
     # Attributes whose key holds the text, and stays.
     keys: tuple[str, ...]
+    held: Mapping[str, int]  # With `skip_held`: legal hold -> how many events and ids it kept.
 
     def _to_dict(self, *, complete: bool) -> dict[str, object]:
         return {**vars(self), "examples": [event.to_dict() for event in self.examples], "complete": complete}
@@ -58,6 +59,7 @@ class Tally:
         self.entries: list[str] = []
         self.examples: list[Event] = []
         self.keys: set[str] = set()
+        self.held: Counter[str] = Counter()
         self._events = self._dropped = 0
         self._values: Counter[str] = Counter()
         self._stranded: Counter[str] = Counter()
@@ -91,4 +93,5 @@ class Tally:
             mentions=self._mentions,
             stranded=dict(self._stranded.most_common()),
             keys=tuple(sorted(self.keys)),
+            held=dict(self.held),
         )

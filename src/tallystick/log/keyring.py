@@ -1,34 +1,57 @@
-"""A log's secrets, which live in the data folder and never in the database."""
+"""What a log keeps outside its database: its secrets, and its memory of how far it had come."""
 
 import hashlib
-import os
-import re
-from dataclasses import dataclass, field
-from typing import Self
+from contextlib import suppress
+from typing import Any
 
-from tallystick.errors import InputError
+from tallystick.errors import InputError, StorageError, VerificationError
+from tallystick.evidence.handovers import KeyHistory, Opened, is_signed_by, open_checkpoints
 from tallystick.evidence.keys import PrivateKey
+from tallystick.log.key_files import KeyPair, KeySource
+from tallystick.log.memory import Memory
+from tallystick.schemes import canonical_json
+from tallystick.store.protocol import Snapshot
 
 
-@dataclass(frozen=True, eq=False)
 class Keyring:
-    signing: PrivateKey
-    # Keys the hashes of the bookkeeping beside the tree. It is apart, so that it can outlive a signing key.
-    secret: bytes = field(repr=False)
+    """The stored head says which key is in use. So a rotation takes effect with its commit, in every process."""
 
-    @classmethod
-    def generate(cls, origin: str) -> Self:
-        return cls(PrivateKey.generate(origin), os.urandom(32))
+    def __init__(self, source: KeySource, memory: Memory, pair: KeyPair | None = None) -> None:
+        self.source, self.memory = source, memory
+        self.pair = pair or source.read()[0]
+        self._history: KeyHistory | None = None
 
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        match = re.fullmatch(r"\s*(\S+)\s+SECRET\+([0-9a-f]{64})\s*", text)
-        if match is None:
-            raise InputError("expected a PRIVATE+KEY line and a SECRET line")
-        return cls(PrivateKey.parse(match[1]), bytes.fromhex(match[2]))
-
-    def secret_text(self) -> str:
-        return f"{self.signing.secret_line()}\nSECRET+{self.secret.hex()}\n"
+    @property
+    def signing(self) -> PrivateKey:
+        return self.pair.signing
 
     def keyed_hash(self, purpose: bytes, data: bytes) -> bytes:
-        return hashlib.blake2b(data, key=self.secret, person=purpose, digest_size=16).digest()
+        return hashlib.blake2b(data, key=self.pair.secret, person=purpose, digest_size=16).digest()
+
+    def open_head(self, signed: Any) -> Opened:
+        pair, known = self.pair, self._history
+        if not is_signed_by(signed, pair.signing.public):
+            retired = known.keys[:-1] if known else ()
+            for other in self.source.read():
+                if is_signed_by(signed, other.signing.public) and other.signing.public not in retired:
+                    pair, known = other, None
+        opened = open_checkpoints(signed, key=pair.signing.public, name="the stored checkpoint", known=known)
+        if pair is not self.pair or opened.history.handovers:
+            self.pair, self._history = pair, opened.history
+        return opened
+
+    def follow(self, view: Snapshot) -> bool:
+        """Take up the key that signed the stored head. True if that brought another secret."""
+        secret = self.pair.secret
+        with suppress(VerificationError, InputError):
+            self.open_head(canonical_json.decode(view.head()[0]))
+        return self.pair.secret != secret
+
+    def signer(self, opened: Opened) -> PrivateKey:
+        """The key with which to sign anything about that checkpoint's tree, or a larger one."""
+        signing, current = self.signing, opened.history.keys[-1]
+        if opened.history.key_for(opened.checkpoint.size) != current:
+            raise StorageError("the log's key was rotated after this moment of it; try again")
+        if signing.public != current:
+            raise StorageError(f"the log was handed over to the key {current}, whose private half is not here")
+        return signing

@@ -21,20 +21,20 @@ from tallystick.errors import (
 from tallystick.evidence.documents import format_line
 from tallystick.evidence.events import flatten
 from tallystick.evidence.keys import PublicKey
-from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verification import Report, open_earlier
+from tallystick.evidence.verification import Report, kept_checkpoint
 from tallystick.log import proving
 from tallystick.log.admission import Ticket
 from tallystick.log.auditing import audit
 from tallystick.log.erasing import Eraser
 from tallystick.log.erasure_report import Erasure
 from tallystick.log.folder import Location, open_log
+from tallystick.log.head import open_head
 from tallystick.log.importing import Imported, Source, import_source
 from tallystick.log.results import Event, Page, Receipt
 from tallystick.log.searching import plan
 from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
-from tallystick.log.writer import extending, open_head
+from tallystick.log.writer import extending
 from tallystick.store.protocol import Store
 
 
@@ -53,9 +53,14 @@ class Log:
         create: bool = True,
         origin: str | None = None,
         timeout: float = 300,
+        private_key: str | None = None,
     ) -> None:
         self._store, self._keys, self._is_new = open_log(
-            Location(Path(folder)), name, create=create, origin=origin, timeout=_seconds("timeout", timeout)
+            Location(Path(folder), private_keys={name: private_key} if private_key else {}),
+            name,
+            create=create,
+            origin=origin,
+            timeout=_seconds("timeout", timeout),
         )
         self._sequencer = Sequencer(self._store, self._keys)
         self._close = weakref.finalize(self, _close, self._store)
@@ -72,7 +77,9 @@ class Log:
 
     @property
     def public_key(self) -> str:
-        """The one line that a verifier needs."""
+        """The one line that a verifier needs. After a rotation, an earlier one serves as well."""
+        with suppress(StorageError), self._store.reading() as view:
+            self._keys.follow(view)
         return str(self._keys.signing.public)
 
     def append(self, event: Mapping[str, object], *, idempotency_key: str | None = None) -> Receipt:
@@ -132,6 +139,7 @@ class Log:
         in_keys: bool = False,
         reason: str,
         by: str = "application",
+        skip_held: bool = False,
         dry_run: bool = False,
         wait: float = 10,
     ) -> Erasure:
@@ -149,7 +157,7 @@ class Log:
             attributes=attributes,
             in_keys=in_keys,
         )
-        eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by)
+        eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by, skip_held=skip_held)
         if not dry_run:
             return eraser.erase(wait=wait)
         with self._store.reading() as view:
@@ -162,7 +170,7 @@ class Log:
     def checkpoint(self) -> dict[str, Any]:
         """The latest signed checkpoint, as JSON-ready data. Keep it elsewhere, and pass it later as `since`."""
         with self._store.reading() as view:
-            return open_head(view, self._keys.signing.public).signed
+            return open_head(view, self._keys).signed
 
     def prove(
         self, event_id: str, *, reveal: Collection[str] | None = None, since: Mapping[str, Any] | None = None
@@ -170,7 +178,7 @@ class Log:
         """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
         with self._store.reading() as view:
             entry = proving.find_entry(view, event_id)
-            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, self._earlier(since))
+            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, kept_checkpoint(since))
         return msgspec.json.decode(format_line(proof), type=dict[str, Any])
 
     def export(
@@ -186,7 +194,7 @@ class Log:
         With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
         """
         with self._store.reading() as view:
-            for line in proving.export_lines(view, self._keys, format, group, self._earlier(since)):
+            for line in proving.export_lines(view, self._keys, format, group, kept_checkpoint(since)):
                 file.write(line)
 
     def verify(self, *, key: str | None = None, since: Mapping[str, Any] | None = None) -> Report:
@@ -194,16 +202,12 @@ class Log:
 
         Without `key` this trusts the key in the data folder.
         """
-        public_key = self._keys.signing.public if key is None else PublicKey.parse(key)
-        earlier = open_earlier(since, key=public_key)
+        public_key, earlier = None if key is None else PublicKey.parse(key), kept_checkpoint(since)
         try:
             with self._store.reading() as view:
                 return audit(view, self._keys, public_key, earlier)
         except DatabaseDamaged as error:
             raise VerificationError(str(error)) from None
-
-    def _earlier(self, since: Mapping[str, Any] | None) -> Checkpoint | None:
-        return open_earlier(since, key=self._keys.signing.public)
 
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
         return list(map(Receipt._of, self._sequencer.append(events, Ticket(key))))

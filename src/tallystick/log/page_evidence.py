@@ -10,8 +10,8 @@ from tallystick.evidence.documents import Consistency, ProvenEntry
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.evidence.statements import Checkpoint
+from tallystick.log.head import read_signed_head
 from tallystick.log.proving import Prover
-from tallystick.log.writer import read_signed_head
 from tallystick.store.protocol import Filter, Shelf, Snapshot
 
 

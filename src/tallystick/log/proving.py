@@ -1,7 +1,8 @@
 """Proofs and exports: what the log hands to somebody who does not trust it."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence import merkle
@@ -15,19 +16,20 @@ from tallystick.evidence.documents import (
     to_hex,
 )
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.statements import Checkpoint, GroupStatement, sign_statement
-from tallystick.evidence.verification import check_position, verify_included, verify_link
+from tallystick.evidence.verification import check_position, kept_checkpoint, verify_included, verify_link
 from tallystick.log.conditions import Clause, HasId
+from tallystick.log.head import Head, open_for_signing, open_head, read_signed_head
 from tallystick.log.keyring import Keyring
 from tallystick.log.searching import Search
 from tallystick.log.selectors import AttributePatterns
 from tallystick.log.spreadsheet import export_csv
 from tallystick.log.tenants import all_tenants, find_group
-from tallystick.log.writer import open_head, read_signed_head
 from tallystick.store.protocol import Snapshot
 
 # An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
-Earlier = Checkpoint | int | None
+Earlier = Mapping[str, Any] | int | None
 
 
 class Prover:
@@ -49,7 +51,7 @@ class Prover:
         verify_included(entry, proof, self._checkpoint)
         return proof
 
-    def link(self, earlier: Earlier) -> Consistency | None:
+    def link(self, earlier: Checkpoint | int | None) -> Consistency | None:
         if earlier is None:
             return None
         size, link = earlier if isinstance(earlier, int) else earlier.size, None
@@ -71,13 +73,19 @@ def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> 
 def prove_entries(
     view: Snapshot, keys: Keyring, entries: Iterable[Entry], reveal: Collection[str] | None, earlier: Earlier
 ) -> Iterator[Proof]:
-    head = open_head(view, keys.signing.public)
+    head = open_head(view, keys)
     prover = Prover(view, head.checkpoint)
-    link = prover.link(earlier)
+    link = prover.link(_open_earlier(head, earlier))
     for entry in entries:
         proof = prover.prove_checked(entry)
         values = entry.values if reveal is None else _revealing(entry, AttributePatterns(reveal)).values
         yield Proof(head.signed, entry.leaf, values, to_hex(proof), link)
+
+
+def _open_earlier(head: Head, earlier: Earlier) -> Checkpoint | int | None:
+    if earlier is None or isinstance(earlier, int):
+        return earlier
+    return open_checkpoints(head.signed, kept_checkpoint(earlier), key=head.history.keys[-1]).earlier
 
 
 def _revealing(entry: Entry, shown: AttributePatterns) -> Entry:
@@ -106,7 +114,8 @@ def _export_log(view: Snapshot) -> Iterator[bytes]:
 
 
 def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -> Iterator[bytes]:
-    checkpoint, signed = open_head(view, keys.signing.public)
+    head, key, _ = open_for_signing(view, keys)
+    checkpoint = head.checkpoint
     all_tenants(view, keys, checkpoint.size)  # Shows that the count about to be signed is the current one.
     prover, tenant = Prover(view, checkpoint), find_group(view, keys, group)
     statement = GroupStatement(
@@ -118,8 +127,8 @@ def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -
         tenant.number,
         tenant.size,
     )
-    link = prover.link(earlier)
-    yield format_line(GroupHeader(signed, sign_statement(statement, keys.signing), link))
+    link = prover.link(_open_earlier(head, earlier))
+    yield format_line(GroupHeader(head.signed, sign_statement(statement, key), link))
     count = 0
     for entry in view.entries_of(tenant.number):
         # Checked, since an edited row could be another group's event.

@@ -23,8 +23,7 @@ class Records(Generic[Model]):
 
     def __init__(self, keys: Keyring, kind: str, model: type[Model], *, group: str | None = None) -> None:
         self._keys, self._model, self._group = keys, model, group
-        owner = _OF_THE_LOG if group is None else f"{_OF_GROUPS}{keys.keyed_hash(b'owner', group.encode()).hex()}/"
-        self._prefix = f"{owner}{kind}/"
+        self._prefix = f"{_owner(keys, group)}{kind}/"
 
     def get(self, view: Snapshot, record_id: str) -> Model | None:
         name = self._prefix + record_id
@@ -57,6 +56,18 @@ def verify_records(view: Snapshot, keys: Keyring) -> None:
     for prefix in (_OF_GROUPS, _OF_THE_LOG):
         for name, stored in view.records(prefix):
             _open(keys, name, stored)
+
+
+def reseal_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
+    for name, stored in [record for prefix in (_OF_GROUPS, _OF_THE_LOG) for record in transaction.records(prefix)]:
+        group, body = _open(old, name, stored)[0], stored[16:]
+        transaction.put_record(name, None)
+        new_name = _owner(new, group) + name.removeprefix(_owner(old, group))
+        transaction.put_record(new_name, _seal(new, new_name, body) + body)
+
+
+def _owner(keys: Keyring, group: str | None) -> str:
+    return _OF_THE_LOG if group is None else f"{_OF_GROUPS}{keys.keyed_hash(b'owner', group.encode()).hex()}/"
 
 
 def _seal(keys: Keyring, name: str, body: bytes) -> bytes:

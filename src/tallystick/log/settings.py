@@ -34,10 +34,19 @@ class Credential(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown
     view_action: str | None = None  # Set for Retraced's enterprise tokens, which the group itself manages.
 
 
+class Hold(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    name: str
+    placed: int
+    group: str | None = None
+    actor: str | None = None
+
+
 class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, dict=True):
     credentials: dict[str, Credential] = {}
     # A keyed hash of group and actor -> when their viewer sessions were ended.
     signed_out: dict[str, int] = {}
+    holds: dict[str, Hold] = {}
+    retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
 
     @cached_property
     def by_token_hash(self) -> dict[str, Credential]:
@@ -78,5 +87,7 @@ def open_seal(view: Snapshot, keys: Keyring) -> bytes:
     """The digest of the settings that go with the stored head."""
     head, seal = view.head()
     if not hmac.compare_digest(seal, make_seal(keys, head, seal[:16])):
+        if keys.follow(view):
+            return open_seal(view, keys)
         raise VerificationError("the seal that ties the credentials and settings to the checkpoint was altered")
     return seal[:16]

@@ -3,16 +3,19 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+
+import msgspec
 
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry, Kind, Leaf, hash_values, salt_values
-from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
-from tallystick.evidence.statements import Checkpoint, open_statement, sign_statement
+from tallystick.evidence.statements import Checkpoint, sign_statement
 from tallystick.evidence.times import now
 from tallystick.log.filing import file_entry
+from tallystick.log.head import Signable, open_for_signing
 from tallystick.log.keyring import Keyring
+from tallystick.log.memory import Remembered
 from tallystick.log.settings import Settings, make_seal, open_seal, put_settings, read_settings
 from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
@@ -22,27 +25,10 @@ from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transacti
 BUFFER_BYTES = 1 << 20
 
 
-class Head(NamedTuple):
-    checkpoint: Checkpoint
-    signed: dict[str, Any]
-
-
-def read_signed_head(view: Snapshot) -> Any:
-    """The stored checkpoint, with its signature not yet checked."""
-    try:
-        return canonical_json.decode(view.head()[0])
-    except canonical_json.CanonicalJSONError as error:
-        raise VerificationError(f"the stored checkpoint is malformed: {error}") from None
-
-
-def open_head(view: Snapshot, key: PublicKey) -> Head:
-    signed = read_signed_head(view)
-    return Head(open_statement(signed, Checkpoint, key=key, name="the stored checkpoint"), signed)
-
-
-def open_for_writing(view: Snapshot, keys: Keyring) -> tuple[Checkpoint, Frontier, bytes]:
+def open_for_writing(view: Snapshot, keys: Keyring) -> tuple[Signable, Frontier, bytes]:
     """All that the next head builds on, checked: the checkpoint, the tree's right edge and the settings' digest."""
-    checkpoint = open_head(view, keys.signing.public).checkpoint
+    signable = open_for_signing(view, keys)
+    checkpoint = signable.head.checkpoint
     # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
     tree = Frontier.load(checkpoint.size, view.node)
     if tree.root().hex() != checkpoint.root or view.end() != checkpoint.size:
@@ -50,27 +36,33 @@ def open_for_writing(view: Snapshot, keys: Keyring) -> tuple[Checkpoint, Frontie
             "the stored tree does not match its signed checkpoint, so the log will not extend it; "
             "`tallystick verify` says where they differ"
         )
-    return checkpoint, tree, open_seal(view, keys)
+    return signable, tree, open_seal(view, keys)
 
 
 def start_log(transaction: Transaction, keys: Keyring) -> None:
+    keys.memory.clear()
     transaction.put_tenant(seal(Tenant(0, None, 0), keys))
-    _sign_head(transaction, keys, Frontier(), now(), put_settings(transaction, keys, Settings()))
+    history = KeyHistory((keys.signing.public,))
+    sign_head(transaction, keys, history, Frontier(), now(), put_settings(transaction, keys, Settings()))
 
 
 @contextmanager
 def extending(store: Store, keys: Keyring) -> Iterator["Writer"]:
     """Entries, tree and signed checkpoint commit together, or none of them does."""
-    with store.writing() as transaction:
-        writer = Writer(transaction, keys)
-        yield writer
-        writer.finish()
+    with keys.memory.opened() as memory_file:
+        with store.writing() as transaction:
+            writer = Writer(transaction, keys)
+            yield writer
+            head = writer.finish()
+        keys.memory.remember(memory_file, head)
 
 
 class Writer:
     def __init__(self, transaction: Transaction, keys: Keyring) -> None:
         self._transaction, self.keys = transaction, keys
-        self.checkpoint, self._tree, self._settings_digest = open_for_writing(transaction, keys)
+        signable, self._tree, self._settings_digest = open_for_writing(transaction, keys)
+        self.checkpoint, _, self._history = signable.head
+        self._signing, self._remembered = signable.key, signable.remembered
         self._settings: Settings | None = None
         self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
@@ -129,12 +121,22 @@ class Writer:
     def forget_group(self, tenant_number: int) -> None:
         self._tenants[tenant_number] = self._tenant(tenant_number)._replace(group=None)
 
-    def finish(self) -> None:
+    def hand_over(self, successor: Keyring) -> None:
+        """Add the `key` entry. The successor signs this commit's head."""
+        new = successor.signing
+        self._history = self._history.handed_over(self._signing, new, self.size, self._tree.root().hex())
+        self.keys = successor
+        self.add("key", 0, {"key": str(new.public), "handover": self._history.texts[-1]})
+
+    def finish(self) -> Remembered:
         if self.size > self.checkpoint.size:
             self._flush()
             for tenant in self._tenants.values():
                 self._transaction.put_tenant(seal(tenant, self.keys))
-            _sign_head(self._transaction, self.keys, self._tree, self._received, self._settings_digest)
+            sign_head(self._transaction, self.keys, self._history, self._tree, self._received, self._settings_digest)
+        if self._remembered is None or self._remembered.settings_digest != self._settings_digest:
+            self.keys.memory.keep_settings(msgspec.json.encode(self.settings))
+        return Remembered(self.size, self._tree.root().hex(), self._settings_digest)
 
     def _flush(self) -> None:
         if self._entries:
@@ -171,7 +173,9 @@ def weight(texts: Mapping[str, str]) -> int:
     return 100 * len(texts) + sum(map(len, texts.values()))
 
 
-def _sign_head(transaction: Transaction, keys: Keyring, tree: Frontier, time: int, settings_digest: bytes) -> None:
+def sign_head(
+    transaction: Transaction, keys: Keyring, history: KeyHistory, tree: Frontier, time: int, settings_digest: bytes
+) -> None:
     checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), time)
-    head = canonical_json.encode(sign_statement(checkpoint, keys.signing))
+    head = canonical_json.encode(history.attach(sign_statement(checkpoint, keys.signing)))
     transaction.set_head(head, make_seal(keys, head, settings_digest))

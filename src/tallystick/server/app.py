@@ -9,6 +9,7 @@ from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from tallystick.errors import TallystickError, VerificationError
+from tallystick.log.head import RolledBack
 from tallystick.log.writer import open_for_writing
 from tallystick.server import native
 from tallystick.server.guard import Guard
@@ -34,6 +35,8 @@ async def _health(host: Host, request: Request) -> Response:
         await home.look_up(lambda view: open_for_writing(view, home.keys))
     except VerificationError:
         raise try_later(503, "tampered", "the stored log does not verify, so it takes no writes", 60) from None
+    except RolledBack:
+        raise
     except TallystickError:
         raise try_later(503, "unavailable", "the database is unavailable", 2) from None
     if home.queue.is_failing:

@@ -7,6 +7,8 @@ from functools import partial
 
 from tallystick.errors import TallystickError
 from tallystick.log.admission import forget_old_signatures
+from tallystick.log.retention import drop_expired
+from tallystick.log.writer import extending
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.observing import log_failure
 from tallystick.server.workers import Workers
@@ -14,17 +16,27 @@ from tallystick.server.workers import Workers
 Chore = Callable[[Host, Hosted], None]
 
 
+def refresh(host: Host, hosted: Hosted) -> None:
+    hosted.refresh()
+
+
 def finish_erasures(host: Host, hosted: Hosted) -> None:
     host.metrics.pending_erasures.labels(hosted.name).set(not hosted.store.purge(0))
 
 
 def forget_signatures(host: Host, hosted: Hosted) -> None:
-    with hosted.store.writing() as transaction:
-        forget_old_signatures(transaction)
+    with extending(hosted.store, hosted.keys) as writer:  # Also brings this folder's memory up to date.
+        forget_old_signatures(writer.transaction)
+
+
+def apply_retention(host: Host, hosted: Hosted) -> None:
+    for _ in drop_expired(hosted.store, hosted.keys):
+        if host.stopping.wait(0.05):  # The pause lets other writers in.
+            return
 
 
 # Each runs at the start, and then this many seconds after it last ended.
-CHORES: dict[Chore, float] = {finish_erasures: 2, forget_signatures: 60}
+CHORES: dict[Chore, float] = {refresh: 2, finish_erasures: 2, forget_signatures: 60, apply_retention: 600}
 
 
 @asynccontextmanager
@@ -34,6 +46,7 @@ async def doing_chores(host: Host) -> AsyncIterator[None]:
     try:
         yield
     finally:
+        host.stopping.set()
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)

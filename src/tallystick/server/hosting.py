@@ -10,7 +10,8 @@ from tallystick.errors import TallystickError
 from tallystick.evidence.entries import Leaf
 from tallystick.log.admission import Ticket
 from tallystick.log.folder import Location, log_names, open_log
-from tallystick.log.grants import Grant
+from tallystick.log.grants import Grant, NotAuthenticated
+from tallystick.log.head import check_size
 from tallystick.log.own_events import own_event
 from tallystick.log.sequencer import commit
 from tallystick.log.settings import Settings, read_settings
@@ -49,13 +50,19 @@ class Hosted:
         )
 
     def refresh(self) -> Settings:
+        """A database from a backup serves nobody: it may hold revoked credentials, and erased values."""
+        remembered = self.keys.memory.recall()
         with self.store.reading() as view:
+            check_size(view, remembered)
             settings = self.settings = read_settings(view, self.keys)
         return settings
 
     async def check(self, grant: Grant) -> Settings:
         """Raise unless the grant stands at this moment."""
+        secret = self.keys.pair.secret
         settings = await self._host.lookups.run(self.refresh)
+        if self.keys.pair.secret != secret:
+            raise NotAuthenticated("the log's secret was replaced, which ended all credentials and links", "revoked")
         grant.check(settings, self.keys)
         return settings
 
@@ -113,6 +120,7 @@ class Host:
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
         self._opening = threading.Lock()
+        self.stopping = threading.Event()  # Tells long background work to end.
 
     def open(self, name: str, *, create: bool = False, origin: str | None = None) -> Hosted:
         with self._opening:

@@ -10,6 +10,8 @@ from starlette.responses import Response
 from tallystick.errors import IdempotencyConflict, InputError, NotFound, StorageError, VerificationError
 from tallystick.log.admission import Replayed
 from tallystick.log.grants import NotAuthenticated
+from tallystick.log.head import RolledBack
+from tallystick.log.holds import Held
 from tallystick.log.searching import TooSlow
 from tallystick.schemes.escher import AuthenticationError, EscherError
 from tallystick.server.observing import log_failure
@@ -56,6 +58,8 @@ def problem_of(error: Exception) -> Problem:
             return Problem(409, "replayed", str(error))
         case IdempotencyConflict():
             return Problem(409, "idempotency_conflict", str(error))
+        case Held():
+            return Problem(409, "held", str(error))
         case TooSlow():
             return Problem(422, "too_slow", str(error))
         case InputError():
@@ -65,6 +69,8 @@ def problem_of(error: Exception) -> Problem:
     log_failure(error)
     if isinstance(error, VerificationError):
         return Problem(500, "tampered", "the stored log does not verify; its operator should run `tallystick verify`")
+    if isinstance(error, RolledBack):
+        return try_later(503, "rolled_back", "the database is older than the log; see `tallystick restore`", 60)
     if isinstance(error, StorageError):
         detail = "the database is busy or unavailable. A write may have been recorded: retry with the same key"
         return try_later(503, "unavailable", detail, 2)

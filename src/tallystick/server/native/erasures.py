@@ -31,6 +31,7 @@ class NewErasure(Model):
     group: Group | None = None
     attributes: tuple[Text, ...] = ()
     in_keys: bool = False
+    skip_held: Annotated[bool, Meta(description="Erase what no legal hold covers, instead of refusing.")] = False
     by: Annotated[Remark, Meta(description="Who erases. The record adds the credential or link.")] | None = None
     dry_run: Annotated[bool, Meta(description="Only preview.")] = False
 
@@ -48,6 +49,7 @@ class Erasure(Model):
     mentions: dict[str, dict[str, Count]]
     stranded: dict[str, Count]
     keys: list[str]
+    held: dict[str, Count]
     complete: bool
 
 
@@ -64,7 +66,8 @@ async def erase(call: Call, body: NewErasure) -> Response:
         in_keys=body.in_keys,
     )
     by = call.grant.name if body.by is None else f"{body.by} ({call.grant.name})"
-    eraser = Eraser(call.log.store, call.log.keys, selector, group=call.group(body.group), reason=body.reason, by=by)
+    store, keys, group = call.log.store, call.log.keys, call.group(body.group)
+    eraser = Eraser(store, keys, selector, group=group, reason=body.reason, by=by, skip_held=body.skip_held)
     if body.dry_run:
         preview = await call.log.search(call.grant, eraser.preview)
         return json_response(preview._to_dict(complete=False), 200)

@@ -15,11 +15,11 @@ from tallystick.evidence.documents import Proof, to_hex
 from tallystick.evidence.entries import Count, Hex32
 from tallystick.evidence.times import format_datetime
 from tallystick.log.credentials import signing_secret
+from tallystick.log.head import open_head
 from tallystick.log.proving import export_lines, find_entry, prove_entries
 from tallystick.log.searching import plan, within_group
 from tallystick.log.spreadsheet import export_csv
 from tallystick.log.tenants import find_group
-from tallystick.log.writer import open_head
 from tallystick.schemes.escher import Credentials, presign
 from tallystick.server.native.endpoint import ESCHER, MAX_URL_SECONDS
 from tallystick.server.native.events import Query
@@ -69,7 +69,7 @@ class ExpiringUrl(Model):
 @operation("GET", LOG + "/checkpoint", ANYONE, {200: SignedCheckpoint}, links=True)
 async def get_checkpoint(call: Call) -> SignedCheckpoint:
     """The latest signed checkpoint."""
-    return await call.log.look_up(lambda view: open_head(view, call.log.keys.signing.public).signed)
+    return await call.log.look_up(lambda view: open_head(view, call.log.keys).signed)
 
 
 @operation("GET", LOG + "/events/{id}/proof", READERS, {200: Proof}, links=True, refusals=[404])
@@ -88,7 +88,7 @@ async def prove_consistency(call: Call, query: ConsistencyQuery) -> ConsistencyP
     """The RFC 6962 proof that the tree of one size is the start of the tree of another."""
 
     def read(view: Snapshot) -> ConsistencyProof:
-        head = open_head(view, call.log.keys.signing.public)
+        head = open_head(view, call.log.keys)
         old, new = query.old, head.checkpoint.size if query.new is None else query.new
         if max(old, new) > head.checkpoint.size:
             raise NotFound(f"the log has only {head.checkpoint.size} entries")

@@ -1,0 +1,69 @@
+"""The two halves of every erasure's commit: taking the values out, and recording that."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
+from tallystick.log.filing import file_entry
+from tallystick.log.memory import PastErasure
+from tallystick.log.proving import Prover
+from tallystick.log.writer import BUFFER_BYTES, Writer, weight
+from tallystick.store.protocol import Filing, Transaction
+
+# An entry with the attributes that it loses; None for its whole item.
+Loss = tuple[Entry, tuple[str, ...] | None]
+
+
+def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
+    """Take out the values of these entries, which come in the log's order. Return what each tenant lost."""
+    prover = Prover(writer.transaction, writer.checkpoint)
+    ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
+    replacer = Replacer(writer.transaction)
+    for entry, names in losses:
+        # Otherwise an erasure could destroy the traces of an edit, under the log's own signature.
+        prover.prove_checked(entry)
+        extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
+        replacer.replace(entry, entry.blanked(None if names is None else set(names)))
+    replacer.flush()
+    return dict(ranges)
+
+
+def record_erasure(
+    writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: Mapping[str, str]
+) -> list[str]:
+    """Add the erasure entries, with the `reason` and `by` in `record`, and return their ids."""
+    tenants, first = sorted({*ranges, *forgotten}), writer.size
+    if not tenants:
+        return []
+    ids = []
+    for tenant in tenants:
+        if tenant in forgotten:
+            writer.forget_group(tenant)
+        for erases in list(format_erases(ranges.get(tenant, []))) or ["[]"]:
+            ids.append(writer.add("erasure", tenant, {**record, "erases": erases}).id)
+    writer.transaction.finish_erasing()
+    writer.keys.memory.note_erasures(
+        PastErasure(first, tenant, ranges.get(tenant, []), tenant in forgotten) for tenant in tenants
+    )
+    return ids
+
+
+class Replacer:
+    """Stores entries with values erased, a buffer at a time."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._changes: list[tuple[Entry, Filing, Filing]] = []
+        self._buffered = 0
+
+    def replace(self, stored: Entry, erased: Entry) -> None:
+        self._changes.append((erased, file_entry(stored), file_entry(erased)))
+        self._buffered += weight(stored.texts())
+        if self._buffered >= BUFFER_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._changes:
+            self._transaction.replace(self._changes)
+            self._changes, self._buffered = [], 0
