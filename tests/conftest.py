@@ -5,10 +5,50 @@ import pytest
 from hypothesis import settings
 
 from tallystick import Log
+from tests.stores import ON_BOTH, ONLY_ON_SQLITE, STORES, database_of, is_among, kept_in
 from tests.support import EVENTS, require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--store", choices=STORES, help="run every test that uses a log on just this store")
+    parser.addoption("--faults", type=int, default=0, help="how many faults to inject on each store")
+
+
+def pytest_configure():
+    for name in [name for name in os.environ if name.startswith("PG")]:
+        del os.environ[name]
+
+
+def pytest_generate_tests(metafunc):
+    chosen = metafunc.config.getoption("store")
+    if "store" in metafunc.fixturenames and (chosen or is_among(ON_BOTH, metafunc.definition)):
+        metafunc.parametrize("store", [chosen] if chosen else STORES, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_misplaced(item):
+        store = item.callspec.params.get("store") if hasattr(item, "callspec") else None
+        return store == "postgres" and is_among(ONLY_ON_SQLITE, item)
+
+    config.hook.pytest_deselected(items=list(filter(is_misplaced, items)))
+    items[:] = [item for item in items if not is_misplaced(item)]
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from tests.postgres import find_programs, running_cluster
+
+    require(find_programs(), "PostgreSQL")
+    with running_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def store(request):
+    return getattr(request, "param", "sqlite")
 
 
 @pytest.fixture(scope="session")
@@ -20,8 +60,11 @@ def shared():
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return tmp_path / "data"
+def folder(tmp_path, store, request, monkeypatch, _no_settings_from_outside):
+    with kept_in(store, tmp_path / "data", request) as folder:
+        if database_of(folder):
+            monkeypatch.setenv("TALLYSTICK_DATABASE_URL", database_of(folder))
+        yield folder
 
 
 @pytest.fixture

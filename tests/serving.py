@@ -19,6 +19,7 @@ from tallystick.schemes.escher.httpx import EscherAuth
 from tallystick.server.hosting import Config, Host
 from tallystick.server.limits import Limits
 from tallystick.server.running import Server, listen, url_of
+from tests.stores import database_of
 
 ESCHER = EscherProfile("tallystick/v1/escher_request")
 
@@ -67,7 +68,8 @@ class Served:
 @contextmanager
 def serving(folder, *, limits=None, **config):
     """`limits` overrides members of `Limits`. Failed authentication is not throttled unless it says so."""
-    config = Config(location=Location(Path(folder)), limits=Limits(**{"failures": 10**6, **(limits or {})}), **config)
+    location = Location(Path(folder), database_of(folder))
+    config = Config(location=location, limits=Limits(**{"failures": 10**6, **(limits or {})}), **config)
     with listen("127.0.0.1", 0) as listener, closing(Host(config)) as host:
         host.open(config.home, create=True)
         url, ready = url_of(listener), threading.Event()

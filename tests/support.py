@@ -14,6 +14,7 @@ import pytest
 
 import tallystick
 from tallystick import Log, VerificationError
+from tests.stores import cluster_of, database_of, in_postgres_words
 
 EVENTS = [
     {
@@ -52,15 +53,18 @@ def require(available, what):
 
 def sql(folder, statements, bindings=()):
     """Run SQL straight on the database, behind the log's back."""
+    if database_of(folder):
+        return cluster_of(folder).sql(database_of(folder), in_postgres_words(statements), bindings)
     with closing(apsw.Connection(str(folder / "log.db"))) as db:
         db.set_busy_timeout(5000)
         return db.execute(statements, bindings).fetchall()
 
 
 def folder_bytes(folder):
-    """All that the folder holds. Another process reads it: closing a file here would drop SQLite's locks."""
+    """All that the folder and its database hold. Another process reads it: a close here would drop SQLite's locks."""
     script = "import pathlib, sys; [sys.stdout.buffer.write(p.read_bytes()) for p in pathlib.Path(sys.argv[1]).rglob('*') if p.is_file()]"
-    return subprocess.run([sys.executable, "-S", "-c", script, folder], check=True, capture_output=True).stdout
+    held = subprocess.run([sys.executable, "-S", "-c", script, folder], check=True, capture_output=True).stdout
+    return held + (cluster_of(folder).files(database_of(folder)) if database_of(folder) else b"")
 
 
 def exported(log, **options):
@@ -89,7 +93,8 @@ def indexes(log, query="", **options):
 
 def python(script, *arguments, **options):
     """Start a Python process, with `log` open on the folder given as the first argument."""
-    prologue = "import os, sys; from tallystick import *; log = Log(sys.argv[1])\n"
+    database = database_of(arguments[0])
+    prologue = f"import os, sys; from tallystick import *; log = Log(sys.argv[1], database={database!r})\n"
     command = [sys.executable, "-c", prologue + script, *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options)
 

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from tallystick import InputError, Log
 from tallystick.store import selection
+from tests.stores import STORES, kept_in
 from tests.support import indexes
 
 EVENTS = [
@@ -21,9 +22,9 @@ EVENTS = [
 ]
 
 
-@pytest.fixture(scope="module")
-def log(tmp_path_factory):
-    with Log(tmp_path_factory.mktemp("query")) as log:
+@pytest.fixture(scope="module", params=STORES)
+def log(tmp_path_factory, request):
+    with kept_in(request.param, tmp_path_factory.mktemp("query"), request) as folder, Log(folder) as log:
         log.append_many({**event, "created": f"2026-03-0{day + 1}T12:00:00Z"} for day, event in enumerate(EVENTS))
         yield log
 

@@ -1,6 +1,7 @@
 """demo: the real commands, run on an invented sample in a folder of its own."""
 
 import contextlib
+import os
 import shlex
 from pathlib import Path
 
@@ -23,6 +24,9 @@ def demo(keep: str | None) -> None:
             raise InputError(f"{keep} exists; the demo needs a new folder")
         Path(keep).mkdir(parents=True, exist_ok=True)
         stack.enter_context(contextlib.chdir(keep))
+        # The demo must not be led to a real database or key.
+        settings = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("TALLYSTICK_")}
+        stack.callback(os.environ.update, settings)
         _tour()
 
 

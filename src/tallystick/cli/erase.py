@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, open_log
+from tallystick.cli.options import json_option, location_options, login_name, open_log, warn_of_old_copy
 from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_json
 from tallystick.cli.table import event_table
 from tallystick.errors import StorageError, quoted
@@ -69,6 +69,7 @@ def erase(
     if reason is None and not finish:
         raise click.UsageError("give a --reason, which the log keeps")
     with open_log() as log:
+        warn_of_old_copy()
         if reason is None or finish:
             finish_erasures(log, wait)
             say_json({"complete": True}) if as_json else say("No copy of an erased value is left in the data folder.")

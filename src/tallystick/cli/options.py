@@ -24,7 +24,7 @@ always_json = click.option("--json", is_flag=True, hidden=True, expose_value=Fal
 
 
 def location_options(command: Command) -> Command:
-    """--data and --log, which may stand before or after the command's name."""
+    """--data, --database and --log, which may stand before or after the command's name."""
 
     def remember(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
         if value == "":
@@ -34,6 +34,7 @@ def location_options(command: Command) -> Command:
 
     for name, metavar, text in (
         ("--log", "NAME", "Which of the folder's logs. [env: TALLYSTICK_LOG; default: default]"),
+        ("--database", "URL", "The PostgreSQL database that holds the entries. [env: TALLYSTICK_DATABASE_URL]"),
         ("--data", "FOLDER", "The data folder. [env: TALLYSTICK_DATA; default: ./tallystick-data]"),
     ):
         command = click.option(name, metavar=metavar, help=text, expose_value=False, callback=remember)(command)
@@ -91,21 +92,29 @@ def log_name() -> str:
 def location() -> "Location":
     from tallystick.log.folder import Location
 
-    if os.environ.get("TALLYSTICK_DATABASE_URL"):
-        raise InputError("TALLYSTICK_DATABASE_URL is set, but this version keeps entries only in SQLite")
-    return Location(data_folder(), private_keys=_private_keys())
+    return Location(data_folder(), _setting("database", "", "DATABASE_URL") or None, private_keys=_private_keys())
 
 
 def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
     from tallystick import Log
 
     place, name = location(), log_name()
-    return Log(place.folder, name=name, create=create, origin=origin, private_key=place.private_keys.get(name))
+    key = place.private_keys.get(name)
+    return Log(place.folder, database=place.database, name=name, create=create, origin=origin, private_key=key)
 
 
 def may_start_log() -> bool:
     """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
-    return log_name() == "default" or not (data_folder() / "log.db").exists()
+    from tallystick.log.folder import log_names
+
+    return log_name() == "default" or not log_names(location())
+
+
+def warn_of_old_copy() -> None:
+    from tallystick.log.databases import left_behind
+
+    if file := left_behind(data_folder()):
+        note(f"Warning: no erasure reaches the copy that `tallystick migrate` left in {file}; see its --remove-source.")
 
 
 def open_or_start_log() -> "Log":
@@ -150,6 +159,6 @@ def _private_keys() -> dict[str, str]:
     return {(match[1] or "default").lower().replace("__", "-"): text for match, text in found if match and text}
 
 
-def _setting(name: str, default: str) -> str:
+def _setting(name: str, default: str, variable: str = "") -> str:
     given = click.get_current_context().meta.get(f"tallystick.{name}")
-    return given or os.environ.get(f"TALLYSTICK_{name.upper()}") or default
+    return given or os.environ.get(f"TALLYSTICK_{variable or name.upper()}") or default

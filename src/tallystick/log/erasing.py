@@ -177,7 +177,7 @@ class Eraser:
 
     def _losses(self, view: Snapshot, selected: Sequence[int], holds: Holds) -> Iterator[Loss]:
         """Each entry with what it loses, checked and counted."""
-        for entry in map(view.entry, selected):
+        for entry in view.entries_at(selected):
             names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
             if names == ():
                 continue

@@ -42,13 +42,15 @@ class Log:
     """An audit log in a data folder. Threads may share one; each process opens its own.
 
     It is made if it does not exist, unless `create` is False. `origin` is the name under which a
-    new log signs. A write waits up to `timeout` seconds for other writers.
+    new log signs. A write waits up to `timeout` seconds for other writers. With `database`, a
+    postgresql:// URL, the entries are kept there and only the keys in the folder.
     """
 
     def __init__(
         self,
         folder: str | os.PathLike[str],
         *,
+        database: str | None = None,
         name: str = "default",
         create: bool = True,
         origin: str | None = None,
@@ -56,7 +58,7 @@ class Log:
         private_key: str | None = None,
     ) -> None:
         self._store, self._keys, self._is_new = open_log(
-            Location(Path(folder), private_keys={name: private_key} if private_key else {}),
+            Location(Path(folder), database, private_keys={name: private_key} if private_key else {}),
             name,
             create=create,
             origin=origin,

@@ -34,6 +34,8 @@ def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
     outcomes: Sequence[list[Leaf] | Exception]
     try:
         with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
+            groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
+            writer.transaction.expect(groups)
             outcomes = [_write(writer, admission, append) for append in batch]
     except TallystickError as error:
         outcomes = [error] * len(batch)

@@ -58,7 +58,7 @@ class Filter:
 
 
 class Snapshot(Protocol):
-    """One log at one moment. What is missing or cannot be decoded raises VerificationError."""
+    """One log at the moment of first use. What is missing or cannot be decoded raises VerificationError."""
 
     def head(self) -> tuple[bytes, bytes]:
         """The signed checkpoint, as JSON, and the seal that ties the settings to it."""
@@ -179,6 +179,9 @@ class Database(Store, Protocol):
     def place(self) -> str:
         """Names it in a message, without any password."""
 
+    def installation(self) -> str | None:
+        """The random id of a database that is outside the data folder, once it has tables."""
+
     def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
         """Make this the store of that log. If there is none, `start` has it made and fills it, or raises."""
 
@@ -189,6 +192,9 @@ class Database(Store, Protocol):
 
     def hand_over(self, custody: Custody) -> None:
         """Change the custody of the log that was taken up, after any write that is under way."""
+
+    def prepare(self) -> None:
+        """Make the database ready to receive logs."""
 
     def receive(self, name: str, custody: Custody) -> None:
         """Take up a new, empty log, in place of any of that name that is arriving or has moved."""

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from tallystick.errors import VerificationError, quoted
@@ -94,10 +93,10 @@ class SqlSnapshot(ABC):
         for first, size, fingerprint in self._stream("SELECT * FROM imports_# ORDER BY first"):
             yield fingerprint, Span(first, size)
 
-    @cached_property
+    @property
     def _entry_columns(self) -> str:
-        kind, texts = map(self._AS_BYTES.format, ("kind", "texts"))
-        return f"idx, id, {kind}, received, tenant, seq, item, salts, {texts}, shelf, time"
+        text = self._AS_BYTES.format
+        return f"idx, id, {text('kind')}, received, tenant, seq, item, salts, {text('texts')}, shelf, time"
 
 
 class SqlTransaction(SqlSnapshot):

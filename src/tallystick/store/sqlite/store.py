@@ -28,6 +28,9 @@ class SqliteStore:
         self.place = str(path)
         self._claim, self._turns = Claim(self.place), Turns(self.place)
 
+    def installation(self) -> None:
+        return None
+
     def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
         with self._connections.borrow(self._timeout, create=may_be_empty) as db:
             if self._prepare(db, may_be_empty=may_be_empty) == len(schema.MIGRATIONS) and self._find_log(db, name):
@@ -59,9 +62,11 @@ class SqliteStore:
             db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*custody, self._claim.number))
         self._claim = self._claim._replace(custody=custody)
 
-    def receive(self, name: str, custody: Custody) -> None:
+    def prepare(self) -> None:
         with self._connections.borrow(self._timeout, create=True) as db:
             self._prepare(db, may_be_empty=True)
+
+    def receive(self, name: str, custody: Custody) -> None:
         with self._transaction(self._timeout) as db:
             check_replaceable(self.place, name, _logs(db).get(name))
             if number := _number(db, name):
@@ -81,8 +86,8 @@ class SqliteStore:
     @contextmanager
     def reading(self) -> Iterator[Snapshot]:
         with self._connections.borrow(self._timeout) as db, closing(SqliteSnapshot(db, self._claim.number)) as snapshot:
-            db.execute("BEGIN")
             self._check_claim(db, writing=False)
+            db.execute("BEGIN")
             yield snapshot
 
     @contextmanager

@@ -1,0 +1,46 @@
+"""A database's URL, whose password must reach no message."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Self
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+
+from tallystick.errors import InputError
+
+# A peer that vanishes is noticed in about 20 seconds. The URL may say otherwise.
+_DEFAULTS = {
+    "fallback_application_name": "tallystick",
+    "connect_timeout": "5",
+    "keepalives_idle": "5",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "20000",
+}
+
+
+@dataclass(frozen=True)
+class Address:
+    shown: str
+    conninfo: str = field(repr=False)
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        # libpq's own complaints quote the URL.
+        malformed = InputError(
+            "the database's URL must look like postgresql://USER:PASSWORD@HOST:PORT/NAME, "
+            "with any @, /, ? or % in the password percent-encoded"
+        )
+        if not (isinstance(url, str) and url.startswith(("postgresql://", "postgres://")) and url.isprintable()):
+            raise malformed
+        try:
+            given = {name: str(value) for name, value in conninfo_to_dict(url).items()}
+        except (psycopg.Error, UnicodeError):
+            raise malformed from None
+        host, port, name = (given.get(part, "") for part in ("host", "port", "dbname"))
+        # These are where the rest of a password lands if it holds a bare @ or /.
+        if "@" in host[1:] or "@" in name or not re.fullmatch("[0-9,]*", port):
+            raise malformed
+        shown = f"postgresql://{host}{':' if port else ''}{port}/{name}"
+        return cls(shown, make_conninfo("", **(_DEFAULTS | given | {"client_encoding": "UTF8"})))

@@ -1,0 +1,115 @@
+"""What `verify` asks of PostgreSQL itself: that the tables are as they were made, and the indexes true to them."""
+
+import secrets
+from operator import itemgetter
+
+from tallystick.store.failures import changed_layout, wrong_index
+from tallystick.store.postgres import schema
+from tallystick.store.postgres.session import Session
+
+_OURS = "'tallystick'::regnamespace"
+
+# Any of our tables on which a write would run somebody else's code. A writer asks this too.
+HOOKED = f"""SELECT relname FROM pg_class WHERE relnamespace = {_OURS} AND oid = ANY (ARRAY(
+    SELECT tgrelid FROM pg_trigger UNION ALL SELECT ev_class FROM pg_rewrite WHERE oid >= 16384)) LIMIT 1"""
+
+# Each relation in the schema but the other logs', and each that inherits from one of those.
+_DESCRIBE = f"""
+WITH own AS (
+    SELECT oid FROM pg_class WHERE relnamespace = {_OURS} AND coalesce(substring(relname FROM ?), '')
+        != ALL (ARRAY(SELECT number::text FROM logs WHERE number != #))
+)
+SELECT CASE WHEN relnamespace = {_OURS} THEN relname::text ELSE c.oid::regclass::text END, CASE
+    WHEN relkind = 'i' THEN (
+        SELECT pg_get_indexdef(c.oid) FROM pg_index WHERE indexrelid = c.oid AND indisvalid AND indisready)
+    WHEN relkind = 'S' THEN 'sequence ' || relpersistence::text
+    WHEN relkind IN ('r', 'p') AND relpersistence = 'p' AND NOT relrowsecurity
+        AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)
+        AND NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype NOT IN ('p', 'n'))
+        AND NOT EXISTS (SELECT FROM pg_statistic_ext WHERE stxrelid = c.oid)
+    THEN concat_ws('; ',
+        (SELECT string_agg(concat_ws(' ', attname, format_type(atttypid, atttypmod),
+            'COLLATE ' || nullif(nullif(attcollation::regcollation::text, '-'), '"default"'),
+            CASE WHEN attnotnull THEN 'NOT NULL' END, CASE WHEN atthasdef THEN 'DEFAULT' END,
+            CASE WHEN attstattarget = 0 THEN 'private' END), ', ' ORDER BY attnum)
+        FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0),
+        pg_get_partkeydef(c.oid),
+        (SELECT string_agg(inhparent::regclass::text, ', ') FROM pg_inherits WHERE inhrelid = c.oid),
+        pg_get_expr(relpartbound, c.oid))
+END
+FROM pg_class c WHERE oid = ANY (ARRAY(
+    SELECT oid FROM own UNION SELECT inhrelid FROM pg_inherits WHERE inhparent IN (SELECT oid FROM own)))
+"""
+_LOG_IN_NAME = "^[a-z_]+_([0-9]+)(_[0-9]+)?$"
+
+_SEGMENTS = """SELECT substring(relname FROM '[0-9]+$')::bigint FROM pg_class
+    WHERE oid IN (SELECT inhrelid FROM pg_inherits WHERE inhparent = to_regclass('entries_#')) AND relname ~ ?"""
+
+_COLUMNS = ("idx", "id", "tenant", "seq", "shelf", "time")
+_FOR_WORD = "terms @@ array_to_tsvector(ARRAY[word])::text::tsquery"
+
+
+def verify_layout(session: Session, segment_size: int) -> None:
+    """A policy, a rule, a partial index or an inherited table could hide entries from a search, or add some."""
+    session.later("SET LOCAL quote_all_identifiers = off")
+    expected = {schema.SEQUENCE: "sequence p"}
+    for table in (*schema.SHARED, *schema.PER_LOG):
+        expected |= _described(table, *(["RANGE (idx)"] if table is schema.ENTRIES else []))
+    # A segment that is gone shows as missing entries.
+    for number in _segments(session):
+        expected |= _described(schema.segment(number), "tallystick.entries_#", schema.bounds(number, segment_size))
+    numbered = {tuple(text.replace("#", str(session.log)) for text in pair) for pair in expected.items()}
+    differing = numbered ^ set(session.query(_DESCRIBE, (_LOG_IN_NAME,)))
+    for name, *_ in [*sorted(differing, key=str), *session.query(HOOKED)]:
+        raise changed_layout(name)
+
+
+def verify_indexes(session: Session) -> None:
+    # With sorting and plain scans ruled out, as they are, each statement below has only one index to take.
+    for setting in ("enable_indexscan", "enable_indexonlyscan", "enable_bitmapscan", "enable_hashagg"):
+        session.later(f"SET LOCAL {setting} = on")
+    for number in _segments(session):
+        _verify_orderings(session, number)
+        _verify_terms(session, number)
+    lost = """SELECT number FROM tenants_# stored WHERE group_id IS NOT NULL
+        AND number != ALL (ARRAY(SELECT number FROM tenants_# WHERE group_id = stored.group_id))"""
+    for (number,) in session.query(lost):
+        raise wrong_index(f"by_group lacks tenant {number}", None)
+
+
+def _verify_orderings(session: Session, number: int) -> None:
+    table = schema.segment(number).name
+    stored = session.query(f"SELECT {', '.join(_COLUMNS)} FROM {table}")
+    for name, columns in schema.ORDERINGS.items():
+        listed = session.query(f"SELECT {', '.join(columns)}, idx FROM {table} ORDER BY {', '.join(columns)}")
+        expected = sorted(map(itemgetter(*map(_COLUMNS.index, columns), 0), stored))
+        if listed != expected:
+            raise wrong_index(name, min((row[-1] for row in set(listed) ^ set(expected)), default=None))
+
+
+def _verify_terms(session: Session, number: int) -> None:
+    table = schema.segment(number).name
+    # Each look-up would otherwise read the whole list of pending insertions. A standby cannot merge it.
+    session.query(
+        f"""SELECT gin_clean_pending_list(oid) FROM pg_class WHERE oid = 'tallystick.by_term_#_{number}'::regclass
+        AND NOT pg_is_in_recovery() AND pg_has_role(relowner, 'USAGE')"""
+    )
+    sql = f"""
+    SELECT (SELECT min(idx) FROM {table} WHERE ({_FOR_WORD}) != (idx = ANY (ARRAY(
+        SELECT idx FROM {table} WHERE {_FOR_WORD}))))
+    FROM (SELECT word, sum(hashint8extended(idx, ?1)) AS held
+        FROM {table}, unnest(tsvector_to_array(terms)) word GROUP BY word OFFSET 0) words
+    WHERE held IS DISTINCT FROM (SELECT sum(hashint8extended(idx, ?1)) FROM {table} WHERE {_FOR_WORD}) LIMIT 1"""
+    for (index,) in session.query(sql, (secrets.randbits(63),)):
+        raise wrong_index("by_term", index)
+
+
+def _segments(session: Session) -> list[int]:
+    return sorted(number for (number,) in session.query(_SEGMENTS, (f"^entries_{session.log}_[0-9]{{1,12}}$",)))
+
+
+def _described(table: schema.Table, *partitioning: str) -> dict[str, str]:
+    columns = (
+        column + (" private" if column.split()[0] in table.private else "") for column in table.columns.split(", ")
+    )
+    return {table.name: "; ".join([", ".join(columns), *partitioning]), **table.index_definitions()}

@@ -1,0 +1,185 @@
+"""The tables, worded as PostgreSQL's catalog words them, so that `verify` can compare the two."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tallystick.errors import StorageError
+from tallystick.store.failures import check_version, damaged
+from tallystick.store.postgres.session import Session
+
+# A new log's entries are partitioned into segments of this many. An erasure rewrites each segment that it touches.
+SEGMENT = 65_536
+
+# The first half of our advisory locks' keys. The second is a log's number, or 0 for the list of logs.
+LOCKS = int.from_bytes(b"Taly")
+
+
+class Table(NamedTuple):
+    """In a name, # is the log's number. The first index is the primary key."""
+
+    name: str
+    columns: str
+    indexes: dict[str, str]
+    private: tuple[str, ...] = ()  # ANALYZE must copy no sample of these, since an erasure could not reach it.
+
+    @property
+    def key(self) -> str:
+        return next(iter(self.indexes))
+
+    def index_definitions(self) -> dict[str, str]:
+        return {
+            name: f"CREATE {'UNIQUE ' if how.startswith('unique ') else ''}INDEX {name} "
+            f"ON tallystick.{self.name} USING {how.removeprefix('unique ')}"
+            for name, how in self.indexes.items()
+        }
+
+
+def _keyed(name: str, key: str, columns: str, *private: str, **indexes: str) -> Table:
+    table = name.removesuffix("_#")
+    suffix = name.removeprefix(table)
+    named = {f"{table}_key": f"unique btree ({key})", **indexes}
+    return Table(name, columns, {index + suffix: how for index, how in named.items()}, private)
+
+
+SHARED = (
+    _keyed("installation", "id", "id text NOT NULL, version bigint NOT NULL"),
+    # `writes` is the value of the log's sequence at the last commit.
+    _keyed(
+        "logs",
+        "number",
+        "number bigint NOT NULL, name text NOT NULL, head text NOT NULL, seal bytea NOT NULL, state text NOT NULL, "
+        "move text NOT NULL, segment bigint NOT NULL, writes bigint NOT NULL",
+        by_name="unique btree (name)",
+    ),
+)
+
+# The first eleven columns are as in SQLite. Only its segments have indexes.
+ENTRIES = Table(
+    "entries_#",
+    "idx bigint NOT NULL, id bytea NOT NULL, kind text NOT NULL, received bigint NOT NULL, tenant bigint NOT NULL, "
+    "seq bigint NOT NULL, item bytea NOT NULL, shelf bigint NOT NULL, time bigint NOT NULL, salts bytea, texts text, "
+    'terms tsvector NOT NULL, overflow text COLLATE "C"',
+    {},
+    ("time", "salts", "texts", "terms", "overflow"),
+)
+ORDERINGS = {
+    "by_index": ("idx",),
+    "by_id": ("id",),
+    "by_seq": ("tenant", "seq"),
+    "by_time": ("shelf", "time", "idx"),
+    "by_tenant": ("tenant", "shelf", "time", "idx"),
+}
+
+PER_LOG = (
+    ENTRIES,
+    _keyed("nodes_#", '"position"', "position bigint NOT NULL, hash bytea NOT NULL"),
+    _keyed(
+        "tenants_#",
+        "number",
+        "number bigint NOT NULL, group_id bytea, size bigint NOT NULL, seal bytea NOT NULL",
+        "group_id",
+        "seal",
+        by_group="hash (group_id)",  # A B-tree cannot hold a long id.
+    ),
+    _keyed("requests_#", "key", "key bytea NOT NULL, first bigint NOT NULL, size bigint NOT NULL"),
+    _keyed("signatures_#", "key", "key bytea NOT NULL", "key"),
+    _keyed("records_#", "name", 'name text COLLATE "C" NOT NULL, body bytea NOT NULL', "name", "body"),
+    _keyed("imports_#", "first", "first bigint NOT NULL, size bigint NOT NULL, fingerprint bytea", "fingerprint"),
+    # The tables that still hold copies of what was erased, as of the transaction that added the row.
+    _keyed("purges_#", "name, writer", "name text NOT NULL, writer bigint NOT NULL"),
+)
+# Moves on with each write that sends values, even one that never commits.
+SEQUENCE = "writes_#"
+
+
+def segment(number: int) -> Table:
+    def definition(name: str, columns: tuple[str, ...]) -> str:
+        listed = ", ".join(columns).replace("time", '"time"')
+        return f"{'' if name in ('by_time', 'by_tenant') else 'unique '}btree ({listed})"
+
+    indexes = {name: definition(name, columns) for name, columns in ORDERINGS.items()} | {"by_term": "gin (terms)"}
+    return ENTRIES._replace(
+        name=f"entries_#_{number}", indexes={f"{name}_#_{number}": how for name, how in indexes.items()}
+    )
+
+
+def bounds(number: int, size: int) -> str:
+    return f"FOR VALUES FROM ('{number * size}') TO ('{(number + 1) * size}')"
+
+
+def copy_types(name: str) -> list[str]:
+    [table] = [table for table in PER_LOG if table.name == name]
+    # A binary COPY names no types, and terms are already in their binary form.
+    return [column.split()[1].replace("tsvector", "bytea") for column in table.columns.split(", ")]
+
+
+def _create_shared_tables(session: Session) -> None:
+    # IF NOT EXISTS would ask for a privilege that the owner of a ready-made schema need not have.
+    if not session.query("SELECT FROM pg_namespace WHERE nspname = 'tallystick'"):
+        session.later("CREATE SCHEMA tallystick")
+    for table in SHARED:
+        _create(session, table)
+    session.later("INSERT INTO installation VALUES (gen_random_uuid(), 0)")
+
+
+# Step n takes a database from version n to n + 1, with every log that it holds. Only ever add to this.
+MIGRATIONS: list[Callable[[Session], None]] = [_create_shared_tables]
+
+
+def read_installation(session: Session, place: str) -> tuple[str | None, int]:
+    """The installation's id and its schema version; None and 0 if the database is empty."""
+    in_schema = "SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = 'tallystick'"
+    sql = f"SELECT EXISTS ({in_schema} AND relname = ?), EXISTS ({in_schema})"
+    [(ours, anything)] = session.query(sql, ("installation",))
+    if not ours:
+        if anything:
+            raise StorageError(f"the schema tallystick in {place} is not a Tallystick database")
+        return None, 0
+    found = session.query("SELECT id, version FROM installation")
+    if len(found) != 1 or found[0][1] < 1:
+        raise damaged(place, "its version is unknown")
+    check_version(place, found[0][1], len(MIGRATIONS))
+    return found[0][0], found[0][1]
+
+
+def migrate(session: Session, place: str) -> None:
+    """Keep out whoever else would make a log, and bring the database up to date."""
+    session.query(f"SELECT pg_advisory_xact_lock({LOCKS}, 0)")
+    for version in range(read_installation(session, place)[1], len(MIGRATIONS)):
+        MIGRATIONS[version](session)
+        session.later("UPDATE installation SET version = ?", (version + 1,))
+
+
+def create_log(session: Session, name: str, state: str, move: str, number: int = 0) -> None:
+    """Make it the session's log."""
+    session.log = number or session.query("SELECT coalesce(max(number), 0) + 1 FROM logs")[0][0]
+    for table in PER_LOG:
+        _create(session, table)
+    session.later(f"CREATE SEQUENCE {SEQUENCE}")
+    session.later(
+        f"INSERT INTO logs VALUES (#, ?, '', '', ?, ?, ?, nextval('{SEQUENCE}'))", (name, state, move, SEGMENT)
+    )
+
+
+def drop_log(session: Session) -> None:
+    session.later("DELETE FROM logs WHERE number = #")
+    session.later(f"DROP TABLE IF EXISTS {', '.join(table.name for table in PER_LOG)}")
+    session.later(f"DROP SEQUENCE IF EXISTS {SEQUENCE}")
+
+
+def add_segment(session: Session, number: int, size: int) -> None:
+    # In two steps, since CREATE TABLE ... PARTITION OF would wait for every reader.
+    table = segment(number)
+    _create(session, table)
+    session.later(f"ALTER TABLE {ENTRIES.name} ATTACH PARTITION {table.name} {bounds(number, size)}")
+
+
+def _create(session: Session, table: Table) -> None:
+    partitioned = " PARTITION BY RANGE (idx)" if table is ENTRIES else ""
+    session.later(f"CREATE TABLE {table.name} ({table.columns}){partitioned}")
+    for definition in table.index_definitions().values():
+        session.later(definition)
+    changes = [f"ALTER {column} SET STATISTICS 0" for column in table.private]
+    if table.indexes:
+        changes.append(f"ADD PRIMARY KEY USING INDEX {table.key}")
+    session.later(f"ALTER TABLE {table.name} {', '.join(changes)}")

@@ -1,0 +1,207 @@
+"""One transaction. Statements that return nothing wait, and travel with the next one that does."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import count
+from typing import Any
+
+import psycopg
+from psycopg import errors
+
+from tallystick.errors import StorageError, TallystickError
+from tallystick.store.failures import Busy, damaged, foreign_rows
+from tallystick.store.postgres.pool import Connection, Pool
+from tallystick.store.tables import Row
+
+# Set for each transaction, so that they hold behind a pooler, and whatever was set for the role or the database.
+_SETTINGS = {
+    "search_path": "pg_catalog, pg_temp",
+    # Nothing may silently hide rows.
+    "row_security": "off",
+    "gin_fuzzy_search_limit": "0",
+    # Every statement is written for an index, and the planner has no statistics of users' values.
+    "enable_seqscan": "off",
+    "enable_sort": "off",
+    "enable_incremental_sort": "off",
+    "jit": "off",
+}
+_SETTINGS_OF_A_WRITER = """
+    SET LOCAL client_min_messages = warning; SET LOCAL gin_pending_list_limit = '1MB';
+    SET LOCAL tcp_keepalives_idle = 5; SET LOCAL tcp_keepalives_interval = 5; SET LOCAL tcp_keepalives_count = 3;
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') != 'remote_apply'
+"""
+_SET = "".join(f"SET LOCAL {name} = {value}; " for name, value in _SETTINGS.items())
+_BEGIN = {
+    False: f"BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {_SET}",
+    # Once a writer has the log's lock, it must see all that was committed while it waited.
+    True: f"BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; {_SET} {_SETTINGS_OF_A_WRITER};",
+}
+_MAX_MILLISECONDS = 2**31 - 1
+
+
+def batch_sizes() -> Iterator[int]:
+    """Enough for a first page, and then more."""
+    yield from (64, 256)
+    while True:
+        yield 1024
+
+
+class Session:
+    def __init__(self, connection: Connection, place: str, log: int) -> None:
+        self._connection: Connection | None = connection
+        self._place, self.log = place, log
+        self._waiting: list[tuple[bytes, Sequence[Any]]] = []
+        self._cursors = count()
+        self.opening: list[list[Row]] = []
+
+    def later(self, sql: str, bindings: Sequence[Any] = ()) -> None:
+        self._waiting.append((translate(sql, self.log), bindings))
+
+    def query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
+        self.later(sql, bindings)
+        with self._using() as connection:
+            return self._send(connection).fetchall()
+
+    def stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[list[Row]]:
+        """The result, in batches."""
+        name = f"rows{next(self._cursors)}"
+        self.later(f"DECLARE {name} NO SCROLL CURSOR FOR {sql}", bindings)
+        try:
+            for size in batch_sizes():
+                batch = self.query(f"FETCH {size} FROM {name}")
+                yield batch
+                if len(batch) < size:
+                    return
+        finally:
+            self.later(f"CLOSE {name}")
+
+    def copy(self, table: str, types: Sequence[str], rows: Sequence[Row]) -> None:
+        with self._using() as connection:
+            if self._waiting:
+                self._send(connection)
+            with connection.cursor().copy(translate(f"COPY {table} FROM STDIN (FORMAT binary)", self.log)) as copy:
+                copy.set_types(types)
+                for row in rows:
+                    copy.write_row(row)
+
+    def commit(self) -> None:
+        """Returns only if the commit is as durable as the database is set up to make it."""
+        warnings: list[str] = []
+
+        def note(notice: errors.Diagnostic) -> None:
+            # A commit whose wait for a standby is cancelled reports success, with just a warning.
+            if notice.severity_nonlocalized == "WARNING" and notice.source_function == "SyncRepWaitForLSN":
+                warnings.append(notice.message_primary or "")
+
+        self.later("COMMIT")
+        with self._using() as connection:
+            connection.add_notice_handler(note)
+            try:
+                status = self._send(connection).statusmessage
+            finally:
+                connection.remove_notice_handler(note)
+        if status != "COMMIT":
+            raise StorageError(f"{self._place} rolled the write back; nothing was written")
+        if warnings:
+            raise StorageError(f"{self._place} has the write, but its standby may not: {warnings[0]}")
+
+    def outside(self, sql: str) -> None:
+        """After the commit, run a statement that no transaction may hold."""
+        with self._using() as connection:
+            connection.execute(translate(sql, self.log))
+
+    def end(self) -> None:
+        self._connection = None
+
+    def _send(self, connection: Connection) -> psycopg.Cursor[Any]:
+        statements, self._waiting = self._waiting, []
+        if len(statements) == 1:
+            return connection.execute(*statements[0], binary=True)
+        # The first error is kept back until the pipeline has ended, or psycopg would log those that follow from it.
+        failure = None
+        try:
+            with connection.pipeline():
+                try:
+                    for statement in statements:
+                        cursor = connection.execute(*statement, binary=True)
+                except psycopg.Error as error:
+                    failure = error
+        except psycopg.Error as error:
+            failure = failure or error
+        if failure:
+            raise failure
+        return cursor
+
+    @contextmanager
+    def _using(self) -> Iterator[Connection]:
+        if self._connection is None:
+            raise StorageError("the transaction has ended")
+        try:
+            yield self._connection
+        except psycopg.Error as error:
+            raise _our_error(self._place, error) from None
+
+
+@contextmanager
+def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> Iterator[Session]:
+    """A transaction that is rolled back unless it commits. `opening` binds nothing, and runs as it begins."""
+    milliseconds = min(max(int(wait * 1000), 1), _MAX_MILLISECONDS)
+    script = translate(f"{_BEGIN[writing]} SET LOCAL lock_timeout = {milliseconds}; {'; '.join(opening)}", log)
+    with pool.slot(wait, writing=writing):
+        try:
+            connection, results = _begin(pool, script)
+        except psycopg.Error as error:
+            raise _our_error(pool.address.shown, error) from None
+        begun = Session(connection, pool.address.shown, log)
+        begun.opening = results[len(results) - len(opening) :]
+        try:
+            yield begun
+        finally:
+            begun.end()
+            pool.give_back(connection)
+
+
+def _begin(pool: Pool, script: bytes) -> tuple[Connection, list[list[Row]]]:
+    idle = pool.take_idle()
+    while True:
+        connection = idle or pool.connect()
+        try:
+            cursor = connection.execute(script)
+            return connection, [result.fetchall() for result in cursor.results() if result.description is not None]
+        except BaseException as error:
+            was_dead = idle and isinstance(error, psycopg.Error) and connection.closed
+            pool.give_back(connection)
+            if not was_dead:
+                raise
+        # Nothing has happened yet, so a new connection can take its place. The others probably died with it.
+        pool.drop_idle()
+        idle = None
+
+
+def translate(sql: str, log: int) -> bytes:
+    return _dialect(sql).replace(b"#", b"%d" % log)
+
+
+@lru_cache(maxsize=512)
+def _dialect(sql: str) -> bytes:
+    numbers = count(1)
+    sql = re.sub(r"\?([0-9]*)", lambda found: f"${found[1] or next(numbers)}", sql)
+    return re.sub(r"(?<![\w.])([a-z]+_#|logs\b|installation\b)", r"tallystick.\1", sql).encode()
+
+
+def _our_error(place: str, error: psycopg.Error) -> TallystickError:
+    # The rest of a message may quote a row.
+    cause = error.diag.message_primary or " ".join(str(error).split())
+    state = error.sqlstate or ""
+    if isinstance(error, errors.LockNotAvailable):
+        return Busy(place)
+    if isinstance(error, errors.DiskFull):
+        return StorageError(f"the disk that holds {place} is full; nothing was written")
+    if isinstance(error, errors.UniqueViolation):
+        return foreign_rows(cause)
+    # Bad data, a broken constraint, a table that is not as we made it, or a corrupt file.
+    if state[:2] in ("22", "23", "3F", "42", "XX") and not isinstance(error, errors.InsufficientPrivilege):
+        return damaged(place, cause)
+    return StorageError(f"cannot use {place}: {cause}")

@@ -1,0 +1,178 @@
+"""Reading one log's tables. A round trip is dear, so it reads ahead where the next request can be foreseen."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.merkle import node_position
+from tallystick.store.postgres import checking, terms
+from tallystick.store.postgres.selection import select
+from tallystick.store.postgres.session import Session, batch_sizes
+from tallystick.store.protocol import Filter
+from tallystick.store.selection import Where, order
+from tallystick.store.tables import Row, SqlSnapshot, during, found_entry
+
+# Larger values come one entry at a time, which bounds the memory that a batch takes.
+_IS_LARGE = "greatest(octet_length(salts), octet_length(texts)) > 16384"
+_BATCHED = f"""idx, id, textsend(kind), received, tenant, seq, item, CASE WHEN NOT {_IS_LARGE} THEN salts END,
+    CASE WHEN NOT {_IS_LARGE} THEN textsend(texts) END, shelf, time, {_IS_LARGE}"""
+_READ_AHEAD = 256
+_MAX_UNPROVED = 2048
+_MAX_NODES = 100_000
+
+
+class Begun(NamedTuple):
+    """A transaction, and the log's row as it found it."""
+
+    session: Session
+    head: bytes
+    seal: bytes
+    segment: int
+
+
+def end_from(index: int) -> str:
+    """Asks only the segments from that entry's on. The answer is null if they are empty."""
+    return f"SELECT max(idx) + 1 FROM entries_# WHERE idx >= {index:d}"
+
+
+def array(numbers: Iterable[int]) -> str:
+    return "{" + ",".join(map(str, numbers)) + "}"
+
+
+class PostgresSnapshot(SqlSnapshot):
+    _AS_BYTES = "textsend({})"
+
+    def __init__(self, begin: Callable[[], Begun], end: int | None = None) -> None:
+        self._begin, self._end = begin, end
+        self._begun: Begun | None = None
+        self._nodes: dict[int, bytes] = {}
+        self._unproved: deque[int] = deque(maxlen=_MAX_UNPROVED)  # Entries read since nodes were last fetched.
+        self._ahead: dict[int, Row] = {}
+        self._next: int | None = None
+
+    @property
+    def _log(self) -> Begun:
+        if self._begun is None:
+            self._begun = self._begin()
+        return self._begun
+
+    @property
+    def _session(self) -> Session:
+        return self._log.session
+
+    def head(self) -> tuple[bytes, bytes]:
+        return self._log.head, self._log.seal
+
+    def end(self) -> int:
+        if self._end is None:
+            self._end = self._query(end_from(0))[0][0] or 0
+        return self._end
+
+    def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:
+        remaining = iter(indexes)
+        for size in batch_sizes():
+            batch = list(islice(remaining, size))
+            if not batch:
+                return
+            found = self._fetch(batch)
+            for index in batch:
+                yield found_entry(self._whole(found[index]) if index in found else None, index)
+
+    def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
+        where, few = select(self._query, wanted, past, rising=rising)
+        # Only indexes are sorted, so no value can reach a temporary file.
+        sql = f"SELECT time, idx FROM entries_# WHERE {where} ORDER BY {order(rising=rising)}"
+        found = self._stream(sql, where.bindings) if few is None else sorted(few, reverse=not rising)
+        return self.entries_at(index for _, index in found)
+
+    def count(self, wanted: Filter) -> int:
+        where, few = select(self._query, wanted)
+        if few is not None:
+            return len(few)
+        return int(self._query(f"SELECT count(*) FROM {_all_of(where, wanted)}", where.bindings)[0][0])
+
+    def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
+        where, few = select(self._query, during(wanted, starts.start, starts.stop))
+        counts: dict[int, int] = Counter((time - starts.start) // starts.step for time, _ in few or ())
+        if few is None:
+            sql = f"SELECT (time - ?) / ?, count(*) FROM {_all_of(where, wanted)} GROUP BY 1"
+            counts = dict(self._query(sql, (starts.start, starts.step, *where.bindings)))
+        return [counts.get(number, 0) for number in range(len(starts))]
+
+    def postings(self) -> Iterator[tuple[str, int]]:
+        # These are the rows' own terms. `verify_indexes` shows that the index holds the same.
+        sql = """SELECT idx, CASE WHEN overflow IS NULL AND length(terms) < 1000 THEN tsvector_to_array(terms) END
+            FROM entries_#"""
+        for index, held in self._stream(sql):
+            if held is None:
+                sql = "SELECT tsvector_to_array(terms), overflow FROM entries_# WHERE idx = ?"
+                held = [term for row in self._query(sql, (index,)) for term in terms.unpack(*row)]
+            for term in held:
+                yield term, index
+
+    def verify_layout(self) -> None:
+        checking.verify_layout(self._session, self._log.segment)
+
+    def verify_indexes(self) -> None:
+        checking.verify_indexes(self._session)
+
+    def _query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
+        return self._session.query(sql, bindings)
+
+    def _stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[Row]:
+        return chain.from_iterable(self._session.stream(sql, bindings))
+
+    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
+        return self._query(f"SELECT * FROM {table} WHERE key = ANY (?::bytea[])", (list(keys),))
+
+    def _entry_rows(self, clauses: str, *bindings: int) -> Iterator[Row]:
+        for batch in self._session.stream(f"SELECT {_BATCHED} FROM entries_# {clauses}", bindings):
+            self._unproved.extend(row[0] for row in batch)
+            yield from map(self._whole, batch)
+
+    def _entry_row(self, index: int) -> Row | None:
+        if index not in self._ahead:
+            self._ahead = self._fetch(range(index, index + (_READ_AHEAD if index == self._next else 1)))
+        self._next = index + 1
+        return self._whole(self._ahead[index]) if index in self._ahead else None
+
+    def _fetch(self, indexes: Iterable[int]) -> dict[int, Row]:
+        sql = f"SELECT {_BATCHED} FROM entries_# WHERE idx = ANY (?::bigint[])"
+        found = {row[0]: row for row in self._query(sql, (array(indexes),))}
+        self._unproved.extend(found)
+        return found
+
+    def _whole(self, row: Row) -> Row:
+        if not row[-1]:
+            return row
+        return next(iter(self._query(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", row[:1])), row)
+
+    def _node(self, position: int) -> object:
+        """Whoever asks for one node goes on to the tree's right edge, or to proofs of the entries just read."""
+        if position not in self._nodes:
+            if len(self._nodes) > _MAX_NODES:
+                self._nodes.clear()
+            wanted = {position, *_proof_nodes(set(self._unproved), self.end())} - self._nodes.keys()
+            self._unproved.clear()
+            sql = "SELECT position, hash FROM nodes_# WHERE position = ANY (?::bigint[])"
+            self._nodes.update(self._query(sql, (array(wanted),)))
+        return self._nodes.get(position)
+
+
+def _all_of(where: Where, wanted: Filter) -> str:
+    """For counting, where the order does not matter and the index of terms can help."""
+    if wanted.required:
+        terms.candidates(where, wanted.required)
+    return f"entries_# WHERE {where}"
+
+
+def _proof_nodes(numbers: set[int], size: int) -> Iterator[int]:
+    """The positions of the right edge, and of the nodes on and beside the way up from these leaves."""
+    for level in range(size.bit_length()):
+        complete = size >> level
+        for number in {*numbers, *(number ^ 1 for number in numbers), *([complete - 1] if complete & 1 else [])}:
+            if 0 <= number < complete:
+                yield node_position(level, number)
+        numbers = {number >> 1 for number in numbers}

@@ -1,0 +1,214 @@
+"""Transactions on PostgreSQL. A log's writers, on whichever server, queue for its row in `logs`."""
+
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+
+from tallystick.errors import StorageError
+from tallystick.store.custody import Claim, Custody, check_removable, check_replaceable, check_settled
+from tallystick.store.failures import CLOSED, FORKED, Busy, changed_layout, check_version
+from tallystick.store.postgres import checking, purging, schema
+from tallystick.store.postgres.address import Address
+from tallystick.store.postgres.pool import Pool
+from tallystick.store.postgres.session import Session, session
+from tallystick.store.postgres.snapshot import Begun, PostgresSnapshot, end_from
+from tallystick.store.postgres.transaction import PostgresTransaction
+from tallystick.store.protocol import Snapshot, Start, Transaction
+from tallystick.store.tables import Row
+from tallystick.store.turns import Turns
+
+_LOG_ROW = """SELECT name, state, move, textsend(head), seal, segment, (SELECT max(version) FROM installation), writes
+    FROM logs WHERE number = #"""
+_WRITES_BEGUN = f"SELECT last_value FROM {schema.SEQUENCE}"
+
+# Readers and writers queue behind a rewrite that waits for its lock.
+_REWRITE_WAIT = 0.2
+# Opening a log, and a server's round of its logs, must not take as long as a large purge does.
+_SEGMENTS_IN_PASSING = 2
+
+
+class PostgresStore:
+    """Safe to share between threads. Other processes open their own."""
+
+    def __init__(self, url: str, *, timeout: float) -> None:
+        address = Address.parse(url)
+        self.place, self._timeout = address.shown, timeout
+        self._claim, self._turns = Claim(self.place), Turns(self.place)
+        self._last_index = 0  # As last seen, so that a commit need not ask every segment for the log's end.
+        self._pool, self._closed = Pool.join(address), False
+
+    def installation(self) -> str | None:
+        with self._session(writing=False) as reader:
+            return schema.read_installation(reader, self.place)[0]
+
+    def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
+        with self._session(writing=False) as reader:
+            version = schema.read_installation(reader, self.place)[1]
+            if version == 0 and not may_be_empty:
+                raise StorageError(
+                    f"the database {self.place} is empty, and the data folder has keys: "
+                    "name the database that holds their logs, or restore it from a backup"
+                )
+            if version == len(schema.MIGRATIONS) and self._find_log(reader, name):
+                return
+
+        def make() -> Transaction:
+            schema.create_log(writer, name, *Custody())
+            self._claim = Claim(self.place, writer.log, name)
+            return PostgresTransaction(Begun(writer, b"", b"", schema.SEGMENT), 0)
+
+        with self._changing_logs() as writer:
+            if not self._find_log(writer, name):
+                check_settled(self.place, _logs(writer))
+                start(make)
+
+    def logs(self) -> dict[str, Custody]:
+        with self._session(writing=False) as reader:
+            return _logs(reader) if schema.read_installation(reader, self.place)[1] else {}
+
+    def take_up(self, name: str, custody: Custody) -> None:
+        with self._changing_logs() as writer:
+            self._claim = Claim(self.place, _number(writer, name), name, custody)
+            writer.log = self._claim.number
+            self._check(writer, writer.query(_LOG_ROW), writing=True)
+
+    def hand_over(self, custody: Custody) -> None:
+        with self._changing_logs() as writer:
+            self._check(writer, writer.query(f"{_LOG_ROW} FOR UPDATE"), writing=True)
+            writer.later("UPDATE logs SET state = ?, move = ? WHERE number = #", custody)
+        self._claim = self._claim._replace(custody=custody)
+
+    def prepare(self) -> None:
+        with self._changing_logs():
+            pass
+
+    def receive(self, name: str, custody: Custody) -> None:
+        with self._changing_logs() as writer:
+            check_replaceable(self.place, name, _logs(writer).get(name))
+            writer.log = _number(writer, name)
+            if writer.log:
+                schema.drop_log(writer)
+            schema.create_log(writer, name, *custody, writer.log)
+        self._claim = Claim(self.place, writer.log, name, custody)
+
+    def remove(self) -> None:
+        # One log at a time, since each table takes a lock, and there is room for only so many.
+        while True:
+            with self._changing_logs() as writer:
+                logs = _logs(writer)
+                check_removable(self.place, logs)
+                if not logs:
+                    writer.later("DROP TABLE logs, installation")
+                    return
+                writer.log = _number(writer, next(iter(logs)))
+                schema.drop_log(writer)
+
+    @contextmanager
+    def reading(self) -> Iterator[Snapshot]:
+        self._check_usable()
+        with ExitStack() as stack:
+
+            def begin() -> Begun:
+                reader = stack.enter_context(self._session(_LOG_ROW, writing=False))
+                return self._check(reader, reader.opening[0], writing=False)
+
+            yield PostgresSnapshot(begin)
+
+    def writing(self) -> AbstractContextManager[Transaction]:
+        return self._writing(self._timeout)
+
+    def purge(self, wait: float) -> bool:
+        """`wait` bounds only the waiting. The work goes on to its end, except for 0, when it does a little."""
+        deadline, segments, left = time.monotonic() + wait, 0, 0
+        while due := self._due():
+            if len(due) < left:  # Another server may be at work too.
+                deadline = time.monotonic() + wait
+            left = len(due)
+            if not wait and segments == _SEGMENTS_IN_PASSING:
+                return False
+            if self._rewrite(due[0]):
+                segments += purging.is_segment(due[0])
+            elif time.monotonic() >= deadline:
+                return False
+            else:
+                time.sleep(0.05)
+        return True
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._pool.leave()
+
+    def _due(self) -> list[schema.Table]:
+        with self._session(_LOG_ROW, _WRITES_BEGUN, writing=False) as reader:
+            log, [(begun,)] = reader.opening
+            self._check(reader, log, writing=False)
+            if begun == log[0][-1]:
+                return purging.due(reader)
+        # A write is under way, or was abandoned. Whoever next has the lock takes note of that.
+        with suppress(StorageError), self._writing(0):
+            pass
+        with self._session(writing=False) as reader:
+            return purging.due(reader)
+
+    def _rewrite(self, table: schema.Table) -> bool:
+        with suppress(Busy), self._session(writing=True, wait=_REWRITE_WAIT) as writer:
+            return purging.rewrite(writer, table)
+        return False
+
+    @contextmanager
+    def _writing(self, wait: float) -> Iterator[Transaction]:
+        self._check_usable()
+        lock = f"{_LOG_ROW} FOR UPDATE{'' if wait else ' SKIP LOCKED'}"
+        opening = (lock, _WRITES_BEGUN, end_from(self._last_index), checking.HOOKED)
+        with self._turns.take(wait), self._session(*opening, writing=True, wait=wait) as writer:
+            log, [(begun,)], [(end,)], hooked = writer.opening
+            if not (log or wait):
+                raise Busy(self.place)
+            transaction = PostgresTransaction(self._check(writer, log, writing=True), end)
+            for (table,) in hooked:
+                raise changed_layout(table)
+            if begun != log[0][-1]:
+                transaction.note_abandoned_write()
+            yield transaction
+            self._last_index = max(transaction.end() - 1, 0)
+            writer.commit()
+
+    @contextmanager
+    def _changing_logs(self) -> Iterator[Session]:
+        with self._session(writing=True) as writer:
+            schema.migrate(writer, self.place)
+            yield writer
+            writer.commit()
+
+    def _session(self, *opening: str, writing: bool, wait: float | None = None) -> AbstractContextManager[Session]:
+        self._check_usable()
+        wait = self._timeout if wait is None else wait
+        return session(self._pool, self._claim.number, wait, *opening, writing=writing)
+
+    def _check_usable(self) -> None:
+        if self._closed or self._pool.is_inherited:
+            raise StorageError(CLOSED if self._closed else FORKED)
+
+    def _find_log(self, begun: Session, name: str) -> bool:
+        self._claim = Claim(self.place, _number(begun, name), name)
+        begun.log = self._claim.number
+        if begun.log:
+            self._check(begun, begun.query(_LOG_ROW), writing=False)
+        return begun.log != 0
+
+    def _check(self, begun: Session, found: list[Row], *, writing: bool) -> Begun:
+        if len(found) > 1:
+            raise changed_layout("logs")
+        name, state, move, head, seal, segment, version, _ = found[0] if found else (None,) * 8
+        self._claim.check(name, Custody(state, move), writing=writing)
+        check_version(self.place, version or 0, len(schema.MIGRATIONS))
+        return Begun(begun, head or b"", seal or b"", max(segment or 1, 1))
+
+
+def _number(begun: Session, name: str) -> int:
+    return next((int(number) for (number,) in begun.query("SELECT number FROM logs WHERE name = ?", (name,))), 0)
+
+
+def _logs(begun: Session) -> dict[str, Custody]:
+    return {name: Custody(state, move) for name, state, move in begun.query("SELECT name, state, move FROM logs")}

@@ -1,0 +1,78 @@
+"""Search terms in PostgreSQL's full-text search. The log makes them, so no parser or dictionary is involved."""
+
+import struct
+from collections.abc import Collection, Sequence
+
+from psycopg import adapters, pq
+from psycopg.adapt import Dumper
+
+from tallystick.store.selection import Where
+
+# A tsvector holds less than 1 MiB. An entry with more terms keeps them in `overflow`, apart by spaces, and is
+# indexed under this term alone, which no word can be. Every search looks at those entries one by one.
+OVERFLOW = "¶"
+_MAX_VECTOR_BYTES = 1_000_000
+_END_OF_TERM = "\0\0\0"  # A NUL, and a count of no positions.
+
+Options = Sequence[Sequence[str]]
+
+
+class Vector(bytes):
+    """A tsvector in its binary form."""
+
+
+class VectorDumper(Dumper):
+    format = pq.Format.BINARY
+    oid = adapters.types["tsvector"].oid
+
+    def dump(self, obj: Vector) -> bytes:
+        return obj
+
+
+def pack(terms: Collection[str]) -> tuple[Vector, str | None]:
+    """The columns `terms` and `overflow`."""
+    ordered = sorted(terms)
+    packed = _END_OF_TERM.join([*ordered, ""]).encode()
+    if len(packed) > _MAX_VECTOR_BYTES:
+        return pack([OVERFLOW])[0], " ".join(ordered)
+    return Vector(struct.pack(">i", len(ordered)) + packed), None
+
+
+def unpack(terms: list[str], overflow: str | None) -> list[str]:
+    """The terms under which a search finds the row. Any mixture of the two forms is wrong, and comes out so."""
+    if overflow is None:
+        return terms
+    return overflow.split(" ") if terms == [OVERFLOW] else [OVERFLOW]
+
+
+def candidates(where: Where, required: Sequence[Options]) -> None:
+    """What the index can say: all entries that have the terms, and all that overflow."""
+    where.add("terms @@ ?::tsquery", f"{_query(required)} | {_lexeme(OVERFLOW)}")
+
+
+def exactly(where: Where, required: Sequence[Options], *, negated: bool = False) -> None:
+    """Tests one row, and is of no use to an index."""
+    sets = " AND ".join(
+        "(" + " OR ".join(["' ' || overflow || ' ' LIKE ALL (?::text[])"] * len(options)) + ")" for options in required
+    )
+    where.add(
+        f"{'NOT ' if negated else ''}CASE WHEN overflow IS NULL THEN terms @@ ?::tsquery ELSE {sets} END",
+        _query(required),
+        *([_pattern(term) for term in terms] for options in required for terms in options),
+    )
+
+
+def _query(required: Sequence[Options]) -> str:
+    return " & ".join(
+        "(" + " | ".join(" & ".join(map(_lexeme, terms)) for terms in options) + ")" for options in required
+    )
+
+
+def _lexeme(term: str) -> str:
+    escaped = term.removesuffix("*").replace("\\", "\\\\").replace("'", "''")
+    return f"'{escaped}':*" if term.endswith("*") else f"'{escaped}'"
+
+
+def _pattern(term: str) -> str:
+    escaped = term.removesuffix("*").replace("\\", "\\\\").replace("%", "\\%").replace("_", "\\_")
+    return f"% {escaped}%" if term.endswith("*") else f"% {escaped} %"

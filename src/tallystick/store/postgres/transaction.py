@@ -1,0 +1,97 @@
+"""Writing one log's tables, while the store holds the lock on its head."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from tallystick.evidence.entries import Entry
+from tallystick.store import rows
+from tallystick.store.postgres import purging, schema, terms
+from tallystick.store.postgres.snapshot import Begun, PostgresSnapshot, array
+from tallystick.store.protocol import Filing, Tenant
+from tallystick.store.tables import Row, SqlTransaction, entry_row, unpack_tenant
+
+# Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
+_MAX_INSERTED = 100
+_CHANGED_AT_ONCE = 500
+
+
+class PostgresTransaction(PostgresSnapshot, SqlTransaction):
+    def __init__(self, begun: Begun, end: int | None) -> None:
+        super().__init__(lambda: begun, end)
+        self._expected: dict[str, Tenant] = {}
+        self._touched: set[int] = set()  # Segments.
+        self._has_sent_values = False
+
+    def expect(self, groups: Collection[str]) -> None:
+        if len(groups) > 1:
+            sql = "SELECT * FROM tenants_# WHERE group_id = ANY (?::bytea[])"
+            found = map(unpack_tenant, self._query(sql, ([group.encode() for group in groups],)))
+            self._expected = {tenant.group or "": tenant for tenant in found}
+
+    def tenant(self, key: int | str) -> Tenant | None:
+        return (self._expected.get(key) if isinstance(key, str) else None) or super().tenant(key)
+
+    def put_tenant(self, tenant: Tenant) -> None:
+        self._expected.clear()
+        super().put_tenant(tenant)
+
+    def set_head(self, signed: bytes, seal: bytes) -> None:
+        self._begun = self._log._replace(head=signed, seal=seal)
+        super().set_head(signed, seal)
+
+    def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
+        if not self._has_sent_values:
+            self._has_sent_values = True
+            self._session.later(f"UPDATE logs SET writes = nextval('{schema.SEQUENCE}') WHERE number = #")
+        size, first = self._log.segment, entries[0][0].leaf.index
+        self._end = first + len(entries)
+        for number in range(-(-first // size), -(-self._end // size)):
+            schema.add_segment(self._session, number, size)
+        self._insert("entries_#", [(*entry_row(entry, filing), *terms.pack(filing.terms)) for entry, filing in entries])
+        self._add_nodes(entries[0][0], nodes)
+
+    def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+        self._ahead.clear()
+        indexes = [entry.leaf.index for entry, _, _ in changes]
+        self._touched.update(index // self._log.segment for index in indexes)
+        for start in range(0, len(changes), _CHANGED_AT_ONCE):
+            self._update(changes[start : start + _CHANGED_AT_ONCE])
+        # A file's fingerprint would confirm a guess at what the file held.
+        self._session.later(
+            """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
+            AND EXISTS (SELECT FROM unnest(?::bigint[]) idx WHERE idx >= first AND idx < first + size)""",
+            (array(indexes),),
+        )
+
+    def finish_erasing(self) -> None:
+        purging.note_due(self._session, self._touched)
+
+    def note_abandoned_write(self) -> None:
+        """A write that did not commit has left values that no entry holds, and so no erasure would find."""
+        last, used = divmod(self.end(), self._log.segment)
+        purging.note_due(self._session, [last] if used else [])
+        self._session.later(f"UPDATE logs SET writes = (SELECT last_value FROM {schema.SEQUENCE}) WHERE number = #")
+
+    def _update(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+        row = "(?::bigint, ?::bigint, ?::bigint, ?::bytea, ?::text, ?::tsvector, ?::text)"
+        values = [
+            value
+            for entry, _, new in changes
+            for value in (entry.leaf.index, int(new.shelf), new.time, *rows.pack_values(entry), *terms.pack(new.terms))
+        ]
+        self._session.later(
+            f"""UPDATE entries_# SET shelf = column2, time = column3, salts = column4, texts = column5,
+            terms = column6, overflow = column7 FROM (VALUES {", ".join([row] * len(changes))}) changed
+            WHERE idx = column1 AND idx = ANY (?::bigint[])""",
+            [*values, array(entry.leaf.index for entry, _, _ in changes)],
+        )
+
+    def _change(self, sql: str, bindings: Iterable[Row]) -> None:
+        for values in bindings:
+            self._session.later(sql, values)
+
+    def _insert(self, table: str, new: Sequence[Row]) -> None:
+        if len(new) > _MAX_INSERTED:
+            self._session.copy(table, schema.copy_types(table), new)
+        elif new:
+            places = ", ".join([f"({', '.join('?' * len(new[0]))})"] * len(new))
+            self._session.later(f"INSERT INTO {table} VALUES {places}", [value for row in new for value in row])

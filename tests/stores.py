@@ -1,0 +1,81 @@
+"""Running tests on either store.
+
+A test that uses the `folder` fixture runs on SQLite. Those in ON_BOTH also run on PostgreSQL, and with
+`pytest --store postgres` all of them do instead: the folder then has a database of its own, to which
+`Log`, the command line and the helpers in `support` and `serving` are led.
+"""
+
+import re
+from contextlib import contextmanager
+from fnmatch import fnmatch
+from pathlib import Path
+
+import pytest
+
+from tallystick import Log
+
+STORES = ["sqlite", "postgres"]
+
+ON_BOTH = [
+    "store/test_contract.py::*",
+    "faults/test_*.py::*",
+    "test_promises.py::test_[157]_*",
+    "log/test_sequencer.py::test_threads_and_processes_write_at_once",
+    "log/test_erasing.py::*group*",
+    "cli/test_commands.py::*verify*",
+]
+
+# These are about SQLite's own file, or copy it with the folder. tests/store/test_postgres*.py has their counterparts.
+ONLY_ON_SQLITE = [
+    "store/test_sqlite*.py::*",
+    "log/test_folder.py::*",
+]
+
+_databases = {}
+
+
+def database_of(folder):
+    """The folder's URL, or None if it is on SQLite."""
+    return _databases.get(Path(folder).resolve(), (None, None))[1]
+
+
+def cluster_of(folder):
+    return _databases[Path(folder).resolve()][0]
+
+
+@contextmanager
+def kept_in(store, folder, request):
+    """Within the block, the folder's logs are in that store."""
+    if store == "sqlite":
+        yield folder
+        return
+    cluster, opening = request.getfixturevalue("cluster"), Log.__init__
+    url = cluster.new_database()
+
+    def open_there(self, folder, **options):
+        opening(self, folder, **options | {"database": options.get("database") or database_of(folder)})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(_databases, folder.resolve(), (cluster, url))
+        patch.setattr(Log, "__init__", open_there)
+        yield folder
+    cluster.drop_database(url)
+
+
+def in_postgres_words(statements):
+    """The few of SQLite's idioms that tests of either store use."""
+    for theirs, ours in {
+        r"x'([0-9a-f]*)'": r"'\\x\1'::bytea",
+        r"zeroblob\((length\(\w+\)|\d+)\)": r"decode(repeat('00', \1), 'hex')",
+        r"randomblob\(16\)": "uuid_send(gen_random_uuid())",
+        "AS BLOB": "AS bytea",
+        r"json_set\((\w+), '\$\.(\w+)', (\w+)\)": r"jsonb_set(\1::jsonb, '{\2}', '\3')",
+        "salts, texts FROM entries_1 WHERE idx = 3": "salts, texts, terms FROM entries_1 WHERE idx = 3",
+    }.items():
+        statements = re.sub(theirs, ours, statements)
+    return statements
+
+
+def is_among(patterns, node):
+    name = re.sub(r"^(.*/)?tests/", "", node.nodeid)
+    return any(fnmatch(name, pattern) for pattern in patterns)
