@@ -9,6 +9,7 @@ import click
 
 from tallystick.cli import (
     access,
+    backups,
     demo,
     digest,
     erase,
@@ -16,8 +17,8 @@ from tallystick.cli import (
     event_digest,
     evidence,
     item,
-    migrate,
     keys,
+    migrate,
     retention,
     search,
     serve,
@@ -92,6 +93,8 @@ for _command in (
     keys.key,
     retention.retention,
     retention.hold,
+    backups.backup,
+    backups.restore,
     serve.serve,
     migrate.migrate,
     access.token,

@@ -15,7 +15,7 @@ from tallystick.evidence.verification import Report, summarise, verify_log
 from tallystick.log.filing import file_entry
 from tallystick.log.head import WAYS_ON, RolledBack, check_remembered, read_signed_head, suspecting_a_backup
 from tallystick.log.keyring import Keyring
-from tallystick.log.memory import Remembered
+from tallystick.log.memory import UNKNOWN, Remembered
 from tallystick.log.records import verify_records
 from tallystick.log.settings import verify_settings
 from tallystick.log.tenants import seal
@@ -27,6 +27,7 @@ _MODULUS = 1 << 63
 def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
     """Without `key`, this trusts the data folder's."""
     remembered = keys.memory.recall()
+    remembered = None if remembered == UNKNOWN else remembered  # A backup is checked for what it is.
     view.verify_layout()
     try:
         return _audit(view, keys, key, since, remembered)

@@ -16,6 +16,34 @@ _KEYS_AT_ONCE = 10_000
 T = TypeVar("T")
 
 
+class Appender:
+    """Stores entries that were made elsewhere, a buffer at a time, with their nodes and search terms."""
+
+    def __init__(self, target: Transaction) -> None:
+        self._target, self._tree = target, Frontier.load(target.end(), target.node)
+        self._entries: list[tuple[Entry, Filing]] = []
+        self._nodes: list[bytes] = []
+        self._buffered = 0
+
+    @property
+    def size(self) -> int:
+        return self._tree.size
+
+    def add(self, entry: Entry) -> None:
+        if entry.leaf.index != self.size:
+            raise VerificationError("it is missing from the database", self.size)
+        self._entries.append((entry, file_entry(entry)))
+        self._nodes += self._tree.append(entry.leaf.hash())
+        self._buffered += weight(entry.texts()) + 200  # A dropped item still has its leaf.
+        if self._buffered >= BUFFER_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._entries:
+            self._target.add(self._entries, self._nodes)
+            self._entries, self._nodes, self._buffered = [], [], 0
+
+
 def copy_log(source: Snapshot, target: Transaction) -> None:
     """Copy all of a log into an empty one."""
     copy_entries(source, target)
@@ -27,22 +55,11 @@ def copy_entries(source: Snapshot, target: Transaction, limit: int | None = None
 
     The tree and the search terms are derived again. Between two calls, nothing may be erased from the source.
     """
-    tree = Frontier.load(target.end(), target.node)
-    entries: list[tuple[Entry, Filing]] = []
-    nodes: list[bytes] = []
-    buffered = 0
-    for entry in islice(source.entries(tree.size), limit):
-        if entry.leaf.index != tree.size:
-            raise VerificationError("it is missing from the database", tree.size)
-        entries.append((entry, file_entry(entry)))
-        nodes += tree.append(entry.leaf.hash())
-        buffered += weight(entry.texts()) + 200  # A dropped item still has its leaf.
-        if buffered >= BUFFER_BYTES:
-            target.add(entries, nodes)
-            entries, nodes, buffered = [], [], 0
-    if entries:
-        target.add(entries, nodes)
-    return tree.size
+    appender = Appender(target)
+    for entry in islice(source.entries(appender.size), limit):
+        appender.add(entry)
+    appender.flush()
+    return appender.size
 
 
 def copy_the_rest(source: Snapshot, target: Transaction) -> None:

@@ -57,9 +57,9 @@ def open_head(view: Snapshot, keys: Keyring) -> Head:
     return Head(opened.checkpoint, signed, opened.history)
 
 
-def open_for_signing(view: Snapshot, keys: Keyring) -> Signable:
+def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> Signable:
     """Must be the first use of a snapshot, which would otherwise be older than the memory that it is held to."""
-    remembered = keys.memory.recall()
+    remembered = None if recovering else keys.memory.recall()
     with suspecting_a_backup(view, remembered):
         head = open_head(view, keys)
     check_remembered(view, head.checkpoint, remembered)
@@ -99,5 +99,9 @@ def check_remembered(view: Snapshot, checkpoint: Checkpoint, remembered: Remembe
 
 def _behind(size: int, remembered: Remembered) -> RolledBack:
     if remembered == UNKNOWN:
-        return RolledBack(f"the database was restored with {size} entries, and the log may have had more", size)
+        return RolledBack(
+            f"the database has the {size} entries of a backup, and the log may have had more (if you know that it had "
+            "none, add --nothing-is-missing to `tallystick restore`)",
+            size,
+        )
     return RolledBack(f"the database has {size} entries, but the log remembers signing {remembered.size}", size)

@@ -122,7 +122,7 @@ def _option(keyword: str, item: _Text, tenant_of: Callable[[str], int | None]) -
         return HasArtifact(require_text("the algorithm after artifact:", algorithm), value)
     if keyword == "kind":
         if item.text.upper() not in Shelf.__members__:
-            raise InputError(f"kind: takes event, erased or erasure, not {quoted(item.text)}")
+            raise InputError(f"kind: takes event, erased, erasure or key, not {quoted(item.text)}")
         return OnShelf(Shelf[item.text.upper()])
     return Equals(keyword, item.text) if keyword in _NO_PREFIX else Equals(keyword, *item.unstarred())
 

@@ -58,6 +58,14 @@ def verify_records(view: Snapshot, keys: Keyring) -> None:
             _open(keys, name, stored)
 
 
+def drop_records(transaction: Transaction, *, of_the_log: bool) -> int:
+    """Delete the groups' records, and perhaps the log's own. Return how many there were."""
+    names = [name for prefix in (_OF_GROUPS, _OF_THE_LOG)[: 1 + of_the_log] for name, _ in transaction.records(prefix)]
+    for name in names:
+        transaction.put_record(name, None)
+    return len(names)
+
+
 def reseal_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
     for name, stored in [record for prefix in (_OF_GROUPS, _OF_THE_LOG) for record in transaction.records(prefix)]:
         group, body = _open(old, name, stored)[0], stored[16:]

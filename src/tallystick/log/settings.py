@@ -66,10 +66,15 @@ def read_settings(view: Snapshot, keys: Keyring) -> Settings:
 
 
 def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
-    document = view.record(_RECORD) or b""
-    if not hmac.compare_digest(keys.keyed_hash(b"settings", document), open_seal(view, keys)):
+    settings = open_settings(view.record(_RECORD) or b"", open_seal(view, keys), keys)
+    if settings is None:
         raise VerificationError("the stored credentials and settings were altered, or old ones put back")
-    return msgspec.json.decode(document, type=Settings)
+    return settings
+
+
+def open_settings(document: bytes, digest: bytes, keys: Keyring) -> Settings | None:
+    is_genuine = hmac.compare_digest(keys.keyed_hash(b"settings", document), digest)
+    return msgspec.json.decode(document, type=Settings) if is_genuine else None
 
 
 def put_settings(transaction: Transaction, keys: Keyring, settings: Settings) -> bytes:

@@ -25,9 +25,9 @@ from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transacti
 BUFFER_BYTES = 1 << 20
 
 
-def open_for_writing(view: Snapshot, keys: Keyring) -> tuple[Signable, Frontier, bytes]:
+def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> tuple[Signable, Frontier, bytes]:
     """All that the next head builds on, checked: the checkpoint, the tree's right edge and the settings' digest."""
-    signable = open_for_signing(view, keys)
+    signable = open_for_signing(view, keys, recovering=recovering)
     checkpoint = signable.head.checkpoint
     # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
     tree = Frontier.load(checkpoint.size, view.node)
@@ -58,9 +58,9 @@ def extending(store: Store, keys: Keyring) -> Iterator["Writer"]:
 
 
 class Writer:
-    def __init__(self, transaction: Transaction, keys: Keyring) -> None:
+    def __init__(self, transaction: Transaction, keys: Keyring, *, recovering: bool = False) -> None:
         self._transaction, self.keys = transaction, keys
-        signable, self._tree, self._settings_digest = open_for_writing(transaction, keys)
+        signable, self._tree, self._settings_digest = open_for_writing(transaction, keys, recovering=recovering)
         self.checkpoint, _, self._history = signable.head
         self._signing, self._remembered = signable.key, signable.remembered
         self._settings: Settings | None = None

@@ -128,6 +128,7 @@ class SqliteStore:
             if not may_be_empty:
                 raise DatabaseDamaged(f"the database {db.filename} is empty: restore it from a backup")
             self._connections.path.chmod(0o600)  # SQLite gives the WAL the same mode.
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # So that the file can shrink after an erasure.
         self._use_wal(db)
         return version
 

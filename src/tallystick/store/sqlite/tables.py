@@ -6,7 +6,6 @@ from typing import Any
 import apsw
 
 from tallystick.evidence.entries import Entry
-from tallystick.store import rows
 from tallystick.store.failures import foreign_rows, wrong_index
 from tallystick.store.protocol import Filing, Filter
 from tallystick.store.selection import order
@@ -144,9 +143,11 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
             [(entry.leaf.index, " ".join(old.terms)) for entry, old, _ in changes],
         )
         self._add_terms([(entry, new) for entry, _, new in changes])
-        self._change(
-            "UPDATE entries_# SET shelf = ?, time = ?, salts = ?, texts = ? WHERE idx = ?",
-            [(new.shelf, new.time, *rows.pack_values(entry), entry.leaf.index) for entry, _, new in changes],
+        # SQLite merges pages that a deletion has emptied, but not those that an update has.
+        self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
+        self._insert(
+            "entries_#",
+            [entry_row(entry, new) for entry, _, new in changes],
         )
         # A file's fingerprint would confirm a guess at what the file held.
         self._change(
@@ -159,6 +160,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         if self._index_needs_rewrite:
             self._execute("INSERT INTO terms_# (terms_#) VALUES ('optimize')")
         self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
+        self._execute("PRAGMA incremental_vacuum").fetchall()
 
     def _add_terms(self, entries: Sequence[tuple[Entry, Filing]]) -> None:
         self._change(
