@@ -1,0 +1,171 @@
+// The verdict, and what it covers. Whatever comes from a file goes into the page as text.
+
+import { CannotCheck, VerificationError } from "../evidence/errors.js";
+import { printable } from "../evidence/text.js";
+
+const TITLE = document.title;
+const HEADINGS = { checking: "Checking…", verified: "Verified", failed: "Failed", unchecked: "Could not check" };
+const BLANK = "withheld or erased";
+
+export function byId(id) {
+  return document.getElementById(id);
+}
+
+export function clearResult() {
+  byId("result").hidden = true;
+  document.title = TITLE;
+}
+
+export function showChecking(file) {
+  showProgress(0);
+  show("checking", file.name, []);
+}
+
+export function showProgress(fraction) {
+  byId("progress").value = fraction;
+  byId("percent").textContent = `${Math.floor(100 * fraction)}%`;
+}
+
+export function showReport(report, given) {
+  const { checkpoint, since, leaf } = report;
+  const contents = leaf
+    ? [
+        ["Entry", `${leaf.index}, received ${time(leaf.received)}`],
+        ["Id", code(leaf.id)],
+      ]
+    : [
+        ["Entries", `${number(report.entries)}, of which ${counted(report.events, "event")}`],
+        ["Erasures", erasures(report)],
+      ];
+  show("verified", scope(report), [
+    leaf && part("Values", report.values ? values(report.values) : element("p", blank(`All are ${BLANK}`))),
+    part(
+      "What was checked",
+      facts([
+        ...inputs(given),
+        report.group !== undefined && ["Group", verbatim(report.group)],
+        ...contents,
+        ["Checkpoint", signed(checkpoint)],
+        ["Root", code(checkpoint.root)],
+        since && ["Only grown since", signed(since)],
+      ]),
+    ),
+    part("What this does not show", element("ul", ...limits(report).map((limit) => element("li", limit)))),
+  ]);
+}
+
+export function showError(error, given) {
+  const failed = error instanceof VerificationError;
+  const reason = failed || error instanceof CannotCheck ? error.message : `the verifier did not expect ${error}`;
+  const advice = failed
+    ? "Do not rely on this file. Unless the key or the earlier checkpoint is the wrong one, the file or the log was " +
+      "altered or damaged. Keep the file, and ask whoever runs the log to explain."
+    : "This says nothing about the evidence, good or bad.";
+  show(failed ? "failed" : "unchecked", `${reason[0].toUpperCase()}${reason.slice(1)}.`, [
+    part(null, element("p", advice), ...(given.file ? [facts(inputs(given))] : [])),
+  ]);
+}
+
+function show(verdict, summary, parts) {
+  const result = byId("result");
+  result.dataset.verdict = verdict;
+  byId("verdict").textContent = HEADINGS[verdict];
+  // Messages put commands in backticks.
+  const pieces = printable(summary).split(/`(tallystick [a-z ]+)`/);
+  byId("summary").replaceChildren(...pieces.map((piece, place) => (place % 2 ? code(piece) : piece)));
+  byId("running").hidden = verdict !== "checking";
+  byId("details").replaceChildren(...parts.filter(Boolean));
+  document.title = `${HEADINGS[verdict]} - ${TITLE}`;
+  result.hidden = false;
+  result.blur(); // A screen reader speaks only when the focus moves.
+  result.focus({ preventScroll: true });
+  result.scrollIntoView();
+}
+
+function scope({ subject, leaf }) {
+  if (leaf) return `This ${leaf.kind === "event" ? "event" : `${leaf.kind} entry`} is in the log, as shown below.`;
+  return (
+    `This is ${subject === "export" ? "the whole log" : "one group's part of the log"}, as it was signed. ` +
+    "No entry was changed, added, moved or left out, and every erasure is on the record."
+  );
+}
+
+function limits({ subject, since }) {
+  return [
+    subject === "proof" && "Whether a blank was erased or only withheld, or whether a value was erased later.",
+    subject === "group export" && "That the log counted the group's entries honestly. Only a full export shows that.",
+    since
+      ? "That the key's holder left alone what came after the earlier checkpoint."
+      : "That the key's holder did not rewrite or roll back the log. An earlier checkpoint would show that.",
+    "That what the log was told is true, or that nothing was recorded after the checkpoint.",
+  ].filter(Boolean);
+}
+
+function inputs({ file, since, key }) {
+  return [
+    ["File", verbatim(file.name)],
+    since && ["Earlier file", verbatim(since.name)],
+    key && ["Log", verbatim(key.origin)],
+    key && ["Key fingerprint", code(key.fingerprint)],
+  ];
+}
+
+function values(texts) {
+  const list = facts([...texts].map(([name, text]) => [verbatim(name), text === null ? blank(BLANK) : verbatim(text)]));
+  list.id = "values";
+  return list;
+}
+
+function erasures({ erasures, erasedValues, droppedEvents }) {
+  if (erasures === 0) return "None";
+  const gone = `${counted(erasedValues, "blank value")} and ${counted(droppedEvents, "dropped event")}`;
+  return `${number(erasures)}, accounting for ${gone}`;
+}
+
+function signed(checkpoint) {
+  return `${counted(checkpoint.size, "entry", "entries")}, signed ${time(checkpoint.time)}`;
+}
+
+function counted(count, noun, plural = `${noun}s`) {
+  return `${number(count)} ${count === 1 ? noun : plural}`;
+}
+
+function number(count) {
+  return count.toLocaleString("en");
+}
+
+function time(millis) {
+  return `${new Date(millis).toISOString().slice(0, 19).replace("T", " ")} UTC`;
+}
+
+function part(heading, ...content) {
+  return styled("part", element("div", ...(heading ? [element("h3", heading)] : []), ...content));
+}
+
+function facts(rows) {
+  const list = element("dl");
+  for (const [term, detail] of rows.filter(Boolean)) list.append(element("dt", term), element("dd", detail));
+  return list;
+}
+
+function verbatim(text) {
+  return styled("verbatim", element("span", printable(text)));
+}
+
+function blank(text) {
+  return styled("blank", element("span", text));
+}
+
+function code(text) {
+  return element("code", text);
+}
+
+function styled(className, node) {
+  return Object.assign(node, { className });
+}
+
+function element(tag, ...children) {
+  const node = document.createElement(tag);
+  node.append(...children);
+  return node;
+}
