@@ -1,0 +1,77 @@
+"""An export on its way to a file, watched so that a part never passes for the whole."""
+
+from typing import IO, Any
+
+import httpx
+import msgspec
+
+from tallystick.client.answers import read_evidence
+from tallystick.client.errors import RequestFailed
+from tallystick.errors import VerificationError
+from tallystick.evidence.documents import Consistency
+from tallystick.evidence.entries import Count
+
+_MAX_HEADER_BYTES = 16 << 20
+
+
+class _Covered(msgspec.Struct):
+    size: Count
+
+
+class _Counted(msgspec.Struct):
+    count: Count
+
+
+class Header(msgspec.Struct):
+    checkpoint: dict[str, Any]
+    statement: _Counted | None = None
+    consistency: Consistency | None = None
+
+
+class Download:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._start = bytearray()  # At least the first line.
+        self._lines = 0
+        self._ends_in_newline = False
+
+    @property
+    def is_untouched(self) -> bool:
+        return not self._start
+
+    def write(self, chunk: bytes) -> None:
+        if not self._lines and len(self._start) < _MAX_HEADER_BYTES:
+            self._start += chunk
+        self._lines += chunk.count(b"\n")
+        self._ends_in_newline = chunk.endswith(b"\n") if chunk else self._ends_in_newline
+        self._file.write(chunk)
+
+    def finish_csv(self, response: httpx.Response) -> None:
+        self._check_ending(response, "text/csv")
+        if not _marks_its_end(response):
+            raise RequestFailed("the export may be cut short: it came without a length or chunks, which a CSV needs")
+
+    def finish_jsonl(self, response: httpx.Response) -> Header:
+        self._check_ending(response, "application/jsonl")
+        try:
+            header = msgspec.json.decode(self._start.partition(b"\n")[0], type=Header)
+        except (ValueError, msgspec.DecodeError, RecursionError):
+            raise RequestFailed("the answer does not begin as an export does") from None
+        due = header.statement.count if header.statement else read_evidence(header.checkpoint, _Covered).size
+        if self._lines - 1 != due:
+            # If the server ended it there, entries are missing from the log itself.
+            failure = VerificationError if _marks_its_end(response) else RequestFailed
+            raise failure(f"the export is cut short or altered: it holds {self._lines - 1:,} entries of {due:,}")
+        return header
+
+    def _check_ending(self, response: httpx.Response, media_type: str) -> None:
+        if not response.headers.get("content-type", "").startswith(media_type):
+            raise RequestFailed("the answer is not an export")
+        if not self._ends_in_newline:
+            raise RequestFailed("the export was cut short within a line")
+
+
+def _marks_its_end(response: httpx.Response) -> bool:
+    """Otherwise a broken connection looks like the end of the body."""
+    headers = response.headers
+    return "content-length" in headers or "transfer-encoding" in headers

@@ -1,0 +1,230 @@
+"""A `logging.Handler` that records events in a log. Each record is either recorded or reported, once."""
+
+import json
+import logging
+import multiprocessing
+import multiprocessing.util
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from tallystick.client.appending import prepare
+from tallystick.client.calling import choose_key
+from tallystick.client.clients import Client
+from tallystick.client.errors import RequestFailed
+from tallystick.client.forks import renewed_after_fork
+from tallystick.client.records import event_from, remains_of
+from tallystick.errors import InputError, quoted
+
+MAX_QUEUED_BYTES = 64 << 20
+
+_BATCH = 1000
+_BATCH_BYTES = 512 << 10
+# Sending an event makes these log.
+_OWN_LOGGERS = ("httpx.", "httpcore.", "tallystick.server.")
+
+
+class _Queued(NamedTuple):
+    event: dict[str, str]
+    size: int
+
+
+class AuditHandler(logging.Handler):
+    """Sends records through `client`, in batches, from a thread.
+
+    An event that cannot be recorded goes to `on_failure(event, error)`, or else to standard error.
+    Up to `capacity` events wait. `flush`, `close` and with `block` each record wait up to `timeout` seconds.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        level: int | str = logging.NOTSET,
+        *,
+        on_failure: Callable[[dict[str, str], Exception], object] | None = None,
+        capacity: int = 10_000,
+        timeout: float = 15,
+        block: bool = False,
+    ) -> None:
+        if not isinstance(client, Client):
+            raise InputError(f"the handler needs a Client, not {type(client).__name__}")
+        if not (isinstance(capacity, int) and capacity > 0):
+            raise InputError(f"capacity must be a whole number above 0, not {quoted(capacity)}")
+        if not (isinstance(timeout, int | float) and timeout >= 0):
+            raise InputError(f"timeout must be a number of seconds, not {quoted(timeout)}")
+        self._client, self._on_failure = client, on_failure
+        self._capacity, self._timeout, self._block = capacity, min(timeout, threading.TIMEOUT_MAX), block
+        self._is_closed = False
+        self._renew()
+        renewed_after_fork.add(self)
+        super().__init__(level)
+
+    def _renew(self) -> None:
+        """A forked child starts empty, since its parent sends what was waiting."""
+        self._changed = threading.Condition()
+        self._reporting = threading.local()
+        self._thread: threading.Thread | None = None
+        self._accepted = self._settled = self._bytes = self._recorded = self._failed = 0
+        # A pending event is in one of these three. Whoever takes it out answers for it.
+        self._queue: deque[_Queued] = deque()
+        self._sending: list[_Queued] = []
+        self._doomed: deque[tuple[_Queued, Exception]] = deque()
+        self._sending_key = ""
+
+    @property
+    def recorded(self) -> int:
+        """How many events the server has acknowledged."""
+        return self._recorded
+
+    @property
+    def failed(self) -> int:
+        """How many were reported instead."""
+        return self._failed
+
+    @property
+    def pending(self) -> int:
+        """How many are neither yet."""
+        return self._accepted - self._settled
+
+    def handle(self, record: logging.LogRecord) -> bool:
+        # Not under the handler's lock: `logging.shutdown` holds that while it waits for our thread, which logs.
+        if f"{record.name}.".startswith(_OWN_LOGGERS) or getattr(self._reporting, "is_active", False):
+            return False
+        passed: object = self.filter(record)
+        if passed:
+            self.emit(passed if isinstance(passed, logging.LogRecord) else record)
+        return bool(passed)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        event = None
+        try:
+            event = event_from(record, self.formatter)
+            self._enqueue(_Queued(event, len(prepare(event).json)))
+        except Exception as error:
+            self._report(event or remains_of(record), error)
+        else:
+            if self._block:
+                self.flush()
+
+    def flush(self) -> None:
+        """Wait until each event so far is recorded or reported. After `timeout` they stay `pending`."""
+        with self._changed:
+            if self._thread is not threading.current_thread():
+                due = self._accepted
+                self._changed.wait_for(lambda: self._settled >= due, self._timeout)
+
+    def close(self) -> None:
+        """Flush, and report what is still pending. The client stays open."""
+        with self._changed:
+            self._is_closed = True
+            self._changed.notify_all()
+        self.flush()
+        with self._changed:
+            reason = "the handler was closed while it sent this, which may have been recorded"
+            self._doom(self._sending, RequestFailed(reason, self._sending_key, may_be_recorded=True))
+            self._doom(self._queue, RequestFailed("the handler was closed before it could send this"))
+            self._sending = []
+            self._queue.clear()
+        self._report_doomed()
+        super().close()
+
+    def _enqueue(self, queued: _Queued) -> None:
+        with self._changed:
+            if self._is_closed:
+                raise RequestFailed("the handler is closed")
+            if self.pending >= self._capacity or self._bytes + queued.size > MAX_QUEUED_BYTES:
+                raise RequestFailed("the handler's queue is full")
+            if self._thread is None:
+                self._start()
+            self._queue.append(queued)
+            self._accepted += 1
+            self._bytes += queued.size
+            self._changed.notify_all()
+
+    def _start(self) -> None:
+        # A daemon, or the interpreter would wait for it before `logging.shutdown` could tell it to end.
+        thread = threading.Thread(target=self._work, name="tallystick-handler", daemon=True)
+        thread.start()
+        self._thread = thread
+        if multiprocessing.parent_process():  # Such a child may end without `logging.shutdown`.
+            multiprocessing.util.Finalize(None, self.close, exitpriority=0)
+
+    def _work(self) -> None:
+        most = _BATCH
+        while batch := self._take(most):
+            failure = None
+            try:
+                self._client.append_many([queued.event for queued in batch], idempotency_key=self._sending_key)
+            except Exception as error:
+                failure = error
+            with self._changed:
+                batch, self._sending = self._sending, []
+                if isinstance(failure, InputError) and len(batch) > 1:
+                    # None of them is recorded. Smaller and smaller batches leave the one at fault alone.
+                    self._queue.extendleft(reversed(batch))
+                    most = len(batch) // 2
+                    continue
+                if failure:
+                    self._doom(batch, failure)
+                else:
+                    self._recorded += len(batch)
+                    self._settle(batch)
+            self._report_doomed()
+            most = min(2 * most, _BATCH)
+
+    def _take(self, most: int) -> list[_Queued]:
+        """The next batch, which one request holds. It is empty once the handler is closed and nothing waits."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._is_closed)
+            batch: list[_Queued] = []
+            size = 0
+            while self._queue and len(batch) < most and (not batch or size + self._queue[0].size <= _BATCH_BYTES):
+                batch.append(self._queue.popleft())
+                size += batch[-1].size
+            self._sending, self._sending_key = batch, choose_key(None)
+            return batch
+
+    def _settle(self, batch: Sequence[_Queued]) -> None:
+        with self._changed:
+            self._settled += len(batch)
+            self._bytes -= sum(queued.size for queued in batch)
+            self._changed.notify_all()
+
+    def _doom(self, batch: Sequence[_Queued], error: Exception) -> None:
+        self._doomed.extend((queued, error) for queued in batch)
+
+    def _report_doomed(self) -> None:
+        """One at a time, so that `close` can report the rest while a slow callback holds up the thread."""
+        while True:
+            try:
+                queued, error = self._doomed.popleft()
+            except IndexError:
+                return
+            self._report(queued.event, error)
+            self._settle([queued])
+
+    def _report(self, event: dict[str, str], error: Exception) -> None:
+        with self._changed:
+            self._failed += 1
+        self._reporting.is_active = True  # What the callback logs must not come back here.
+        try:
+            (self._on_failure or _write_out)(event, error)
+        except (Exception, SystemExit) as second:
+            _write_out(event, error, on_failure=_told(second))
+        finally:
+            self._reporting.is_active = False
+
+
+def _told(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _write_out(event: dict[str, str], error: Exception, **more: str) -> None:
+    """One line of JSON in ASCII, which no text in the event can break."""
+    line = {"tallystick": "event not confirmed", "error": _told(error), **more, "event": event}
+    with suppress(Exception):  # With no standard error either, only the count is left.
+        sys.stderr.write(json.dumps(line) + "\n")
+        sys.stderr.flush()
