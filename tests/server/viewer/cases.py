@@ -3,151 +3,32 @@
 Each case but the random ones also says what the verdict must be, so that the two cannot be wrong together.
 """
 
-import codecs
 import copy
-import io
 import json
-import random
-from dataclasses import dataclass, field
-from functools import cache
 
-from tallystick import InputError, VerificationError, verify
 from tallystick.evidence import merkle
-from tallystick.evidence.documents import DocumentReader
 from tests import independent
-from tests.independent import KEY, KEY_ID, ORIGIN, canonical, erasure, item_hash, marker, sign
+from tests.independent import KEY, KEY_ID, ORIGIN, item_hash, marker, sign
 from tests.server.viewer import signatures
-
-VERIFIED, UNCHECKED = ("verified", None), ("unchecked", None)
-AWKWARD = {"fields.größe": "100% e\u0301 \0\x7f\u2028\ufffd", "\uff5e": "", "😀": "**REDACTED**", "": '"\\', "7": "😀"}
-AWKWARD |= {"__proto__": "p", "constructor": "c"}
-SALT = "0" * 32
-
-
-def failed(index=None):
-    return "failed", index
-
-
-@dataclass
-class Case:
-    name: str
-    data: bytes = field(repr=False)
-    expected: tuple | None
-    since: bytes | None = field(default=None, repr=False)
-    key: str = KEY
-
-    def in_python(self):
-        """The verdict, the entry at fault, and the report."""
-        try:
-            # To `verify`, None is no checkpoint at all; the command refuses a file that holds null.
-            since = None if self.since is None else DocumentReader(io.BytesIO(self.since)).first() or {}
-            return *VERIFIED, verify(io.BytesIO(self.data), key=self.key, since=since)
-        except VerificationError as error:
-            return *failed(error.index), None
-        except InputError:
-            return *UNCHECKED, None
-
-
-def case(name, content, expected, since=None, key=KEY):
-    return Case(name, _bytes(content), expected, None if since is None else _bytes(since), key)
-
-
-def _bytes(content):
-    if isinstance(content, dict | list):
-        content = text_of(content)
-    return content if isinstance(content, bytes) else content.encode(errors="surrogatepass")
-
-
-def text_of(lines):
-    return "".join(canonical(line) + "\n" for line in (lines if isinstance(lines, list) else [lines]))
-
-
-def entry(texts, **leaf):
-    """With fixed salts, so that a seed always gives the same files."""
-    values = {name: [random.Random(name + text).randbytes(16).hex(), text] for name, text in texts.items()}
-    return {"leaf": {"kind": "event", "tenant": 0, "received": 1, "item": item_hash(values), **leaf}, "values": values}
-
-
-def _erasure(ranges, **leaf):
-    return entry({name: text for name, (_, text) in erasure(ranges)["values"].items()}, kind="erasure", **leaf)
-
-
-def event(group="acme", **leaf):
-    texts = {"action": "user.login", "actor.id": "u-17", "created": "2026-03-02T08:00:00Z", "group.id": group}
-    return entry(texts, **{"tenant": {"acme": 1, "globex": 2}[group], **leaf})
-
-
-def blank(line, *names):
-    line["values"].update({name: marker(line["values"][name]) for name in names})
-    return line
-
-
-def drop(line):
-    return line | {"values": None}
-
-
-class Signed:
-    """Entries, honest or not, and each kind of evidence that the key holder could make of them."""
-
-    def __init__(self, entries):
-        self.header, *self.entries = independent.export(entries)
-        self.size = len(self.entries)
-
-    def _node(self, level, number):
-        return independent.root([line["leaf"] for line in self.entries[number << level : number + 1 << level]])
-
-    def checkpoint(self, size=None):
-        return Signed(self.entries[:size]).header["checkpoint"]
-
-    def link(self, since):
-        if not since:
-            return None
-        return {"size": since, "proof": [node.hex() for node in merkle.prove_consistency(since, self.size, self._node)]}
-
-    def proven(self, index):
-        proof = merkle.prove_inclusion(index, self.size, self._node)
-        return copy.deepcopy(self.entries[index]) | {"proof": [node.hex() for node in proof]}
-
-    def export(self):
-        return copy.deepcopy([self.header, *self.entries])
-
-    def group(self, since=None, **claims):
-        own = [self.proven(line["leaf"]["index"]) for line in self.entries if line["leaf"]["tenant"] == 1]
-        head = self.checkpoint()
-        statement = {"type": "tallystick/group/1", "group": "acme", "tenant": 1, "count": len(own)}
-        statement |= {name: head[name] for name in ("origin", "size", "root")} | claims
-        header = {"format": "tallystick/group-export/1", "checkpoint": head, "statement": sign(statement)}
-        return [header | {"consistency": self.link(since)}, *own]
-
-    def proof(self, index=2, since=None):
-        link = {"consistency": self.link(since)} if since else {}
-        return [{"format": "tallystick/proof/1", "checkpoint": self.checkpoint(), **self.proven(index), **link}]
-
-    def page(self, entries, erasures=(), since=None):
-        proven = {"entries": list(map(self.proven, entries)), "erasures": list(map(self.proven, erasures))}
-        return {"checkpoint": self.checkpoint(), "consistency": self.link(since), **proven}
-
-
-@cache
-def sample():
-    """Acme has entries 0, 2, 4, 5 and 7."""
-    return Signed(
-        [
-            blank(event(), "actor.id"),
-            event("globex"),
-            event(),
-            entry({"action": "odd", **AWKWARD}),
-            drop(event()),
-            _erasure([(["actor.id", "source_ip"], [0, 0]), (None, [2, 2])], tenant=1, received=2),
-            entry({"key": KEY}, kind="key", received=2),
-            event(received=3),
-        ]
-    )
-
-
-def _kinds():
-    """Each kind of file, the place in it of entry 2, and the index that a malformed line there is given."""
-    return [("export", sample().export, 3, 2), ("group", sample().group, 2, None), ("proof", sample().proof, 0, None)]
+from tests.server.viewer.bytewise import mutations, spellings, truncations
+from tests.server.viewer.rotations import rotations
+from tests.server.viewer.samples import (
+    AWKWARD,
+    SALT,
+    UNCHECKED,
+    VERIFIED,
+    Signed,
+    blank,
+    case,
+    drop,
+    entry,
+    event,
+    failed,
+    fixed_erasure,
+    kinds,
+    sample,
+    text_of,
+)
 
 
 def honest():
@@ -158,7 +39,7 @@ def honest():
         yield case(f"proof of {index}", log.proof(index), VERIFIED)
     yield case("withheld value", [blank(log.proof()[0], "action")], VERIFIED)
     yield case("withheld item", [drop(log.proof()[0])], VERIFIED)
-    for kind, make, *_ in _kinds():
+    for kind, make, *_ in kinds():
         text = text_of(make())
         yield case(kind, text, VERIFIED, key=f" {KEY}\r\n")
         yield case(f"{kind}, spaced and escaped", "\n".join(map(json.dumps, make())), VERIFIED)
@@ -185,7 +66,7 @@ def earlier_checkpoints():
         for kind, lines in (("export", log.export()), ("group", log.group(size)), ("proof", log.proof(2, size))):
             yield case(f"{kind} since {size}", lines, VERIFIED, log.checkpoint(size))
             yield case(f"{kind} since a fork at {size}", lines, failed() if size else VERIFIED, fork.checkpoint(size))
-    for kind, make, *_ in _kinds():
+    for kind, make, *_ in kinds():
         yield case(f"{kind} rolled back", make(), failed(8), fork.checkpoint())
         yield case(f"{kind} since a false empty tree", make(), failed(), independent.export([], root="0" * 64)[0])
         yield case(f"{kind} without a link", make(), VERIFIED if kind == "export" else UNCHECKED, log.checkpoint(3))
@@ -233,7 +114,7 @@ def edits():
         "received in the year 10000": lambda line: line["leaf"].update(received=253402300800000),
         "negative tenant": lambda line: line["leaf"].update(tenant=-1),
     }
-    for kind, make, place, position in _kinds():
+    for kind, make, place, position in kinds():
         for name, edit in (changes | malformed).items():
             edit((lines := make())[place])
             yield case(f"{kind}: {name}", lines, failed(2 if name in changes else position))
@@ -248,7 +129,7 @@ def edits():
         ("last left out", lambda lines, _: lines.pop(), 7, None),
         ("value back", lambda lines, _: lines[1].update(values=event()["values"]), 0, 0),
     ):
-        for (kind, make, place, _), index in zip(_kinds(), (in_export, in_group), strict=False):
+        for (kind, make, place, _), index in zip(kinds(), (in_export, in_group), strict=False):
             edit(lines := make(), place)
             yield case(f"{kind}: {name}", lines, failed(index))
     for name, edit in (("short", list.pop), ("reversed", list.reverse), ("long", lambda path: path.append(path[0]))):
@@ -262,7 +143,7 @@ def dishonest_logs():
     """What only the key holder could make."""
 
     def erasing(ranges, tenant=1):
-        return _erasure(ranges, tenant=tenant)
+        return fixed_erasure(ranges, tenant=tenant)
 
     loose = entry({"action": "a"})
     loose["values"]["action"][0] = "A" * 32
@@ -311,55 +192,6 @@ def dishonest_logs():
     root = merkle.hash_children(bytes(32), independent.root([line["leaf"]])).hex()
     header = independent.export([], size=2**52 + 1, root=root)[0]
     yield case("huge tree", header | line | {"format": "tallystick/proof/1", "proof": ["0" * 64]}, VERIFIED)
-
-
-def spellings():
-    for kind, make, place, position in _kinds():
-        # The first line is read as canonical JSON reads it, and is no evidence at all if it cannot be.
-        refused = UNCHECKED if kind == "proof" else failed(position)
-
-        def spelled(old, new, make=make, place=place):
-            lines = [_bytes(line) for line in make()]
-            assert _bytes(old) in lines[place]
-            lines[place] = lines[place].replace(_bytes(old), _bytes(new))
-            return b"".join(lines)
-
-        for number in ("1.0", "1e0", "10E-1", "0.001e+3"):
-            yield case(f"{kind}: {number}", spelled('"v":1', f'"v":{number}'), VERIFIED if kind == "proof" else refused)
-        for number in ("1.5", "1.000000000000000005", "1e-400", "1e400", "9007199254740992", "9" * 700, "01", "+1", "1.", "NaN", "0e" + "9" * 30):  # fmt: skip
-            yield case(f"{kind}: {number[:24]}", spelled('"received":1', f'"received":{number}'), refused)
-        for twice in ('"action"', '"\\u0061ction"'):
-            yield case(
-                f"{kind}: {twice} twice", spelled('"values":{', f'"values":{{{twice}:["{SALT}","forged"],'), refused
-            )
-        yield case(f"{kind}: v twice", spelled('"v":1', '"v":1,"v":1'), refused)
-        yield case(f"{kind}: escaped letters", spelled("user.login", "\\u0075ser\\u002Elogin"), VERIFIED)
-        for text in ("\\ud800", "\\udc00\\ud800", "\ud800", b"\xff", b"\xc0\xaf", "\t", "\\x41", "\\u00g0"):
-            yield case(f"{kind}: {text!a} in text", spelled("user.login", text), refused)
-        for tail in (",", "\xa0", "\f", "\ufeff", "{}"):
-            yield case(f"{kind}: {tail!a} at the end", spelled("\n", tail + "\n"), refused)
-        yield case(f"{kind}: deep", spelled('"v":1', '"v":' + "[" * 20_000), refused)
-    text = text_of(sample().export())
-    yield case("minus zero", text.replace('"index":0', '"index":-0'), VERIFIED)
-    # Lenient decoders turn each of these into the U+FFFD that was signed.
-    yield case("bad byte for U+FFFD", text.encode().replace("\ufffd".encode(), b"\xff"), failed(3))
-    yield case("surrogate for U+FFFD", text.replace("\ufffd", "\\ud800"), failed(3))
-    yield case(
-        "UTF-16 surrogate for U+FFFD", text.replace("\ufffd", "\ud800").encode("utf-16", "surrogatepass"), failed(3)
-    )
-    yield case("a line of U+FEFF", text + "\ufeff\n", failed(8))
-    yield case("indented export", "\n".join(json.dumps(line, indent=1) for line in sample().export()), UNCHECKED)
-    for data in ("", "\n", "hello", "[]", "null", '{"format":1}', '{"format":"constructor"}', '{"format":"tallystick/export/2"}', "\ufeff\ufeff" + text, codecs.BOM_UTF16_LE, text.encode("utf-16-le"), text.encode("utf-32")):  # fmt: skip
-        yield case(f"no evidence: {data[:32]!a}", data, UNCHECKED)
-
-
-def truncations():
-    for kind, make, *_ in _kinds():
-        for encoding in ("utf-8", "utf-16"):
-            data = text_of(make()).replace("\n", "\r\n").encode(encoding)
-            ends = [place for place, byte in enumerate(data) if byte == 13]
-            for size in {end + offset for end in (ends[0], ends[len(ends) // 2], ends[-1]) for offset in range(-2, 4)}:
-                yield case(f"{kind} in {encoding} cut at {size}", data[:size], None)
 
 
 def statements():
@@ -424,33 +256,14 @@ def statements():
         yield case(f"key {key!a}", exported(head), UNCHECKED, key=key)
 
 
-def mutations(count=400, seed=1):
-    """Random changes, in turns to the bytes and to the structure."""
-    chance, log = random.Random(seed), sample()
-    files = [log.export(), log.group(3), log.proof(3, 3)]
-    oddities = [None, True, 0, 1, 2, -1, 1.0, 2**53, "", "event", "key", SALT, "0" * 64, [], {}, [SALT, "x"]]
-
-    def places(holder):
-        for step in list(holder) if isinstance(holder, dict) else range(len(holder)):
-            yield holder, step
-            if isinstance(holder[step], dict | list):
-                yield from places(holder[step])
-
-    for number in range(count):
-        lines = copy.deepcopy(chance.choice(files))
-        if number % 2:
-            (holder, step), (other, other_step) = chance.sample(list(places(lines)), 2)
-            if chance.random() < 0.25:
-                del holder[step]
-            else:
-                holder[step] = copy.deepcopy(chance.choice([chance.choice(oddities), other[other_step]]))
-            data = _bytes(lines)
-        else:
-            data = bytearray(text_of(lines).encode(chance.choice(["utf-8", "utf-8", "utf-16"])))
-            place = chance.randrange(len(data))
-            new = chance.choice([[], [data[place] ^ 1 << chance.randrange(8)], [chance.choice(b' \n\r"\\,:{}[]0.e-')]])
-            data[place : place + chance.randrange(2)] = new
-        yield case(f"mutation {number} of seed {seed}", bytes(data), None, chance.choice([None, log.checkpoint(3)]))
-
-
-FAMILIES = [honest, earlier_checkpoints, edits, dishonest_logs, spellings, truncations, statements, mutations]
+FAMILIES = [
+    honest,
+    earlier_checkpoints,
+    edits,
+    dishonest_logs,
+    spellings,
+    truncations,
+    statements,
+    rotations,
+    mutations,
+]

@@ -4,10 +4,12 @@ import msgspec
 import pytest
 
 from tallystick.evidence.keys import PublicKey
+from tallystick.log.rotation import rotate
 from tests.independent import KEY, KEY_ID, ORIGIN, erasure
 from tests.server.viewer import cases
-from tests.server.viewer.cases import UNCHECKED, VERIFIED, Signed, blank, case, drop, event, failed, sample
 from tests.server.viewer.modules import loaded
+from tests.server.viewer.rotations import FIRST, resigned, rotated_twice
+from tests.server.viewer.samples import UNCHECKED, VERIFIED, Signed, blank, case, drop, event, failed, sample, text_of
 from tests.support import exported, sql
 
 
@@ -39,11 +41,14 @@ def test_both_verifiers_give_the_same_verdict(modules, family):
 
 
 def test_what_a_real_log_writes_verifies(modules, log, receipts):
-    before = log.checkpoint()
+    before, first_key = log.checkpoint(), log.public_key
     log.erase(actor="u-17", reason="request 1")
+    rotate(log._store, log._keys, stolen=False, by="test")
     log.erase(before="2026-03-04", reason="retention")
     files = [exported(log), exported(log, group="acme", since=before), log.prove(receipts[2].id, since=before)]
-    assert_agreement(modules, [case("real", file, VERIFIED, before, log.public_key) for file in files])
+    assert_agreement(
+        modules, [case("real", file, VERIFIED, before, key) for file in files for key in (first_key, log.public_key)]
+    )
 
 
 def test_a_line_has_a_limit(modules):
@@ -67,7 +72,7 @@ def test_an_export_streams_with_progress_and_can_be_stopped(modules):
       const onProgress = (done) => done > 0.5 && stop.abort();
       return { ...seen, stopped: await verifyFile(file, { key, onProgress, signal: stop.signal }).catch((error) => error.name) };
     }"""
-    seen = modules.page.evaluate(script, [cases.text_of(Signed([event() for _ in range(600)]).export()), KEY])
+    seen = modules.page.evaluate(script, [text_of(Signed([event() for _ in range(600)]).export()), KEY])
     assert max(seen["reads"]) == 64 << 10
     assert len(seen["progress"]) > 3
     assert seen["progress"] == sorted(set(seen["progress"]))
@@ -104,7 +109,7 @@ def test_a_page_says_which_erasure_explains_which_blank(modules):
 
 
 def test_an_altered_page_fails_and_names_the_entry(modules):
-    log = sample()
+    log, rotated = sample(), rotated_twice()
     fork = Signed([event("globex") for _ in range(9)])
     foreign = Signed([blank(event(), "actor.id"), event("globex"), erasure([(["actor.id"], [0, 0])], tenant=2)])
     early = Signed([erasure([(["actor.id"], [0, 0])], tenant=1, seq=1), blank(event(seq=0), "actor.id")])
@@ -118,6 +123,13 @@ def test_an_altered_page_fails_and_names_the_entry(modules):
         (edited(lambda _: None), {"group": "acme"}, VERIFIED, ""),
         (log.page([]), {"group": "acme", "since": log.checkpoint()}, VERIFIED, ""),
         (log.page(range(8)), {}, VERIFIED, ""),
+        (rotated.page([4], since=1), {"since": rotated.checkpoint(1)}, VERIFIED, ""),
+        (
+            rotated.page([4]) | {"checkpoint": resigned(rotated.checkpoint(), FIRST)},
+            {},
+            failed(),
+            "retired at 1 entries",
+        ),
         (edited(lambda page: page["entries"][2]["values"].pop("action")), {}, failed(2), "item hash"),
         (edited(lambda page: page["entries"][2]["leaf"].update(received=0)), {}, failed(2), "signed root"),
         (edited(lambda page: page["entries"][2].update(note=1)), {}, failed(2), "unknown field"),

@@ -1,13 +1,14 @@
 // Verification of exports and proofs. It needs the file and a public key, and nothing else.
 // The checks come in the order of the Python verifier's, so that both name the same entry.
 
+import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
 import { DocumentReader } from "./documents.js";
 import { checkBelongs, textsOf, verifyItem } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
 import { Counts, Ledger } from "./ledger.js";
 import { Frontier, checkNotRewritten, checkNotShrunk, verifyIncluded, verifyLink } from "./merkle.js";
 import { AnyObject, Anything, Entry, Link, PROVEN_MEMBERS, ProvenEntry, Text, isObject, record } from "./shapes.js";
-import { openCheckpoint, openEarlier, openGroupStatement } from "./statements.js";
+import { GROUP, openStatement } from "./statements.js";
 
 const FORMATS = new Map([
   ["tallystick/export/1", { members: {}, check: checkExport }],
@@ -19,8 +20,8 @@ const FORMATS = new Map([
  * What a successful verification covered.
  * @typedef {object} Report
  * @property {"export" | "group export" | "proof"} subject
- * @property {import("./statements.js").Checkpoint} checkpoint
- * @property {?import("./statements.js").Checkpoint} since
+ * @property {import("./checkpoints.js").Checkpoint} checkpoint
+ * @property {?import("./checkpoints.js").Checkpoint} since
  * @property {number} entries
  * @property {number} events
  * @property {number} erasures
@@ -43,7 +44,7 @@ const FORMATS = new Map([
  * @throws {VerificationError} If the evidence does not hold. Any other error means "could not check".
  */
 export async function verifyFile(file, { key, since = null, onProgress, signal }) {
-  const earlier = since && (await openEarlier(await readEarlier(since), key));
+  const kept = since && keptCheckpoint(await readEarlier(since));
   const reader = new DocumentReader(file, (bytes) => {
     signal?.throwIfAborted();
     onProgress?.(bytes / file.size);
@@ -53,8 +54,8 @@ export async function verifyFile(file, { key, since = null, onProgress, signal }
   failIfMalformed("the file is malformed", null, () =>
     record({ format: Text, checkpoint: AnyObject, ...members })(header),
   );
-  const checkpoint = await openCheckpoint(header.checkpoint, key);
-  return { checkpoint, since: earlier, ...(await check({ header, reader, key, checkpoint, earlier })) };
+  const opened = await openCheckpoints(header.checkpoint, kept, key);
+  return { checkpoint: opened.checkpoint, since: opened.earlier, ...(await check({ header, reader, ...opened })) };
 }
 
 async function readEarlier(file) {
@@ -72,12 +73,13 @@ function formatOf(header) {
   return FORMATS.get(name);
 }
 
-async function checkExport({ reader, checkpoint, earlier }) {
+async function checkExport({ reader, checkpoint, earlier, history }) {
   const [ledger, tree] = [new Ledger(), new Frontier()];
   let rootThen = await tree.root();
   for await (const entry of reader.rest(Entry, { indexed: true })) {
     checkPosition(entry, tree.size, checkpoint);
     await ledger.add(entry);
+    await history.checkEntry(entry, tree);
     await tree.append(entry.leaf);
     if (tree.size === earlier?.size) rootThen = await tree.root();
   }
@@ -105,8 +107,13 @@ function checkPosition({ leaf }, due, { size }) {
   }
 }
 
-async function checkGroup({ header, reader, key, checkpoint, earlier }) {
-  const statement = await openGroupStatement(header.statement, key);
+async function checkGroup({ header, reader, checkpoint, earlier, history }) {
+  const statement = await openStatement(
+    header.statement,
+    GROUP,
+    history.keyFor(checkpoint.size),
+    "the group's statement",
+  );
   if (statement.size !== checkpoint.size || statement.root !== checkpoint.root) {
     throw new VerificationError("the group's statement is about another checkpoint");
   }

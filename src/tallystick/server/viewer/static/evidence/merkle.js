@@ -44,7 +44,7 @@ export async function verifyIncluded({ leaf, proof }, { size, root }) {
     throw new VerificationError("its leaf and inclusion proof do not lead to the signed root", leaf.index);
 }
 
-/** Check that the log only grew from `earlier` to `checkpoint`. `ifMissing` is the message if a needed link is absent. */
+/** Check that the log only grew from `earlier` to `checkpoint`. `ifMissing` is the message for an absent link. */
 export async function verifyLink(earlier, checkpoint, link, ifMissing) {
   checkNotShrunk(earlier, checkpoint);
   if (earlier.size === 0 || earlier.size === checkpoint.size) {

@@ -3,12 +3,12 @@
 // It shows that each entry is in the signed log, unaltered, and that each blank was erased on the record. It cannot
 // show what the server leaves out: an entry that matches, or the erasure of a value that it shows. An export can.
 
+import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
 import { Groups, checkBelongs, textOf, textsOf, verifyItem } from "./entries.js";
 import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
 import { VerificationError, failIfMalformed, quoted } from "./errors.js";
 import { verifyIncluded, verifyLink } from "./merkle.js";
 import { AnyObject, Anything, Link, ProvenEntry, listOf, record } from "./shapes.js";
-import { openCheckpoint, openEarlier } from "./statements.js";
 
 const Page = record(
   { checkpoint: AnyObject, entries: listOf(Anything), erasures: listOf(Anything), consistency: Link },
@@ -30,16 +30,16 @@ const Page = record(
  * @property {?Erasure} dropped The first erasure that dropped the item.
  *
  * @typedef {object} CheckedPage
- * @property {import("./statements.js").Checkpoint} checkpoint
- * @property {?import("./statements.js").Checkpoint} since
+ * @property {import("./checkpoints.js").Checkpoint} checkpoint
+ * @property {?import("./checkpoints.js").Checkpoint} since
  * @property {CheckedEntry[]} entries In the page's order. Show these, since they are what was checked.
  */
 
 /**
  * Verify a page. After that, `page.checkpoint` is the one to remember.
- * @param {{checkpoint: object, entries: object[], erasures: object[], consistency: ?object}} page As the server sent it.
+ * @param {{checkpoint: object, entries: object[], erasures: object[], consistency: ?object}} page From the server.
  * @param {object} options
- * @param {import("./keys.js").PublicKey} options.key From `parseKey`.
+ * @param {import("./keys.js").PublicKey} options.key From `parseKey`: any one of the log's keys.
  * @param {?object} [options.since] The signed checkpoint that was remembered when the page was requested.
  * @param {?string} [options.group] The id of the group to which all entries must belong.
  * @returns {Promise<CheckedPage>}
@@ -48,8 +48,8 @@ const Page = record(
  */
 export async function verifyPage(page, { key, since = null, group = null }) {
   failIfMalformed("the page is malformed", null, () => Page(page));
-  const checkpoint = await openCheckpoint(page.checkpoint, key);
-  const earlier = since === null ? null : await openEarlier(since, key);
+  const kept = since === null ? null : keptCheckpoint(since);
+  const { checkpoint, earlier } = await openCheckpoints(page.checkpoint, kept, key);
 
   const all = [...page.entries, ...page.erasures];
   for (const entry of all) {
