@@ -37,8 +37,8 @@ def test_where_the_log_is(run, folder):
 
 
 def test_a_database_url_is_not_silently_ignored(run, monkeypatch):
-    monkeypatch.setenv("TALLYSTICK_DATABASE_URL", "postgresql:///audit")
-    assert "only in SQLite" in run("record a", status=2).stderr
+    monkeypatch.setenv("TALLYSTICK_DATABASE_URL", "mysql:audit")
+    assert "must look like postgresql://" in run("record a", status=2).stderr
 
 
 def test_record_and_find(run):
