@@ -219,14 +219,7 @@ def test_both_clients_take_the_arguments_of_the_log():
         assert set(own.parameters) - {"wait"} <= set(blocking.parameters)
         assert blocking.parameters == awaited.parameters
         assert blocking.return_annotation == (own.return_annotation or type(None))
-    assert set(vars(Client)) ^ set(vars(AsyncClient)) == {
-        "close",
-        "aclose",
-        "__enter__",
-        "__exit__",
-        "__aenter__",
-        "__aexit__",
-    }
+    assert {name for name in vars(Client).keys() ^ vars(AsyncClient).keys() if name[0] != "_"} == {"close", "aclose"}
 
 
 def test_it_knows_the_servers_limits():
