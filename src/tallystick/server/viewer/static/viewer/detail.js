@@ -1,0 +1,163 @@
+// The panel with all of one entry.
+
+import { go, param } from "./address.js";
+import { fetchByIds } from "./checking.js";
+import { button, byId, callout, element, facts, fill, icon, labelled, saveJson } from "./dom.js";
+import { openEraser } from "./erasing.js";
+import { setFilters } from "./filters.js";
+import { link } from "./link.js";
+import { focusRow } from "./table.js";
+import { moment, timeOf } from "./times.js";
+import { appearance, blank, headline } from "./values.js";
+import { drawVerdict, hasFailed } from "./verdict.js";
+import { block, counted, cut, line, plain, sentence } from "./words.js";
+
+const SECTIONS = { actor: "Actor", target: "Target", group: "Group", fields: "Fields", metadata: "Metadata" };
+const FILTER_OF = new Map(
+  Object.entries({ action: "action", "actor.id": "actor", "target.id": "target", "group.id": "group" }),
+);
+const OPERATIONS = new Map(Object.entries({ c: "create", r: "read", u: "update", d: "delete" }));
+const FOLDED = 600;
+const ORDER = new Intl.Collator("en", { numeric: true });
+
+const panel = byId("detail");
+const isNarrow = matchMedia("(max-width: 62rem)");
+let [openId, drawn, latest, running] = ["", null, null, null];
+
+export function setUpDetail() {
+  panel.onclose = () => panel.open || (byId("closed").hidden && param("event") && go({ event: "" }));
+  addEventListener("keydown", ({ key }) => key === "Escape" && !document.querySelector(":modal") && panel.close());
+  isNarrow.onchange = () => panel.open && openPanel();
+}
+
+/** Follow the address. The entry is taken from `entries` if it is among them, and is otherwise fetched. */
+export async function drawDetail(entries) {
+  const id = param("event");
+  running?.abort();
+  if (!id) return closeDetail();
+  const { signal } = (running = new AbortController());
+  const among = (entries) => entries.find(({ leaf }) => leaf.id === id);
+  try {
+    latest = among(entries) ?? (/^[0-9a-f]{32}$/.test(id) ? among((await fetchByIds([id], signal)).entries) : null);
+    if (signal.aborted) return;
+    drawVerdict();
+    const missing = element("p.muted", "This link shows no event with that id.");
+    if (latest) draw(appearance(latest) + hasFailed(), headline(latest), () => contents(latest));
+    else draw(id, "No such event", () => [missing]);
+  } catch (error) {
+    if (signal.aborted) return;
+    draw(error.message, "The event could not be loaded", () => [element("p.muted", sentence(error.message))]);
+  }
+  if (id !== openId || !panel.open) openPanel();
+  openId = id;
+}
+
+export function closeDetail() {
+  running?.abort();
+  panel.close();
+  fill(byId("detail-title"));
+  fill(byId("detail-body"));
+  if (openId) focusRow(openId);
+  [openId, drawn, latest] = ["", null, null];
+}
+
+function openPanel() {
+  if (panel.matches(":modal") !== isNarrow.matches) panel.close();
+  if (!panel.open) panel[isNarrow.matches ? "showModal" : "show"]();
+  panel.scrollTop = 0;
+  byId("detail-title").focus({ preventScroll: true });
+}
+
+function draw(look, title, makeBody) {
+  if (look === drawn) return;
+  drawn = look;
+  const hadFocus = byId("detail-body").contains(document.activeElement);
+  fill(byId("detail-title"), title);
+  fill(byId("detail-body"), ...makeBody());
+  if (hadFocus) byId("detail-title").focus({ preventScroll: true });
+}
+
+function contents(entry) {
+  const { leaf, values, dropped } = entry;
+  const erase = () => openEraser(values.get("actor.id") ? "actor" : "event", entry);
+  return [
+    element("p.muted", moment(timeOf(entry))),
+    standing(entry),
+    !values && element("div", "All of this event's values are gone. ", blank(entry, dropped), dropped && why(dropped)),
+    ...sections(entry),
+    section("In the log", [
+      ["id", element("code", leaf.id)],
+      ["entry", String(leaf.index)],
+      ["received", moment(leaf.received)],
+      ["item hash", element("code", leaf.item)],
+    ]),
+    element(
+      "div.buttons",
+      button("button", () => saveJson(latest.proof, `proof-${leaf.id}.json`), icon("download"), "Download proof"),
+      link.role === "admin" && leaf.kind === "event" && values && button("button", erase, "Erase…"),
+    ),
+  ];
+}
+
+function standing({ fault, isVerified }) {
+  if (fault) return callout("failed", icon("failed"), `Tampered with. ${sentence(fault)}`);
+  if (hasFailed()) return callout("failed", icon("failed"), "Not to be relied on: this log failed verification.");
+  if (!isVerified) return callout("unchecked", icon("unchecked"), "Not checked. This is as the server sent it.");
+  return callout("verified", icon("verified"), "Verified: unaltered, and in the signed log.");
+}
+
+function sections(entry) {
+  const rows = new Map(["Event", ...Object.values(SECTIONS)].map((title) => [title, []]));
+  for (const name of [...(entry.values?.keys() ?? [])].sort(ORDER.compare)) {
+    const [title, label] = placeOf(name);
+    if (!rows.has(title)) rows.set(title, []);
+    rows.get(title).push([folded(label), ...valueOf(entry, name)]);
+  }
+  return [...rows].map(([title, own]) => own.length > 0 && section(title, own));
+}
+
+/** The section of an attribute, and its name there. */
+function placeOf(name) {
+  const [, artifact, part] = /^artifacts\.(\d{1,9})\.(.+)$/s.exec(name) ?? [];
+  if (artifact) return [`Attachment ${Number(artifact) + 1}`, part];
+  const [, first, rest] = /^(\w+)\.(.+)$/s.exec(name) ?? [];
+  return Object.hasOwn(SECTIONS, first) ? [SECTIONS[first], rest] : ["Event", name];
+}
+
+function section(title, rows) {
+  const list = element("dl");
+  for (const row of facts(rows)) list.append(row);
+  return element("section", element("h3", title), list);
+}
+
+function valueOf(entry, name) {
+  const [text, erasure] = [entry.values.get(name), entry.erased.get(name)];
+  if (text === null) return [blank(entry, erasure), erasure && why(erasure)];
+  if (text === "") return [element("span.tag", "Empty")];
+  const filter = text.length <= FOLDED && !(name === "group.id" && link.group !== null) && FILTER_OF.get(name);
+  const narrow = () => setFilters({ [filter]: text, event: "" });
+  return [
+    filter && labelled(`Show only ${name} ${plain(text)}`, button("button.quiet", narrow, icon("filter"))),
+    /^artifacts\.\d+\.digest\.|^erases$|^key$|^handover$/.test(name) ? element("code", folded(text)) : folded(text),
+    name === "crud" && OPERATIONS.has(text) && element("span.muted", ` (${OPERATIONS.get(text)})`),
+  ];
+}
+
+function why({ id, index, time, reason, by }) {
+  const record = button("button.link", () => go({ event: id }), `Entry ${index}`);
+  const because = reason === null ? "The reason was erased too" : folded(reason);
+  return element("p.why.muted", moment(time), by && " by ", by && line(by), ": ", because, " · ", record);
+}
+
+/** A long text is cut short until it is asked for. */
+function folded(text) {
+  if (text.length <= FOLDED) return block(text);
+  const unfold = () => {
+    const whole = Object.assign(element("div.whole", block(text)), { tabIndex: 0 });
+    node.replaceWith(whole);
+    whole.focus();
+  };
+  const more = button("button.link", unfold, `Show all ${counted(text.length, "character")}`);
+  const node = element("span", element("span.start", block(cut(text, FOLDED))), more);
+  return node;
+}

@@ -1,0 +1,78 @@
+// The table of events.
+
+import { go, param } from "./address.js";
+import { byId, element, fill, icon, rove } from "./dom.js";
+import { clock, moment, timeOf, toIso } from "./times.js";
+import { appearance, glance, headline, party } from "./values.js";
+
+const COLUMNS = ["time", "actor", "action", "target", "group", "description"];
+const rows = byId("rows");
+const drawn = new WeakMap();
+
+export function setUpTable() {
+  rove(rows, "ArrowUp", "ArrowDown");
+  rows.onclick = ({ target, detail: clicks }) => {
+    const id = target.closest("tr")?.dataset.id;
+    const isSelectingText = clicks > 0 && getSelection().containsNode(target, true) && !getSelection().isCollapsed;
+    if (id && !isSelectingText) go({ event: id });
+  };
+  const placeholder = () => element("tr.placeholder", ...COLUMNS.map((name) => element(`td.${name}`, element("i"))));
+  fill(rows, ...Array.from({ length: 8 }, placeholder));
+}
+
+/** Rows that have not changed stay in the page, and with them the reader's selection and focus. */
+export function drawRows(entries) {
+  const focused = rows.contains(document.activeElement) && document.activeElement.closest("tr").dataset.id;
+  const old = new Map([...rows.children].map((row) => [drawn.get(row), row]));
+  const wanted = entries.map((entry) => {
+    const look = appearance(entry);
+    const row = old.get(look) ?? rowOf(entry);
+    old.delete(look);
+    drawn.set(row, look);
+    return row;
+  });
+  for (const row of [...rows.children]) if (!wanted.includes(row)) row.remove();
+  for (const [place, row] of wanted.entries()) {
+    if (rows.children[place] !== row) rows.insertBefore(row, rows.children[place] ?? null);
+  }
+  if (!rows.querySelector("button[tabindex='0']")) rows.querySelector("button")?.setAttribute("tabindex", 0);
+  if (focused) focusRow(focused, { preventScroll: true });
+  markOpenRow();
+}
+
+export function markOpenRow() {
+  for (const row of rows.children) row.setAttribute("aria-current", row.dataset.id === param("event"));
+}
+
+/** Focus the row of this event, or the first. */
+export function focusRow(id, options) {
+  const row = [...rows.children].find((row) => row.dataset.id === id) ?? rows.firstElementChild;
+  row?.querySelector("button")?.focus(options);
+}
+
+function rowOf(entry) {
+  const [time, isErasure] = [timeOf(entry), entry.leaf.kind === "erasure"];
+  const isSet = (flag) => entry.values?.get(flag) === "true";
+  const actor = isErasure ? [glance(entry, "by")] : party(entry, "actor");
+  const cells = {
+    time: [Object.assign(element("time", clock(time)), { dateTime: toIso(time), title: moment(time) })],
+    actor: !actor[0] && isSet("is_anonymous") ? [element("span.muted", "Anonymous")] : actor,
+    action: [
+      element(
+        "div",
+        entry.fault && element("span.tag.bad", icon("failed"), "Tampered"),
+        Object.assign(element("button", headline(entry)), { type: "button", tabIndex: -1 }),
+        isSet("is_failure") && element("span.tag.warning", "Unsuccessful"),
+      ),
+    ],
+    target: party(entry, "target"),
+    group: party(entry, "group").slice(0, 1),
+    description: [glance(entry, isErasure ? "reason" : "description")],
+  };
+  const row = element(
+    entry.fault ? "tr.tampered" : "tr",
+    ...COLUMNS.map((name) => element(`td.${name}`, ...cells[name])),
+  );
+  row.dataset.id = entry.leaf.id;
+  return row;
+}
