@@ -1,8 +1,9 @@
 """checkpoint, prove, export and verify."""
 
 import os
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import click
 
@@ -20,6 +21,8 @@ from tallystick.errors import DatabaseDamaged, InputError, VerificationError
 
 if TYPE_CHECKING:
     from tallystick import Report
+    from tallystick.evidence.cosignatures import WitnessKey
+    from tallystick.evidence.verification import Kept
 
 _BLANK = "[withheld or erased]"
 
@@ -27,12 +30,13 @@ _link_option = click.option("--since", metavar="CHECKPOINT_FILE", help="Include 
 
 
 @click.command()
+@click.option("--note", "as_note", is_flag=True, help="As a C2SP signed note instead of JSON.")
 @always_json
 @location_options
-def checkpoint() -> None:
+def checkpoint(as_note: bool) -> None:
     """Print the latest signed checkpoint. Keep it where the log's operator cannot reach it."""
     with open_log() as log:
-        say_json(log.checkpoint())
+        say_note(log.checkpoint_note()) if as_note else say_json(log.checkpoint())
 
 
 @click.command()
@@ -78,16 +82,24 @@ def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str,
 @click.option(
     "--since", metavar="CHECKPOINT_FILE", help="Also check that the log has only grown since this checkpoint."
 )
+@click.option(
+    "--witness",
+    "witnesses",
+    metavar="KEY",
+    multiple=True,
+    help="Require this witness's cosignature. A key or its file.",
+)
 @json_option
 @location_options
-def verify(file: str | None, key: str | None, since: str | None, as_json: bool) -> None:
+def verify(file: str | None, key: str | None, since: str | None, witnesses: tuple[str, ...], as_json: bool) -> None:
     """Check an export or proof offline or, with no FILE, the live log."""
     if file is not None and key is None:
         raise click.UsageError("give the log's public key with --key: a file cannot vouch for itself")
     if file == since == "-":
         raise click.UsageError("FILE and --since cannot both be standard input")
+    required = [str(read_witness_key(witness)) for witness in witnesses]
     try:
-        report = _verify(file, None if key is None else _read_key(key), _read_checkpoint(since))
+        report = _verify(file, None if key is None else _read_key(key), _read_checkpoint(since), required)
     except VerificationError as error:
         say_json({"verified": False, "index": error.index, "reason": error.reason}) if as_json else say(
             f"FAILED: {error}"
@@ -102,24 +114,25 @@ def verify(file: str | None, key: str | None, since: str | None, as_json: bool) 
             say(line)
 
 
-def _verify(file: str | None, key: str | None, earlier: dict[str, Any] | None) -> "Report":
+def _verify(file: str | None, key: str | None, earlier: "Kept | None", witnesses: list[str]) -> "Report":
     import tallystick
 
     if file is not None and key is not None:
         with open_input(file) as stream:
-            return tallystick.verify(stream, key=key, since=earlier)
+            return tallystick.verify(stream, key=key, since=earlier, witnesses=witnesses)
     try:
         log = open_log()
     except DatabaseDamaged as error:
         raise VerificationError(str(error)) from None
     with log:
-        report = log.verify(key=key, since=earlier)
+        report = log.verify(key=key, since=earlier, witnesses=witnesses)
         if not log.finish_erasures(wait=0):
             note("Warning: copies of erased values are still on disk; see `tallystick erase --finish`.")
         return report
 
 
 def _summary(report: "Report") -> list[str]:
+    from tallystick.evidence.statements import Checkpoint
     from tallystick.evidence.times import format_time
 
     head = report.checkpoint
@@ -139,8 +152,14 @@ def _summary(report: "Report") -> list[str]:
     lines.append(f"  Checkpoint  size {head.size}, signed {format_time(head.time)}")
     lines.append(f"  Root        {head.root}")
     if report.since:
+        signed = f", signed {format_time(report.since.time)}" if isinstance(report.since, Checkpoint) else ""
+        lines.append(f"  Extends     the checkpoint of size {report.since.size}{signed}")
+    for witness in report.witnesses:
+        whose = "the group's" if report.subject == "group export" else "the"
+        covered = f"{witness.entries} of {whose} {counted(report.entries, 'entry', 'entries')}"
         lines.append(
-            f"  Extends     the checkpoint of size {report.since.size}, signed {format_time(report.since.time)}"
+            f"  Witness     {witness.key.partition('+')[0]} covers {covered if report.values is None else 'this event'}"
+            f": it cosigned size {witness.size} at {format_time(witness.time)}"
         )
     if report.values is not None:
         lines.append(f"  Values      {_BLANK if report.dropped_events else ''}".rstrip())
@@ -151,18 +170,39 @@ def _summary(report: "Report") -> list[str]:
 def _read_key(given: str) -> str:
     from tallystick.evidence.keys import PublicKey
 
-    if os.path.isfile(given):  # noqa: PTH113 (Path.is_file raises for a key too long to be a name)
-        given = read_text(given, limit=4096)
-    return str(PublicKey.parse(given))
+    return str(PublicKey.parse(_text_or_file(given)))
 
 
-def _read_checkpoint(path: str | None) -> dict[str, Any] | None:
+def read_witness_key(given: str) -> "WitnessKey":
+    from tallystick.evidence.cosignatures import WitnessKey
+
+    return WitnessKey.parse(_text_or_file(given))
+
+
+def _text_or_file(given: str) -> str:
+    is_file = os.path.isfile(given)  # noqa: PTH113 (Path.is_file raises for a key too long to be a name)
+    return read_text(given, limit=4096) if is_file else given
+
+
+def say_note(text: str) -> None:
+    """Its exact bytes, except to a terminal."""
+    if sys.stdout.isatty():
+        for line in text.removesuffix("\n").split("\n"):
+            say(line)
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def _read_checkpoint(path: str | None) -> "Kept | None":
     from tallystick.evidence.documents import DocumentReader
 
     if path is None:
         return None
     with open_input(path) as stream:
-        document = DocumentReader(stream).first()
+        reader = DocumentReader(stream)
+        if signed_note := reader.note():
+            return signed_note
+        document = reader.first()
         if not isinstance(document, dict) or not document.keys() & {"signatures", "checkpoint"}:
             raise InputError("this is not a signed checkpoint, as `tallystick checkpoint` prints")
         return document

@@ -1,27 +1,62 @@
 """serve."""
 
 import shlex
+from collections.abc import Callable
 from contextlib import closing
 from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.options import base_url_option, location, location_options, log_name, may_start_log, web_origin
+from tallystick.cli.options import (
+    Command,
+    base_url_option,
+    location,
+    location_options,
+    log_name,
+    may_start_log,
+    web_origin,
+)
 from tallystick.cli.output import note, say
 
 if TYPE_CHECKING:
+    import ssl
+
     from tallystick.server.hosting import Hosted
+
+_PORT = click.IntRange(0, 65535)
+
+
+def listening_options(port: int) -> Callable[[Command], Command]:
+    options = (
+        click.option("--host", "address", metavar="ADDRESS", default="127.0.0.1", help="[default: 127.0.0.1]"),
+        click.option("--port", metavar="N", type=_PORT, default=port, help=f"0 is any. [default: {port}]"),
+        click.option("--tls-cert", metavar="FILE", help="Speak HTTPS with this PEM certificate chain."),
+        click.option("--tls-key", metavar="FILE", help="Its private key, if that is in a file of its own."),
+        click.option("--quiet", is_flag=True, help="Log only the requests that fail."),
+    )
+
+    def add(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return add
+
+
+def tls_context(certificate: str | None, key: str | None) -> "ssl.SSLContext | None":
+    from tallystick.server.running import load_tls
+
+    if key and not certificate:
+        raise click.UsageError("--tls-key goes with --tls-cert")
+    return load_tls(certificate, key) if certificate else None
 
 
 @click.command()
-@click.option("--host", "address", metavar="ADDRESS", default="127.0.0.1", show_default=True, help="Where to listen.")
-@click.option("--port", metavar="N", type=click.IntRange(0, 65535), default=3000, help="0 is any. [default: 3000]")
+@listening_options(3000)
 @base_url_option("The address that links should name. [env: TALLYSTICK_BASE_URL; default: each request's own]")
 @click.option("--embed-origin", "embedders", metavar="ORIGIN", multiple=True, help="May show the viewer in a frame.")
 @click.option("--trusted-proxy", "proxies", metavar="ADDRESS", multiple=True, help="Believe its X-Forwarded headers.")
-@click.option("--tls-cert", metavar="FILE", help="Speak HTTPS with this PEM certificate chain.")
-@click.option("--tls-key", metavar="FILE", help="Its private key, if that is in a file of its own.")
-@click.option("--quiet", is_flag=True, help="Log only the requests that fail.")
+@click.option("--tiles", is_flag=True, help="Offer each log's tree and leaves to anybody, as C2SP tiles.")
 @location_options
 def serve(
     address: str,
@@ -32,17 +67,16 @@ def serve(
     tls_cert: str | None,
     tls_key: str | None,
     quiet: bool,
+    tiles: bool,
 ) -> None:
     """Serve every log of the data folder: the native API, Retraced's API and the viewer."""
     from tallystick.server.hosting import Config, Host
     from tallystick.server.observing import log_as_json
-    from tallystick.server.running import Server, listen, load_tls, url_of
+    from tallystick.server.running import Server, listen, url_of
 
-    if tls_key and not tls_cert:
-        raise click.UsageError("--tls-key goes with --tls-cert")
     origins = tuple(web_origin("--embed-origin", origin) for origin in embedders)
-    config = Config(location=location(), home=log_name(), base_url=base_url, embed_origins=origins)
-    tls = load_tls(tls_cert, tls_key) if tls_cert else None
+    config = Config(location=location(), home=log_name(), base_url=base_url, embed_origins=origins, tiles=tiles)
+    tls = tls_context(tls_cert, tls_key)
     # The port comes first, so that a first credential is not made for a server that cannot start.
     with listen(address, port) as listener, closing(Host(config)) as host:
         home, url = host.open(config.home, create=may_start_log()), url_of(listener, tls=bool(tls))

@@ -1,20 +1,23 @@
 """The files that leave a log: exports and proofs. See docs/format.md."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
-from itertools import count
-from typing import IO, Any, TypeVar
+from itertools import chain, count, islice
+from typing import IO, Annotated, Any, TypeVar
 
 import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.entries import Count, Entry, Hex32, Leaf, Value
+from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
 from tallystick.schemes import canonical_json
 
 # Room for the largest event with every character written as an escape.
 MAX_LINE = 64 << 20
 # A longer line is not re-encoded, since msgspec sorts keys in a crafted order in quadratic time.
 _QUICK_LINE = 32 << 10
+MAX_WITNESSES = 32
 
 Model = TypeVar("Model")
 
@@ -26,6 +29,16 @@ class Consistency(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     proof: list[Hex32]
 
 
+class Witnessed(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A checkpoint that a witness cosigned, as a signed note, and its link to the file's own."""
+
+    note: str
+    proof: list[Hex32]
+
+
+AllWitnessed = Annotated[list[Witnessed], msgspec.Meta(max_length=MAX_WITNESSES)]
+
+
 class ProvenEntry(Entry, frozen=True, forbid_unknown_fields=True):
     proof: list[Hex32]
 
@@ -35,12 +48,13 @@ class Header(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 
 class ExportHeader(Header, frozen=True, tag="tallystick/export/1"):
-    pass
+    witnessed: AllWitnessed = []
 
 
 class GroupHeader(Header, frozen=True, tag="tallystick/group-export/1"):
     statement: dict[str, Any]
     consistency: Consistency | None = None
+    witnessed: AllWitnessed = []
 
 
 class Proof(Header, frozen=True, tag="tallystick/proof/1"):
@@ -48,6 +62,7 @@ class Proof(Header, frozen=True, tag="tallystick/proof/1"):
     values: dict[str, Value] | None
     proof: list[Hex32]
     consistency: Consistency | None = None
+    witnessed: AllWitnessed = []
 
 
 _HEADERS: dict[object, type[ExportHeader | GroupHeader | Proof]] = {
@@ -102,6 +117,24 @@ class DocumentReader:
             return canonical_json.decode(text)
         except (canonical_json.CanonicalJSONError, VerificationError) as error:
             raise InputError(f"this is not a Tallystick export, proof or checkpoint: {error}") from None
+
+    def note(self) -> str | None:
+        """The signed note that the file holds in place of JSON, if any. Its second line, a number, tells it apart."""
+        try:
+            start = list(islice(self._lines, 2))
+            self._lines = chain(start, self._lines)
+            if len(start) < 2 or not re.fullmatch(r"\s*[0-9]+\s*", start[1][1]):
+                return None
+            note, previous = "", start[0][0]
+            for number, line in self._lines:
+                note += "\n" * (number > previous + 1) + line.strip(" \t\n") + "\n"
+                previous = number
+                if len(note) > MAX_NOTE_BYTES:
+                    break
+        except VerificationError as error:
+            raise InputError(str(error)) from None
+        Note.parse(note).head()
+        return note
 
     def rest(self, model: type[Model], *, indexed: bool = False) -> Iterator[Model]:
         """The remaining lines. If `indexed`, the nth of them is entry n, and errors say so."""

@@ -1,11 +1,13 @@
 """Verification of exports and proofs. It needs the file and a public key, and nothing else."""
 
-from collections.abc import Iterable, Mapping
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any, Literal
 
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence import merkle
+from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import (
     Consistency,
     DocumentReader,
@@ -20,8 +22,13 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.handovers import Opened, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
+from tallystick.evidence.notes import Note, Tree, open_note
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
+from tallystick.evidence.witnessed import Coverage, verify_witnessed
 from tallystick.schemes import canonical_json
+
+# A checkpoint that the caller kept: signed JSON, or the text of a signed note.
+Kept = Mapping[str, Any] | str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +37,7 @@ class Report:
 
     subject: Literal["log", "export", "group export", "proof"]
     checkpoint: Checkpoint
-    since: Checkpoint | None
+    since: Tree | None
     entries: int
     events: int
     erasures: int
@@ -39,15 +46,19 @@ class Report:
     group: str | None = None  # Of a group's export.
     event_id: str | None = None  # Of a proof,
     values: Mapping[str, str | None] | None = None  # with what it shows; None for a blank.
+    witnesses: tuple[Coverage, ...] = ()  # One for each witness that was required.
 
 
-def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[str, Any] | None = None) -> Report:
+def verify(
+    evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Kept | None = None, witnesses: Iterable[str] = ()
+) -> Report:
     """Verify an export or proof, from a binary file or as `Log.prove` returned it.
 
     `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
+    `witnesses` are the keys of those whose cosignature is required.
     Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
     """
-    public_key, since = PublicKey.parse(key), kept_checkpoint(since)
+    public_key, since, required = PublicKey.parse(key), check_kept(since), parse_witness_keys(witnesses)
     if isinstance(evidence, Mapping):
         canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
         reader, header = None, parse_header(dict(evidence))
@@ -56,23 +67,46 @@ def verify(evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Mapping[
         header = parse_header(reader.first())
     else:
         raise InputError("the evidence must be a file opened with 'rb', or a proof")
-    checkpoint, earlier, history = opened = open_checkpoints(header.checkpoint, since, key=public_key)
+    opened, earlier = open_with_kept(header.checkpoint, since, key=public_key)
+    checkpoint = opened.checkpoint
 
+    indexes: Sequence[int]
     if isinstance(header, ExportHeader):
-        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), opened)
-        return summarise("export", ledger, checkpoint, earlier)
-    if isinstance(header, GroupHeader):
-        signer = history.key_for(checkpoint.size)
+        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), opened, earlier)
+        report, indexes = summarise("export", ledger, checkpoint, earlier), range(checkpoint.size)
+    elif isinstance(header, GroupHeader):
+        signer = opened.history.key_for(checkpoint.size)
         statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
-        ledger = _verify_group(reader.rest(ProvenEntry) if reader else (), statement, checkpoint)
+        entries, indexes = reader.rest(ProvenEntry) if reader else (), array("Q")
+        ledger = _verify_group(_noting_indexes(entries, indexes) if required else entries, statement, checkpoint)
         report = replace(summarise("group export", ledger, checkpoint, earlier), group=statement.group)
     else:
         if reader and any(True for _ in reader.rest(object)):
             raise VerificationError("more follows the proof, which it does not cover")
-        report = _verify_proof(header, checkpoint, earlier)
-    if earlier:
+        report, indexes = _verify_proof(header, checkpoint, earlier), [header.leaf.index]
+    if earlier and not isinstance(header, ExportHeader):
         verify_link(earlier, checkpoint, header.consistency)
-    return report
+    return replace(report, witnesses=verify_witnessed(header.witnessed, required, opened, indexes))
+
+
+def check_kept(kept: Kept | None) -> Kept | None:
+    """Refuse what is no checkpoint in either form, before any work is done."""
+    if not isinstance(kept, str):
+        return kept_checkpoint(kept)
+    try:
+        Note.parse(kept).head()
+    except InputError as error:
+        raise InputError(f"the earlier checkpoint is not a signed checkpoint or note: {error}") from None
+    return kept
+
+
+def open_with_kept(signed: object, kept: Kept | None, *, key: PublicKey) -> tuple[Opened, Tree | None]:
+    """A note carries no handovers, so the checkpoint's own say which key must have signed it."""
+    if isinstance(kept, str):
+        opened = open_checkpoints(signed, key=key)
+        return opened, open_note(Note.parse(kept), opened.history, "the earlier checkpoint")
+    opened = open_checkpoints(signed, kept, key=key)
+    return opened, opened.earlier
 
 
 def kept_checkpoint(signed: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
@@ -86,9 +120,9 @@ def kept_checkpoint(signed: Mapping[str, Any] | None) -> Mapping[str, Any] | Non
     return signed
 
 
-def verify_log(entries: Iterable[Entry], opened: Opened) -> Ledger:
+def verify_log(entries: Iterable[Entry], opened: Opened, earlier: Tree | None = None) -> Ledger:
     """Check that these are all of the checkpoint's entries, in order and unaltered."""
-    checkpoint, earlier, history = opened
+    checkpoint, earlier, history = opened.checkpoint, earlier or opened.earlier, opened.history
     ledger, tree = Ledger(), merkle.Frontier()
     handovers = {handover.size for handover in history.handovers}
     root_then = tree.root()
@@ -123,7 +157,7 @@ def check_position(entry: Entry, due: int, checkpoint: Checkpoint) -> None:
         raise VerificationError(f"it is missing or out of order: entry {entry.leaf.index} stands in its place", due)
 
 
-def check_not_shrunk(earlier: Checkpoint, checkpoint: Checkpoint) -> None:
+def check_not_shrunk(earlier: Tree, checkpoint: Checkpoint) -> None:
     if earlier.size > checkpoint.size:
         raise VerificationError(
             f"it is missing: the earlier checkpoint covers {earlier.size} entries and this one only "
@@ -136,7 +170,7 @@ def summarise(
     subject: Literal["log", "export", "group export"],
     ledger: Ledger,
     checkpoint: Checkpoint,
-    since: Checkpoint | None,
+    since: Tree | None,
 ) -> Report:
     return Report(
         subject=subject,
@@ -153,6 +187,12 @@ def summarise(
 def verify_included(entry: Entry, proof: list[bytes], checkpoint: Checkpoint) -> None:
     root = bytes.fromhex(checkpoint.root)
     merkle.verify_inclusion(entry.leaf.hash(), entry.leaf.index, proof, size=checkpoint.size, root=root)
+
+
+def _noting_indexes(entries: Iterable[ProvenEntry], indexes: MutableSequence[int]) -> Iterator[ProvenEntry]:
+    for entry in entries:
+        indexes.append(entry.leaf.index)
+        yield entry
 
 
 def _verify_group(entries: Iterable[ProvenEntry], statement: GroupStatement, checkpoint: Checkpoint) -> Ledger:
@@ -177,7 +217,7 @@ def _verify_group(entries: Iterable[ProvenEntry], statement: GroupStatement, che
     return ledger
 
 
-def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Checkpoint | None) -> Report:
+def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Tree | None) -> Report:
     entry = Entry(proof.leaf, proof.values)
     entry.verify_item()
     verify_included(entry, from_hex(proof.proof), checkpoint)
@@ -195,7 +235,7 @@ def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Checkpoint | No
     )
 
 
-def verify_link(earlier: Checkpoint, checkpoint: Checkpoint, link: Consistency | None) -> None:
+def verify_link(earlier: Tree, checkpoint: Checkpoint, link: Consistency | None) -> None:
     check_not_shrunk(earlier, checkpoint)
     if earlier.size in (0, checkpoint.size):
         if earlier.root != (checkpoint.root if earlier.size else merkle.EMPTY_ROOT.hex()):
@@ -215,7 +255,7 @@ def verify_link(earlier: Checkpoint, checkpoint: Checkpoint, link: Consistency |
         )
 
 
-def _rewritten(earlier: Checkpoint) -> VerificationError:
+def _rewritten(earlier: Tree) -> VerificationError:
     return VerificationError(
         f"history was rewritten: the first {earlier.size} entries are not those of the earlier checkpoint, "
         "and the log's key signed both"

@@ -18,13 +18,13 @@ from tallystick.errors import (
     VerificationError,
     quoted,
 )
+from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import format_line
 from tallystick.evidence.events import flatten
 from tallystick.evidence.keys import PublicKey
-from tallystick.evidence.verification import Report, kept_checkpoint
+from tallystick.evidence.verification import Kept, Report, check_kept
 from tallystick.log import proving
 from tallystick.log.admission import Ticket
-from tallystick.log.auditing import audit
 from tallystick.log.erasing import Eraser
 from tallystick.log.erasure_report import Erasure
 from tallystick.log.folder import Location, open_log
@@ -34,6 +34,7 @@ from tallystick.log.results import Event, Page, Receipt
 from tallystick.log.searching import plan
 from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
+from tallystick.log.witnesses import current_note
 from tallystick.log.writer import extending
 from tallystick.store.protocol import Store
 
@@ -174,13 +175,18 @@ class Log:
         with self._store.reading() as view:
             return open_head(view, self._keys).signed
 
+    def checkpoint_note(self) -> str:
+        """The same tree as a C2SP signed note, which also serves as `since`."""
+        with self._store.reading() as view:
+            return str(current_note(view, self._keys))
+
     def prove(
-        self, event_id: str, *, reveal: Collection[str] | None = None, since: Mapping[str, Any] | None = None
+        self, event_id: str, *, reveal: Collection[str] | None = None, since: Kept | None = None
     ) -> dict[str, Any]:
         """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
         with self._store.reading() as view:
             entry = proving.find_entry(view, event_id)
-            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, kept_checkpoint(since))
+            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, check_kept(since))
         return msgspec.json.decode(format_line(proof), type=dict[str, Any])
 
     def export(
@@ -189,25 +195,27 @@ class Log:
         *,
         group: str | None = None,
         format: Literal["jsonl", "csv"] = "jsonl",
-        since: Mapping[str, Any] | None = None,
+        since: Kept | None = None,
     ) -> None:
         """Write the log, or one group's part of it, from one snapshot.
 
         With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
         """
         with self._store.reading() as view:
-            for line in proving.export_lines(view, self._keys, format, group, kept_checkpoint(since)):
+            for line in proving.export_lines(view, self._keys, format, group, check_kept(since)):
                 file.write(line)
 
-    def verify(self, *, key: str | None = None, since: Mapping[str, Any] | None = None) -> Report:
+    def verify(self, *, key: str | None = None, since: Kept | None = None, witnesses: Iterable[str] = ()) -> Report:
         """Check every entry, the tree and the search indexes, or raise VerificationError.
 
-        Without `key` this trusts the key in the data folder.
+        Without `key` this trusts the key in the data folder. `witnesses` are the keys of those whose
+        cosignature is required.
         """
-        public_key, earlier = None if key is None else PublicKey.parse(key), kept_checkpoint(since)
+        public_key, earlier = None if key is None else PublicKey.parse(key), check_kept(since)
+        required = parse_witness_keys(witnesses)
         try:
             with self._store.reading() as view:
-                return audit(view, self._keys, public_key, earlier)
+                return proving.verify_live(view, self._keys, public_key, earlier, required)
         except DatabaseDamaged as error:
             raise VerificationError(str(error)) from None
 

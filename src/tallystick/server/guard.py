@@ -4,12 +4,12 @@ import asyncio
 import logging
 import os
 import time
+from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tallystick.server.hosting import Host
-from tallystick.server.limits import MAX_BODY_BYTES
-from tallystick.server.observing import NOTE, Note, log_event, logger
+from tallystick.server.limits import MAX_BODY_BYTES, Limits
+from tallystick.server.observing import NOTE, Note, RequestMetrics, log_event, logger
 from tallystick.server.problems import Problem, problem_of, try_later
 from tallystick.server.throttle import client_address
 
@@ -18,9 +18,19 @@ _NOSNIFF = (b"x-content-type-options", b"nosniff")
 _NO_STORE = (b"cache-control", b"no-store")
 
 
+class Guarded(Protocol):
+    """A log's server, or a witness."""
+
+    @property
+    def limits(self) -> Limits: ...
+
+    @property
+    def metrics(self) -> RequestMetrics: ...
+
+
 class Guard:
-    def __init__(self, app: ASGIApp, host: Host) -> None:
-        self._app, self._host = app, host
+    def __init__(self, app: ASGIApp, host: Guarded, *, max_body: int = MAX_BODY_BYTES) -> None:
+        self._app, self._host, self._max_body = app, host, max_body
         self._requests = 0
         self._buffered = 0
 
@@ -42,7 +52,7 @@ class Guard:
             size, body_is_whole = len(message.get("body", b"")), not message.get("more_body")
             received += size
             self._buffered += size
-            _check_size(received)
+            _check_size(received, self._max_body)
             if size and self._buffered > limits.buffered_bytes:
                 raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
             return message
@@ -62,7 +72,7 @@ class Guard:
                 raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
             for name, value in scope["headers"]:
                 if name == b"content-length":
-                    _check_size(int(value))
+                    _check_size(int(value), self._max_body)
             await self._app(scope, receive_within_limits, send_with_headers)
         except Exception as error:
             problem = Problem(408, "stalled", "") if status and isinstance(error, TimeoutError) else problem_of(error)
@@ -97,6 +107,6 @@ class Guard:
             )
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BODY_BYTES:
-        raise Problem(413, "body_too_large", f"the body has more than {MAX_BODY_BYTES:,} bytes; send smaller batches")
+def _check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise Problem(413, "body_too_large", f"the body has more than {limit:,} bytes; send less at a time")

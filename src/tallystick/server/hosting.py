@@ -32,6 +32,7 @@ class Config:
     home: str = "default"  # The log whose admins may list and create the others.
     base_url: str | None = None
     embed_origins: tuple[str, ...] = ()
+    tiles: bool = False
     limits: Limits = field(default_factory=Limits)
 
 

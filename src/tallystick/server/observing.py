@@ -7,7 +7,16 @@ import traceback
 from dataclasses import dataclass
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from starlette.responses import Response
 from starlette.types import Scope
 
 from tallystick.errors import DatabaseDamaged, StorageError, VerificationError
@@ -33,12 +42,21 @@ def note_of(scope: Scope) -> Note:
     return note
 
 
-class Metrics:
+class RequestMetrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.requests = Counter("tallystick_requests", "Answers", ["method", "route", "status"], registry=registry)
         self.seconds = Histogram("tallystick_request_seconds", "Time to answer", ["route"], registry=registry)
+
+    def response(self) -> Response:
+        return Response(generate_latest(self.registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+class Metrics(RequestMetrics):
+    def __init__(self) -> None:
+        super().__init__()
+        registry = self.registry
         self.events = Counter("tallystick_events", "Events acknowledged", registry=registry)
         self.commits = Histogram("tallystick_commit_seconds", "Time for a shared commit", registry=registry)
         self.queued = Gauge("tallystick_queued_events", "Events that wait for a commit", registry=registry)
@@ -47,6 +65,17 @@ class Metrics:
         )
         self.pending_erasures = Gauge(
             "tallystick_pending_erasures", "1 while erased values have copies on disk", ["log"], registry=registry
+        )
+        witness = ["log", "witness"]
+        self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)
+        self.witness_age = Gauge(
+            "tallystick_witness_age_seconds", "Time since the last cosignature", witness, registry=registry
+        )
+        self.witness_ahead = Gauge(
+            "tallystick_witness_ahead", "1 once a witness claims more than the log has", witness, registry=registry
+        )
+        self.witness_failures = Counter(
+            "tallystick_witness_failures", "Submissions that were not cosigned", [*witness, "cause"], registry=registry
         )
 
 

@@ -10,15 +10,17 @@ from contextlib import suppress
 from typing import Any
 
 import uvicorn
+from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tallystick.errors import InputError
 from tallystick.server.app import make_app
 from tallystick.server.chores import doing_chores
 from tallystick.server.hosting import Host
-from tallystick.server.limits import MAX_HEAD_BYTES
+from tallystick.server.limits import MAX_HEAD_BYTES, Limits
 from tallystick.server.observing import log_event
 from tallystick.server.problems import Problem
+from tallystick.server.witnessing import witnessing
 
 
 def listen(address: str, port: int) -> socket.socket:
@@ -44,20 +46,21 @@ def load_tls(certificate: str, key: str | None) -> ssl.SSLContext:
     return context
 
 
-class Server(uvicorn.Server):
+class AppServer(uvicorn.Server):
     def __init__(
         self,
-        host: Host,
+        app: ASGIApp,
+        limits: Limits,
         *,
         tls: ssl.SSLContext | None = None,
         trusted_proxies: Sequence[str] = (),
         ready: Callable[[], None] = lambda: None,
     ) -> None:
         class Connection(_Connection):
-            head_seconds = host.limits.head_seconds
+            head_seconds = limits.head_seconds
 
         config = uvicorn.Config(
-            make_app(host),
+            app,
             interface="asgi3",
             http=Connection,
             ws="none",
@@ -68,15 +71,11 @@ class Server(uvicorn.Server):
             proxy_headers=bool(trusted_proxies),
             forwarded_allow_ips=list(trusted_proxies),
             timeout_keep_alive=75,  # Longer than proxies keep an idle connection, so they never meet a closed one.
-            timeout_graceful_shutdown=host.limits.drain_seconds,
+            timeout_graceful_shutdown=limits.drain_seconds,
             ssl_context_factory=(lambda *_: tls) if tls else None,
         )
         super().__init__(config)
-        self._host, self._ready = host, ready
-
-    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
-        async with doing_chores(self._host):
-            await super().serve(sockets)
+        self._ready = ready
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
@@ -98,6 +97,18 @@ class Server(uvicorn.Server):
             signal.signal(number, self.handle_exit)
         self.run([listener])
         log_event("stopped")
+
+
+class Server(AppServer):
+    """Serves the logs, and does their background work."""
+
+    def __init__(self, host: Host, **options: Any) -> None:
+        super().__init__(make_app(host), host.limits, **options)
+        self._host = host
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        async with doing_chores(self._host), witnessing(self._host):
+            await super().serve(sockets)
 
 
 class _Connection(HttpToolsProtocol):

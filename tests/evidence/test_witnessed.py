@@ -1,0 +1,181 @@
+"""Cosignatures in exports, proofs and the live log, and notes as earlier checkpoints."""
+
+import pytest
+
+from tallystick import InputError, Log, NotFound, StorageError, VerificationError, verify
+from tallystick.evidence.cosignatures import Cosigner
+from tallystick.evidence.notes import Note, TreeHead, sign_note
+from tallystick.log.recovery import Plan, recover
+from tallystick.log.rotation import rotate
+from tallystick.log.witnesses import keep_cosigned, remove_witness
+from tests.support import EVENTS, copy_of, export_lines, fails, sql, verify_lines
+from tests.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
+
+OTHER = Cosigner("customer.example.com", bytes(32))
+
+
+@pytest.fixture
+def cosigned(log, receipts):
+    """Of the first 6 of 11 entries, with 3 of acme's 6."""
+    add(log)
+    cosigned = cosign(log)
+    log.append_many(EVENTS)
+    return cosigned
+
+
+def covers(report):
+    return [(witness.size, witness.entries) for witness in report.witnesses]
+
+
+def test_each_kind_of_evidence_says_what_is_covered(log, receipts, cosigned):
+    add(log, cosigner=OTHER)
+    cosign(log, OTHER)
+    trust = {"key": log.public_key, "witnesses": [WITNESS, str(OTHER.public), WITNESS]}
+    report = verify_lines(export_lines(log), **trust)
+    assert covers(report) == covers(log.verify(**trust)) == [(6, 6), (12, 12)]
+    assert (report.witnesses[0].key, report.witnesses[0].time) == (WITNESS, cosigned.time)
+    assert covers(verify_lines(export_lines(log, group="acme"), **trust)) == [(6, 3), (12, 6)]
+    assert covers(verify(log.prove(receipts[1].id), **trust)) == [(6, 1), (12, 1)]
+    assert verify_lines(export_lines(log), log.public_key).witnesses == ()
+
+
+def test_without_cosignatures_files_have_no_new_member(log, receipts):
+    def members():
+        files = export_lines(log)[0], export_lines(log, group="acme")[0], log.prove(receipts[0].id)
+        return {name for file in files for name in file}
+
+    before = members()
+    assert "witnessed" not in before
+    add(log)
+    assert members() == before
+    cosigned = cosign(log)
+    assert members() == before | {"witnessed"}
+    remove_witness(log._store, log._keys, COSIGNER.public, by="test")
+    keep_cosigned(log._store, log._keys, COSIGNER.public, cosigned)
+    assert members() == before
+    assert log.count("action:tallystick.witness.*") == 2
+    with pytest.raises(NotFound):
+        remove_witness(log._store, log._keys, COSIGNER.public, by="test")
+
+
+def test_an_absent_or_early_cosignature_is_not_tampering(log, cosigned):
+    late = log.append({"action": "a", "group.id": "initech"})
+    stripped = export_lines(log)
+    del stripped[0]["witnessed"]
+    assert "witnessed" not in log.prove(late.id)
+    for lines, witnesses in (
+        (stripped, [WITNESS]),
+        (export_lines(log), [WITNESS, str(OTHER.public)]),
+        (export_lines(log, group="initech"), [WITNESS]),
+        ([log.prove(late.id)], [WITNESS]),
+    ):
+        with pytest.raises(InputError, match="has cosigned none of these"):
+            verify_lines(lines, log.public_key, witnesses=witnesses)
+    with pytest.raises(InputError, match="a list of keys"):
+        log.verify(witnesses=WITNESS)
+    stripped[1]["values"]["action"][1] = "changed"
+    with fails(0, "a value was changed"):
+        verify_lines(stripped, log.public_key, witnesses=[WITNESS])
+
+
+@pytest.mark.parametrize("group", [None, "acme"])
+def test_a_wrong_cosignature_is_tampering(log, cosigned, group):
+    lines, head = export_lines(log, group=group), Note.parse(cosigned.note).head()
+    [good] = lines[0]["witnessed"]
+
+    def noted(size, root, *, by_log=True):
+        note = sign_note(TreeHead(head.origin, size, root), log._keys.signing)
+        return [good | {"note": str(Note(note.text, (*note.signatures * by_log, COSIGNER.cosign(note, 1000))))}]
+
+    for witnessed, index, reason in (
+        ([good | {"note": good["note"].replace("\n6\n", "\n7\n")}], None, "does not match its checkpoint"),
+        ([good | {"proof": good["proof"][::-1]}], None, "history was rewritten"),
+        ([good | {"proof": []}], None, "history was rewritten"),
+        (noted(6, "0" * 64), None, "history was rewritten"),
+        (noted(12, head.root), 11, "rolled back"),
+        (noted(6, head.root, by_log=False), None, "not signed by the key"),
+        ([good, good], None, "more than one"),
+        ([good, good | {"note": "text"}], None, "malformed"),
+        ([good | {"size": 11}], None, "malformed"),
+        ([good] * 33, None, "malformed"),
+    ):
+        with fails(index, reason):
+            verify_lines([lines[0] | {"witnessed": witnessed}, *lines[1:]], log.public_key, witnesses=[WITNESS])
+
+
+@pytest.mark.parametrize("stolen", [False, True])
+def test_a_cosignature_and_a_note_outlive_a_rotation(log, folder, cosigned, stolen):
+    first, retired = log.public_key, log._keys.signing
+    with Log(folder) as other:
+        rotate(other._store, other._keys, stolen=stolen, by="test")
+    lines = export_lines(log)
+    for key in (first, log.public_key):
+        assert covers(verify_lines(lines, key, witnesses=[WITNESS], since=cosigned.note)) == [(6, 6)]
+    with fails(None, f"retired at {11 + stolen}"):
+        verify_lines(lines, first, since=str(sign_note(Note.parse(log.checkpoint_note()).head(), retired)))
+    assert cosign(log).size == log.verify(key=first, witnesses=[WITNESS]).witnesses[0].size
+
+
+def test_a_new_origin_starts_without_cosignatures(log, folder, cosigned):
+    recover(log._store, log._keys, Plan(by="test", new_origin="audit.example.com/second"))
+    with Log(folder) as renamed:
+        assert "witnessed" not in export_lines(renamed)[0]
+        assert [witness.cosigned for witness in witnesses_of(renamed)] == [None]
+
+
+def test_only_a_later_cosignature_is_kept(log, cosigned):
+    later = cosign(log, time=5000)
+    keep_cosigned(log._store, log._keys, COSIGNER.public, cosigned)
+    cosign(log, time=4000)
+    add(log, "http://127.0.0.1/moved/add-checkpoint")
+    assert [(one.url, one.cosigned) for one in witnesses_of(log)] == [("http://127.0.0.1/moved", later)]
+
+
+def test_an_altered_record_fails_the_live_log_but_stops_no_export(log, folder, cosigned):
+    sql(folder, "UPDATE records_1 SET body = zeroblob(40) WHERE name LIKE 'log/witness/%'")
+    with fails(None, "was altered"):
+        log.verify()
+    assert verify_lines(export_lines(log), log.public_key).entries == 11
+    remove_witness(log._store, log._keys, COSIGNER.public, by="test")
+    log.verify()
+
+
+def test_a_note_serves_as_the_earlier_checkpoint(log, receipts):
+    note, key = log.checkpoint_note(), log.public_key
+    log.append_many(EVENTS)
+    reports = (
+        log.verify(since=note),
+        verify_lines(export_lines(log), key, since=note),
+        verify_lines(export_lines(log, group="acme", since=note), key, since=note),
+        verify(log.prove(receipts[0].id, since=note), key=key, since=note),
+    )
+    assert {report.since for report in reports} == {Note.parse(note).head()}
+    with pytest.raises(InputError, match="holds no link"):
+        verify_lines(export_lines(log, group="acme"), key, since=note)
+    with pytest.raises(InputError, match="not a signed checkpoint or note"):
+        log.verify(since="before.txt")
+
+
+def test_a_note_catches_a_rollback_and_a_fork(log, folder, receipts):
+    log.close()
+    with copy_of(folder, "fork") as fork, Log(folder) as honest:
+        honest.append(EVENTS[0])
+        note = honest.checkpoint_note()
+        for reason in ("rolled back", "history was rewritten", "does not extend|history was rewritten"):
+            for check in (fork.verify, lambda since: verify_lines(export_lines(fork), fork.public_key, since=since)):
+                with pytest.raises(VerificationError, match=reason):
+                    check(since=note)
+            fork.append(EVENTS[1])
+
+
+def test_a_log_that_is_behind_signs_no_note(log, receipts):
+    log._keys.memory.replace(log._keys.memory.recall()._replace(size=6))
+    with pytest.raises(StorageError, match="signs nothing more"):
+        log.checkpoint_note()
+
+
+def test_a_log_has_few_witnesses(log):
+    for number in range(32):
+        add(log, cosigner=Cosigner(f"w{number}", bytes(32)))
+    with pytest.raises(InputError, match="at most 32"):
+        add(log)

@@ -1,0 +1,100 @@
+"""Witnesses on loopback, real and scripted, and trees for them to judge."""
+
+import threading
+from contextlib import closing, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from tallystick.evidence import merkle
+from tallystick.evidence.cosignatures import Cosigner
+from tallystick.evidence.keys import PrivateKey
+from tallystick.evidence.notes import Note, TreeHead, sign_note
+from tallystick.evidence.submissions import Submission
+from tallystick.evidence.times import now
+from tallystick.log.witnesses import Cosigned, add_witness, keep_cosigned, list_witnesses
+from tallystick.server.running import AppServer, listen, url_of
+from tallystick.server.witness.app import WitnessService
+
+LOG_KEY = PrivateKey("example.com/log", bytes(32))
+COSIGNER = Cosigner("auditor.example.com/w1", bytes(range(32)))
+WITNESS = str(COSIGNER.public)
+NEVER_CALLED = "http://127.0.0.1"
+
+
+class Tree:
+    """Differs from every other tree at the leaf `forked_at`."""
+
+    def __init__(self, size, forked_at=None):
+        self.nodes, self.roots, frontier = {}, [merkle.EMPTY_ROOT], merkle.Frontier()
+        for index in range(size):
+            for level, node in enumerate(frontier.append(merkle.hash_leaf(b"%d %d" % (index, index == forked_at)))):
+                self.nodes[level, index >> level] = node
+            self.roots.append(frontier.root())
+
+    def note(self, size, key=LOG_KEY):
+        return sign_note(TreeHead(key.public.origin, size, self.roots[size].hex()), key)
+
+    def submission(self, old, size, key=LOG_KEY):
+        proof = merkle.prove_consistency(old, size, lambda *place: self.nodes[place]) if 0 < old <= size else []
+        return Submission(old, proof, self.note(size, key))
+
+
+def add(log, url=NEVER_CALLED, cosigner=COSIGNER):
+    add_witness(log._store, log._keys, url, cosigner.public, by="test")
+
+
+def cosign(log, cosigner=COSIGNER, time=None):
+    """Keep a cosignature of the log as it is, with no call."""
+    note, time = Note.parse(log.checkpoint_note()), time or now() // 1000 * 1000
+    cosigned = Cosigned(note.head().origin, note.head().size, time, f"{note}{cosigner.cosign(note, time)}")
+    keep_cosigned(log._store, log._keys, cosigner.public, cosigned)
+    return cosigned
+
+
+def witnesses_of(log):
+    with log._store.reading() as view:
+        return list_witnesses(view, log._keys)
+
+
+@contextmanager
+def serving_witness(folder):
+    with listen("127.0.0.1", 0) as listener, closing(WitnessService(folder)) as service:
+        url, ready = url_of(listener), threading.Event()
+        server = AppServer(service.app(), service.limits, ready=ready.set)
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        try:
+            assert ready.wait(30)
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+@contextmanager
+def scripted_witness(answer):
+    """`answer(submission)` returns a status, and a body or its pieces. The server has `url` and `calls`."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            submission = Submission.parse(self.rfile.read(int(self.headers["content-length"])))
+            server.calls.append(submission)
+            status, body = answer(submission)
+            with suppress(OSError):
+                self.send_response(status)
+                self.send_header("location", f"{server.url}/elsewhere")
+                self.end_headers()
+                for piece in [body] if isinstance(body, str) else body:
+                    self.wfile.write(piece.encode())
+
+        def log_message(self, *arguments):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.url, server.calls = f"http://127.0.0.1:{server.server_port}", []
+        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
+        thread.start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+            thread.join()
