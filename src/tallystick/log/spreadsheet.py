@@ -29,7 +29,7 @@ def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
                 overflows = True
     columns = [name for name in FIXED_ATTRIBUTES if name in names] + sorted(names.difference(FIXED_ATTRIBUTES))
     # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-    yield "\ufeff".encode() + _row(["index", "id", "received", *columns, "erased", *["other"] * overflows])
+    yield "\ufeff".encode() + csv_row(["index", "id", "received", *columns, "erased", *["other"] * overflows])
     for entry in entries():
         if entry.leaf.kind == "event":
             event = Event._of(entry)
@@ -38,10 +38,10 @@ def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
             cells = [texts.pop(name, "") for name in columns]
             other = json.dumps(texts, ensure_ascii=False) if texts else ""
             erased = ", ".join(facts.get("erased", ()))
-            yield _row([str(event.index), event.id, facts["received"], *cells, erased, *[other] * overflows])
+            yield csv_row([str(event.index), event.id, facts["received"], *cells, erased, *[other] * overflows])
 
 
-def _row(cells: Sequence[str]) -> bytes:
+def csv_row(cells: Sequence[str]) -> bytes:
     line = io.StringIO()
     csv.writer(line).writerow(_FORMULA.sub("'", _CONTROL.sub(lambda c: ascii(c[0])[1:-1], cell)) for cell in cells)
     return line.getvalue().encode()

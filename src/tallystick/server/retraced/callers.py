@@ -1,0 +1,75 @@
+"""Who is calling (401), and whether they may (403)."""
+
+import re
+
+import msgspec
+from starlette.requests import Request
+
+from tallystick.log.credentials import token_hash
+from tallystick.log.grants import Grant, NotAuthenticated, Purpose, open_token, read_unverified
+from tallystick.server.hosting import Host
+from tallystick.server.observing import note_of
+from tallystick.server.problems import forbidden
+from tallystick.server.retraced.calls import Call, Operation, Who, small_body
+
+
+class _Exchange(msgspec.Struct):
+    token: str | None = None
+
+
+async def authenticate(host: Host, operation: Operation, request: Request) -> Call:
+    header = request.headers.get("authorization", "")
+    if operation.who is Who.NEW_VIEWER:
+        return await _viewer(host, request, "viewer token", (await small_body(request, _Exchange)).token or "")
+    if operation.who in (Who.VIEWER, Who.MANAGING_VIEWER):
+        in_url = request.query_params.get(operation.token_parameter, "") if operation.token_parameter else ""
+        return await _viewer(host, request, "viewer session", header or in_url)
+    if not (match := re.search(r"token=(\S+)", header)):
+        raise NotAuthenticated("the Authorization header holds no token=KEY", "malformed")
+    call = await _key_holder(host, request, match[1])
+    if call.credential and call.credential.adopted:
+        # It may have been revoked and adopted again, as another credential.
+        await host.lookups.run(call.log.refresh)
+        call = await _key_holder(host, request, match[1])
+    if not operation.appends:
+        await call.log.check(call.grant)
+    return call
+
+
+def authorise(who: Who, grant: Grant) -> None:
+    if who is Who.PUBLISHER and grant.role == "reader":
+        raise forbidden("this takes the token of a publisher or an admin")
+    if who is Who.LOG_READER and grant.group is not None:
+        raise forbidden("the token of one group works only under /enterprise/v1")
+    if who is Who.GROUP_READER and grant.group is None:
+        raise forbidden("this takes an enterprise token, or that of a reader of one group")
+    if who is Who.MANAGING_VIEWER and (grant.role == "reader" or grant.target is not None):
+        raise forbidden("this takes a session for the whole group, made with a publisher's token")
+
+
+async def _key_holder(host: Host, request: Request, token: str) -> Call:
+    found = await host.find(
+        lambda hosted: hosted.settings.by_token_hash.get(token_hash(hosted.keys, token)),
+        request.path_params.get("project"),
+    )
+    if found is None:
+        raise NotAuthenticated("the project has no such key")
+    hosted, credential = found
+    if credential.adopted:
+        host.throttle.admit_weak(request.scope, credential.id)
+    return _noted(Call(host, hosted, Grant.of(hosted.name, credential), credential, request))
+
+
+async def _viewer(host: Host, request: Request, purpose: Purpose, token: str) -> Call:
+    name = read_unverified(token).log
+    if request.path_params.get("project", name) != name or (hosted := await host.named(name)) is None:
+        raise NotAuthenticated("the session is not of this project")
+    call = _noted(Call(host, hosted, open_token(hosted.keys, purpose, token), None, request))
+    await hosted.check(call.grant)
+    return call
+
+
+def _noted(call: Call) -> Call:
+    note = note_of(call.request.scope)
+    note.log, note.credential = call.grant.log, call.grant.credential
+    return call

@@ -1,0 +1,70 @@
+"""An entry in the shapes that Retraced's clients expect. An erased value is null."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.events import FLAGS, nest
+from tallystick.evidence.times import format_time
+from tallystick.log.filing import time_of
+from tallystick.log.spreadsheet import csv_row
+
+ERASED = "[erased]"
+
+_TIMES = ("created", "received", "canonical_time")
+# Retraced's, less those from geo-IP. It leaves out the last.
+_COLUMNS = (
+    *("action", "component", "created", "crud", "description", "is_anonymous", "is_failure", "source_ip", "version"),
+    *("id", "received", "canonical_time", "fields", "group", "target", "external_id", "metadata"),
+    *("actor_name", "actor_url", "actor_fields", "actor_id"),
+)
+
+
+def stored_document(entry: Entry) -> dict[str, Any]:
+    """As Retraced stores an event: times in milliseconds, and `url` for `href`."""
+    document = {"id": entry.leaf.id, **nest(entry.texts_or_none())}
+    document.pop("artifacts", None)
+    document["received"], document["canonical_time"] = entry.leaf.received, time_of(entry)
+    if document.get("created"):
+        document["created"] = document["canonical_time"]
+    for party in (document.get("actor", {}), document.get("target", {})):
+        if "href" in party:
+            party["url"] = party.pop("href")
+    return document
+
+
+def graphql_node(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A missing actor, group or target is an object of nulls, which the widget's columns rely on."""
+    node = {**dict.fromkeys(FLAGS, False), "group": {}, **_with_pairs(document)}
+    node |= {name: _to_the_second(document[name]) + "Z" for name in _TIMES if document.get(name) is not None}
+    for name in ("actor", "target"):
+        party = document.get(name, {})
+        node[name] = _with_pairs(party) | {"href": party.get("url")}
+    return node
+
+
+def csv_lines(entries: Iterable[Entry]) -> Iterator[bytes]:
+    yield csv_row(_COLUMNS)
+    for entry in entries:
+        cells = stored_document(entry)
+        cells |= {f"actor_{name}": value for name, value in cells.get("actor", {}).items()}
+        cells |= {name: _to_the_second(cells[name]).replace("T", " ") for name in _TIMES if cells.get(name) is not None}
+        yield csv_row([_cell(cells.get(name, "")) for name in _COLUMNS])
+
+
+def _with_pairs(members: Mapping[str, Any]) -> dict[str, Any]:
+    maps = {name: members[name] for name in ("fields", "metadata") if name in members}
+    return {**members, **{name: [{"key": key, "value": value} for key, value in maps[name].items()] for name in maps}}
+
+
+def _to_the_second(millis: int) -> str:
+    return format_time(millis)[:19]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    if isinstance(value, bool):
+        return "1" if value else ""
+    return ERASED if value is None else str(value)

@@ -1,0 +1,84 @@
+"""From a request to its handler, and from any error to Retraced's error body. Every origin may call."""
+
+from collections.abc import Sequence
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import Message, Receive, Scope, Send
+
+from tallystick.server.hosting import Host
+from tallystick.server.observing import note_of
+from tallystick.server.problems import Problem, problem_of
+from tallystick.server.retraced.callers import authenticate, authorise
+from tallystick.server.retraced.calls import Operation, reply
+from tallystick.server.retraced.incoming import InvalidEvents
+
+# No route reads a cookie, so another site gains nothing that it does not bring along.
+_CORS = [
+    (b"access-control-allow-origin", b"*"),
+    (b"access-control-expose-headers", b"Content-Disposition, ETag, Retry-After, X-Retraced-RequestId"),
+]
+
+
+class Endpoint:
+    """The operations of one path."""
+
+    def __init__(self, host: Host, operations: Sequence[Operation]) -> None:
+        self._host = host
+        self._operations = {operation.method: operation for operation in operations}
+        self._methods = ", ".join(self._operations)
+        self._is_graphql = "/graphql" in operations[0].path
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        note, has_started = note_of(scope), False
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal has_started
+            if message["type"] == "http.response.start":
+                has_started = True
+                message["headers"] = [*message["headers"], *_CORS, (b"x-retraced-requestid", note.request.encode())]
+            await send(message)
+
+        try:
+            response = await self._answer(Request(scope, receive))
+            await response(scope, receive, send_with_headers)
+        except Exception as error:
+            if has_started:
+                raise
+            problem = problem_of(error)
+            if problem.status == 401:
+                problem = self._host.throttle.failed(scope, problem)
+            note.code = problem.code
+            await self._refusal(problem)(scope, receive, send_with_headers)
+
+    async def _answer(self, request: Request) -> Response:
+        if request.method == "OPTIONS":
+            return self._preflight(request)
+        if (operation := self._operations.get(request.method)) is None:
+            raise Problem(405, "method_not_allowed", f"this route takes {self._methods}", {"allow": self._methods})
+        call = await authenticate(self._host, operation, request)
+        try:
+            authorise(operation.who, call.grant)
+            return await operation.handler(call)
+        except (ValueError, Problem):
+            if operation.appends:
+                await call.log.check(call.grant)  # Whatever else is wrong, a revoked caller is told only that.
+            raise
+
+    def _preflight(self, request: Request) -> Response:
+        headers = {
+            "access-control-allow-methods": self._methods,
+            "access-control-allow-headers": request.headers.get("access-control-request-headers", "authorization"),
+            "access-control-max-age": "7200",
+        }
+        return Response(status_code=204, headers=headers)
+
+    def _refusal(self, problem: Problem) -> Response:
+        text = "Unauthorized" if problem.status == 401 else problem.detail.encode(errors="backslashreplace").decode()
+        body: dict[str, object] = {"status": problem.status, "type": "Error", "error": text}
+        if isinstance(problem, InvalidEvents):
+            body["invalid"] = problem.invalid
+        # The widget takes any reply without `errors` for an expired session, and asks again at once.
+        if self._is_graphql and problem.status != 401:
+            body["errors"] = [{"message": text}]
+        return reply(body, problem.status, problem.headers)

@@ -1,0 +1,146 @@
+"""Events as Retraced's publishers send them: its rules, less those that refuse ordinary input."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from tallystick.errors import InputError, quoted
+from tallystick.evidence.events import FLAGS, flatten
+from tallystick.log.own_events import refuse_own_action
+from tallystick.schemes.event_digest import digest_event
+from tallystick.server.limits import MAX_BATCH
+from tallystick.server.native.parsing import convert, parse_json
+from tallystick.server.problems import Problem
+
+_UNSET_IN_GO = "0001-01-01T00:00:00Z"
+_MAX_INVALID = 100
+# Retraced's own patterns are loose, so a stricter one would lose events that it took. Ports and lists pass too.
+_HAS_ADDRESS = re.compile(r"[0-9](\.[0-9]{1,3}){3}|::|(:[0-9A-Fa-f]{1,4}){7}")
+
+_Flag = bool | Literal["true", "false"] | None
+
+
+class _Strict(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class _Group(_Strict):
+    id: str | None = None
+    name: str | None = None
+
+
+class _Actor(_Group):
+    href: str | None = None
+    fields: dict[str, str] | None = None
+
+
+class _Target(_Actor):
+    type: str | None = None
+
+
+class _Event(_Strict):
+    action: str | None = None
+    crud: str | None = None
+    created: str | None = None
+    description: str | None = None
+    source_ip: str | None = None
+    component: str | None = None
+    version: str | None = None
+    external_id: str | None = None
+    is_failure: _Flag = None
+    is_anonymous: _Flag = None
+    actor: _Actor | None = None
+    group: _Group | None = None
+    target: _Target | None = None
+    fields: dict[str, str] | None = None
+    metadata: dict[str, str] | None = None
+
+
+class _Bulk(msgspec.Struct, forbid_unknown_fields=True):
+    events: list[Any]
+
+
+class InvalidEvents(Problem):
+    """A bulk request broke the rules for which Retraced lists each violation."""
+
+    def __init__(self, invalid: list[dict[str, Any]]) -> None:
+        super().__init__(400, "invalid_input", f"event {invalid[0]['index']}: {invalid[0]['message']}")
+        self.invalid = invalid[:_MAX_INVALID]
+
+
+class Incoming(NamedTuple):
+    sent: dict[str, Any]  # The digest tells an empty map from none, which `flat` does not.
+    flat: dict[str, str]
+
+    def receipt(self, event_id: str) -> dict[str, str]:
+        return {"id": event_id, "hash": digest_event(self.sent, event_id=event_id)}
+
+
+def parse_event(body: bytes) -> list[Incoming]:
+    event = _shaped(parse_json(body), "the event")
+    if violations := list(_violations(event)):
+        raise InputError(_summary(violations))
+    return [_flattened(event)]
+
+
+def parse_bulk(body: bytes) -> list[Incoming]:
+    sent = convert(parse_json(body), _Bulk, "the body").events
+    if len(sent) > MAX_BATCH:
+        raise InputError(f"the batch has {len(sent):,} events; the limit is {MAX_BATCH:,}")
+    accepted, invalid = [], []
+    for index, value in enumerate(sent):
+        event = _shaped(value, f"event {index}")
+        if violations := list(_violations(event)):
+            invalid.append({"message": _summary(violations), "index": index, "violations": violations})
+            continue
+        try:
+            accepted.append(_flattened(event))
+        except InputError as error:
+            raise InputError(f"event {index}: {error}") from None
+    if invalid:
+        raise InvalidEvents(invalid)
+    return accepted
+
+
+def _shaped(value: object, name: str) -> dict[str, Any]:
+    """With types checked, nulls left out, and flags as booleans."""
+    event: dict[str, Any] = msgspec.to_builtins(convert(value, _Event, name))
+    if event.get("created") == _UNSET_IN_GO:  # As a date, it would bury the event below all others.
+        del event["created"]
+    return event | {flag: event[flag] in (True, "true") for flag in FLAGS if flag in event}
+
+
+def _violations(event: dict[str, Any]) -> Iterator[dict[str, str]]:
+    for name in ("action", "crud"):
+        if not event.get(name):
+            yield _missing(name)
+    if not (event.get("actor") or event.get("is_anonymous")):
+        yield _missing("actor", " unless is_anonymous is true")
+    for party in ("actor", "group", "target"):
+        if event.get(party) and not event[party].get("id"):
+            yield _missing(f"{party}.id")
+    if (crud := event.get("crud")) and crud not in ("c", "r", "u", "d"):
+        yield _invalid("crud", crud, "c, r, u or d")
+    if (address := event.get("source_ip")) and not _HAS_ADDRESS.search(address):
+        yield _invalid("source_ip", address, "an IP address")
+
+
+def _missing(field: str, unless: str = "") -> dict[str, str]:
+    return {"message": f"'{field}' is required{unless}", "field": field, "violation": "missing"}
+
+
+def _invalid(field: str, received: str, wanted: str) -> dict[str, str]:
+    message = f"'{field}' must be {wanted}, not {quoted(received)}"
+    return {"message": message, "field": field, "violation": "invalid", "received": received[:200]}
+
+
+def _summary(violations: list[dict[str, str]]) -> str:
+    return "; ".join(violation["message"] for violation in violations)
+
+
+def _flattened(event: dict[str, Any]) -> Incoming:
+    flat = flatten(event)
+    refuse_own_action(flat)
+    return Incoming(event, flat)

@@ -1,0 +1,32 @@
+"""Making users' text stay text in Markdown."""
+
+import re
+from typing import Any
+
+from tallystick.server.retraced.documents import ERASED
+
+_MARKUP = re.compile(
+    r"""[&<>"'`=\\*\[\]()!~|\x00-\x1f\x7f\u2028\u2029]
+    | (?<![^\W_])_ | _(?![^\W_])     # Inside a word, an underscore is harmless.
+    | \A[\s\#+-] | [\s\#]\Z          # These would start or end a block, or spoil the ** around the text.
+    | \A[0-9](?=[0-9]*\.(?:\s|\Z))   # A numbered list.
+    """,
+    re.VERBOSE,
+)
+_NAMED = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
+# Such a key can close no emphasis, and a template must be able to name `fields._id`.
+_PLAIN_KEY = re.compile(r"_*[A-Za-z0-9]+")
+
+
+def escape(text: str) -> str:
+    """With character references, as Handlebars does. A backslash would not keep a backtick from ending a code span."""
+    return _MARKUP.sub(lambda match: _NAMED.get(match[0]) or f"&#x{ord(match[0]):X};", text)
+
+
+def escape_all(value: Any) -> Any:
+    """A stored document with every text and key escaped, so that no template can print one as markup."""
+    if isinstance(value, dict):
+        return {key if _PLAIN_KEY.fullmatch(key) else escape(key): escape_all(member) for key, member in value.items()}
+    if value is None:
+        return escape(ERASED)
+    return escape(value) if isinstance(value, str) else value

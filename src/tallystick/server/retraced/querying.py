@@ -1,0 +1,89 @@
+"""The GraphQL routes of all three APIs."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import msgspec
+from graphql import DocumentNode, ExecutionResult, GraphQLError, execute_sync, validate
+from starlette.responses import Response
+
+from tallystick.errors import InputError
+from tallystick.server.native.parsing import convert, parse_json
+from tallystick.server.observing import note_of
+from tallystick.server.retraced.calls import ENTERPRISE, PUBLISHER, Call, Operation, Who, reply
+from tallystick.server.retraced.cost import check_rows, parse_within_limits
+from tallystick.server.retraced.reading import Reader
+from tallystick.server.retraced.schema import QUERIES, SCHEMA, Arguments, rows_wanted
+
+_MAX_ERRORS = 10
+
+
+class _Request(msgspec.Struct, rename="camel"):
+    query: str
+    variables: dict[str, Any] | str | None = None  # Older tools send their JSON as text.
+    operation_name: str | None = None
+
+
+async def _graphql(call: Call) -> Response:
+    if call.request.method == "GET":
+        given = {name: call.parameter(name) for name in ("query", "variables", "operationName")}
+        request = convert(given, _Request, "the query string")
+    else:
+        request = await call.body(_Request)
+    response, has_read = await call.read(partial(_answer, request))
+    if has_read and call.grant.group is not None:
+        await call.record_view()
+    if response.status_code == 400:
+        note_of(call.request.scope).code = "invalid_query"
+    return response
+
+
+def _answer(request: _Request, reader: Reader) -> tuple[Response, bool]:
+    """The reply, and whether it shows anything of the log."""
+    try:
+        document, sizes = parse_within_limits(request.query)
+        if errors := validate(SCHEMA, document, max_errors=_MAX_ERRORS):
+            return _reply(None, errors), False
+        # A first run that reads nothing tells exactly what the variables, fragments and directives ask for.
+        rows: list[int] = []
+        trial = _execute(request, document, lambda name, arguments: rows.append(rows_wanted(arguments)))
+        if trial.errors or not rows:
+            return _reply(trial.data, trial.errors), False
+        check_rows(rows, sizes)
+    except GraphQLError as error:
+        return _reply(None, [error]), False
+    reader.room //= 1 + max(size.inner_aliases for size in sizes)
+    result = _execute(request, document, lambda name, arguments: QUERIES[name](reader, arguments))
+    return _reply(result.data, result.errors), any((result.data or {}).values())
+
+
+def _execute(request: _Request, document: DocumentNode, run: Callable[[str, Arguments], object]) -> ExecutionResult:
+    variables = request.variables or None
+    if isinstance(variables, str):
+        variables = convert(parse_json(variables.encode()), dict[str, Any] | None, "'variables'")
+    root = dict.fromkeys(QUERIES, lambda info, **arguments: run(info.field_name, arguments))
+    return execute_sync(SCHEMA, document, root, None, variables, request.operation_name or None)
+
+
+def _reply(data: object, errors: Sequence[GraphQLError] | None) -> Response:
+    if not errors:
+        return reply({"data": data})
+    for error in errors:
+        if error.path and not isinstance(error.original_error, InputError | GraphQLError | None):
+            raise error.original_error  # Not the caller's fault, so not the caller's to read.
+    shown = [error.formatted | {"message": error.message[:500]} for error in errors[:_MAX_ERRORS]]
+    return reply({"errors": shown} | ({} if data is None else {"data": data}), 400)
+
+
+OPERATIONS = [
+    Operation(method, path, who, _graphql)
+    for path, who in (
+        (PUBLISHER + "/graphql", Who.LOG_READER),
+        ("/publisher/v1/graphql", Who.LOG_READER),
+        ("/viewer/v1/graphql", Who.VIEWER),
+        ("/viewer/v1/graphql/paginated", Who.VIEWER),
+        (ENTERPRISE + "/graphql", Who.GROUP_READER),
+    )
+    for method in ("GET", "POST")
+]

@@ -1,0 +1,88 @@
+"""The one way in which these routes read events: within the caller's group and target, and within a budget."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Annotated
+
+from msgspec import Meta
+
+from tallystick.errors import InputError
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.times import EARLIEST, LATEST, parse_time
+from tallystick.log.conditions import Clause, Equals, HasId, OnShelf
+from tallystick.log.grants import Grant
+from tallystick.log.keyring import Keyring
+from tallystick.log.searching import Search, TooSlow, plan, within_group
+from tallystick.log.writer import weight
+from tallystick.server.retraced.templates import Template, read_templates
+from tallystick.store.protocol import Shelf, Snapshot
+
+DEFAULT_ROWS = 20
+MAX_ROWS = 10_000
+MAX_REPLY_BYTES = 64 << 20
+
+# Unix milliseconds or ISO 8601.
+Moment = Annotated[int, Meta(ge=EARLIEST, le=LATEST)] | str | None
+
+
+class Reader:
+    """Serves one request from one snapshot."""
+
+    def __init__(self, view: Snapshot, keys: Keyring, grant: Grant, seconds: float = math.inf) -> None:
+        self.view, self._keys, self._group = view, keys, grant.group
+        self._target = one_of("target.id", [grant.target])
+        self._seconds, self._deadline = seconds, time.monotonic() + seconds
+        self.room = MAX_REPLY_BYTES
+
+    @cached_property
+    def templates(self) -> list[Template]:
+        return read_templates(self.view, self._keys)
+
+    def search(self, query: str | None, *also: Clause) -> Search:
+        # Whatever `kind:` or `id:` ask for, a client could make nothing of an entry that is not an event.
+        clauses = [Clause((OnShelf(Shelf.EVENT),)), *self._target, *also]
+        self.check_time()
+        return plan(self.view, self._keys, query or "", self._group, clauses, self._seconds)
+
+    def take(self, entries: Iterable[Entry], limit: int) -> list[Entry]:
+        """A page is never cut short, since clients work out the number of pages from the total."""
+        taken = []
+        for entry in islice(entries, limit):
+            self.room -= weight(entry.texts())
+            if self.room < 0:
+                raise InputError("these events are too large for one reply; ask for fewer at a time")
+            taken.append(entry)
+        return taken
+
+    def index_of(self, event_id: str) -> int | None:
+        """Also of an event that was dropped since, but never of one that the caller may not see."""
+        clauses = [Clause((HasId(event_id),)), *within_group(self.view, self._keys, self._group), *self._target]
+        return next((entry.leaf.index for entry in Search(self.view, clauses).entries()), None)
+
+    def check_time(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise TooSlow(f"the request took more than {self._seconds:g} seconds; ask for less")
+
+
+def one_of(attribute: str, texts: Sequence[str | None] | None) -> list[Clause]:
+    """No clause where no text is given."""
+    options = tuple(Equals(attribute, text) for text in texts or () if text is not None)
+    return [Clause(options)] if options else []
+
+
+def of_kinds(create: object, read: object, update: object, delete: object) -> list[Clause]:
+    """The widget's four boxes. With all of them ticked or none, events without a `crud` are included."""
+    letters = [letter for letter, ticked in zip("crud", (create, read, update, delete), strict=True) if ticked]
+    return one_of("crud", letters) if len(letters) < 4 else []
+
+
+def millis(name: str, moment: Moment, default: int) -> int:
+    if not moment:
+        return default
+    try:
+        return parse_time(moment) if isinstance(moment, str) else moment
+    except InputError as error:
+        raise InputError(f"'{name}': {error}") from None

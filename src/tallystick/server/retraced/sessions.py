@@ -1,0 +1,65 @@
+"""Viewer tokens, and the sessions that they are exchanged for. Neither is stored."""
+
+from msgspec.structs import replace
+from starlette.responses import Response
+
+from tallystick.errors import InputError, require_text
+from tallystick.evidence.times import now
+from tallystick.log.credentials import end_sessions
+from tallystick.log.grants import check_short, issue_token
+from tallystick.server.problems import forbidden
+from tallystick.server.retraced.calls import (
+    DEFAULT_VIEW_ACTION,
+    PUBLISHER,
+    Call,
+    Operation,
+    Who,
+    checked_view_action,
+    reply,
+)
+
+LIFETIME = 5 * 60_000  # Of a token and of its sessions, from when the token was made.
+
+_SESSIONS = "/v1/project/{project}/group/{group:path}/actor/{actor:path}/viewersessions"
+
+
+async def _make_token(call: Call) -> Response:
+    group = call.parameter("group_id") or call.parameter("team_id")
+    if group is None:
+        raise InputError("the parameter 'group_id' is required")
+    action = checked_view_action(call.parameter("view_log_action"))
+    if call.grant.role == "reader" and action != DEFAULT_VIEW_ACTION:
+        # Otherwise a reader could record any action, in anybody's name.
+        raise forbidden("only a publisher's token can choose the view_log_action")
+    issued, actor, target = now(), call.parameter("actor_id"), call.parameter("target_id")
+    grant = replace(
+        call.grant,
+        group=group,
+        actor=actor,
+        target=target,
+        view_action=action,
+        issued=issued,
+        expires=issued + LIFETIME,
+    )
+    return reply({"token": issue_token(call.log.keys, "viewer token", grant)}, 201)
+
+
+async def _start_session(call: Call) -> Response:
+    return reply({"project_id": call.log.name, "token": issue_token(call.log.keys, "viewer session", call.grant)})
+
+
+async def _end_sessions(call: Call) -> Response:
+    log, actor = call.log, require_text("the actor", call.request.path_params["actor"])
+    check_short("the group", call.group)
+    await log.change(
+        lambda: end_sessions(log.store, log.keys, call.group, actor, lifetime=LIFETIME, ticket=call.ticket)
+    )
+    return Response()
+
+
+OPERATIONS = [
+    Operation("GET", PUBLISHER + "/viewertoken", Who.LOG_READER, _make_token),
+    Operation("POST", "/viewer/v1/viewersession", Who.NEW_VIEWER, _start_session),
+    Operation("DELETE", "/viewer" + _SESSIONS, Who.PUBLISHER, _end_sessions),
+    Operation("DELETE", _SESSIONS, Who.PUBLISHER, _end_sessions),  # Where the Go SDK sends it.
+]

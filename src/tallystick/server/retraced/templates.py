@@ -1,0 +1,90 @@
+"""Display templates: Handlebars that turn an event into `display.markdown` when it is read."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+from dotpromptz_handlebars import Handlebars
+
+from tallystick.errors import InputError, quoted
+from tallystick.log.keyring import Keyring
+from tallystick.log.own_events import own_event
+from tallystick.log.records import Records
+from tallystick.log.writer import extending
+from tallystick.server.retraced.markdown import escape_all
+from tallystick.server.retraced.rules import Rule
+from tallystick.store.protocol import Snapshot, Store
+
+MAX_TEMPLATES = 2000
+
+_RECORD = "all"
+_FALLBACK = (
+    "**{{#if actor.name}}{{actor.name}}{{else}}An unknown actor{{/if}}** performed the action **{{action}}**"
+    "{{#if target.name}} on the item **{{target.name}}**{{/if}}."
+)
+
+_handlebars = Handlebars(escape_html=False)  # It is given only text that is escaped already.
+_handlebars.register_helper("log", lambda arguments, options: "")  # Its own would print events' values.
+
+
+class Template(msgspec.Struct, frozen=True):
+    name: str
+    rule: list[Rule]
+    template: str
+
+
+def display(templates: Sequence[Template], document: Mapping[str, Any]) -> str:
+    """The first template that applies to a stored document and says anything, or else Retraced's fallback."""
+    for template in templates:
+        if all(rule.holds(document) for rule in template.rule):
+            with suppress(ValueError, TypeError, RecursionError):  # A branch that `parse_templates` did not reach.
+                if markdown := _compiled(template.template)(escape_all(document)):
+                    return markdown
+    named = {name: document[name] for name in ("actor", "action", "target") if name in document}
+    return _compiled(_FALLBACK)(escape_all(named))
+
+
+def parse_templates(sent: object) -> list[Template]:
+    """One template, a list, or a list under `templates`, as Retraced's admin API takes and returns them."""
+    if isinstance(sent, dict):
+        sent = sent.get("templates", [sent])
+    if not isinstance(sent, list):
+        raise InputError("expected a list of templates, each with a name, a rule and a template")
+    if len(sent) > MAX_TEMPLATES:
+        raise InputError(f"there are {len(sent):,} templates; the limit is {MAX_TEMPLATES:,}")
+    return [_parse_template(number, one) for number, one in enumerate(sent, 1)]
+
+
+def read_templates(view: Snapshot, keys: Keyring) -> list[Template]:
+    return _records(keys).get(view, _RECORD) or []
+
+
+def set_templates(store: Store, keys: Keyring, templates: list[Template], *, by: str) -> None:
+    """They decide what viewers are shown, so the log records the change."""
+    with extending(store, keys) as writer:
+        _records(keys).put(writer.transaction, _RECORD, templates)
+        writer.add_event(own_event("templates.set", "u", by=by, count=str(len(templates))))
+
+
+def _records(keys: Keyring) -> Records[list[Template]]:
+    return Records(keys, "templates", list[Template])
+
+
+def _parse_template(number: int, sent: Any) -> Template:
+    try:
+        if isinstance(sent, dict) and isinstance(sent.get("rule"), str):
+            sent = sent | {"rule": msgspec.json.decode(sent["rule"])}
+        template = msgspec.convert(sent, Template)
+        msgspec.json.encode(template)  # Refuses what is not Unicode.
+        _compiled(template.template)({})
+    except (msgspec.MsgspecError, ValueError, TypeError, RecursionError) as error:
+        name = f" ({quoted(sent['name'])})" if isinstance(sent, dict) and "name" in sent else ""
+        raise InputError(f"template {number}{name}: {str(error)[:300]}") from None
+    return template
+
+
+@lru_cache(maxsize=2 * MAX_TEMPLATES)
+def _compiled(source: str) -> Callable[[object], str]:
+    return _handlebars.compile(source)

@@ -1,0 +1,32 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.cli.conftest import run  # noqa: F401
+from tests.server.retraced.projects import event
+
+
+def test_the_script_in_the_docs_carries_events_into_a_new_log(project, run, log):  # noqa: F811
+    full = event(
+        actor={"id": "u-17", "name": "Zoë", "fields": {"team": "red"}},
+        target={"id": "inv-9", "type": "invoice"},
+        created="2024-02-29T10:00:00Z",
+        fields={"a.b": "007"},
+        metadata={"trace": "t-1"},
+        is_failure=True,
+        is_anonymous=False,
+    )
+    (old_id,) = project.report(full)
+    project.report(event("backup.run", actor=None, group=None, is_anonymous=True))
+    page = (Path(__file__).parents[3] / "docs/retraced.md").read_text()
+    script = re.search(r"from_retraced.py <<'END'\n(.*?)^END", page, re.DOTALL | re.MULTILINE)[1]
+    command = [sys.executable, "-c", script, project.served.url + "/auditlog"]
+    lines = subprocess.check_output(command, env={"PATH": os.environ["PATH"], "RETRACED_KEY": project.token})
+    run("append -", stdin=b"".join(line for line in lines.splitlines(True) if b"tallystick." not in line))
+    bare, imported = (one.to_dict() for one in log.scan())
+    assert {name: imported[name] for name in imported.keys() - {"id", "index", "received"}} == full | {
+        "metadata": {"trace": "t-1", "retraced_id": old_id}
+    }
+    assert (bare["action"], bare.keys() & {"actor", "group", "target", "fields"}) == ("backup.run", set())

@@ -1,0 +1,110 @@
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from markdown_it import MarkdownIt
+
+from tallystick.server.retraced.rules import Rule
+from tallystick.server.retraced.templates import display, parse_templates
+from tests.cli.conftest import run  # noqa: F401
+from tests.server.retraced.projects import event
+
+DOCUMENT = {"action": "user.login", "is_failure": True, "received": 1000, "fields": {"n": "10", "_id": "7", "*k*": "v"}}
+PAID = {
+    "name": "Paid",
+    "rule": [{"path": "action", "comparator": "is", "value": "pay"}],
+    "template": "{{actor.id}} paid",
+}
+
+
+def render(template, document=DOCUMENT):
+    return display(parse_templates({"name": "t", "rule": [], "template": template}), document)
+
+
+@pytest.mark.parametrize(
+    ("path", "comparator", "holds", "fails"),
+    [
+        ("action", "is", "user.login", "user"),
+        ("fields.n", "is", "10", 10),
+        ("is_failure", "is", True, 1),
+        ("fields.n", "not", 10, "10"),
+        ("fields.n", "eq", 10, 11),
+        ("actor.name", "eq", None, ""),
+        ("fields.n", "neq", "10.0", 10.0),
+        ("fields.n", "gt", 9, "9"),
+        ("received", "gte", 1000, "x"),
+        ("received", "lt", "1001", 1000),
+        ("action", "lte", "v", 5),
+        ("action", "contains", "r.l", "User"),
+        ("action", "ncontains", "out", "in"),
+        ("action", "matches", r"^(?<noun>user)\.", "^login"),
+    ],
+)
+def test_rules_compare_as_javascript_does(path, comparator, holds, fails):
+    assert [Rule(path, comparator, value).holds(DOCUMENT) for value in (holds, fails)] == [True, False]
+
+
+def test_a_missing_value_fails_a_rule_without_an_error():
+    comparators = ["exists", "contains", "matches", "gt", "nexists", "ncontains"]
+    assert [Rule("action.x.y", name, "a").holds(DOCUMENT) for name in comparators] == [False] * 4 + [True] * 2
+
+
+def test_a_pattern_that_would_run_for_ever_is_given_up():
+    assert not Rule("action", "matches", "^(a|aa)+$").holds({"action": "a" * 200 + "!"})
+
+
+def test_the_first_template_that_says_anything_wins(project):
+    silent = PAID | {"template": "{{#if target}}x{{/if}}"}
+    broken = PAID | {"template": "{{#if actor}}{{shout actor}}{{/if}}"}
+    project.set_templates([silent, broken, PAID | {"rule": json.dumps(PAID["rule"])}, PAID | {"template": "never"}])
+    project.report(event("pay"), event("void_it"))
+    assert [node["display"]["markdown"] for node in project.nodes("group.id:acme", "display { markdown }")] == [
+        "**An unknown actor** performed the action **void_it**.",
+        "u-17 paid",
+    ]
+
+
+def test_a_template_reaches_only_the_event(capsys):
+    assert render("{{fields._id}} {{#each fields}}{{@key}},{{/each}}") == "7 n,_id,&#x2A;k&#x2A;,"
+    assert render("a{{action.__class__}}{{fields.items}}{{lookup action 'upper'}}{{log action}}") == "a"
+    assert capsys.readouterr() == ("", "")
+
+
+_PIECES = [*"*_`[]()!<>&#\\-+.=~|\"' \n\t\u00a01aé", "&amp;", "1. ", "http://a", "---", "    "]
+
+
+@given(st.lists(st.sampled_from(_PIECES), min_size=1, max_size=8).map("".join))
+def test_any_text_stays_text(text):
+    for template, shape in {
+        "{{{action}}}": ["text"],
+        "**{{action}}**": ["strong_open", "text", "strong_close"],
+        "[{{action}}](/x)": ["link_open", "text", "link_close"],
+    }.items():
+        opening, inline, _ = MarkdownIt().enable("strikethrough").parse(render(template, {"action": text}))
+        parts = [part for part in inline.children if part.type != "text" or part.content]
+        assert (opening.type, [part.type for part in parts]) == ("paragraph_open", shape)
+        assert "".join(part.content for part in parts) == text
+
+
+def test_the_command_sets_lists_and_clears(run, log):  # noqa: F811
+    from_retraced = {"total_hits": 1, "templates": [PAID | {"id": "1", "rule": json.dumps(PAID["rule"])}]}
+    assert run("template set -", stdin=json.dumps(from_retraced).encode("utf-16")).stdout == "Set 1 template.\n"
+    assert run("template list").stdout == "Paid: {{actor.id}} paid\n"
+    assert json.loads(run("template list --json").stdout) == [PAID]
+    for sent, complaint in [
+        (7, "expected a list"),
+        ([PAID] * 2001, "the limit is 2,000"),
+        ([PAID, {"name": "B", "rule": []}], "template 2 ('B'): Object missing required field `template`"),
+        (PAID | {"template": "{{#if a}}"}, "template 1 ('Paid')"),
+        (PAID | {"template": "{{shout action}}"}, "shout"),
+        (PAID | {"rule": "["}, "template 1 ('Paid')"),
+        (PAID | {"rule": [{"path": "a", "comparator": "like"}]}, "'like'"),
+        (PAID | {"rule": [{"path": "a", "comparator": "matches", "value": "("}]}, "not a regular expression"),
+        (PAID | {"template": "\ud800"}, "template 1 ('Paid')"),
+    ]:
+        assert complaint in run("template set -", 2, json.dumps(sent)).stderr
+    assert json.loads(run("template list --json").stdout) == [PAID]
+    run("template clear")
+    assert run("template list --json").stdout == "[]\n"
+    assert [one.values["fields.count"] for one in log.scan("action:tallystick.templates.set")] == ["0", "1"]
