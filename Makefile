@@ -1,15 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-NPM_PEERS := escher-auth@4.0.2
+NPM_PEERS := escher-auth@4.0.2 @retracedhq/retraced@0.7.23 @retracedhq/logs-viewer@2.10.1 react@18.3.1 react-dom@18.3.1
 
-.PHONY: demo test lint bench npm-peers
+.PHONY: demo test faults lint bench npm-peers
 
 demo: .venv/.installed
-	@$(BIN)/tallystick demo
+	@$(BIN)/tallystick demo --serve
 
 test: .venv/.installed-dev npm-peers
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+faults: .venv/.installed-dev
+	CI=1 $(BIN)/pytest -q -s tests/faults --faults 210
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

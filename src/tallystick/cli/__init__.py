@@ -23,7 +23,10 @@ from tallystick.cli import (
     search,
     serve,
     signed_json,
+    templates,
     verifier,
+    witness,
+    witnessing,
     write,
 )
 from tallystick.cli.options import location_options
@@ -96,9 +99,12 @@ for _command in (
     backups.backup,
     backups.restore,
     serve.serve,
+    witnessing.witnessing,
+    witness.witness,
     migrate.migrate,
     access.token,
     access.link,
+    templates.template,
     signed_json.json_group,
     item.item,
     event_digest.event_digest,

@@ -11,17 +11,21 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from tallystick.errors import TallystickError, VerificationError
 from tallystick.log.head import RolledBack
 from tallystick.log.writer import open_for_writing
-from tallystick.server import native
+from tallystick.server import native, retraced, tiles
 from tallystick.server.guard import Guard
 from tallystick.server.hosting import Host
 from tallystick.server.problems import Problem, try_later
+from tallystick.server.viewer import pages
 
 
 def make_routes(host: Host) -> list[BaseRoute]:
     return [
         *native.routes(host),
+        *pages.routes(host),
+        *tiles.routes(host),
         *(Route(path, partial(_health, host)) for path in ("/healthz", "/auditlog/healthz")),
         Route("/metrics", partial(_metrics, host)),
+        *retraced.routes(host),
     ]
 
 
