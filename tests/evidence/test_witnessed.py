@@ -36,7 +36,7 @@ def test_each_kind_of_evidence_says_what_is_covered(log, receipts, cosigned):
     assert (report.witnesses[0].key, report.witnesses[0].time) == (WITNESS, cosigned.time)
     assert covers(verify_lines(export_lines(log, group="acme"), **trust)) == [(6, 3), (12, 6)]
     assert covers(verify(log.prove(receipts[1].id), **trust)) == [(6, 1), (12, 1)]
-    assert verify_lines(export_lines(log), log.public_key).witnesses == ()
+    assert verify_lines(export_lines(log), log.public_key).witnesses is None
 
 
 def test_without_cosignatures_files_have_no_new_member(log, receipts):

@@ -154,7 +154,7 @@ def _summary(report: "Report") -> list[str]:
     if report.since:
         signed = f", signed {format_time(report.since.time)}" if isinstance(report.since, Checkpoint) else ""
         lines.append(f"  Extends     the checkpoint of size {report.since.size}{signed}")
-    for witness in report.witnesses:
+    for witness in report.witnesses or ():
         whose = "the group's" if report.subject == "group export" else "the"
         covered = f"{witness.entries} of {whose} {counted(report.entries, 'entry', 'entries')}"
         lines.append(

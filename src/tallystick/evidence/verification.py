@@ -46,7 +46,7 @@ class Report:
     group: str | None = None  # Of a group's export.
     event_id: str | None = None  # Of a proof,
     values: Mapping[str, str | None] | None = None  # with what it shows; None for a blank.
-    witnesses: tuple[Coverage, ...] = ()  # One for each witness that was required.
+    witnesses: tuple[Coverage, ...] | None = None  # One for each, if any was required.
 
 
 def verify(

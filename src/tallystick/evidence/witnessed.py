@@ -23,7 +23,7 @@ class Coverage:
 
 def verify_witnessed(
     carried: Sequence[Witnessed], keys: Sequence[WitnessKey], opened: Opened, indexes: Sequence[int]
-) -> tuple[Coverage, ...]:
+) -> tuple[Coverage, ...] | None:
     """`indexes` are those of the verified entries, rising.
 
     A cosignature that is wrong is tampering. One that is absent or too early shows nothing either way.
@@ -35,7 +35,7 @@ def verify_witnessed(
                 f"the witness {quoted(key.label)} has cosigned none of these entries, as far as this shows; "
                 "check its key, or ask again once the log has reached that witness"
             )
-    return tuple(filter(None, found.values()))
+    return tuple(filter(None, found.values())) or None
 
 
 def _coverage(carried: Sequence[Witnessed], key: WitnessKey, opened: Opened, indexes: Sequence[int]) -> Coverage | None:

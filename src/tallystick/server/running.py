@@ -14,7 +14,6 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tallystick.errors import InputError
-from tallystick.server.app import make_app
 from tallystick.server.chores import doing_chores
 from tallystick.server.hosting import Host
 from tallystick.server.limits import MAX_HEAD_BYTES, Limits
@@ -103,6 +102,8 @@ class Server(AppServer):
     """Serves the logs, and does their background work."""
 
     def __init__(self, host: Host, **options: Any) -> None:
+        from tallystick.server.app import make_app  # Here, so that a witness does not load the logs' APIs.
+
         super().__init__(make_app(host), host.limits, **options)
         self._host = host
 
