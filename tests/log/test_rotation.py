@@ -56,6 +56,13 @@ def test_a_retired_key_is_not_accepted_for_a_larger_tree(log, receipts):
         verify(proof | {"checkpoint": forged}, key=second)
 
 
+def test_a_retired_key_cannot_borrow_its_successors_word_for_a_small_tree(log, receipts):
+    proof, second = log.prove(receipts[0].id), rotate(log)
+    proof["checkpoint"]["unsigned"] = log.checkpoint()["unsigned"]
+    with fails(None, "later than itself"):
+        verify(proof, key=second)
+
+
 def test_forged_handovers_are_refused(log, receipts):
     first, old, before = log.public_key, log._keys.signing, log.checkpoint()
     second, proof = rotate(log), log.prove(receipts[0].id)
@@ -72,7 +79,7 @@ def test_forged_handovers_are_refused(log, receipts):
     with fails(None, "two different ways"):
         verify(handed(old), key=first, since=proof)
     with fails(None, "handover 2 does not follow"):
-        verify(handed(stranger, 6, log._keys._history), key=first)
+        verify(handed(stranger, 5, log._keys._history), key=first)
 
     for edit, reason in [
         (lambda unsigned: unsigned["handovers"][0].update(size=4), "handover 1 was altered"),

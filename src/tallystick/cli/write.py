@@ -141,7 +141,7 @@ class _Watched:
     """A file that reports how far it has been read."""
 
     def __init__(self, file: "EventFile", report: Callable[["EventFile", int], None]) -> None:
-        self.name, self.digest = file.name, file.digest
+        self.name, self.digest, self._is_flat = file.name, file.digest, file._is_flat
         self._file, self._report = file, report
 
     def __iter__(self) -> Iterator[dict[str, str]]:

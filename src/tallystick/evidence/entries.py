@@ -2,15 +2,17 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from hashlib import sha256
 from typing import Annotated, Literal, Self
 
 import msgspec
 
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.merkle import hash_leaf
+from tallystick.evidence.shapes import Names, per_shape
 from tallystick.evidence.times import LATEST
-from tallystick.schemes import canonical_json, item_hash
+from tallystick.schemes import item_hash
 
 MARKER_PREFIX = "**REDACTED**"
 
@@ -25,6 +27,7 @@ Value = tuple[str, str] | str
 # Both shapes are exact. With a loose salt, text could move across the colon under the same hash.
 _SALT = re.compile(r"[0-9a-f]{32}")
 _MARKER = re.compile(r"\*\*REDACTED\*\*[0-9a-f]{64}")
+_ONLY_PAIRS, _SALT_LENGTH, _HEX_DIGITS = {tuple}, {32}, b"0123456789abcdef"
 _NEEDS_ESCAPE = re.compile(r"[%\x80-\U0010ffff]+")
 
 
@@ -39,7 +42,11 @@ class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     item: Hex32
 
     def hash(self) -> bytes:
-        return hash_leaf(canonical_json.encode(msgspec.structs.asdict(self)))
+        # Canonical JSON, written out: no member has anything to escape.
+        return hash_leaf(
+            f'{{"id":"{self.id}","index":{self.index},"item":"{self.item}","kind":"{self.kind}",'
+            f'"received":{self.received},"seq":{self.seq},"tenant":{self.tenant},"v":1}}'.encode()
+        )
 
 
 class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -72,6 +79,8 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             if self.leaf.kind != "event":
                 raise VerificationError(f"the item of this {self.leaf.kind} entry is missing", index)
             return
+        if self._is_whole_and_right(self.values):
+            return
         for name, value in self.values.items():
             if isinstance(value, str):
                 if not _MARKER.fullmatch(value):
@@ -85,10 +94,42 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if item != self.leaf.item:
             raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
 
+    def _is_whole_and_right(self, values: dict[str, Value]) -> bool:
+        """The usual case, quickly. For all others, and to say what is wrong, there is the long way."""
+        if set(map(type, values.values())) != _ONLY_PAIRS:
+            return False
+        salts, texts = zip(*values.values(), strict=True)
+        digits = "".join(salts)
+        if set(map(len, salts)) != _SALT_LENGTH or not digits.isascii() or digits.encode().translate(None, _HEX_DIGITS):
+            return False
+        try:
+            return _hash_whole(tuple(values), salts, texts).hex() == self.leaf.item
+        except item_hash.ItemError:
+            return False
 
-def salt_values(texts: Mapping[str, str]) -> dict[str, Value]:
-    salts = os.urandom(16 * len(texts)).hex()
-    return {name: (salts[32 * n : 32 * n + 32], text) for n, (name, text) in enumerate(texts.items())}
+
+def salt_and_hash(texts: Mapping[str, str]) -> tuple[bytes, bytes]:
+    """16 fresh bytes of salt for each value, in order, and the item hash with them."""
+    salts = os.urandom(16 * len(texts))
+    return salts, _hash_whole(tuple(texts), salts.hex(" ", 16).split(), texts.values())
+
+
+def _hash_whole(names: Names, salts: Iterable[str], texts: Collection[str]) -> bytes:
+    """`hash_values` of values without a marker. Hashing is most of the log's work, so this does nothing else."""
+    everything = "".join(texts)
+    if not everything.isascii() or "%" in everything:
+        texts = [text if text.isascii() and "%" not in text else _escape(text) for text in texts]
+    pairs = [
+        name + sha256(f"u{salt}:{text}".encode()).digest()
+        for name, salt, text in zip(_name_digests(names), salts, texts)  # noqa: B905
+    ]
+    pairs.sort()
+    return sha256(b"d" + b"".join(pairs)).digest()
+
+
+@per_shape
+def _name_digests(names: Names) -> list[bytes]:
+    return [item_hash._hash_name(_escape(name)) for name in names]
 
 
 def hash_values(values: Mapping[str, Value]) -> str:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from tallystick.errors import InputError, quoted
+from tallystick.evidence.shapes import per_shape
 from tallystick.evidence.times import parse_time
 
 MAX_ATTRIBUTES = 10_000
@@ -38,6 +39,8 @@ FIXED_ATTRIBUTES = (
 # Each is followed by a dot and a key of the sender's choice, which may hold more dots.
 MAPS = ("fields", "metadata", "actor.fields", "target.fields")
 
+_ONLY_TEXT = {str}
+_SURELY_SMALL = 100_000  # Characters in all names, or in all values.
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
 _OBJECT = re.compile("|".join(["actor|group|target", *map(re.escape, MAPS), _ARTIFACT + r"(\.digest)?"]))
@@ -62,13 +65,24 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
 
     It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent.
     """
-    if not isinstance(event, Mapping):
+    flat: dict[str, str]
+    if type(event) is dict and set(map(type, event.values())) == _ONLY_TEXT and _are_attributes(tuple(event)):
+        flat = event.copy()
+    elif isinstance(event, Mapping):
+        flat = {}
+        _collect(event, "", flat)
+    else:
         raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
-    flat: dict[str, str] = {}
-    _collect(event, "", flat)
-    _check_sizes(flat)
-    _check_meanings(flat)
+    check_flat(flat)
     return flat
+
+
+def check_flat(flat: Mapping[str, str]) -> None:
+    """The checks of `flatten`, for text under names that are known to be attributes."""
+    texts = "".join(flat.values())
+    if not (len(texts) < _SURELY_SMALL and _are_small(tuple(flat)) and (texts.isascii() or texts.isprintable())):
+        _check_sizes(flat)
+    _check_meanings(flat)
 
 
 def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
@@ -83,6 +97,17 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
     if artifacts := event.get("artifacts"):
         event["artifacts"] = [artifacts.get(str(number), {}) for number in range(max(map(int, artifacts)) + 1)]
     return event
+
+
+@per_shape
+def _are_attributes(names: tuple[str, ...]) -> bool:
+    return all(type(name) is str and attribute_path(name) for name in names)
+
+
+@per_shape
+def _are_small(names: tuple[str, ...]) -> bool:
+    is_few = len(names) <= MAX_ATTRIBUTES and sum(map(len, names)) < _SURELY_SMALL
+    return is_few and all(name.isascii() and len(name) <= MAX_NAME_BYTES for name in names)
 
 
 def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:

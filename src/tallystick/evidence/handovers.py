@@ -101,12 +101,18 @@ def _open(signed: Any, history: KeyHistory, name: str) -> Checkpoint:
     return open_statement(signed, Checkpoint, key=key, name=name)
 
 
-def _carried(signed: object) -> KeyHistory | None:
+def _carried(signed: Any) -> KeyHistory | None:
     unsigned = signed.get("unsigned") if isinstance(signed, Mapping) else None
     handovers = unsigned.get("handovers", []) if isinstance(unsigned, Mapping) else []
     if not isinstance(handovers, list) or len(handovers) > MAX_HANDOVERS:
         raise VerificationError(f"a checkpoint's handovers are not a list of up to {MAX_HANDOVERS:,}")
-    return _chain(tuple(canonical_json.encode(one).decode() for one in handovers)) if handovers else None
+    if not handovers:
+        return None
+    history = _chain(tuple(canonical_json.encode(one).decode() for one in handovers))
+    # Otherwise a retired key could borrow the handovers, and have its successor vouch for any small tree.
+    if isinstance(size := signed.get("size"), int) and size <= history.handovers[-1].size:
+        raise VerificationError("the checkpoint carries a handover that is later than itself")
+    return history
 
 
 @lru_cache(maxsize=64)

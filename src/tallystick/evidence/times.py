@@ -3,6 +3,7 @@
 import re
 import time
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 from tallystick.errors import InputError, quoted
 
@@ -14,14 +15,23 @@ _ISO_8601 = re.compile(
     r" ?(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
     re.ASCII,
 )
+# Of this form alone, every Python agrees.
+_PLAINEST = re.compile(r"\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{3}|\.\d{6})?(?:Z|\+00:00)", re.ASCII)
+_EPOCH_TIME, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EPOCH = date(1970, 1, 1)
 _DAY = 86_400_000
 EARLIEST = (date.min - _EPOCH).days * _DAY
 LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
 
 
+@lru_cache(maxsize=64)  # An event's time is checked, and then filed.
 def parse_time(text: str) -> int:
     """Return the Unix milliseconds of an ISO 8601 date or time. Without an offset it is UTC."""
+    if _PLAINEST.fullmatch(text):
+        try:
+            return (datetime.fromisoformat(text) - _EPOCH_TIME) // _MILLISECOND
+        except ValueError:
+            pass
     match = _ISO_8601.fullmatch(text)
     if match is None:
         raise InputError(f"{quoted(text)} is not an ISO 8601 time, such as 2026-01-31 or 2026-01-31T09:30:00Z")
@@ -43,7 +53,7 @@ def now() -> int:
 
 
 def to_datetime(millis: int) -> datetime:
-    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=millis)
+    return _EPOCH_TIME + _MILLISECOND * millis
 
 
 def format_datetime(moment: datetime) -> str:

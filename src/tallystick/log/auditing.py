@@ -19,7 +19,7 @@ from tallystick.log.memory import UNKNOWN, Remembered
 from tallystick.log.records import verify_records
 from tallystick.log.settings import verify_settings
 from tallystick.log.tenants import seal
-from tallystick.store.protocol import Snapshot
+from tallystick.store.protocol import Snapshot, split_terms
 
 _MODULUS = 1 << 63
 
@@ -74,7 +74,7 @@ class _DerivedData:
         # The index comes by term and the entries by position, so each entry's terms wait as a sum of
         # hashes. The prefix keeps these unpredictable, should Python's own hash seed be fixed.
         self._sums = array("q")
-        self._prefix = os.urandom(16).hex()
+        self._prefix = os.urandom(16)
 
     def entries(self) -> Iterator[Entry]:
         tree = Frontier()
@@ -89,7 +89,7 @@ class _DerivedData:
             filing = file_entry(entry)
             if (shelf, time) != (filing.shelf, filing.time):
                 self._note("it is filed under the wrong time or kind, so searches would miss it", index)
-            self._sums.append(sum(map(self._hash, filing.terms)) % _MODULUS)
+            self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.text)))) % _MODULUS)
 
     def verify(self) -> None:
         if self._fault:
@@ -106,7 +106,7 @@ class _DerivedData:
                 )
 
     def _hash(self, term: str) -> int:
-        return hash(self._prefix + term)
+        return hash(self._prefix + term.encode())
 
     def _note(self, reason: str, index: int) -> None:
         self._fault = self._fault or VerificationError(reason, index)

@@ -9,7 +9,8 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.filing import file_entry
 from tallystick.log.writer import BUFFER_BYTES, weight
-from tallystick.store.protocol import Filing, Snapshot, Transaction
+from tallystick.store.protocol import Packed, Snapshot, Transaction
+from tallystick.store.rows import pack
 
 _KEYS_AT_ONCE = 10_000
 
@@ -21,7 +22,7 @@ class Appender:
 
     def __init__(self, target: Transaction) -> None:
         self._target, self._tree = target, Frontier.load(target.end(), target.node)
-        self._entries: list[tuple[Entry, Filing]] = []
+        self._entries: list[Packed] = []
         self._nodes: list[bytes] = []
         self._buffered = 0
 
@@ -32,7 +33,7 @@ class Appender:
     def add(self, entry: Entry) -> None:
         if entry.leaf.index != self.size:
             raise VerificationError("it is missing from the database", self.size)
-        self._entries.append((entry, file_entry(entry)))
+        self._entries.append(pack(entry, file_entry(entry)))
         self._nodes += self._tree.append(entry.leaf.hash())
         self._buffered += weight(entry.texts()) + 200  # A dropped item still has its leaf.
         if self._buffered >= BUFFER_BYTES:

@@ -1,5 +1,6 @@
 """What search knows of an entry. This is stored: changing it takes a migration that rebuilds the index."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import blake2b
@@ -7,6 +8,7 @@ from hashlib import blake2b
 from tallystick.errors import InputError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.events import FLAGS
+from tallystick.evidence.shapes import Names, per_shape
 from tallystick.evidence.times import parse_time
 from tallystick.log.words import words
 from tallystick.store.protocol import Filing, Shelf
@@ -15,15 +17,39 @@ from tallystick.store.protocol import Filing, Shelf
 EXACTLY_FILED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64
+SHELVES = {"event": Shelf.EVENT, "erasure": Shelf.ERASURE, "key": Shelf.KEY}
+
+_EMPTY_HASH = blake2b(digest_size=10)  # Copying it is quicker than making one.
+_LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
 def file_entry(entry: Entry) -> Filing:
-    texts = entry.texts()
-    terms = {word[:MAX_TERM] for word in words(" ".join(searchable(texts)))}
-    terms.update(exact_term(name, texts[name]) for name in EXACTLY_FILED if name in texts)
-    for algorithm, value in artifact_digests(texts):
-        terms.update((artifact_term(algorithm), artifact_term(algorithm, value)))
-    return Filing(shelf_of(entry), time_of(entry), terms)
+    return file_texts(entry.texts(), shelf_of(entry), time_of(entry))
+
+
+def file_texts(texts: Mapping[str, str], shelf: Shelf, time: int) -> Filing:
+    worded, exact, has_artifacts = _roles(tuple(texts))
+    # Short ASCII goes as it is, since a store splits it just as `words` would.
+    parts = [texts[name] for name in worded]
+    if max(map(len, parts), default=0) > MAX_TERM or not "".join(parts).isascii():
+        parts = list(map(_terms_of, parts))
+    parts += [exact_term(name, texts[name]) for name in exact]
+    if has_artifacts:
+        for algorithm, value in artifact_digests(texts):
+            parts += artifact_term(algorithm), artifact_term(algorithm, value)
+    return Filing(shelf, time, " ".join(parts))
+
+
+@per_shape
+def _roles(names: Names) -> tuple[list[str], list[str], bool]:
+    worded = [name for name in names if name not in WORDLESS]
+    return worded, [name for name in EXACTLY_FILED if name in names], any(n.startswith("artifacts.") for n in names)
+
+
+def _terms_of(text: str) -> str:
+    if text.isascii() and not _LONG_RUN.search(text):
+        return text
+    return " ".join([word[:MAX_TERM] for word in words(text)])
 
 
 def searchable(texts: Mapping[str, str]) -> list[str]:
@@ -32,7 +58,9 @@ def searchable(texts: Mapping[str, str]) -> list[str]:
 
 def exact_term(attribute: str, text: str) -> str:
     # No word can begin with the section sign.
-    return "§" + blake2b(f"{attribute}={text}".encode(), digest_size=10).hexdigest()
+    digest = _EMPTY_HASH.copy()
+    digest.update(f"{attribute}={text}".encode())
+    return "§" + digest.hexdigest()
 
 
 def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:
@@ -48,7 +76,7 @@ def artifact_term(algorithm: str, value: str = "") -> str:
 
 
 def shelf_of(entry: Entry) -> Shelf:
-    return Shelf.ERASED if entry.values is None else Shelf[entry.leaf.kind.upper()]
+    return Shelf.ERASED if entry.values is None else SHELVES[entry.leaf.kind]
 
 
 def time_of(entry: Entry) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from tallystick.errors import InputError
 from tallystick.evidence.events import flatten
@@ -56,8 +56,8 @@ def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
                 "which values were erased since. Importing it could bring them back; to do so anyway, pass --again"
             )
     first = writer.size
-    for event in source:
-        writer.add_event(flatten(event))
+    for event in _flat(source):
+        writer.add_event(event)
     if writer.size > first:
         writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
     return Imported(
@@ -67,6 +67,11 @@ def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
         imported_before=before,
         erased_since=not set(repeated) <= set(same_file),
     )
+
+
+def _flat(source: Source) -> Iterable[Any]:
+    """An `EventFile` has checked and flattened its events already."""
+    return source if getattr(source, "_is_flat", False) else map(flatten, source)
 
 
 def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:

@@ -7,22 +7,24 @@ from contextlib import contextmanager
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.entries import Entry, Kind, Leaf, hash_values, salt_values
+from tallystick.evidence.entries import Kind, Leaf, salt_and_hash
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.evidence.times import now
-from tallystick.log.filing import file_entry
+from tallystick.evidence.times import now, parse_time
+from tallystick.log.filing import SHELVES, file_texts
 from tallystick.log.head import Signable, open_for_signing
 from tallystick.log.keyring import Keyring
 from tallystick.log.memory import Remembered
 from tallystick.log.settings import Settings, make_seal, open_seal, put_settings, read_settings
 from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
-from tallystick.store.protocol import Filing, Snapshot, Store, Tenant, Transaction
+from tallystick.store.protocol import Packed, Snapshot, Store, Tenant, Transaction
+from tallystick.store.rows import pack_new
 
-# Entries wait in memory until they come to about this many bytes.
-BUFFER_BYTES = 1 << 20
+# Entries wait in memory until they come to this many, or to about this many bytes.
+BUFFER_ENTRIES = 2000
+BUFFER_BYTES = 2 << 20
 
 
 def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> tuple[Signable, Frontier, bytes]:
@@ -66,9 +68,10 @@ class Writer:
         self._settings: Settings | None = None
         self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
+        self._sizes: dict[int, int] = {}  # Of the tenants that have grown.
         self._tenant_numbers: dict[str, int] = {}
         self._next_tenant: int | None = None  # Known once every record has been checked.
-        self._entries: list[tuple[Entry, Filing]] = []
+        self._entries: list[Packed] = []
         self._nodes: list[bytes] = []
         self._buffered = 0
 
@@ -97,24 +100,17 @@ class Writer:
         return self.add("event", self._tenant_number(texts.get("group.id")), texts)
 
     def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
-        tenant = self._tenant(tenant_number)
-        self._tenants[tenant_number] = Tenant(tenant_number, tenant.group, tenant.size + 1)
-        values = salt_values(texts)
-        leaf = Leaf(
-            1,
-            self.size,
-            os.urandom(16).hex(),
-            kind,
-            self._received,
-            tenant_number,
-            tenant.size,
-            hash_values(values),
-        )
-        entry = Entry(leaf, values)
-        self._entries.append((entry, file_entry(entry)))
+        seq = self._sizes.get(tenant_number)
+        if seq is None:
+            seq = self._tenant(tenant_number).size
+        self._sizes[tenant_number] = seq + 1
+        salts, item = salt_and_hash(texts)
+        leaf = Leaf(1, self._tree.size, os.urandom(16).hex(), kind, self._received, tenant_number, seq, item.hex())
+        time = parse_time(texts["created"]) if "created" in texts else self._received
+        self._entries.append(entry := pack_new(leaf, salts, texts, file_texts(texts, SHELVES[kind], time)))
         self._nodes += self._tree.append(leaf.hash())
-        self._buffered += weight(texts)
-        if self._buffered >= BUFFER_BYTES:
+        self._buffered += len(entry[10] or "")
+        if self._buffered >= BUFFER_BYTES or len(self._entries) >= BUFFER_ENTRIES:
             self._flush()
         return leaf
 
@@ -132,7 +128,8 @@ class Writer:
         if self.size > self.checkpoint.size:
             self._flush()
             for tenant in self._tenants.values():
-                self._transaction.put_tenant(seal(tenant, self.keys))
+                size = self._sizes.get(tenant.number, tenant.size)
+                self._transaction.put_tenant(seal(Tenant(tenant.number, tenant.group, size), self.keys))
             sign_head(self._transaction, self.keys, self._history, self._tree, self._received, self._settings_digest)
         if self._remembered is None or self._remembered.settings_digest != self._settings_digest:
             self.keys.memory.keep_settings(msgspec.json.encode(self.settings))
@@ -147,12 +144,15 @@ class Writer:
         tenant = self._tenants.get(number) or find_tenant(self._transaction, self.keys, number)
         if tenant is None:
             raise VerificationError(f"the record of tenant {number} is missing")
+        self._tenants[number] = tenant
         return tenant
 
     def _tenant_number(self, group: str | None) -> int:
         if group is None:
             return 0
-        if group not in self._tenant_numbers and self._next_tenant is None:
+        if number := self._tenant_numbers.get(group):
+            return number
+        if self._next_tenant is None:
             if tenant := find_tenant(self._transaction, self.keys, group):
                 self._tenants.setdefault(tenant.number, tenant)
                 self._tenant_numbers[group] = tenant.number
@@ -170,7 +170,7 @@ class Writer:
 
 def weight(texts: Mapping[str, str]) -> int:
     """Roughly how much memory an entry with these values takes."""
-    return 100 * len(texts) + sum(map(len, texts.values()))
+    return 100 * len(texts) + len("".join(texts.values()))
 
 
 def sign_head(

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Self
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import flatten
+from tallystick.evidence.events import check_flat
 from tallystick.readers.columns import Columns
 from tallystick.readers.date_spellings import DateOrder
 from tallystick.readers.dates import AmbiguousDate, Dates
@@ -26,6 +26,10 @@ class EventFile:
     --map, --set, --encoding, --date-order and --timezone. Every failure is an InputError,
     and some come only after the last event: keep nothing until the iteration has ended.
     """
+
+    @property
+    def _is_flat(self) -> bool:
+        return type(self).__iter__ is EventFile.__iter__
 
     def __init__(
         self,
@@ -68,7 +72,10 @@ class EventFile:
             self._reading = reading
             record = None
             for record in self._records(reading):
-                yield self._event(record)
+                try:
+                    yield self._convert(record)
+                except AmbiguousDate:
+                    yield self._after_settling_dates(record)
             if record is None:
                 self._note("empty", "it holds no events")
             else:
@@ -93,12 +100,9 @@ class EventFile:
             wrapped = find_wrapped_list(chain([start], text), self._columns)
         return read_json(self._decoder.text(reading), wrapped, self._columns, self._note)
 
-    def _event(self, record: Record) -> dict[str, str]:
-        try:
-            return self._convert(record)
-        except AmbiguousDate:
-            with closing(self._all_dates()) as dates:
-                self._dates.settle_order(dates)
+    def _after_settling_dates(self, record: Record) -> dict[str, str]:
+        with closing(self._all_dates()) as dates:
+            self._dates.settle_order(dates)
         try:
             return self._convert(record)
         except AmbiguousDate as error:
@@ -122,7 +126,8 @@ class EventFile:
             event.update(self._constants)
             if "action" not in event:
                 raise InputError(self._columns.why_no_action(record.shape))
-            return flatten(event)
+            check_flat(event)
+            return event
         except AmbiguousDate:
             raise
         except InputError as error:

@@ -2,11 +2,11 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias, cast
 
 from tallystick.errors import quoted
-from tallystick.readers.records import MAX_RECORD_CHARS, Unreadable
+from tallystick.readers.records import MAX_RECORD_CHARS, Record, Unreadable
 
 MAX_DEPTH = 100
 TOO_DEEP = f"the record is nested more than {MAX_DEPTH} levels deep"
@@ -20,6 +20,7 @@ _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff\x1e]")
 # This near the end of the buffer, a token such as -Infinity or an escape may be only cut short.
 _MARGIN = 16
+_SHORT_LINE = 8192
 
 
 class JsonCursor:
@@ -66,6 +67,21 @@ class JsonCursor:
                 if end + _MARGIN <= len(self._buffer) or not self._read_more():
                     self._at = end
                     return cast(Value, value)
+
+    def rest_of_line(self) -> str:
+        """As far as it is at hand and short, and otherwise nothing. The cursor stays."""
+        end = self._buffer.find("\n", self._at, self._at + _SHORT_LINE)
+        return self._buffer[self._at : end].rstrip("\r") if end > 0 else ""
+
+    def recognised_lines(self, recognise: Callable[[str, int], Record | None]) -> Iterator[Record]:
+        """Step over whole lines for as long as `recognise` makes a record of each."""
+        buffer, number = self._buffer, self.line()
+        while (end := buffer.find("\n", self._at, self._at + _SHORT_LINE)) > 0:
+            record = recognise(buffer[self._at : end].rstrip("\r"), number)
+            if record is None:
+                return
+            self._at, number = end + 1, number + 1
+            yield record
 
     def items(self) -> Iterator[int]:
         """Stop at each item of the list here, with its number. The caller reads the item."""

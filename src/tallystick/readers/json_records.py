@@ -8,6 +8,7 @@ from tallystick.errors import quoted
 from tallystick.evidence.events import MAX_ATTRIBUTES, MAX_NAME_BYTES
 from tallystick.readers.columns import NO_FIT, Columns, Fit
 from tallystick.readers.json_cursor import MAX_DEPTH, TOO_DEEP, JsonCursor, Value
+from tallystick.readers.json_lines import KnownLines
 from tallystick.readers.names import loosely
 from tallystick.readers.records import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
 
@@ -50,14 +51,22 @@ def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
 
 def read_json(text: Iterator[str], wrapped: str | None, columns: Columns, note: Note) -> Iterator[Record]:
     """Each record in turn. With `wrapped`, every outer object holds its records under that key."""
-    cursor = JsonCursor(text)
+    cursor, known = JsonCursor(text), KnownLines(lambda line: _next_record(JsonCursor(iter([line]))))
     while start := cursor.peek():
         if start == "[":
             yield from _list_records(cursor)
         elif start == "{" and wrapped is not None:
             yield from _wrapped_records(cursor, wrapped, columns, note)
         else:
-            yield _next_record(cursor)
+            yield from cursor.recognised_lines(known.recognise)
+            if cursor.peek() == "{":
+                line, start_offset = cursor.rest_of_line(), cursor.offset
+                record = _next_record(cursor)
+                if cursor.offset - start_offset == len(line):
+                    known.learn(line, record.line)
+                yield record
+            elif start != "{":
+                yield _next_record(cursor)
 
 
 def _outline(cursor: JsonCursor, outline: dict[str, Value]) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+import msgspec
+
 from tallystick.errors import InputError, quoted
 from tallystick.evidence.events import MAX_EVENT_BYTES
 
@@ -21,7 +23,7 @@ class Shape(NamedTuple):
     hollow: tuple[int, ...] = ()  # The positions that hold an empty JSON object or list.
 
 
-class Record(NamedTuple):
+class Record(msgspec.Struct):
     """One row or object. A value of None is absent."""
 
     shape: Shape

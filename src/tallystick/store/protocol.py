@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
+import msgspec
+
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.times import EARLIEST, LATEST
 from tallystick.store.custody import Custody
@@ -20,12 +22,22 @@ class Shelf(IntEnum):
     KEY = 3
 
 
-class Filing(NamedTuple):
+class Filing(msgspec.Struct, frozen=True, gc=False):
     """How search finds an entry. It is derived from the entry alone, so verification can derive it again."""
 
     shelf: int
     time: int
-    terms: Collection[str]
+    text: str  # Its terms, apart by any ASCII but letters and digits. They may repeat, and ASCII may be upper case.
+
+
+# An entry and its filing as `rows.pack` makes them: its row in the table, and last the text of its terms.
+Packed = tuple[int, bytes, str, int, int, int, bytes, int, int, bytes | None, str | None, str]
+
+_TERM_BYTES = bytes(byte if byte > 127 or chr(byte).isalnum() else 32 for byte in range(256)).lower()
+
+
+def split_terms(text: str) -> set[bytes]:
+    return set(text.encode().translate(_TERM_BYTES).split())
 
 
 class Tenant(NamedTuple):
@@ -133,7 +145,7 @@ class Transaction(Snapshot, Protocol):
 
     def set_head(self, signed: bytes, seal: bytes) -> None: ...
 
-    def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
+    def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         """Append entries, and the nodes that they complete, in the order of `merkle.node_position`."""
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:

@@ -1,16 +1,28 @@
 """An entry as a row of the entries table, and back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import MARKER_PREFIX, Entry, Leaf, Value
+from tallystick.store.protocol import Filing, Packed
 
 _TEXTS = msgspec.json.Decoder(dict[str, str | None])
+_encode = msgspec.json.Encoder().encode
 
 
-def pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
+def pack(entry: Entry, filing: Filing) -> Packed:
+    return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.text)
+
+
+def pack_new(leaf: Leaf, salts: bytes, texts: Mapping[str, str], filing: Filing) -> Packed:
+    """The same for an entry with nothing erased, which need then never be built."""
+    return (*_pack_leaf(leaf), int(filing.shelf), filing.time, salts, _encode(texts).decode(), filing.text)
+
+
+def _pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
     return (
         leaf.index,
         bytes.fromhex(leaf.id),
@@ -29,7 +41,7 @@ def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
     for name, value in entry.values.items():
         salt, texts[name] = (value.removeprefix(MARKER_PREFIX), None) if isinstance(value, str) else value
         salts.append(salt)
-    return bytes.fromhex("".join(salts)), msgspec.json.encode(texts).decode()
+    return bytes.fromhex("".join(salts)), _encode(texts).decode()
 
 
 def unpack(row: tuple[Any, ...]) -> Entry:

@@ -9,7 +9,7 @@ from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import node_position
 from tallystick.store import rows
-from tallystick.store.protocol import Filing, Filter, Span, Tenant
+from tallystick.store.protocol import Filter, Span, Tenant
 
 Row = tuple[Any, ...]
 
@@ -137,12 +137,8 @@ class SqlTransaction(SqlSnapshot):
         sql = "INSERT INTO imports_# VALUES (?1, ?2, ?3) ON CONFLICT (first) DO UPDATE SET size = ?2, fingerprint = ?3"
         self._change(sql, [(*span, fingerprint)])
 
-    def _add_nodes(self, first: Entry, nodes: Sequence[bytes]) -> None:
-        self._insert("nodes_#", list(enumerate(nodes, node_position(0, first.leaf.index))))
-
-
-def entry_row(entry: Entry, filing: Filing) -> Row:
-    return (*rows.pack_leaf(entry.leaf), int(filing.shelf), filing.time, *rows.pack_values(entry))
+    def _add_nodes(self, first: int, nodes: Sequence[bytes]) -> None:
+        self._insert("nodes_#", list(enumerate(nodes, node_position(0, first))))
 
 
 def found_entry(row: Row | None, index: int) -> Entry:

@@ -1,18 +1,19 @@
 """Search terms in PostgreSQL's full-text search. The log makes them, so no parser or dictionary is involved."""
 
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from psycopg import adapters, pq
 from psycopg.adapt import Dumper
 
+from tallystick.store.protocol import split_terms
 from tallystick.store.selection import Where
 
 # A tsvector holds less than 1 MiB. An entry with more terms keeps them in `overflow`, apart by spaces, and is
 # indexed under this term alone, which no word can be. Every search looks at those entries one by one.
 OVERFLOW = "¶"
 _MAX_VECTOR_BYTES = 1_000_000
-_END_OF_TERM = "\0\0\0"  # A NUL, and a count of no positions.
+_END_OF_TERM = b"\0\0\0"  # A NUL, and a count of no positions.
 
 Options = Sequence[Sequence[str]]
 
@@ -29,12 +30,12 @@ class VectorDumper(Dumper):
         return obj
 
 
-def pack(terms: Collection[str]) -> tuple[Vector, str | None]:
+def pack(text: str) -> tuple[Vector, str | None]:
     """The columns `terms` and `overflow`."""
-    ordered = sorted(terms)
-    packed = _END_OF_TERM.join([*ordered, ""]).encode()
+    ordered = sorted(split_terms(text))
+    packed = _END_OF_TERM.join([*ordered, b""])
     if len(packed) > _MAX_VECTOR_BYTES:
-        return pack([OVERFLOW])[0], " ".join(ordered)
+        return pack(OVERFLOW)[0], b" ".join(ordered).decode()
     return Vector(struct.pack(">i", len(ordered)) + packed), None
 
 

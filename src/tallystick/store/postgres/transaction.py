@@ -6,8 +6,8 @@ from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.postgres import purging, schema, terms
 from tallystick.store.postgres.snapshot import Begun, PostgresSnapshot, array
-from tallystick.store.protocol import Filing, Tenant
-from tallystick.store.tables import Row, SqlTransaction, entry_row, unpack_tenant
+from tallystick.store.protocol import Filing, Packed, Tenant
+from tallystick.store.tables import Row, SqlTransaction, unpack_tenant
 
 # Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
 _MAX_INSERTED = 100
@@ -15,8 +15,9 @@ _CHANGED_AT_ONCE = 500
 
 
 class PostgresTransaction(PostgresSnapshot, SqlTransaction):
-    def __init__(self, begun: Begun, end: int | None) -> None:
+    def __init__(self, begun: Begun, end: int | None, last_written: int = 0) -> None:
         super().__init__(lambda: begun, end)
+        self._unproved.append(last_written)  # The writer checks that the tree still extends what it last signed.
         self._expected: dict[str, Tenant] = {}
         self._touched: set[int] = set()  # Segments.
         self._has_sent_values = False
@@ -38,15 +39,15 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         self._begun = self._log._replace(head=signed, seal=seal)
         super().set_head(signed, seal)
 
-    def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
+    def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         if not self._has_sent_values:
             self._has_sent_values = True
             self._session.later(f"UPDATE logs SET writes = nextval('{schema.SEQUENCE}') WHERE number = #")
-        size, first = self._log.segment, entries[0][0].leaf.index
+        size, first = self._log.segment, entries[0][0]
         self._end = first + len(entries)
         for number in range(-(-first // size), -(-self._end // size)):
             schema.add_segment(self._session, number, size)
-        self._insert("entries_#", [(*entry_row(entry, filing), *terms.pack(filing.terms)) for entry, filing in entries])
+        self._insert("entries_#", [(*entry[:-1], *terms.pack(entry[-1])) for entry in entries])
         self._add_nodes(entries[0][0], nodes)
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
@@ -76,7 +77,13 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         values = [
             value
             for entry, _, new in changes
-            for value in (entry.leaf.index, int(new.shelf), new.time, *rows.pack_values(entry), *terms.pack(new.terms))
+            for value in (
+                entry.leaf.index,
+                int(new.shelf),
+                new.time,
+                *rows.pack_values(entry),
+                *terms.pack(new.text),
+            )
         ]
         self._session.later(
             f"""UPDATE entries_# SET shelf = column2, time = column3, salts = column4, texts = column5,

@@ -17,6 +17,8 @@ from tallystick.store.failures import CLOSED, FORKED, Busy, damaged
 # rebalanced pages, and in the keys that lead to the pages of a full-text index.
 _OLDEST_SQLITE = 3_055_000
 _MAX_IDLE = 4
+CACHE_KIB = 2000  # SQLite's default.
+BULK_CACHE_KIB = 32_000
 _SETTINGS = """
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;
     PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON; PRAGMA journal_size_limit = 16777216;

@@ -1,20 +1,26 @@
 """One log's tables, read and written inside a transaction that the store has begun."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import apsw
 
 from tallystick.evidence.entries import Entry
+from tallystick.store import rows
 from tallystick.store.failures import foreign_rows, wrong_index
-from tallystick.store.protocol import Filing, Filter
+from tallystick.store.protocol import Filing, Filter, Packed
 from tallystick.store.selection import order
 from tallystick.store.sqlite import schema, selection
-from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, entry_row
+from tallystick.store.sqlite.background import Background
+from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
+from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
 _REWRITES_PER_CUT = 500
 _CUT_IN_PLACE = 200
+_ROWS_AT_ONCE = 500
+_WORTH_A_THREAD = 500
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
     "by_seq": ("tenant", "seq"),
@@ -29,6 +35,7 @@ class SqliteSnapshot(SqlSnapshot):
     def __init__(self, db: apsw.Connection, log: int) -> None:
         self._db, self._log = db, log
         self._streams: set[apsw.Cursor] = set()
+        self._background = Background()
 
     def close(self) -> None:
         """End every unfinished query, each of which would keep this snapshot alive."""
@@ -93,6 +100,7 @@ class SqliteSnapshot(SqlSnapshot):
 
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
         sql = schema.numbered(f"SELECT * FROM {table} WHERE key = ?", self._log)
+        self._background.wait()
         return self._db.executemany(sql, [(key,) for key in keys]).fetchall()
 
     def _node(self, position: int) -> object:
@@ -109,12 +117,15 @@ class SqliteSnapshot(SqlSnapshot):
         return self._execute(sql, bindings).fetchall()
 
     def _execute(self, sql: str, bindings: Sequence[Any] = ()) -> apsw.Cursor:
+        self._background.wait()
         return self._db.execute(schema.numbered(sql, self._log), tuple(bindings))
 
     def _stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[Any]:
         cursor = self._execute(sql, bindings)
         self._streams.add(cursor)
-        yield from cursor
+        for row in cursor:
+            yield row
+            self._background.wait()
         self._streams.discard(cursor)
 
 
@@ -125,10 +136,27 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
     def expect(self, groups: Collection[str]) -> None:
         """A look-up here costs no round trip."""
 
-    def add(self, entries: Sequence[tuple[Entry, Filing]], nodes: Sequence[bytes]) -> None:
-        self._insert("entries_#", [entry_row(entry, filing) for entry, filing in entries])
-        self._add_nodes(entries[0][0], nodes)
-        self._add_terms(entries)
+    def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
+        def write() -> None:
+            self._insert("entries_#", [entry[:-1] for entry in entries])
+            self._add_nodes(entries[0][0], nodes)
+            self._add_terms(entries)
+
+        self._background.wait()
+        if len(entries) < _WORTH_A_THREAD:
+            write()
+        else:
+            self._execute(f"PRAGMA cache_size = -{BULK_CACHE_KIB}")
+            self._background.start(write)
+
+    def close(self) -> None:
+        """Raises if the last rows could not be stored."""
+        try:
+            self._background.finish()
+        finally:
+            super().close()
+            if self._background.was_used:
+                self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
         # FTS5 either cuts terms out in place or only marks them, for a rewrite to drop. The setting
@@ -140,15 +168,13 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         )
         self._change(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
-            [(entry.leaf.index, " ".join(old.terms)) for entry, old, _ in changes],
+            [(entry.leaf.index, old.text) for entry, old, _ in changes],
         )
-        self._add_terms([(entry, new) for entry, _, new in changes])
+        packed = [rows.pack(entry, new) for entry, _, new in changes]
+        self._add_terms(packed)
         # SQLite merges pages that a deletion has emptied, but not those that an update has.
         self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
-        self._insert(
-            "entries_#",
-            [entry_row(entry, new) for entry, _, new in changes],
-        )
+        self._insert("entries_#", [entry[:-1] for entry in packed])
         # A file's fingerprint would confirm a guess at what the file held.
         self._change(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
@@ -162,18 +188,24 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
         self._execute("PRAGMA incremental_vacuum").fetchall()
 
-    def _add_terms(self, entries: Sequence[tuple[Entry, Filing]]) -> None:
-        self._change(
-            "INSERT INTO terms_# (rowid, terms) VALUES (?, ?)",
-            [(entry.leaf.index, " ".join(filing.terms)) for entry, filing in entries],
-        )
+    def _add_terms(self, entries: Sequence[Packed]) -> None:
+        self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries])
 
     def _change(self, sql: str, bindings: Iterable[Row]) -> None:
+        self._background.wait()
         self._db.executemany(schema.numbered(sql, self._log), bindings)
 
     def _insert(self, table: str, new: Sequence[Row]) -> None:
+        """Many rows to a statement, which SQLite then runs without needing Python's lock."""
+        if not new:
+            return
+        # FAIL spares SQLite a journal for the statement. The whole transaction is rolled back anyway.
+        sql, places = f"INSERT OR FAIL INTO {table} VALUES ", f"({', '.join('?' * len(new[0]))})"
+        whole = len(new) - len(new) % _ROWS_AT_ONCE
         try:
-            if new:
-                self._change(f"INSERT INTO {table} VALUES ({', '.join('?' * len(new[0]))})", new)
+            if whole:
+                runs = (new[start : start + _ROWS_AT_ONCE] for start in range(0, whole, _ROWS_AT_ONCE))
+                self._change(sql + ", ".join([places] * _ROWS_AT_ONCE), map(tuple, map(chain.from_iterable, runs)))
+            self._change(sql + places, new[whole:])
         except apsw.ConstraintError as error:
             raise foreign_rows(error) from None

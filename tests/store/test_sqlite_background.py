@@ -1,0 +1,43 @@
+"""Large writes to SQLite, of which a second thread stores a batch while the next is hashed."""
+
+import os
+import signal
+import time
+
+import pytest
+
+from tallystick import StorageError
+from tallystick.log import writer
+from tallystick.store.sqlite import tables
+
+
+@pytest.fixture(autouse=True)
+def _small_batches(monkeypatch):
+    monkeypatch.setattr(writer, "BUFFER_ENTRIES", 10)
+    monkeypatch.setattr(tables, "_WORTH_A_THREAD", 10)
+    monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 4)
+
+
+def test_new_groups_and_batches_interleave(log):
+    log.append_many({"action": "a", "group.id": f"g{number // 7}"} for number in range(95))
+    assert log.verify().entries == 95
+
+
+@pytest.mark.parametrize("count", [10, 35])
+@pytest.mark.parametrize("mishap", [StorageError, KeyboardInterrupt])
+def test_nothing_is_committed_after_a_failure_or_ctrl_c(log, monkeypatch, count, mishap):
+    add_nodes = tables.SqliteTransaction._add_nodes
+
+    def unlucky(self, *arguments):
+        if mishap is StorageError:
+            raise StorageError("full")
+        for _ in range(2):  # The second finds the first being dealt with.
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.1)
+        add_nodes(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(mishap):  # noqa: PT012
+        patch.setattr(tables.SqliteTransaction, "_add_nodes", unlucky)
+        log.append_many([{"action": "a"}] * count)
+    log.append({"action": "after"})
+    assert log.verify().entries == 1
