@@ -24,6 +24,8 @@ def pytest_configure():
 
 def pytest_generate_tests(metafunc):
     chosen = metafunc.config.getoption("store")
+    if is_among(["store/postgres/*"], metafunc.definition):
+        return
     if "store" in metafunc.fixturenames and (chosen or is_among(ON_BOTH, metafunc.definition)):
         metafunc.parametrize("store", [chosen] if chosen else STORES, indirect=True)
 

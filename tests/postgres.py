@@ -62,6 +62,8 @@ class Cluster:
     def start(self):
         settings = self.settings | {"listen_addresses": "127.0.0.1", "port": self.port, "unix_socket_directories": ""}
         command = [find_programs() / "postgres", "-D", self.data, *(f"--{n}={v}" for n, v in settings.items())]
+        if setpriv := shutil.which("setpriv"):  # So that it ends even if the tests are killed.
+            command = [setpriv, "--pdeathsig", "QUIT", *command]
         for _ in range(3000):
             # After a crash it refuses to start until the last of the old processes has gone.
             if self._process is None or self._process.poll() is not None:
@@ -92,10 +94,12 @@ class Cluster:
     def url(self, database, user="owner", *, port=None):
         return f"postgresql://{user}:{PASSWORD}@127.0.0.1:{port or self.port}/{database}"
 
-    def new_database(self, options=""):
+    def new_database(self, options="", *, like="template0"):
         """Its URL."""
         name = f"test{next(self._numbers)}"
-        self.sql("postgres", f"CREATE DATABASE {name} OWNER owner STRATEGY file_copy {options}")
+        self.sql(
+            "postgres", f"CREATE DATABASE {name} OWNER owner TEMPLATE {name_in(like)} STRATEGY file_copy {options}"
+        )
         return self.url(name)
 
     def drop_database(self, url):
@@ -114,7 +118,7 @@ class Cluster:
             return [result.fetchall() if result.description else [] for result in cursor.results()][-1]
 
     def files(self, database):
-        """All that a database's files hold: tables, TOAST, indexes and catalogs, with their free space."""
+        """All that a database's files hold: tables, TOAST, indexes and statistics, with their free space."""
         [(oid,)] = self.sql(database, "CHECKPOINT; SELECT oid FROM pg_database WHERE datname = current_database()")
         # Of the catalogs only those with samples, since the others are full of English.
         samples = "SELECT pg_relation_filenode(oid) FROM pg_class WHERE relname ~ '^pg_(statistic|toast_2619)$'"

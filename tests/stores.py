@@ -18,17 +18,30 @@ STORES = ["sqlite", "postgres"]
 
 ON_BOTH = [
     "store/test_contract.py::*",
-    "faults/test_*.py::*",
+    "faults/test_campaign.py::*",
     "test_promises.py::test_[157]_*",
     "log/test_sequencer.py::test_threads_and_processes_write_at_once",
     "log/test_erasing.py::*group*",
     "cli/test_commands.py::*verify*",
 ]
 
-# These are about SQLite's own file, or copy it with the folder. tests/store/test_postgres*.py has their counterparts.
+# These are about SQLite's own file, or copy it with the folder. tests/store/postgres has their counterparts.
 ONLY_ON_SQLITE = [
     "store/test_sqlite*.py::*",
+    "faults/test_sqlite_file.py::*",
     "log/test_folder.py::*",
+    "log/test_copying.py::*",
+    "log/test_migrating.py::*",
+    "log/test_auditing.py::test_an_edit_shows?*terms_1*",
+    "log/test_auditing.py::test_an_edit_shows?*CREATE *",
+    "log/test_auditing.py::test_an_edit_shows?*--1-*",
+    "log/test_auditing.py::test_an_entry_cut_out_of_an_sql_index_shows*",
+    "log/test_auditing.py::test_words_that_are_stored_but_cannot_be_reached_show*",
+    "log/test_auditing.py::test_planner_statistics_are_no_tampering*",
+    "log/test_auditing.py::test_a_planted_trigger_does_not_run*",
+    "test_promises.py::test_2_a_whole_log_rebuilt*",
+    "test_promises.py::test_4_erasure_is_real*",
+    "cli/test_commands.py::test_where_the_log_is*",
 ]
 
 _databases = {}
@@ -41,6 +54,13 @@ def database_of(folder):
 
 def cluster_of(folder):
     return _databases[Path(folder).resolve()][0]
+
+
+def copy_database(folder, copy):
+    """Give the copy of a closed log's folder a copy of its database."""
+    if url := database_of(folder):
+        cluster = cluster_of(folder)
+        _databases[Path(copy).resolve()] = cluster, cluster.new_database(like=url)
 
 
 @contextmanager
@@ -68,6 +88,8 @@ def in_postgres_words(statements):
         r"x'([0-9a-f]*)'": r"'\\x\1'::bytea",
         r"zeroblob\((length\(\w+\)|\d+)\)": r"decode(repeat('00', \1), 'hex')",
         r"randomblob\(16\)": "uuid_send(gen_random_uuid())",
+        r"CAST\(replace\(body, (.*?)\) AS BLOB\)": r"textsend(replace(encode(body, 'escape'), \1))",
+        r"instr\(body, (.*?)\)\)": r"position(\1) IN body) > 0",
         "AS BLOB": "AS bytea",
         r"json_set\((\w+), '\$\.(\w+)', (\w+)\)": r"jsonb_set(\1::jsonb, '{\2}', '\3')",
         "salts, texts FROM entries_1 WHERE idx = 3": "salts, texts, terms FROM entries_1 WHERE idx = 3",

@@ -14,7 +14,7 @@ import pytest
 
 import tallystick
 from tallystick import Log, VerificationError
-from tests.stores import cluster_of, database_of, in_postgres_words
+from tests.stores import cluster_of, copy_database, database_of, in_postgres_words
 
 EVENTS = [
     {
@@ -101,4 +101,6 @@ def python(script, *arguments, **options):
 
 def copy_of(folder, name):
     """Open a copy of a closed log's folder."""
-    return Log(shutil.copytree(folder, Path(folder).with_name(name)))
+    copy = shutil.copytree(folder, Path(folder).with_name(name))
+    copy_database(folder, copy)
+    return Log(copy)

@@ -45,6 +45,8 @@ class Migration:
 
     def run(self) -> list[Moved]:
         ours = self._check()
+        if any(custody.state == "active" for custody in ours.values()):
+            bind(self._location.folder, self.source)  # A folder that was given only the keys does not know yet.
         self.target.prepare()  # So that a lack of rights there does not leave the source frozen.
         for name, custody in ours.items():
             if custody.state == "active":
@@ -74,7 +76,7 @@ class Migration:
             check_belongs(folder, self._location.database, source, has_keys=bool(log_names(self._location)))
         if not ours:
             raise StorageError(f"there is no log in {source.place}, so there is nothing to move")
-        if source.installation() == target.installation():
+        if theirs and source.installation() == target.installation():
             raise InputError(f"the logs are in {target.place} already")
         for name in sorted({*ours, *theirs, *log_names(self._location)}):
             if name in ours:

@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -32,6 +33,14 @@ class Begun(NamedTuple):
     segment: int
 
 
+@dataclass
+class Hints:
+    """Indexes of entries, which a store carries from one transaction to the next. A wrong one only costs time."""
+
+    last_seen: int = 0  # So that the log's end is found without asking, and waiting for, every segment.
+    last_written: int = 0
+
+
 def end_from(index: int) -> str:
     """Asks only the segments from that entry's on. The answer is null if they are empty."""
     return f"SELECT max(idx) + 1 FROM entries_# WHERE idx >= {index:d}"
@@ -44,8 +53,8 @@ def array(numbers: Iterable[int]) -> str:
 class PostgresSnapshot(SqlSnapshot):
     _AS_BYTES = "textsend({})"
 
-    def __init__(self, begin: Callable[[], Begun], end: int | None = None) -> None:
-        self._begin, self._end = begin, end
+    def __init__(self, begin: Callable[[], Begun], hints: Hints, end: int | None = None) -> None:
+        self._begin, self._hints, self._end = begin, hints, end
         self._begun: Begun | None = None
         self._nodes: dict[int, bytes] = {}
         self._unproved: deque[int] = deque(maxlen=_MAX_UNPROVED)  # Entries read since nodes were last fetched.
@@ -67,7 +76,8 @@ class PostgresSnapshot(SqlSnapshot):
 
     def end(self) -> int:
         if self._end is None:
-            self._end = self._query(end_from(0))[0][0] or 0
+            self._end = self._query(end_from(self._hints.last_seen))[0][0] or self._query(end_from(0))[0][0] or 0
+            self._hints.last_seen = max(self._end - 1, 0)
         return self._end
 
     def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:

@@ -11,7 +11,7 @@ from tallystick.store.postgres import checking, purging, schema
 from tallystick.store.postgres.address import Address
 from tallystick.store.postgres.pool import Pool
 from tallystick.store.postgres.session import Session, session
-from tallystick.store.postgres.snapshot import Begun, PostgresSnapshot, end_from
+from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, end_from
 from tallystick.store.postgres.transaction import PostgresTransaction
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.tables import Row
@@ -34,7 +34,7 @@ class PostgresStore:
         address = Address.parse(url)
         self.place, self._timeout = address.shown, timeout
         self._claim, self._turns = Claim(self.place), Turns(self.place)
-        self._last_index = 0  # As last seen, so that a commit need not ask every segment for the log's end.
+        self._hints = Hints()
         self._pool, self._closed = Pool.join(address), False
 
     def installation(self) -> str | None:
@@ -55,7 +55,7 @@ class PostgresStore:
         def make() -> Transaction:
             schema.create_log(writer, name, *Custody())
             self._claim = Claim(self.place, writer.log, name)
-            return PostgresTransaction(Begun(writer, b"", b"", schema.SEGMENT), 0)
+            return PostgresTransaction(Begun(writer, b"", b"", schema.SEGMENT), self._hints, 0)
 
         with self._changing_logs() as writer:
             if not self._find_log(writer, name):
@@ -112,7 +112,7 @@ class PostgresStore:
                 reader = stack.enter_context(self._session(_LOG_ROW, writing=False))
                 return self._check(reader, reader.opening[0], writing=False)
 
-            yield PostgresSnapshot(begin)
+            yield PostgresSnapshot(begin, self._hints)
 
     def writing(self) -> AbstractContextManager[Transaction]:
         return self._writing(self._timeout)
@@ -160,18 +160,18 @@ class PostgresStore:
     def _writing(self, wait: float) -> Iterator[Transaction]:
         self._check_usable()
         lock = f"{_LOG_ROW} FOR UPDATE{'' if wait else ' SKIP LOCKED'}"
-        opening = (lock, _WRITES_BEGUN, end_from(self._last_index), checking.HOOKED)
+        opening = (lock, _WRITES_BEGUN, end_from(self._hints.last_seen), checking.HOOKED)
         with self._turns.take(wait), self._session(*opening, writing=True, wait=wait) as writer:
             log, [(begun,)], [(end,)], hooked = writer.opening
             if not (log or wait):
                 raise Busy(self.place)
-            transaction = PostgresTransaction(self._check(writer, log, writing=True), end)
+            transaction = PostgresTransaction(self._check(writer, log, writing=True), self._hints, end)
             for (table,) in hooked:
                 raise changed_layout(table)
             if begun != log[0][-1]:
                 transaction.note_abandoned_write()
             yield transaction
-            self._last_index = max(transaction.end() - 1, 0)
+            self._hints.last_seen = self._hints.last_written = max(transaction.end() - 1, 0)
             writer.commit()
 
     @contextmanager

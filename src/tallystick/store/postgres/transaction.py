@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.postgres import purging, schema, terms
-from tallystick.store.postgres.snapshot import Begun, PostgresSnapshot, array
+from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, array
 from tallystick.store.protocol import Filing, Packed, Tenant
 from tallystick.store.tables import Row, SqlTransaction, unpack_tenant
 
@@ -15,9 +15,9 @@ _CHANGED_AT_ONCE = 500
 
 
 class PostgresTransaction(PostgresSnapshot, SqlTransaction):
-    def __init__(self, begun: Begun, end: int | None, last_written: int = 0) -> None:
-        super().__init__(lambda: begun, end)
-        self._unproved.append(last_written)  # The writer checks that the tree still extends what it last signed.
+    def __init__(self, begun: Begun, hints: Hints, end: int | None) -> None:
+        super().__init__(lambda: begun, hints, end)
+        self._unproved.append(hints.last_written)  # The writer checks that the tree extends what it last signed.
         self._expected: dict[str, Tenant] = {}
         self._touched: set[int] = set()  # Segments.
         self._has_sent_values = False

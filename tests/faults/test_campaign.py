@@ -1,0 +1,196 @@
+"""Two servers under concurrent writers and erasures, with one fault after another. `make faults` runs it at length.
+
+The seed fixes the faults and the events, but not which request each fault meets.
+"""
+
+import itertools
+import os
+import random
+import re
+import select
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import httpx
+
+from tallystick import Log
+from tallystick.evidence import merkle
+from tallystick.log.credentials import create_credential
+from tallystick.store.postgres import schema
+from tests.faults import failing_server
+from tests.faults.clients import Clients
+from tests.faults.cutting import MOMENTS, Relay
+from tests.postgres import free_port, name_in
+from tests.serving import wait_for
+from tests.stores import cluster_of, database_of
+from tests.support import folder_bytes
+
+SEED = int(os.environ.get("FAULT_SEED", "1"))
+
+
+class Server:
+    """It keeps its port through restarts, as its clients expect."""
+
+    def __init__(self, folder, database):
+        self.port, self._process = free_port(), None
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._options = ["--data", folder, "serve", "--port", str(self.port), "--quiet"]
+        self._environment = os.environ | {"TALLYSTICK_DATABASE_URL": database or ""}
+
+    def start(self):
+        self.close()
+        command = [sys.executable, failing_server.__file__, *self._options]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        self._process = subprocess.Popen(command, env=self._environment, bufsize=0, **pipes)
+
+    def hear(self, text):
+        assert select.select([self._process.stdout], [], [], 120)[0], f"the server never said {text}"
+        assert text in self._process.stdout.readline().decode()
+
+    def restart(self):
+        self.start()
+        self.hear("Listening")
+
+    def fail(self, step, when, how):
+        self._process.stdin.write(f"{step} {when} {how}\n".encode())
+        self.hear("failed")
+        if how == "kill":
+            assert self._process.wait() == -9
+            self.restart()
+
+    def close(self):
+        if self._process:
+            with self._process:
+                self._process.kill()
+            self._process = None
+
+
+class Site:
+    def __init__(self, folder, admin, stack):
+        database = database_of(folder)
+        if database:
+            self.cluster = cluster_of(folder)
+            marks = {"write": b"SET head", "commit": b"COMMIT\0", "answer": b"COMMIT\0"}
+            self.to_database = stack.enter_context(closing(Relay(self.cluster.port, **marks)))
+            database = self.cluster.url(name_in(database), port=self.to_database.port)
+        self.servers = [stack.enter_context(closing(Server(folder, database))) for _ in range(2)]
+        for server in self.servers:
+            server.start()
+        for server in self.servers:
+            server.hear("Listening")
+        marks = {"write": b"POST", "commit": b'"tested"', "answer": b"HTTP/1.1"}
+        self.to_server = stack.enter_context(closing(Relay(self.servers[0].port, **marks)))
+        self.http = stack.enter_context(httpx.Client(timeout=60, trust_env=False))
+        urls = [f"http://127.0.0.1:{self.to_server.port}", self.servers[1].url]
+        self.clients = stack.enter_context(Clients(urls, admin, SEED))
+
+    def kill_a_server(self, chance, _):
+        chance.choice(self.servers).restart()
+
+    def fail_a_step(self, chance, order):
+        chance.choice(self.servers).fail(*order)
+
+    def cut_off_a_client(self, chance, moment):
+        self.to_server.cut(moment)
+
+    def cut_off_the_database(self, chance, moment):
+        self.to_database.cut(moment)
+
+    def crash_the_database(self, chance, kill):
+        self.cluster.crash(kill=kill)
+        try:
+            for server in self.servers:
+                health = self.http.get(f"{server.url}/healthz")
+                assert (health.status_code, health.json()["code"]) == (503, "unavailable")
+                refusals = self.clients.answers[503]
+                assert self.clients.send(self.http, server.url, "POST", "events", json={"action": "away"}) is None
+                assert self.clients.answers[503] > refusals
+        finally:
+            self.cluster.start()
+        for server in self.servers:
+            wait_for(lambda server=server: self.http.get(f"{server.url}/healthz").status_code == 200)
+
+
+def faults(chance, on_postgres):
+    """Endless. A round has every kind of fault, and each kind goes through all its variants before it repeats one."""
+
+    def variants(*choices):
+        while True:
+            yield from chance.sample(choices, len(choices))
+
+    steps = variants(*itertools.product(failing_server.STEPS, ["before", "after"], ["raise", "kill"]))
+    kinds = [("kill_a_server", variants(None)), ("cut_off_a_client", variants(*MOMENTS)), *[("fail_a_step", steps)] * 3]
+    if on_postgres:
+        kinds += [("cut_off_the_database", variants(*MOMENTS)), ("crash_the_database", variants(False, True))]
+    while True:
+        yield from ((kind, next(choices)) for kind, choices in chance.sample(kinds, len(kinds)))
+
+
+def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, request, monkeypatch):
+    monkeypatch.setattr(schema, "SEGMENT", 500)
+    with Log(folder) as log:
+        admin = create_credential(log._store, log._keys, "admin", by="test").to_dict("default")
+    chance, injected = random.Random(SEED), Counter()
+    count = request.config.getoption("faults") or (7 if store == "postgres" else 5)
+    with ExitStack() as stack:
+        site = Site(folder, admin, stack)
+        clients = site.clients
+        for kind, variant in itertools.islice(faults(chance, store == "postgres"), count):
+            so_far = len(clients.acknowledged)
+            wait_for(lambda so_far=so_far: clients.failures or len(clients.acknowledged) > so_far + 5, 120)
+            assert clients.failures == []
+            time.sleep(chance.uniform(0, 0.05))
+            getattr(site, kind)(chance, variant)
+            injected[kind] += 1
+        wait_for(lambda: clients.failures or clients.erased)
+    assert clients.failures == []
+
+    with Log(folder) as log:
+        assert log.finish_erasures(wait=60)
+        report, events = log.verify(), list(log.scan("action:tested"))
+        check_events(clients, events)
+        check_checkpoints(log, clients.checkpoints.values())
+    orphans = check_files(folder, clients)
+    print(
+        f"\n{store}: {injected.total()} faults {dict(injected)}; answers {dict(clients.answers)}; "
+        f"{len(clients.acknowledged)} events acknowledged, {len(events) - len(clients.acknowledged)} of "
+        f"{len(clients.uncertain)} unanswered ones recorded; {len(clients.erased)} erasures; "
+        f"{len(clients.checkpoints)} checkpoints; {report.entries} entries verified; {orphans} orphaned files"
+    )
+
+
+def check_events(clients, events):
+    stored = {event.values["external_id"]: event for event in events}
+    assert len(stored) == len(events), "an event was recorded twice"
+    assert clients.acknowledged.keys() <= stored.keys() <= clients.acknowledged.keys() | clients.uncertain
+    for name, receipt in clients.acknowledged.items():
+        assert (stored[name].id, stored[name].index) == (receipt["id"], receipt["index"])
+    assert {name for name, event in stored.items() if event.values["actor.id"] is None} == clients.erased
+
+
+def check_checkpoints(log, checkpoints):
+    """Each has the root that the final, verified tree had at that size."""
+    assert checkpoints
+    with log._store.reading() as view:
+        for checkpoint in checkpoints:
+            assert merkle.Frontier.load(checkpoint["size"], view.node).root().hex() == checkpoint["root"]
+
+
+def check_files(folder, clients):
+    """Those who were erased are in no file, and all others are. Returns how many files PostgreSQL has lost track of."""
+    orphans = []
+    if url := database_of(folder):
+        # What the manual tells an operator to do after a crash.
+        page = (Path(__file__).parents[2] / "docs/postgresql.md").read_text()
+        [query] = re.findall(r"```sql\n(CHECKPOINT;\nSELECT .*?pg_ls_dir.*?)```", page, re.DOTALL)
+        orphans = [cluster_of(folder).data / path for (path,) in cluster_of(folder).sql(url, query)]
+        for path in orphans:
+            path.unlink()
+    on_disk = {name.decode() for name in re.findall(rb"person([0-9x]+)z", folder_bytes(folder))}
+    assert on_disk & clients.erased == set()
+    assert on_disk >= clients.acknowledged.keys() - clients.erased
+    return len(orphans)

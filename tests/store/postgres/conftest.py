@@ -1,0 +1,13 @@
+import pytest
+
+from tests.stores import database_of
+
+
+@pytest.fixture
+def store():
+    return "postgres"
+
+
+@pytest.fixture
+def url(folder):
+    return database_of(folder)
