@@ -10,6 +10,7 @@ import click
 from tallystick.cli.options import (
     always_json,
     data_folder,
+    jobs_option,
     json_option,
     location_options,
     open_input,
@@ -89,17 +90,23 @@ def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str,
     multiple=True,
     help="Require this witness's cosignature. A key or its file.",
 )
+@jobs_option
 @json_option
 @location_options
-def verify(file: str | None, key: str | None, since: str | None, witnesses: tuple[str, ...], as_json: bool) -> None:
+def verify(
+    file: str | None, key: str | None, since: str | None, witnesses: tuple[str, ...], jobs: int | None, as_json: bool
+) -> None:
     """Check an export or proof offline or, with no FILE, the live log."""
+    from tallystick.parallel import check_jobs, usual_jobs
+
+    jobs = usual_jobs() if jobs is None else check_jobs(jobs)
     if file is not None and key is None:
         raise click.UsageError("give the log's public key with --key: a file cannot vouch for itself")
     if file == since == "-":
         raise click.UsageError("FILE and --since cannot both be standard input")
     required = [str(read_witness_key(witness)) for witness in witnesses]
     try:
-        report = _verify(file, None if key is None else _read_key(key), _read_checkpoint(since), required)
+        report = _verify(file, None if key is None else _read_key(key), _read_checkpoint(since), required, jobs)
     except VerificationError as error:
         say_json({"verified": False, "index": error.index, "reason": error.reason}) if as_json else say(
             f"FAILED: {error}"
@@ -114,12 +121,12 @@ def verify(file: str | None, key: str | None, since: str | None, witnesses: tupl
             say(line)
 
 
-def _verify(file: str | None, key: str | None, earlier: "Kept | None", witnesses: list[str]) -> "Report":
+def _verify(file: str | None, key: str | None, earlier: "Kept | None", witnesses: list[str], jobs: int) -> "Report":
     import tallystick
 
     if file is not None and key is not None:
         with open_input(file) as stream:
-            return tallystick.verify(stream, key=key, since=earlier, witnesses=witnesses)
+            return tallystick.verify(stream, key=key, since=earlier, witnesses=witnesses, jobs=jobs)
     try:
         log = open_log()
     except DatabaseDamaged as error:

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+jobs_option = click.option(
+    "--jobs", metavar="N", type=int, help="Processes that share the hashing. [default: one a processor, up to 4]"
+)
 # For commands that print JSON anyway.
 always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
 

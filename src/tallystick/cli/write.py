@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Literal
 import click
 
 from tallystick.cli import artifacts
-from tallystick.cli.options import assignments, data_folder, json_option, location_options, open_log, open_or_start_log
+from tallystick.cli.options import (
+    assignments,
+    data_folder,
+    jobs_option,
+    json_option,
+    location_options,
+    open_log,
+    open_or_start_log,
+)
 from tallystick.cli.output import counted, note, printable, say, say_json
 from tallystick.errors import InputError, quoted
 
@@ -40,6 +48,7 @@ def init(origin: str | None, as_json: bool) -> None:
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read a date such as 01/02/2026.")
 @click.option("--timezone", metavar="NAME", help="The zone of times that name none. [default: UTC]")
 @click.option("--again", is_flag=True, help="Record a file even if it was imported before.")
+@jobs_option
 @json_option
 @location_options
 def append(
@@ -50,11 +59,14 @@ def append(
     date_order: Literal["dmy", "mdy", "ymd"] | None,
     timezone: str | None,
     again: bool,
+    jobs: int | None,
     as_json: bool,
 ) -> None:
     """Import events from JSON, CSV or TSV files: all of them, or none."""
     from tallystick import EventFile
+    from tallystick.parallel import check_jobs, usual_jobs
 
+    jobs = usual_jobs() if jobs is None else check_jobs(jobs)
     if "-" in paths and len(paths) > 1:
         raise click.UsageError("- must be the only FILE")
     with ExitStack() as stack:
@@ -75,7 +87,7 @@ def append(
         log = stack.enter_context(open_or_start_log())
         with _progress(files) as sources:
             # The same line piped in twice is usually something that happened twice.
-            results = log.import_files(sources, again=again or paths == ("-",))
+            results = log.import_files(sources, again=again or paths == ("-",), jobs=jobs)
     for file, result in zip(files, results, strict=True):
         for line in file.notes:
             note(line)

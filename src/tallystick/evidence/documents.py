@@ -8,7 +8,7 @@ from typing import IO, Annotated, Any, TypeVar
 
 import msgspec
 
-from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.errors import InputError, TallystickError, VerificationError, quoted
 from tallystick.evidence.entries import Count, Entry, Hex32, Leaf, Value
 from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
 from tallystick.schemes import canonical_json
@@ -19,6 +19,9 @@ MAX_LINE = 64 << 20
 _QUICK_LINE = 32 << 10
 MAX_WITNESSES = 32
 
+_BATCH_CHARACTERS = 1 << 19
+
+Lines = list[tuple[int, bytes]]  # Each with its number.
 Model = TypeVar("Model")
 
 
@@ -139,17 +142,40 @@ class DocumentReader:
     def rest(self, model: type[Model], *, indexed: bool = False) -> Iterator[Model]:
         """The remaining lines. If `indexed`, the nth of them is entry n, and errors say so."""
         decoder = msgspec.json.Decoder(model)
-        for position, (number, line) in enumerate(self._lines):
+        for position, (number, line) in enumerate(chain.from_iterable(self.batches())):
             try:
-                data = line.strip(" \t\r\n").encode()
-                parsed = decoder.decode(data)
-                # The quick decoder lets the last of two equal keys win, and another reader may show the first.
-                if len(data) > _QUICK_LINE or _ENCODER.encode(parsed) != data:
-                    canonical_json.decode(data)
+                parsed = decode_line(line, decoder)
             except (msgspec.DecodeError, ValueError) as error:
-                reason = f"line {number} is malformed or cut short: {quoted(str(error))}"
-                raise VerificationError(reason, position if indexed else None) from None
+                raise VerificationError(malformed_line(number, error), position if indexed else None) from None
             yield parsed
+
+    def batches(self) -> Iterator[Lines]:
+        """The remaining lines, not yet decoded. Those before one that cannot be read still come first."""
+        batch: Lines = []
+        size = 0
+        try:
+            for number, line in self._lines:
+                batch.append((number, line.encode(errors="surrogatepass")))
+                if (size := size + len(line)) > _BATCH_CHARACTERS:
+                    yield batch
+                    batch, size = [], 0
+        except TallystickError:
+            yield batch
+            raise
+        yield batch
+
+
+def decode_line(line: bytes, decoder: "msgspec.json.Decoder[Model]") -> Model:
+    data = line.strip(b" \t\r\n")
+    parsed = decoder.decode(data)
+    # The quick decoder lets the last of two equal keys win, and another reader may show the first.
+    if len(data) > _QUICK_LINE or _ENCODER.encode(parsed) != data:
+        canonical_json.decode(data)
+    return parsed
+
+
+def malformed_line(number: int, error: Exception) -> str:
+    return f"line {number} is malformed or cut short: {quoted(str(error))}"
 
 
 def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:

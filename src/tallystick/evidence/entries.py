@@ -1,9 +1,9 @@
 """An entry: a leaf that is never erased, and the salted values that the leaf commits to."""
 
-import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from hashlib import sha256
+from operator import itemgetter
 from typing import Annotated, Literal, Self
 
 import msgspec
@@ -79,7 +79,7 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             if self.leaf.kind != "event":
                 raise VerificationError(f"the item of this {self.leaf.kind} entry is missing", index)
             return
-        if self._is_whole_and_right(self.values):
+        if self.is_whole_and_right():
             return
         for name, value in self.values.items():
             if isinstance(value, str):
@@ -94,42 +94,39 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if item != self.leaf.item:
             raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
 
-    def _is_whole_and_right(self, values: dict[str, Value]) -> bool:
-        """The usual case, quickly. For all others, and to say what is wrong, there is the long way."""
+    def is_whole_and_right(self) -> bool:
+        """The usual case of `verify_item`, quickly: nothing is erased, and nothing wrong."""
+        values = self.values or {}
         if set(map(type, values.values())) != _ONLY_PAIRS:
             return False
-        salts, texts = zip(*values.values(), strict=True)
+        salts, texts = zip(*values.values())  # noqa: B905
         digits = "".join(salts)
         if set(map(len, salts)) != _SALT_LENGTH or not digits.isascii() or digits.encode().translate(None, _HEX_DIGITS):
             return False
         try:
-            return _hash_whole(tuple(values), salts, texts).hex() == self.leaf.item
+            return hash_whole(tuple(values), salts, texts).hex() == self.leaf.item
         except item_hash.ItemError:
             return False
 
 
-def salt_and_hash(texts: Mapping[str, str]) -> tuple[bytes, bytes]:
-    """16 fresh bytes of salt for each value, in order, and the item hash with them."""
-    salts = os.urandom(16 * len(texts))
-    return salts, _hash_whole(tuple(texts), salts.hex(" ", 16).split(), texts.values())
-
-
-def _hash_whole(names: Names, salts: Iterable[str], texts: Collection[str]) -> bytes:
+def hash_whole(names: Names, salts: Iterable[str], texts: Collection[str]) -> bytes:
     """`hash_values` of values without a marker. Hashing is most of the log's work, so this does nothing else."""
     everything = "".join(texts)
     if not everything.isascii() or "%" in everything:
         texts = [text if text.isascii() and "%" not in text else _escape(text) for text in texts]
-    pairs = [
-        name + sha256(f"u{salt}:{text}".encode()).digest()
-        for name, salt, text in zip(_name_digests(names), salts, texts)  # noqa: B905
-    ]
-    pairs.sort()
-    return sha256(b"d" + b"".join(pairs)).digest()
+    names_in_order, ordered = _name_digests(names)
+    parts = names_in_order.copy()
+    parts[2::2] = ordered([sha256(f"u{salt}:{text}".encode()).digest() for salt, text in zip(salts, texts)])  # noqa: B905
+    return sha256(b"".join(parts)).digest()
 
 
 @per_shape
-def _name_digests(names: Names) -> list[bytes]:
-    return [item_hash._hash_name(_escape(name)) for name in names]
+def _name_digests(names: Names) -> tuple[list[bytes], Callable[[list[bytes]], Sequence[bytes]]]:
+    """What an item hashes, with a gap after each name's digest, and what puts the values' digests in that order."""
+    digests = [item_hash._hash_name(_escape(name)) for name in names]
+    order = sorted(range(len(names)), key=digests.__getitem__)
+    parts = [b"d", *(part for place in order for part in (digests[place], b""))]
+    return parts, itemgetter(*order) if len(order) > 1 else tuple
 
 
 def hash_values(values: Mapping[str, Value]) -> str:

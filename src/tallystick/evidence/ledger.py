@@ -9,9 +9,14 @@ from array import array
 from collections import defaultdict
 from typing import NamedTuple
 
+import msgspec
+
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
+from tallystick.evidence.inspection import Inspected
+
+_MAX_DESCRIPTIONS = 1024
 
 
 class _Shape(NamedTuple):
@@ -36,36 +41,34 @@ class Ledger:
         self._tenants: defaultdict[int, _Tenant] = defaultdict(_Tenant)
         self._shapes: list[_Shape] = []
         self._shape_numbers: dict[_Shape, int] = {}
+        self._inspected: dict[bytes, tuple[int, int, bool | None]] = {}
         self._received = 0
 
-    def add(self, entry: Entry) -> None:
-        leaf, tenant = entry.leaf, self._tenants[entry.leaf.tenant]
-        entry.verify_item()
-        if leaf.seq != len(tenant.indexes):
+    def add(self, entry: Inspected) -> None:
+        tenant = self._tenants[entry.tenant]
+        if entry.fault is not None:
+            raise VerificationError(entry.fault, entry.index)
+        if entry.seq != len(tenant.indexes):
             raise VerificationError(
-                f"it has seq {leaf.seq} in tenant {leaf.tenant}, where {len(tenant.indexes)} is due: "
+                f"it has seq {entry.seq} in tenant {entry.tenant}, where {len(tenant.indexes)} is due: "
                 "an entry was dropped, repeated or moved",
-                leaf.index,
+                entry.index,
             )
-        if leaf.received < self._received:
-            raise VerificationError("it was received earlier than the entry before it", leaf.index)
-        self._received = leaf.received
+        if entry.received < self._received:
+            raise VerificationError("it was received earlier than the entry before it", entry.index)
+        self._received = entry.received
 
-        texts, blanks = entry.texts(), entry.blanks()
-        if entry.values is None:
-            shape = _Shape(True, None, None)
-            self.dropped_events += 1
-        else:
-            shape = _Shape(leaf.kind == "event", tuple(texts), tuple(blanks))
-            self.erased_values += len(blanks)
-        if leaf.kind == "event":
-            self._check_group(entry, texts.get("group.id"))
+        number, blanks, names_group = self._inspected.get(entry.shape) or self._learn(entry.shape)
+        if entry.whole is None:
+            self._check_group(entry, names_group)
             self.events += 1
-        elif leaf.kind == "erasure":
-            self._apply_erasure(entry, tenant)
+            self.dropped_events += names_group is None
+        elif entry.whole.leaf.kind == "erasure":
+            self._apply_erasure(entry.whole, tenant)
             self.erasures += 1
-        tenant.indexes.append(leaf.index)
-        tenant.shapes.append(self._number(shape))
+        tenant.indexes.append(entry.index)
+        tenant.shapes.append(number)
+        self.erased_values += blanks
         self.entries += 1
 
     def finish(self) -> None:
@@ -85,9 +88,19 @@ class Ledger:
     def tenant_sizes(self) -> dict[int, int]:
         return {number: len(tenant.indexes) for number, tenant in self._tenants.items()}
 
-    def _check_group(self, entry: Entry, group: str | None) -> None:
-        index, tenant = entry.leaf.index, entry.leaf.tenant
-        if entry.values is not None and ("group.id" in entry.values) != (tenant != 0):
+    def _learn(self, described: bytes) -> tuple[int, int, bool | None]:
+        """The shape's number, how many blanks it has, and whether a group.id; None for a dropped item."""
+        shape = msgspec.json.decode(described, type=_Shape)
+        blanks = shape.unexplained or ()
+        names_group = None if shape.present is None else "group.id" in shape.present or "group.id" in blanks
+        if len(self._inspected) > _MAX_DESCRIPTIONS:
+            self._inspected.clear()
+        facts = self._inspected[described] = self._number(shape), len(blanks), names_group
+        return facts
+
+    def _check_group(self, entry: Inspected, names_group: bool | None) -> None:
+        index, tenant, group = entry.index, entry.tenant, entry.group
+        if names_group is not None and names_group != (tenant != 0):
             raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)
         if group is not None and (
             self.groups.setdefault(tenant, group) != group or self._tenant_of.setdefault(group, tenant) != tenant

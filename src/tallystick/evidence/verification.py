@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import IO, Any, Literal
 
@@ -20,11 +21,13 @@ from tallystick.evidence.documents import (
 )
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.handovers import Opened, open_checkpoints
+from tallystick.evidence.inspection import Inspected, inspect, inspect_file
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.notes import Note, Tree, open_note
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
 from tallystick.evidence.witnessed import Coverage, verify_witnessed
+from tallystick.parallel import check_jobs
 from tallystick.schemes import canonical_json
 
 # A checkpoint that the caller kept: signed JSON, or the text of a signed note.
@@ -50,15 +53,22 @@ class Report:
 
 
 def verify(
-    evidence: IO[bytes] | Mapping[str, Any], *, key: str, since: Kept | None = None, witnesses: Iterable[str] = ()
+    evidence: IO[bytes] | Mapping[str, Any],
+    *,
+    key: str,
+    since: Kept | None = None,
+    witnesses: Iterable[str] = (),
+    jobs: int = 1,
 ) -> Report:
     """Verify an export or proof, from a binary file or as `Log.prove` returned it.
 
     `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
     `witnesses` are the keys of those whose cosignature is required.
+    With more than one of `jobs`, so many other processes share the hashing of a large full export.
     Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
     """
     public_key, since, required = PublicKey.parse(key), check_kept(since), parse_witness_keys(witnesses)
+    check_jobs(jobs)
     if isinstance(evidence, Mapping):
         canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
         reader, header = None, parse_header(dict(evidence))
@@ -72,7 +82,9 @@ def verify(
 
     indexes: Sequence[int]
     if isinstance(header, ExportHeader):
-        ledger = verify_log(reader.rest(Entry, indexed=True) if reader else (), opened, earlier)
+        with ExitStack() as helpers:
+            lines = helpers.enter_context(closing(inspect_file(reader, jobs))) if reader else ()
+            ledger = verify_log(lines, opened, earlier)
         report, indexes = summarise("export", ledger, checkpoint, earlier), range(checkpoint.size)
     elif isinstance(header, GroupHeader):
         signer = opened.history.key_for(checkpoint.size)
@@ -120,19 +132,20 @@ def kept_checkpoint(signed: Mapping[str, Any] | None) -> Mapping[str, Any] | Non
     return signed
 
 
-def verify_log(entries: Iterable[Entry], opened: Opened, earlier: Tree | None = None) -> Ledger:
+def verify_log(entries: Iterable[Inspected], opened: Opened, earlier: Tree | None = None) -> Ledger:
     """Check that these are all of the checkpoint's entries, in order and unaltered."""
     checkpoint, earlier, history = opened.checkpoint, earlier or opened.earlier, opened.history
     ledger, tree = Ledger(), merkle.Frontier()
     handovers = {handover.size for handover in history.handovers}
     root_then = tree.root()
     for entry in entries:
-        check_position(entry, tree.size, checkpoint)
+        check_position(entry.index, tree.size, checkpoint)
         ledger.add(entry)
-        is_handover = entry.leaf.kind == "key" and history.verify_key_entry(entry, tree.root())
+        whole = entry.whole
+        is_handover = whole is not None and whole.leaf.kind == "key" and history.verify_key_entry(whole, tree.root())
         if tree.size in handovers and not is_handover:
             raise VerificationError("the key was handed over here, but the entry does not say so", tree.size)
-        tree.append(entry.leaf.hash())
+        tree.append(entry.leaf_hash)
         if earlier and tree.size == earlier.size:
             root_then = tree.root()
     if tree.size < checkpoint.size:
@@ -150,11 +163,11 @@ def verify_log(entries: Iterable[Entry], opened: Opened, earlier: Tree | None = 
     return ledger
 
 
-def check_position(entry: Entry, due: int, checkpoint: Checkpoint) -> None:
+def check_position(index: int, due: int, checkpoint: Checkpoint) -> None:
     if due >= checkpoint.size:
         raise VerificationError(f"it was added: the checkpoint covers only {checkpoint.size} entries", due)
-    if entry.leaf.index != due:
-        raise VerificationError(f"it is missing or out of order: entry {entry.leaf.index} stands in its place", due)
+    if index != due:
+        raise VerificationError(f"it is missing or out of order: entry {index} stands in its place", due)
 
 
 def check_not_shrunk(earlier: Tree, checkpoint: Checkpoint) -> None:
@@ -204,7 +217,7 @@ def _verify_group(entries: Iterable[ProvenEntry], statement: GroupStatement, che
         verify_included(entry, from_hex(entry.proof), checkpoint)
         if entry.leaf.tenant != statement.tenant or entry.texts().get("group.id", statement.group) != statement.group:
             raise VerificationError(f"it does not belong to the group {quoted(statement.group)}", index)
-        ledger.add(entry)
+        ledger.add(inspect(entry))
         if index <= previous:
             raise VerificationError("its place in the group contradicts its place in the log", index)
         previous = index

@@ -3,11 +3,13 @@
 import os
 from array import array
 from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from tallystick.errors import VerificationError, quoted
-from tallystick.evidence.entries import Entry
 from tallystick.evidence.handovers import open_checkpoints
+from tallystick.evidence.inspection import Inspected, inspect
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
@@ -76,12 +78,12 @@ class _DerivedData:
         self._sums = array("q")
         self._prefix = os.urandom(16)
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[Inspected]:
         tree = Frontier()
         for entry, shelf, time in self._view.filed_entries():
-            yield entry
+            yield (inspected := inspect(entry))
             index = entry.leaf.index
-            for level, node in enumerate(tree.append(entry.leaf.hash())):
+            for level, node in enumerate(tree.append(inspected.leaf_hash)):
                 if node != self._view.node(level, index >> level):
                     self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
                     if level == 0 and self.changed_leaf is None:
@@ -95,18 +97,17 @@ class _DerivedData:
         if self._fault:
             raise self._fault
         sums = self._sums
-        for term, index in self._view.postings():
-            if not 0 <= index < len(sums):
-                raise VerificationError("the search index lists it, but the log has no such entry", index)
-            sums[index] = (sums[index] - self._hash(term)) % _MODULUS
+        for term, postings in groupby(self._view.postings(), key=itemgetter(0)):
+            hashed = hash(self._prefix + term.encode())
+            for _, index in postings:
+                if not 0 <= index < len(sums):
+                    raise VerificationError("the search index lists it, but the log has no such entry", index)
+                sums[index] = (sums[index] - hashed) % _MODULUS
         for index, remainder in enumerate(sums):
             if remainder:
                 raise VerificationError(
                     "the search index does not hold exactly its words, so it is hidden or misfiled", index
                 )
-
-    def _hash(self, term: str) -> int:
-        return hash(self._prefix + term.encode())
 
     def _note(self, reason: str, index: int) -> None:
         self._fault = self._fault or VerificationError(reason, index)

@@ -17,17 +17,17 @@ from tallystick.store.protocol import Filing, Shelf
 EXACTLY_FILED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64
-SHELVES = {"event": Shelf.EVENT, "erasure": Shelf.ERASURE, "key": Shelf.KEY}
+SHELVES = {"event": Shelf.EVENT.value, "erasure": Shelf.ERASURE.value, "key": Shelf.KEY.value}
 
 _EMPTY_HASH = blake2b(digest_size=10)  # Copying it is quicker than making one.
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
 def file_entry(entry: Entry) -> Filing:
-    return file_texts(entry.texts(), shelf_of(entry), time_of(entry))
+    return Filing(shelf_of(entry), time_of(entry), searchable_text(entry.texts()))
 
 
-def file_texts(texts: Mapping[str, str], shelf: Shelf, time: int) -> Filing:
+def searchable_text(texts: Mapping[str, str]) -> str:
     worded, exact, has_artifacts = _roles(tuple(texts))
     # Short ASCII goes as it is, since a store splits it just as `words` would.
     parts = [texts[name] for name in worded]
@@ -37,7 +37,7 @@ def file_texts(texts: Mapping[str, str], shelf: Shelf, time: int) -> Filing:
     if has_artifacts:
         for algorithm, value in artifact_digests(texts):
             parts += artifact_term(algorithm), artifact_term(algorithm, value)
-    return Filing(shelf, time, " ".join(parts))
+    return " ".join(parts)
 
 
 @per_shape
@@ -76,7 +76,7 @@ def artifact_term(algorithm: str, value: str = "") -> str:
 
 
 def shelf_of(entry: Entry) -> Shelf:
-    return Shelf.ERASED if entry.values is None else SHELVES[entry.leaf.kind]
+    return Shelf.ERASED if entry.values is None else Shelf(SHELVES[entry.leaf.kind])
 
 
 def time_of(entry: Entry) -> int:

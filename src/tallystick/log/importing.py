@@ -1,13 +1,16 @@
 """Importing files in one transaction, and noticing those that were imported before."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 from typing import Any, Protocol, runtime_checkable
 
 from tallystick.errors import InputError
 from tallystick.evidence.events import flatten
 from tallystick.evidence.times import format_datetime, to_datetime
+from tallystick.log.preparing import prepare_all
 from tallystick.log.sequencer import could_be
 from tallystick.log.writer import Writer
 from tallystick.store.protocol import Snapshot, Span
@@ -37,7 +40,7 @@ class Imported:
     erased_since: bool = False  # It may have brought back what an erasure took from that earlier import.
 
 
-def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
+def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:
     if not isinstance(source, Source):
         raise InputError(f"a file to import is given as an EventFile, not as {type(source).__name__}")
     view = writer.transaction
@@ -56,8 +59,9 @@ def import_source(writer: Writer, source: Source, *, again: bool) -> Imported:
                 "which values were erased since. Importing it could bring them back; to do so anyway, pass --again"
             )
     first = writer.size
-    for event in _flat(source):
-        writer.add_event(event)
+    with closing(prepare_all(_flat(source), jobs)) as batches:
+        for event in chain.from_iterable(batches):
+            writer.add_prepared(event)
     if writer.size > first:
         writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
     return Imported(

@@ -36,6 +36,7 @@ from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
 from tallystick.log.witnesses import current_note
 from tallystick.log.writer import extending
+from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
 
 
@@ -104,10 +105,14 @@ class Log:
                 raise InputError(f"event {position}: {error}") from None
         return self._append(flat, idempotency_key)
 
-    def import_files(self, files: Iterable[Source], *, again: bool = False) -> list[Imported]:
-        """Record all events of these `EventFile`s or none. One already in the log is skipped, unless `again`."""
+    def import_files(self, files: Iterable[Source], *, again: bool = False, jobs: int = 1) -> list[Imported]:
+        """Record all events of these `EventFile`s or none. One already in the log is skipped, unless `again`.
+
+        With more than one of `jobs`, so many other processes share the hashing of a large file.
+        """
+        check_jobs(jobs)
         with extending(self._store, self._keys) as writer:
-            return [import_source(writer, file, again=again) for file in files]
+            return [import_source(writer, file, again=again, jobs=jobs) for file in files]
 
     def get(self, event_id: str) -> Event:
         """Return that event, or raise NotFound."""

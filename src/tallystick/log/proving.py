@@ -55,7 +55,7 @@ class Prover:
 
     def prove_checked(self, entry: Entry) -> list[bytes]:
         entry.verify_item()
-        check_position(entry, entry.leaf.index, self._checkpoint)
+        check_position(entry.leaf.index, entry.leaf.index, self._checkpoint)
         proof = merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
         verify_included(entry, proof, self._checkpoint)
         return proof

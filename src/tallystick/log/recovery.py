@@ -12,6 +12,7 @@ from tallystick.evidence.documents import DocumentReader, ExportHeader, parse_he
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange
 from tallystick.evidence.handovers import KeyHistory, Opened, open_checkpoints
+from tallystick.evidence.inspection import inspect
 from tallystick.evidence.keys import PublicKey, check_origin
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
@@ -119,7 +120,7 @@ class _Recovery:
         stored = read_signed_head(self._transaction)
         if self._plan.export is None:
             opened = self._open(stored, None)
-            return opened, verify_log(self._transaction.entries(), opened)
+            return opened, verify_log(map(inspect, self._transaction.entries()), opened)
         reader = DocumentReader(self._plan.export)
         header = parse_header(reader.first())
         if not isinstance(header, ExportHeader):
@@ -127,7 +128,7 @@ class _Recovery:
         opened = self._open(header.checkpoint, stored)
         if opened.checkpoint.size < self._size:
             raise InputError(f"the export has {opened.checkpoint.size} entries, and the database already {self._size}")
-        ledger = verify_log(self._catch_up.storing(reader.rest(Entry, indexed=True)), opened)
+        ledger = verify_log(map(inspect, self._catch_up.storing(reader.rest(Entry, indexed=True))), opened)
         self.result.brought_back = opened.checkpoint.size - self._size
         self.result.erased_again = self._catch_up.erased_again
         return opened, ledger

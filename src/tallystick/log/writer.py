@@ -1,26 +1,25 @@
 """Extending the log inside one transaction: check the head, add entries, sign the new head."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.entries import Kind, Leaf, salt_and_hash
+from tallystick.evidence.entries import Kind, Leaf
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.evidence.times import now, parse_time
-from tallystick.log.filing import SHELVES, file_texts
+from tallystick.evidence.times import now
+from tallystick.log.filing import SHELVES
 from tallystick.log.head import Signable, open_for_signing
 from tallystick.log.keyring import Keyring
 from tallystick.log.memory import Remembered
+from tallystick.log.preparing import Prepared, prepare
 from tallystick.log.settings import Settings, make_seal, open_seal, put_settings, read_settings
 from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Packed, Snapshot, Store, Tenant, Transaction
-from tallystick.store.rows import pack_new
 
 # Entries wait in memory until they come to this many, or to about this many bytes.
 BUFFER_ENTRIES = 2000
@@ -69,7 +68,7 @@ class Writer:
         self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
         self._sizes: dict[int, int] = {}  # Of the tenants that have grown.
-        self._tenant_numbers: dict[str, int] = {}
+        self._tenant_numbers: dict[str | None, int] = {}
         self._next_tenant: int | None = None  # Known once every record has been checked.
         self._entries: list[Packed] = []
         self._nodes: list[bytes] = []
@@ -97,19 +96,26 @@ class Writer:
         self.add_event(event)
 
     def add_event(self, texts: Mapping[str, str]) -> Leaf:
-        return self.add("event", self._tenant_number(texts.get("group.id")), texts)
+        return self.add_prepared(prepare(texts))
+
+    def add_prepared(self, event: Prepared) -> Leaf:
+        return self._place("event", self._tenant_numbers.get(event.group) or self._tenant_number(event.group), event)
 
     def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
-        seq = self._sizes.get(tenant_number)
+        return self._place(kind, tenant_number, prepare(texts))
+
+    def _place(self, kind: Kind, tenant: int, new: Prepared) -> Leaf:
+        index, received, seq = self._tree.size, self._received, self._sizes.get(tenant)
         if seq is None:
-            seq = self._tenant(tenant_number).size
-        self._sizes[tenant_number] = seq + 1
-        salts, item = salt_and_hash(texts)
-        leaf = Leaf(1, self._tree.size, os.urandom(16).hex(), kind, self._received, tenant_number, seq, item.hex())
-        time = parse_time(texts["created"]) if "created" in texts else self._received
-        self._entries.append(entry := pack_new(leaf, salts, texts, file_texts(texts, SHELVES[kind], time)))
+            seq = self._tenant(tenant).size
+        self._sizes[tenant] = seq + 1
+        leaf = Leaf(1, index, new.id.hex(), kind, received, tenant, seq, new.item.hex())
+        shelf, time = SHELVES[kind], received if new.created is None else new.created
+        self._entries.append(
+            (index, new.id, kind, received, tenant, seq, new.item, shelf, time, new.salts, new.texts, new.terms)
+        )
         self._nodes += self._tree.append(leaf.hash())
-        self._buffered += len(entry[10] or "")
+        self._buffered += len(new.texts)
         if self._buffered >= BUFFER_BYTES or len(self._entries) >= BUFFER_ENTRIES:
             self._flush()
         return leaf
@@ -150,8 +156,6 @@ class Writer:
     def _tenant_number(self, group: str | None) -> int:
         if group is None:
             return 0
-        if number := self._tenant_numbers.get(group):
-            return number
         if self._next_tenant is None:
             if tenant := find_tenant(self._transaction, self.keys, group):
                 self._tenants.setdefault(tenant.number, tenant)

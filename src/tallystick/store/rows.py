@@ -17,9 +17,8 @@ def pack(entry: Entry, filing: Filing) -> Packed:
     return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.text)
 
 
-def pack_new(leaf: Leaf, salts: bytes, texts: Mapping[str, str], filing: Filing) -> Packed:
-    """The same for an entry with nothing erased, which need then never be built."""
-    return (*_pack_leaf(leaf), int(filing.shelf), filing.time, salts, _encode(texts).decode(), filing.text)
+def pack_texts(texts: Mapping[str, str | None]) -> str:
+    return _encode(texts).decode()
 
 
 def _pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
@@ -41,7 +40,7 @@ def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
     for name, value in entry.values.items():
         salt, texts[name] = (value.removeprefix(MARKER_PREFIX), None) if isinstance(value, str) else value
         salts.append(salt)
-    return bytes.fromhex("".join(salts)), _encode(texts).decode()
+    return bytes.fromhex("".join(salts)), pack_texts(texts)
 
 
 def unpack(row: tuple[Any, ...]) -> Entry:

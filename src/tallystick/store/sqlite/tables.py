@@ -189,23 +189,25 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._execute("PRAGMA incremental_vacuum").fetchall()
 
     def _add_terms(self, entries: Sequence[Packed]) -> None:
-        self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries])
+        # FTS5 writes a new segment after each statement, and has to merge them all later.
+        self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries], 4 * _ROWS_AT_ONCE)
 
     def _change(self, sql: str, bindings: Iterable[Row]) -> None:
         self._background.wait()
         self._db.executemany(schema.numbered(sql, self._log), bindings)
 
-    def _insert(self, table: str, new: Sequence[Row]) -> None:
+    def _insert(self, table: str, new: Sequence[Row], at_once: int | None = None) -> None:
         """Many rows to a statement, which SQLite then runs without needing Python's lock."""
         if not new:
             return
         # FAIL spares SQLite a journal for the statement. The whole transaction is rolled back anyway.
         sql, places = f"INSERT OR FAIL INTO {table} VALUES ", f"({', '.join('?' * len(new[0]))})"
-        whole = len(new) - len(new) % _ROWS_AT_ONCE
+        at_once = at_once or _ROWS_AT_ONCE
+        whole = len(new) - len(new) % at_once
         try:
             if whole:
-                runs = (new[start : start + _ROWS_AT_ONCE] for start in range(0, whole, _ROWS_AT_ONCE))
-                self._change(sql + ", ".join([places] * _ROWS_AT_ONCE), map(tuple, map(chain.from_iterable, runs)))
+                runs = (new[start : start + at_once] for start in range(0, whole, at_once))
+                self._change(sql + ", ".join([places] * at_once), map(tuple, map(chain.from_iterable, runs)))
             self._change(sql + places, new[whole:])
         except apsw.ConstraintError as error:
             raise foreign_rows(error) from None

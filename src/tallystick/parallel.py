@@ -1,0 +1,116 @@
+"""Pure work on a long stream of batches, spread over other processes, since Python's threads cannot hash at once.
+
+Each helper is a fresh interpreter that ends when its pipe closes, so none outlives a parent that is killed.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack, suppress
+from importlib import import_module
+from itertools import chain, islice
+from typing import IO, Any, TypeVar, get_type_hints
+
+import msgspec
+
+from tallystick.errors import InputError, TallystickError, quoted
+
+MAX_JOBS = 64
+
+# A helper takes a tenth of a second to start, which a short stream would never earn back.
+_BATCHES_AT_HOME = 4
+_BOOT = "import sys; sys.path[:] = sys.argv[3:]; from tallystick.parallel import _serve; _serve(*sys.argv[1:3])"
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+
+
+def usual_jobs() -> int:
+    """More would only wait for the process that feeds them."""
+    return min(4, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+def check_jobs(jobs: int) -> int:
+    if type(jobs) is not int or not 1 <= jobs <= MAX_JOBS:
+        raise InputError(f"jobs must be a number from 1 to {MAX_JOBS}, not {quoted(jobs)}")
+    return jobs
+
+
+def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
+    """`map(work, batches)`, errors in their order included. `work` is an annotated function of a module."""
+    batches = iter(batches)
+    yield from map(work, islice(batches, _BATCHES_AT_HOME if jobs > 1 else None))
+    with ExitStack() as stack:
+        idle: deque[_Helper] = deque()
+        busy: deque[_Helper] = deque()
+        while True:
+            try:
+                batch = next(batches)
+            except Exception as end:
+                yield from (helper.receive() for helper in busy)
+                if isinstance(end, StopIteration):
+                    return
+                raise
+            if not busy:
+                with suppress(OSError):
+                    while len(idle) < jobs:
+                        idle.append(stack.enter_context(_Helper(work)))
+                if not idle:
+                    yield from map(work, chain([batch], batches))
+                    return
+            if idle:
+                busy.append(idle.pop())
+                busy[-1].send(batch)
+            else:
+                result = busy[0].receive()
+                busy[0].send(batch)
+                busy.rotate(-1)
+                yield result
+
+
+class _Helper:
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        self._decoder = msgspec.msgpack.Decoder(get_type_hints(work)["return"])
+        command = [sys.executable, "-I", "-c", _BOOT, work.__module__, work.__name__, *sys.path]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        self._process = subprocess.Popen(command, **pipes, pipesize=1 << 20)
+
+    def __enter__(self) -> "_Helper":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError), self._process:
+            self._process.kill()
+
+    def send(self, batch: object) -> None:
+        assert self._process.stdin
+        with suppress(OSError):  # If it has ended, `receive` says so.
+            _write(self._process.stdin, batch)
+
+    def receive(self) -> Any:
+        assert self._process.stdout
+        if (data := _read(self._process.stdout)) is None:
+            raise TallystickError("a helper process ended unexpectedly; try again, or with one job")
+        return self._decoder.decode(data)
+
+
+def _serve(module: str, name: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    work = getattr(import_module(module), name)
+    decoder = msgspec.msgpack.Decoder(next(iter(get_type_hints(work).values())))
+    while (data := _read(sys.stdin.buffer)) is not None:
+        _write(sys.stdout.buffer, work(decoder.decode(data)))
+
+
+def _write(pipe: IO[bytes], value: object) -> None:
+    data = msgspec.msgpack.encode(value)
+    pipe.write(len(data).to_bytes(8) + data)
+    pipe.flush()
+
+
+def _read(pipe: IO[bytes]) -> bytes | None:
+    size = int.from_bytes(pipe.read(8))
+    return data if size and len(data := pipe.read(size)) == size else None
