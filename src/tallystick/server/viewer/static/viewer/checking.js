@@ -1,5 +1,6 @@
 // The only way by which events reach the screen: from a page's evidence, checked against what the browser remembers.
 
+import { openCheckpoints } from "../evidence/checkpoints.js";
 import { textsOf } from "../evidence/entries.js";
 import { VerificationError } from "../evidence/errors.js";
 import { parseKey } from "../evidence/keys.js";
@@ -33,8 +34,8 @@ let offeredKey = null;
 /** The checkpoint that was remembered when the page opened. */
 export let lastVisit = null;
 
-/** The key that pages are checked against, as `parseKey` returns it. Null until one was. */
-export let key = null;
+/** The key of the first visit, against which pages are checked, and the one to which the log has been handed since. */
+export let [key, signer] = [null, null];
 
 /** @returns {Promise<Page>} */
 export async function fetchPage({ q, group, cursor }, signal) {
@@ -49,6 +50,8 @@ export async function fetchPage({ q, group, cursor }, signal) {
   try {
     key = await parseKey(known.key ?? offeredKey);
     const { entries } = await verifyPage(evidence, { key, since: known.checkpoint, group });
+    const { history } = await openCheckpoints(evidence.checkpoint, null, key);
+    signer = history.keyFor(evidence.checkpoint.size);
     if (!recall().failure) await advance(known.checkpoint, evidence.checkpoint);
     return { ...page, entries: entries.map((entry, place) => shown(evidence, evidence.entries[place], entry)) };
   } catch (error) {
@@ -58,7 +61,7 @@ export async function fetchPage({ q, group, cursor }, signal) {
     }
     const finding = await diagnose(error, evidence, known);
     if (!known.failure && !recall().failure) rememberFailure(...finding);
-    if (!recall().key) rememberTrusted(key.line, null);
+    if (!known.key && !recall().key) rememberTrusted(key.line, null);
     return { ...page, entries: await Promise.all(wellFormed(evidence).map((entry) => alone(evidence, entry, group))) };
   }
 }
@@ -97,11 +100,11 @@ function verifyHead({ checkpoint, consistency }, since) {
 
 /** A failure's title and text. What is wrong with the whole log goes before what is wrong with one entry. */
 async function diagnose(error, evidence, known) {
-  if (await faultOf(verifyHead(evidence ?? {}, null))) {
+  if (await fails(verifyHead(evidence ?? {}, null))) {
     if (key.line === offeredKey) return ["the log's signature does not hold", sentence(error.message)];
     return ["the log's key has changed", "The log is no longer signed by the key that this browser saw before."];
   }
-  if (await faultOf(verifyHead(evidence, known.checkpoint))) {
+  if (await fails(verifyHead(evidence, known.checkpoint))) {
     const [before, now] = [counted(known.checkpoint.size, "entry", "entries"), evidence.checkpoint.size];
     return now < known.checkpoint.size
       ? ["the log was rolled back", `This browser has seen ${before} in it, and it now has only ${number(now)}.`]
@@ -139,9 +142,9 @@ function wellFormed(evidence) {
   });
 }
 
-function faultOf(check) {
+function fails(check) {
   return check.then(
-    () => null,
-    (error) => (error instanceof VerificationError ? error : null),
+    () => false,
+    (error) => error instanceof VerificationError,
   );
 }

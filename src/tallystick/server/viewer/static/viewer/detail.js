@@ -7,7 +7,7 @@ import { openEraser } from "./erasing.js";
 import { setFilters } from "./filters.js";
 import { link } from "./link.js";
 import { focusRow } from "./table.js";
-import { moment, timeOf } from "./times.js";
+import { moment } from "./times.js";
 import { appearance, blank, headline } from "./values.js";
 import { drawVerdict, hasFailed } from "./verdict.js";
 import { block, counted, cut, line, plain, sentence } from "./words.js";
@@ -57,13 +57,15 @@ export function closeDetail() {
   panel.close();
   fill(byId("detail-title"));
   fill(byId("detail-body"));
-  if (openId) focusRow(openId);
+  if (openId) focusRow(openId, { preventScroll: true });
   [openId, drawn, latest] = ["", null, null];
 }
 
 function openPanel() {
   if (panel.matches(":modal") !== isNarrow.matches) panel.close();
+  const place = scrollY; // Opening a dialog scrolls to it.
   if (!panel.open) panel[isNarrow.matches ? "showModal" : "show"]();
+  scrollTo(scrollX, place);
   panel.scrollTop = 0;
   byId("detail-title").focus({ preventScroll: true });
 }
@@ -78,12 +80,16 @@ function draw(look, title, makeBody) {
 }
 
 function contents(entry) {
-  const { leaf, values, dropped } = entry;
+  const { leaf, values } = entry;
   const erase = () => openEraser(values.get("actor.id") ? "actor" : "event", entry);
   return [
-    element("p.muted", moment(timeOf(entry))),
     standing(entry),
-    !values && element("div", "All of this event's values are gone. ", blank(entry, dropped), dropped && why(dropped)),
+    element(
+      "div.buttons",
+      button("button", () => saveJson(latest.proof, `proof-${leaf.id}.json`), icon("download"), "Download proof"),
+      link.role === "admin" && leaf.kind === "event" && values && button("button", erase, "Erase…"),
+    ),
+    ...erasures(entry),
     ...sections(entry),
     section("In the log", [
       ["id", element("code", leaf.id)],
@@ -91,11 +97,6 @@ function contents(entry) {
       ["received", moment(leaf.received)],
       ["item hash", element("code", leaf.item)],
     ]),
-    element(
-      "div.buttons",
-      button("button", () => saveJson(latest.proof, `proof-${leaf.id}.json`), icon("download"), "Download proof"),
-      link.role === "admin" && leaf.kind === "event" && values && button("button", erase, "Erase…"),
-    ),
   ];
 }
 
@@ -103,7 +104,7 @@ function standing({ fault, isVerified }) {
   if (fault) return callout("failed", icon("failed"), `Tampered with. ${sentence(fault)}`);
   if (hasFailed()) return callout("failed", icon("failed"), "Not to be relied on: this log failed verification.");
   if (!isVerified) return callout("unchecked", icon("unchecked"), "Not checked. This is as the server sent it.");
-  return callout("verified", icon("verified"), "Verified: unaltered, and in the signed log.");
+  return callout("verified", icon("verified"), "Verified as part of the signed log.");
 }
 
 function sections(entry) {
@@ -131,8 +132,8 @@ function section(title, rows) {
 }
 
 function valueOf(entry, name) {
-  const [text, erasure] = [entry.values.get(name), entry.erased.get(name)];
-  if (text === null) return [blank(entry, erasure), erasure && why(erasure)];
+  const text = entry.values.get(name);
+  if (text === null) return [blank(entry, entry.erased.get(name))];
   if (text === "") return [element("span.tag", "Empty")];
   const filter = text.length <= FOLDED && !(name === "group.id" && link.group !== null) && FILTER_OF.get(name);
   const narrow = () => setFilters({ [filter]: text, event: "" });
@@ -143,10 +144,24 @@ function valueOf(entry, name) {
   ];
 }
 
-function why({ id, index, time, reason, by }) {
-  const record = button("button.link", () => go({ event: id }), `Entry ${index}`);
-  const because = reason === null ? "The reason was erased too" : folded(reason);
-  return element("p.why.muted", moment(time), by && " by ", by && line(by), ": ", because, " · ", record);
+/** When, by whom and why: once for each erasure, however many values it took. */
+function erasures({ erased, dropped }) {
+  if (dropped) return [why(dropped, "All of this event's values")];
+  const byIndex = new Map([...erased.values()].map((erasure) => [erasure.index, erasure]));
+  return [...byIndex.values()].map((erasure) => {
+    const names = [...erased.keys()].filter((name) => erased.get(name).index === erasure.index);
+    return why(erasure, folded(names.join(", ")));
+  });
+}
+
+function why({ id, time, reason, by }, what) {
+  return element(
+    "div.why",
+    element("p", element("strong", "Erased: "), what),
+    element("p.muted", moment(time), by && ", by ", by && line(by)),
+    element("p.muted", "Reason: ", reason === null ? "erased too" : folded(reason)),
+    button("button.link", () => go({ event: id }), "Show the record"),
+  );
 }
 
 /** A long text is cut short until it is asked for. */

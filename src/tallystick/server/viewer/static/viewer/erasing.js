@@ -25,7 +25,8 @@ export function setUpEraser(onErased) {
     event.preventDefault();
     if (!isBusy) run("Looking for what would be erased…", preview);
   };
-  byId("erase-confirm").onclick = () => run("Erasing…", erase).then(onErased);
+  // Not on the second half of a double click, which was meant for Preview.
+  byId("erase-confirm").onclick = ({ detail: clicks }) => clicks < 2 && run("Erasing…", erase).then(onErased);
   dialog.oncancel = (event) => isBusy && event.preventDefault();
   dialog.onclose = () => isBusy || dialog.open || reset();
 }
@@ -149,7 +150,7 @@ function notes({ groups_forgotten, saved, mentions, stranded, keys, held }) {
     ...Object.entries(mentions).map(([text, places]) => [
       "“",
       line(text),
-      `” still appears in ${listed(places)}. To remove that too, erase every value that contains it.`,
+      `” still appears in ${listed(places)}. To remove that too, erase the values that contain it.`,
     ]),
     Object.keys(stranded).length && [`The id goes, but not ${listed(stranded)}.`],
     keys.length && [`The text stays in the attribute names ${keys.slice(0, LISTED).map(plain).join(", ")}.`],

@@ -6,8 +6,12 @@ import { range, search, setFilters } from "./filters.js";
 import { brief, parseTime, toIso } from "./times.js";
 import { counted } from "./words.js";
 
+// The server finishes a count that nobody waits for, and runs only a few of a group's searches at once.
+const MAX_PENDING = 2;
+
 const bars = byId("bars");
-let [running, buckets] = [null, []];
+const pending = new Set();
+let [running, buckets, isTooSlow] = [null, [], false];
 
 export function setUpHistogram() {
   rove(bars, "ArrowLeft", "ArrowRight");
@@ -19,24 +23,32 @@ export function setUpHistogram() {
 
 export function clearHistogram(status = "") {
   running?.abort();
-  buckets = [];
+  [buckets, isTooSlow] = [[], false];
   drawBars();
   say(byId("count"), status);
 }
 
 /** Resolves once it is drawn, or has failed. */
-export async function loadHistogram() {
+export async function loadHistogram({ isNewSearch }) {
+  if (isTooSlow && !isNewSearch) return;
   running?.abort();
   const { signal } = (running = new AbortController());
+  while (pending.size >= MAX_PENDING) await Promise.race(pending).catch(() => {});
+  if (signal.aborted) return;
+  const request = get("histogram", search()).finally(() => pending.delete(request));
+  pending.add(request);
   try {
-    const answer = await get("histogram", search(), signal);
+    const answer = await request;
+    if (signal.aborted) return;
+    isTooSlow = false;
     buckets = answer.buckets.map(({ start, end, count }) => ({ start: parseTime(start), end: parseTime(end), count }));
     drawBars();
     say(byId("count"), counted(answer.count, "event"));
   } catch (error) {
     if (signal.aborted) return;
     clearHistogram("Events");
-    drawAxis(error.code === "too_slow" ? "Too many to count. Narrow the search." : "The events could not be counted.");
+    isTooSlow = error.code === "too_slow";
+    drawAxis(isTooSlow ? "Too many to count. Narrow the search." : "The events could not be counted.");
   }
 }
 

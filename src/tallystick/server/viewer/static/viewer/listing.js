@@ -12,23 +12,25 @@ import { drawRows } from "./table.js";
 import { hearRefusal, showVerdict } from "./verdict.js";
 import { counted, number } from "./words.js";
 
+const PATIENCE_MILLIS = 30_000;
+
 /** What is on screen, or why nothing is. */
 let [page, problem] = [null, null];
 /** The log's size when the page was listed. Entries from there on are news. */
 let listedSize = 0;
 /** The filters and cursor of the last load, and the filters of the last count. */
 let [loadedAs, countedAs] = [null, null];
-let [running, isLoading] = [new AbortController(), false];
+let running = new AbortController();
 
 export function setUpListing() {
   byId("older").onclick = () => turnTo(page.cursor, [...trail(), param("cursor")]);
   byId("newer").onclick = () => turnTo(trail().at(-1), trail().slice(0, -1));
   byId("newest").onclick = () => turnTo("", []);
   byId("news").onclick = () => {
-    countedAs = loadedAs = null;
+    loadedAs = null;
     turnTo("", []);
   };
-  byId("follow").onchange = () => byId("follow").checked && !byId("news").hidden && !param("cursor") && reload();
+  byId("follow").onchange = () => isLive() && !byId("news").hidden && load();
 }
 
 export function isShutOut() {
@@ -38,9 +40,9 @@ export function isShutOut() {
 /** Bring the screen in line with the address. */
 export function drawListing() {
   if (loadedAs !== filtersNow() + param("cursor")) return load();
-  if (isLoading || isShutOut()) return;
-  if (page) drawRows(page.entries);
-  drawDetail(page?.entries ?? []);
+  if (!page) return;
+  drawRows(page.entries);
+  drawDetail(page.entries);
 }
 
 /** Search and count again. */
@@ -51,48 +53,45 @@ export function reload() {
 
 /** Hear from the log. Changed values are redrawn in place; new events wait to be asked for, unless the list is live. */
 export async function catchUp() {
-  if (isLoading || isShutOut()) return;
+  if (isLoading() || isShutOut()) return;
   if (problem && !isAboutTheSearch(problem)) return load({ quietly: true });
   const { signal } = running;
   try {
-    const { root } = await get("checkpoint", {}, signal);
+    const { root } = await get("checkpoint", {}, AbortSignal.timeout(PATIENCE_MILLIS));
     const wasAway = Boolean(byId("connection").textContent);
     say(byId("connection"), "");
-    if (!page || (root === page.checkpoint?.root && !wasAway)) return;
-    const isLive = byId("follow").checked && !param("cursor");
-    if (isLive || page.entries.length === 0) return await load({ quietly: true });
-    await refresh(signal);
+    if (signal.aborted || !page || (root === page.checkpoint?.root && !wasAway)) return;
+    await (isLive() || page.entries.length === 0 ? load({ quietly: true }) : refresh(signal));
   } catch (error) {
-    if (signal.aborted) return;
-    if (error.status === 401 || hearRefusal(error)) fail(error);
-    else say(byId("connection"), error.code === "offline" ? "Offline. Reconnecting…" : "Updates are delayed");
+    if (!signal.aborted) stall(error);
   }
 }
 
+/** `quietly` is for a load that nobody asked for: it dims nothing, and if it fails, what is on screen stays. */
 async function load({ quietly = false } = {}) {
   running.abort();
   const { signal } = (running = new AbortController());
-  loadedAs = filtersNow() + param("cursor");
-  const isNewSearch = countedAs !== filtersNow();
+  const [cursor, isNewSearch] = [param("cursor"), countedAs !== filtersNow()];
+  loadedAs = filtersNow() + cursor;
+  if (isNewSearch) countedAs = null;
   if (isNewSearch && !quietly) clearHistogram("Searching…");
-  setLoading(true, quietly);
+  byId("results").setAttribute("aria-busy", !quietly);
   try {
-    const loaded = await fetchPage({ ...search(), cursor: param("cursor") || null }, signal);
+    const loaded = await fetchPage({ ...search(), cursor: cursor || null }, signal);
     if (signal.aborted) return;
-    listedSize = isNewSearch || !param("cursor") ? loaded.checkpoint?.size : listedSize;
-    if (isNewSearch || !param("cursor")) byId("news").hidden = true;
     show(loaded);
   } catch (error) {
     if (signal.aborted) return;
-    if (quietly && page) throw error;
-    return fail(error);
+    return quietly && page ? stall(error) : fail(error);
   } finally {
-    if (!signal.aborted) setLoading(false);
+    if (!signal.aborted) byId("results").setAttribute("aria-busy", false);
   }
-  countedAs = filtersNow();
-  if (page.entries.length === 0) return clearHistogram("0 events");
-  if (isNewSearch && !quietly) say(byId("count"), "Counting…");
-  if (isNewSearch || quietly) await loadHistogram();
+  if (!isNewSearch && (cursor || page.checkpoint?.size === listedSize)) return;
+  [countedAs, listedSize] = [filtersNow(), page.checkpoint?.size];
+  byId("news").hidden = true;
+  if (page.entries.length === 0 && !cursor) return clearHistogram("0 events");
+  if (isNewSearch) say(byId("count"), "Counting…");
+  await loadHistogram({ isNewSearch });
 }
 
 /** Check the same entries again, since an erasure may have taken from them, and see whether newer ones match. */
@@ -138,9 +137,18 @@ function fail(error) {
   else showProblem(error, reload);
 }
 
-function setLoading(value, quietly = false) {
-  isLoading = value;
-  byId("results").setAttribute("aria-busy", value && !quietly);
+/** An update did not come. The events stay, unless the link has ended or the log is damaged. */
+function stall(error) {
+  if (error.status === 401 || hearRefusal(error)) fail(error);
+  else say(byId("connection"), error.code === "offline" ? "Offline. Reconnecting…" : "Updates are delayed");
+}
+
+function isLoading() {
+  return byId("results").getAttribute("aria-busy") === "true";
+}
+
+function isLive() {
+  return byId("follow").checked && !param("cursor");
 }
 
 function drawPager() {
@@ -153,7 +161,7 @@ function drawPager() {
 }
 
 function turnTo(cursor, newTrail) {
-  if (isLoading) return;
+  if (isLoading()) return;
   go({ cursor }, newTrail);
   byId("results").focus({ preventScroll: true });
   if (byId("results").getBoundingClientRect().top < 0) scrollTo(0, 0);

@@ -86,6 +86,6 @@ function chipOf(name) {
   const time = fields[name].type === "datetime-local" ? parseTime(param(name)) : null;
   const text = time === null ? (fields[name].selectedOptions?.[0]?.text ?? param(name)) : brief(time);
   const remove = () => setFilters({ [name]: "" });
-  const chip = button("button.chip", remove, element("span.muted", CHIPS[name]), line(text), icon("close"));
+  const chip = button("button.chip", remove, element("span.muted", CHIPS[name]), " ", line(text), icon("close"));
   return labelled(`Remove the filter ${CHIPS[name]} ${plain(text)}`, chip);
 }

@@ -1,6 +1,6 @@
 // The verdict: a badge, a banner for a failure, and the dialog that says what was checked.
 
-import { key, lastVisit } from "./checking.js";
+import { key, lastVisit, signer } from "./checking.js";
 import { byId, callout, element, facts, fill, icon, saveJson, say } from "./dom.js";
 import { link } from "./link.js";
 import { forget, isLasting, recall } from "./memory.js";
@@ -53,7 +53,7 @@ export function drawVerdict() {
   const [verdict, failure] = [currentVerdict(), recall().failure ?? confession];
   const badge = byId("verdict");
   badge.hidden = !verdict;
-  const fingerprint = verdict === "verified" ? key.fingerprint : "";
+  const fingerprint = verdict === "verified" ? signer.fingerprint : "";
   if (verdict && badge.textContent !== `${LABELS[verdict]} ${fingerprint}`) {
     fill(badge, icon(verdict), element("strong", LABELS[verdict]), " ", element("code", fingerprint));
     badge.title = fingerprint && "The fingerprint of the log's key. Press for what was checked.";
@@ -84,11 +84,13 @@ function explain() {
   const signed = ({ size, time }) => `${counted(size, "entry", "entries")}, signed ${moment(time)}`;
   say(byId("trust-title"), LABELS[verdict]);
   fill(byId("trust-finding"), callout(verdict, ...finding(verdict, failure ?? confession)));
+  const shown = verdict === "verified" ? signer : key;
   const rows = [
     failure && ["Found", moment(failure.time)],
-    key && ["Log", block(key.origin)],
-    key && ["Key fingerprint", element("code", key.fingerprint)],
-    key && ["Public key", element("code", block(key.line))],
+    shown && ["Log", block(shown.origin)],
+    shown && ["Key fingerprint", element("code", shown.fingerprint)],
+    shown && ["Public key", element("code", block(shown.line))],
+    shown?.line !== key?.line && ["Handed over from", element("code", key.fingerprint)],
     checkpoint && [verdict === "verified" ? "Checkpoint" : "Last good checkpoint", signed(checkpoint)],
     verdict === "verified" && ["Only grown since", lastVisit ? signed(lastVisit) : "No earlier visit is remembered"],
   ];

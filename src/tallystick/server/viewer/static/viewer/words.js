@@ -49,6 +49,7 @@ function marked(selector, pieces) {
 }
 
 function escape(character) {
+  if ("\t\n\r".includes(character)) return JSON.stringify(character).slice(1, -1);
   const hex = character.codePointAt(0).toString(16);
   return hex.length > 4 ? `\\u{${hex}}` : `\\u${hex.padStart(4, "0")}`;
 }

@@ -1,0 +1,181 @@
+"""What the viewer says of honest and altered logs."""
+
+import json
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect
+
+from tallystick import Log, verify
+from tallystick.log.rotation import rotate
+from tallystick.store import rows
+from tests.server.viewer.viewing import ROWS, download, expect_actions, expect_failure, expect_verified, poll
+from tests.support import EVENTS, sql
+
+pytestmark = pytest.mark.usefixtures("receipts")
+
+
+@pytest.fixture
+def store():
+    """These tests copy the folder."""
+    return "sqlite"
+
+
+@pytest.fixture
+def twin(log, receipts, folder):
+    """A copy of the folder, key and all, with the five events."""
+    sql(folder, "VACUUM INTO ?", (str(folder.with_name("log.db")),))
+    copy = shutil.copytree(folder, folder.with_name("twin"), ignore=shutil.ignore_patterns("log.db*"))
+    folder.with_name("log.db").rename(copy / "log.db")
+    return copy
+
+
+def start_of_fingerprint(key):
+    key_id = str(key).split("+")[1]
+    return f"{key_id[:4]} {key_id[4:]}"
+
+
+def test_an_edit_in_the_database_fails_in_every_tab_until_one_starts_afresh(site, page, log, folder):
+    site.open(page)
+    expect_verified(page)
+    expect(page.locator("#verdict code")).to_contain_text(start_of_fingerprint(log.public_key))
+    other = page.context.new_page()
+    site.open(other, group="acme")
+    expect_verified(other)
+
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400.00', '1400.00')")
+    page.reload()
+    expect_failure(page, "Entry 1: a value was changed")
+    expect(page.locator("tr.tampered .action button")).to_have_text(["invoice.void"])
+    expect_failure(other, "Entry 1")
+    assert page.title().startswith("Verification failed")
+
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '1400.00', '9400.00')")
+    page.reload()
+    expect(page.locator(ROWS)).to_have_count(5)
+    expect_failure(page, "Entry 1")
+    for button in ("What to do", "Start afresh…", "Forget and start afresh"):
+        page.get_by_role("button", name=button, exact=True).click()
+    expect_verified(page)
+    expect_verified(other)
+
+
+def test_a_blank_without_an_erasure_fails(site, page, log, folder):
+    with log._store.reading() as view:
+        blanked = view.entry(1).blanked({"target.id", "target.name"})
+    sql(folder, "UPDATE entries_1 SET salts = ?, texts = ? WHERE idx = 1", rows.pack_values(blanked))
+    site.open(page)
+    expect_failure(page, "is blank, and no erasure entry accounts for that")
+    expect(page.locator("tr.tampered .target")).to_have_text("Blank")
+
+
+def test_a_rollback_between_visits_fails_even_once_the_log_has_grown_again(site, page, log, twin):
+    log.append({"action": "later"})
+    site.open(page)
+    expect_verified(page)
+    site.mount(twin)
+    page.reload()
+    expect_failure(page, "rolled back")
+
+    with Log(twin) as older:
+        older.append_many(EVENTS)
+    page.reload()
+    expect(page.locator(ROWS)).to_have_count(10)
+    expect_failure(page, "rolled back")
+    page.click("#alarm-more")
+    assert json.load(download(page, "Download checkpoint"))["size"] == 6
+
+
+def test_a_fork_fails_while_the_page_is_open(site, page, log, twin):
+    log.append({"action": "one"})
+    with Log(twin) as fork:
+        fork.append_many([{"action": "another"}] * 2)
+    site.open(page)
+    expect_verified(page)
+    site.mount(twin)
+    poll(page)
+    expect_failure(page, "history was rewritten")
+
+
+def test_another_key_fails_unless_the_log_was_handed_to_it(site, page, log, tmp_path):
+    site.open(page)
+    expect_verified(page)
+    new_key = rotate(log._store, log._keys, stolen=False, by="test")
+    poll(page)
+    expect(page.locator("#verdict code")).to_contain_text(start_of_fingerprint(new_key))
+    expect_verified(page)
+
+    with Log(tmp_path / "forged", origin="audit.example.com/test") as forged:
+        forged.append_many(EVENTS)
+    site.mount(tmp_path / "forged")
+    page.goto("about:blank")
+    site.open(page)
+    expect_failure(page, "key has changed")
+
+
+@pytest.mark.parametrize("is_fork", [False, True])
+def test_an_answer_that_another_tab_overtook_fails_only_if_the_two_disagree(site, page, log, twin, is_fork):
+    log.append({"action": "one"})
+    held = []
+    page.route("**/events?*", lambda route: held.append((route, route.fetch())), times=1)
+    site.open(page)
+    while not held:
+        page.wait_for_timeout(10)
+
+    with Log(twin) if is_fork else log as grown:
+        grown.append_many([{"action": "another"}] * 2)
+    if is_fork:
+        site.mount(twin)
+    other = page.context.new_page()
+    site.open(other, group="globex")
+    expect_verified(other)
+    held[0][0].fulfill(response=held[0][1])
+    if is_fork:
+        expect_failure(page, "does not extend the earlier tree")
+    else:
+        expect_verified(page)
+        page.click("#verdict")
+        expect(page.locator("#trust-facts")).to_contain_text("8 entries")
+
+
+def test_the_server_s_own_report_of_damage_is_a_failure(site, page, folder):
+    site.open(page)
+    expect_verified(page)
+    sql(folder, """UPDATE logs SET head = replace(head, '"size":5', '"size":4')""")
+    poll(page)
+    expect_failure(page, "the server reports tampering")
+    expect(page.locator(ROWS)).to_have_count(0)
+
+
+def test_only_the_evidence_is_drawn_and_saved(site, page, log):
+    def lie(route):
+        answer = route.fetch().json()
+        route.fulfill(json=answer | {"events": [event | {"action": "forged"} for event in answer["events"]]})
+
+    page.route("**/events?*", lie)
+    site.open(page, group="globex")
+    expect_verified(page)
+    page.click(ROWS)
+    assert verify(download(page, "Download proof"), key=log.public_key).values["action"] == "invoice.void"
+    assert "forged" not in page.inner_html("body")
+
+
+def test_without_webcrypto_it_says_that_nothing_was_checked(site, page):
+    page.add_init_script("delete Crypto.prototype.subtle")
+    site.open(page, group="globex")
+    expect(page.locator("#verdict strong")).to_have_text("Not checked")
+    expect(page.locator("#caveat")).to_contain_text("only over HTTPS")
+    page.click(ROWS)
+    expect(page.locator("#detail .callout")).to_have_text(re.compile("^Not checked"))
+
+
+def test_without_storage_it_says_what_it_cannot_check_and_still_reloads(site, page):
+    page.add_init_script("""for (const name of ["localStorage", "sessionStorage"]) {
+      Object.defineProperty(window, name, { get() { throw new DOMException("", "SecurityError"); } });
+    }""")
+    site.open(page, group="globex")
+    expect(page.locator("#caveat")).to_contain_text("between visits could not be checked")
+    assert "#" not in page.url
+    page.reload()
+    expect_actions(page, "invoice.void")
