@@ -9,7 +9,7 @@ import apsw
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.failures import foreign_rows, wrong_index
-from tallystick.store.protocol import Filing, Filter, Packed
+from tallystick.store.protocol import Filing, Filter, Packed, split_terms
 from tallystick.store.selection import order
 from tallystick.store.sqlite import schema, selection
 from tallystick.store.sqlite.background import Background
@@ -166,15 +166,17 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._execute(
             "INSERT INTO terms_# (terms_#, rank) VALUES ('secure-delete', ?)", (not self._index_needs_rewrite,)
         )
+        # Only the terms that go are named, as the others are the common ones, which cost most to cut. FTS5
+        # counts a row as gone all the same, so each comes back, with whatever is new.
+        terms = [(entry.leaf.index, split_terms(old.text), split_terms(new.text)) for entry, old, new in changes]
         self._change(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
-            [(entry.leaf.index, old.text) for entry, old, _ in changes],
+            [(index, b" ".join(old - new).decode()) for index, old, new in terms],
         )
-        packed = [rows.pack(entry, new) for entry, _, new in changes]
-        self._add_terms(packed)
+        self._insert("terms_# (rowid, terms)", [(index, b" ".join(new - old).decode()) for index, old, new in terms])
         # SQLite merges pages that a deletion has emptied, but not those that an update has.
         self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
-        self._insert("entries_#", [entry[:-1] for entry in packed])
+        self._insert("entries_#", [rows.pack(entry, new)[:-1] for entry, _, new in changes])
         # A file's fingerprint would confirm a guess at what the file held.
         self._change(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
