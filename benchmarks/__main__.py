@@ -1,14 +1,12 @@
 """python -m benchmarks [MODULE]..."""
 
 import importlib
-import pkgutil
 import sys
 
-import benchmarks
+MODULES = ["importing", "serving", "scaling", "startup", "digest_set", "escher", "signed_json"]
 
-known = [
-    module.name for module in pkgutil.iter_modules(benchmarks.__path__) if module.name not in ("__main__", "harness")
-]
-print("| Work | Ours | Peer | Theirs | Speed | Target |\n|---|---|---|---|---|---|")
-for name in sys.argv[1:] or known:
+if unknown := set(sys.argv[1:]) - set(MODULES):
+    sys.exit(f"there is no benchmark {min(unknown)}; there are: {' '.join(MODULES)}")
+print("| Work | Ours | Compared with | Theirs | Ratio | Target |\n|---|---|---|---|---|---|")
+for name in sys.argv[1:] or MODULES:
     importlib.import_module(f"benchmarks.{name}").run()
