@@ -45,7 +45,7 @@ def add(log, url=NEVER_CALLED, cosigner=COSIGNER):
 def cosign(log, cosigner=COSIGNER, time=None):
     """Keep a cosignature of the log as it is, with no call."""
     note, time = Note.parse(log.checkpoint_note()), time or now() // 1000 * 1000
-    cosigned = Cosigned(note.head().origin, note.head().size, time, f"{note}{cosigner.cosign(note, time)}")
+    cosigned = Cosigned(note.head().size, time, f"{note}{cosigner.cosign(note, time)}")
     keep_cosigned(log._store, log._keys, cosigner.public, cosigned)
     return cosigned
 

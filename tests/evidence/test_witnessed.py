@@ -1,5 +1,8 @@
 """Cosignatures in exports, proofs and the live log, and notes as earlier checkpoints."""
 
+import io
+import shutil
+
 import pytest
 
 from tallystick import InputError, Log, NotFound, StorageError, VerificationError, verify
@@ -8,7 +11,7 @@ from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.log.recovery import Plan, recover
 from tallystick.log.rotation import rotate
 from tallystick.log.witnesses import keep_cosigned, remove_witness
-from tests.support import EVENTS, copy_of, export_lines, fails, sql, verify_lines
+from tests.support import EVENTS, copy_of, export_lines, exported, fails, sql, verify_lines
 from tests.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
 
 OTHER = Cosigner("customer.example.com", bytes(32))
@@ -117,10 +120,50 @@ def test_a_cosignature_and_a_note_outlive_a_rotation(log, folder, cosigned, stol
 
 
 def test_a_new_origin_starts_without_cosignatures(log, folder, cosigned):
-    recover(log._store, log._keys, Plan(by="test", new_origin="audit.example.com/second"))
+    # The old origin's name is taken again at the end, but not its key.
+    for origin in ("audit.example.com/second", Note.parse(cosigned.note).head().origin):
+        with Log(folder) as before:
+            recover(before._store, before._keys, Plan(by="test", new_origin=origin))
+        with Log(folder) as renamed:
+            keep_cosigned(renamed._store, renamed._keys, COSIGNER.public, cosigned)
+            first = next(renamed.scan("action:invoice.void"))
+            for file in (export_lines(renamed)[0], export_lines(renamed, group="acme")[0], renamed.prove(first.id)):
+                assert "witnessed" not in file
+            assert [witness.cosigned for witness in witnesses_of(renamed)] == [None]
     with Log(folder) as renamed:
-        assert "witnessed" not in export_lines(renamed)[0]
-        assert [witness.cosigned for witness in witnesses_of(renamed)] == [None]
+        assert cosign(renamed).size == renamed.verify(witnesses=[WITNESS]).witnesses[0].size
+
+
+def test_a_cosignature_of_a_lost_tree_is_neither_kept_nor_attached(log, folder, cosigned):
+    log.close()
+    with copy_of(folder, "restored") as restored, Log(folder) as original:
+        original.append_many(EVENTS[:2])
+        lost = cosign(original)
+        keep_cosigned(restored._store, restored._keys, COSIGNER.public, lost)
+        assert witnesses_of(restored)[0].cosigned == cosigned
+
+        [row] = sql(folder, "SELECT body, name FROM records_1 WHERE name LIKE 'log/cosigned/%'")
+        with restored._store.writing() as transaction:
+            transaction.put_record(row[1], bytes(row[0]))
+        for _ in range(4):  # From a smaller tree than the lost one to a larger.
+            assert "witnessed" not in export_lines(restored)[0]
+            restored.verify()
+            restored.append(EVENTS[0])
+        assert cosign(restored).size == restored.verify(witnesses=[WITNESS]).witnesses[0].size
+
+
+def test_a_restore_keeps_the_latest_list_and_the_cosignatures_of_the_backup(log, folder, cosigned):
+    log.close()
+    copy_of(folder, "backup").close()
+    with Log(folder) as later:
+        add(later, cosigner=OTHER)
+        cosign(later), cosign(later, OTHER)
+        export = io.BytesIO(exported(later))
+    shutil.copytree(folder / "memory", folder.with_name("backup") / "memory", dirs_exist_ok=True)
+    with Log(folder.with_name("backup")) as restored:
+        recover(restored._store, restored._keys, Plan(by="test", export=export))
+        assert [witness.cosigned for witness in witnesses_of(restored)] == [cosigned, None]
+        assert covers(verify_lines(export_lines(restored), restored.public_key, witnesses=[WITNESS])) == [(6, 6)]
 
 
 def test_only_a_later_cosignature_is_kept(log, cosigned):
@@ -131,13 +174,24 @@ def test_only_a_later_cosignature_is_kept(log, cosigned):
     assert [(one.url, one.cosigned) for one in witnesses_of(log)] == [("http://127.0.0.1/moved", later)]
 
 
-def test_an_altered_record_fails_the_live_log_but_stops_no_export(log, folder, cosigned):
-    sql(folder, "UPDATE records_1 SET body = zeroblob(40) WHERE name LIKE 'log/witness/%'")
+def test_an_altered_cosignature_fails_the_live_log_but_stops_neither_exports_nor_the_next(log, folder, cosigned):
+    sql(folder, "UPDATE records_1 SET body = zeroblob(40) WHERE name LIKE 'log/cosigned/%'")
     with fails(None, "was altered"):
         log.verify()
     assert verify_lines(export_lines(log), log.public_key).entries == 11
-    remove_witness(log._store, log._keys, COSIGNER.public, by="test")
-    log.verify()
+    cosign(log)
+    assert covers(log.verify(witnesses=[WITNESS])) == [(11, 11)]
+
+
+def test_a_witness_cannot_be_taken_off_the_list_unseen(log, folder):
+    [(without,)] = sql(folder, "SELECT body FROM records_1 WHERE name = 'settings'")
+    add(log)
+    sql(folder, "DELETE FROM records_1 WHERE name != 'settings'")
+    assert [witness.key for witness in witnesses_of(log)] == [WITNESS]
+    with log._store.writing() as transaction:
+        transaction.put_record("settings", bytes(without))
+    with fails(None, "settings were altered"):
+        log.verify()
 
 
 def test_a_note_serves_as_the_earlier_checkpoint(log, receipts):

@@ -47,6 +47,7 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     signed_out: dict[str, int] = {}
     holds: dict[str, Hold] = {}
     retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
+    witnesses: dict[str, str] = {}  # Public key -> URL.
 
     @cached_property
     def by_token_hash(self) -> dict[str, Credential]:

@@ -1,4 +1,8 @@
-"""A log's witnesses, and the latest cosignature of each."""
+"""A log's witnesses, and the latest cosignature of each.
+
+The list is among the settings, so that none can be taken off it unseen. A cosignature cannot be: to record it would
+add an entry, which would want cosigning in turn. So it is a plain record, and counts only if it fits the log as it is.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,17 +10,19 @@ from contextlib import suppress
 from hashlib import sha256
 
 import msgspec
+from msgspec.structs import replace
 
 from tallystick.errors import InputError, NotFound, VerificationError, quoted
 from tallystick.evidence import merkle
 from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.documents import MAX_WITNESSES, Witnessed, to_hex
-from tallystick.evidence.notes import Note, sign_note
+from tallystick.evidence.notes import Note, extends, open_note, sign_note
 from tallystick.evidence.statements import Checkpoint
-from tallystick.log.head import open_for_signing
+from tallystick.log.head import Head, open_for_signing, open_head
 from tallystick.log.keyring import Keyring
 from tallystick.log.own_events import own_event
 from tallystick.log.records import Records
+from tallystick.log.settings import read_settings
 from tallystick.log.writer import extending
 from tallystick.store.protocol import Snapshot, Store
 
@@ -24,7 +30,6 @@ _URL = re.compile(r"https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::([0-9]{1,
 
 
 class Cosigned(msgspec.Struct, frozen=True):
-    origin: str
     size: int
     time: int
     note: str  # With the log's signature and the witness's.
@@ -35,10 +40,6 @@ class Witness(msgspec.Struct, frozen=True):
     url: str
     cosigned: Cosigned | None = None
 
-    def under(self, origin: str) -> "Witness":
-        """What it cosigned before the log took a new origin no longer counts."""
-        return self if self.cosigned is None or self.cosigned.origin == origin else Witness(self.key, self.url)
-
 
 def current_note(view: Snapshot, keys: Keyring) -> Note:
     """The head as a signed note. Like `open_for_signing`, it must be the first use of the snapshot."""
@@ -47,15 +48,11 @@ def current_note(view: Snapshot, keys: Keyring) -> Note:
 
 
 def list_witnesses(view: Snapshot, keys: Keyring) -> list[Witness]:
-    try:
-        stored = _records(keys).items(view)
-    except VerificationError:
-        if not keys.follow(view):
-            raise
-        stored = _records(keys).items(view)
-    if stored:
-        keys.follow(view)
-    return sorted((witness.under(keys.signing.public.origin) for witness in stored.values()), key=lambda one: one.key)
+    urls = read_settings(view, keys).witnesses
+    if not urls:
+        return []
+    head = open_head(view, keys)
+    return [Witness(key, url, _kept(view, keys, head, key)) for key, url in sorted(urls.items())]
 
 
 def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: str) -> None:
@@ -67,48 +64,66 @@ def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: s
             "such as https://witness.example.com"
         )
     with extending(store, keys) as writer:
-        records, transaction = _records(keys), writer.transaction
-        others = records.items(transaction)
-        known = others.pop(_id(key), None)
-        if len(others) >= MAX_WITNESSES:
+        urls = writer.settings.witnesses | {str(key): url.rstrip("/").removesuffix("/add-checkpoint")}
+        if len(urls) > MAX_WITNESSES:
             raise InputError(f"a log has at most {MAX_WITNESSES} witnesses")
-        url = url.rstrip("/").removesuffix("/add-checkpoint")
-        records.put(transaction, _id(key), Witness(str(key), url, known.cosigned if known else None))
-        writer.add_event(own_event("witness.add", "c", by=by, target=str(key)))
+        event = own_event("witness.add", "c", by=by, target=str(key))
+        writer.change_settings(replace(writer.settings, witnesses=urls), event)
 
 
 def remove_witness(store: Store, keys: Keyring, key: WitnessKey, *, by: str) -> None:
     with extending(store, keys) as writer:
-        with suppress(VerificationError):  # A record that was altered can still be removed.
-            if _records(keys).get(writer.transaction, _id(key)) is None:
-                raise NotFound(f"the log has no witness {quoted(key.label)}")
-        _records(keys).delete(writer.transaction, _id(key))
-        writer.add_event(own_event("witness.remove", "d", by=by, target=str(key)))
+        urls = dict(writer.settings.witnesses)
+        if urls.pop(str(key), None) is None:
+            raise NotFound(f"the log has no witness {quoted(key.label)}")
+        _records(keys).delete(writer.transaction, _id(str(key)))
+        event = own_event("witness.remove", "d", by=by, target=str(key))
+        writer.change_settings(replace(writer.settings, witnesses=urls), event)
 
 
 def keep_cosigned(store: Store, keys: Keyring, key: WitnessKey, cosigned: Cosigned) -> None:
-    """Unless the witness was removed meanwhile, or another server has kept a later one."""
+    """Unless meanwhile the witness was removed, the log was restored, or another server has kept a later one."""
     with store.writing() as transaction:
-        keys.follow(transaction)
-        if witness := _records(keys).get(transaction, _id(key)):
-            known = witness.under(cosigned.origin).cosigned
+        head = open_head(transaction, keys)
+        if str(key) in read_settings(transaction, keys).witnesses and _fits(transaction, head, cosigned):
+            known = _kept(transaction, keys, head, str(key))
             if known is None or (known.size, known.time) < (cosigned.size, cosigned.time):
-                _records(keys).put(transaction, _id(key), msgspec.structs.replace(witness, cosigned=cosigned))
+                _records(keys).put(transaction, _id(str(key)), cosigned)
 
 
 def linked_cosignatures(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> Iterator[tuple[int, Witnessed]]:
     """Each cosigned checkpoint's size, and what a file says of it. Damage leaves them out, and stops no export."""
     with suppress(VerificationError):
         for cosigned in filter(None, (witness.cosigned for witness in list_witnesses(view, keys))):
-            # One that is larger than the log has no link, and shows the verifier a rollback.
-            has_link = 0 < cosigned.size < checkpoint.size
-            proof = merkle.prove_consistency(cosigned.size, checkpoint.size, view.node) if has_link else []
-            yield cosigned.size, Witnessed(cosigned.note, to_hex(proof))
+            yield cosigned.size, Witnessed(cosigned.note, to_hex(_link(view, cosigned, checkpoint)))
 
 
-def _records(keys: Keyring) -> Records[Witness]:
-    return Records(keys, "witness", Witness)
+def _kept(view: Snapshot, keys: Keyring, head: Head, key: str) -> Cosigned | None:
+    """One that was altered counts as none, so that the witness is asked again."""
+    try:
+        cosigned = _records(keys).get(view, _id(key))
+    except VerificationError:
+        return None
+    return cosigned if cosigned and _fits(view, head, cosigned) else None
 
 
-def _id(key: WitnessKey) -> str:
-    return sha256(str(key).encode()).hexdigest()
+def _fits(view: Snapshot, head: Head, cosigned: Cosigned) -> bool:
+    """False for one of a former origin, or of a tree that a restore lost."""
+    try:
+        tree = open_note(Note.parse(cosigned.note), head.history, "the cosigned checkpoint")
+        return extends(tree, head.checkpoint, _link(view, cosigned, head.checkpoint))
+    except VerificationError:
+        return False
+
+
+def _link(view: Snapshot, cosigned: Cosigned, checkpoint: Checkpoint) -> list[bytes]:
+    needs_one = 0 < cosigned.size < checkpoint.size
+    return merkle.prove_consistency(cosigned.size, checkpoint.size, view.node) if needs_one else []
+
+
+def _records(keys: Keyring) -> Records[Cosigned]:
+    return Records(keys, "cosigned", Cosigned)
+
+
+def _id(key: str) -> str:
+    return sha256(key.encode()).hexdigest()

@@ -132,5 +132,4 @@ def _open_answer(note: Note, answer: str, key: WitnessKey) -> Cosigned:
         raise NotCosigned("invalid", "it cosigned with another key than the one configured")
     if abs(cosignature.time - now()) > MAX_CLOCK_ERROR:
         raise NotCosigned("invalid", f"its clock is more than {MAX_CLOCK_ERROR // 60_000} minutes from this one")
-    head = note.head()
-    return Cosigned(head.origin, head.size, cosignature.time, f"{note}{cosignature.line}")
+    return Cosigned(note.head().size, cosignature.time, f"{note}{cosignature.line}")
