@@ -21,7 +21,9 @@ def key() -> None:
 @json_option
 @location_options
 def show(everything: bool, as_json: bool) -> None:
-    """Print the public key."""
+    """Print the public key, and note the fingerprint by which the viewer and the offline verifier show it."""
+    from tallystick.evidence.fingerprints import fingerprint
+    from tallystick.evidence.keys import PublicKey
     from tallystick.log.head import open_head
 
     with open_log() as log:
@@ -30,7 +32,12 @@ def show(everything: bool, as_json: bool) -> None:
             with log._store.reading() as view:
                 keys = list(map(str, open_head(view, log._keys).history.keys))
     for line in keys:
-        say_json({"key": line}) if as_json else say(line)
+        digits = fingerprint(PublicKey.parse(line))
+        if as_json:
+            say_json({"key": line, "fingerprint": digits})
+        else:
+            say(line)
+            note(f"Fingerprint: {digits}")
 
 
 @key.command()
