@@ -17,25 +17,57 @@ def verify_page(
 
     This cannot show that the page lacks no entry, or that a value was not erased by an entry that is left out.
     """
-    for entry in (*entries, *erasures):
+    proven = (*entries, *erasures)
+    for entry in proven:
         entry.verify_item()
         verify_included(entry, from_hex(entry.proof), checkpoint)
-    erased: dict[int, list[ErasedRange]] = {}
+    _check_listing(entries, erasures)
+    if group is not None:
+        _check_belong(proven, group)
+    _check_tenants(entries)
+    # An erasure entry counts in either list.
+    in_order = sorted((entry for entry in proven if entry.leaf.kind == "erasure"), key=lambda entry: entry.leaf.index)
+    erased = [(erasure.leaf, parse_erases(erasure)) for erasure in in_order]
+    for entry in entries:
+        leaf = entry.leaf
+        later = (ranges for erasure, ranges in erased if erasure.tenant == leaf.tenant and erasure.index > leaf.index)
+        _check_blanks(entry, [one for ranges in later for one in ranges if one.seq[0] <= leaf.seq <= one.seq[1]])
+
+
+def _check_listing(entries: Sequence[Entry], erasures: Sequence[Entry]) -> None:
+    seen = set()
+    for entry in entries:
+        if entry.leaf.index in seen:
+            raise VerificationError("it is listed twice", entry.leaf.index)
+        seen.add(entry.leaf.index)
     for erasure in erasures:
         if erasure.leaf.kind != "erasure":
             raise VerificationError("it is offered as an erasure entry, and is not one", erasure.leaf.index)
-        erased.setdefault(erasure.leaf.tenant, []).extend(parse_erases(erasure))
-    seen = set()
+
+
+def _check_belong(entries: Sequence[Entry], group: str) -> None:
+    """An entry whose group.id is blank or dropped is tied to the group only by sharing the others' tenant number."""
+    tenant = next((entry.leaf.tenant for entry in entries if entry.texts().get("group.id") == group), None)
     for entry in entries:
-        leaf = entry.leaf
-        if leaf.index in seen:
-            raise VerificationError("it is listed twice", leaf.index)
-        seen.add(leaf.index)
-        _check_blanks(entry, [one for one in erased.get(leaf.tenant, ()) if one.seq[0] <= leaf.seq <= one.seq[1]])
-        if group is not None and (
-            leaf.tenant == 0 or leaf.tenant != entries[0].leaf.tenant or entry.texts().get("group.id", group) != group
+        due = entries[0].leaf.tenant if tenant is None else tenant
+        if entry.leaf.tenant == 0 or entry.leaf.tenant != due or entry.texts().get("group.id", group) != group:
+            raise VerificationError(f"it does not belong to the group {quoted(group)}", entry.leaf.index)
+
+
+def _check_tenants(entries: Sequence[Entry]) -> None:
+    groups: dict[int, str] = {}
+    tenants: dict[str, int] = {}
+    for entry in entries:
+        index, tenant, group = entry.leaf.index, entry.leaf.tenant, entry.texts().get("group.id")
+        if entry.leaf.kind != "event" or entry.values is None:
+            continue
+        if ("group.id" in entry.values) != (tenant != 0):
+            raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)
+        if group is not None and (groups.setdefault(tenant, group), tenants.setdefault(group, tenant)) != (
+            group,
+            tenant,
         ):
-            raise VerificationError(f"it does not belong to the group {quoted(group)}", leaf.index)
+            raise VerificationError(f"its group {quoted(group)} is filed under another group's tenant number", index)
 
 
 def _check_blanks(entry: Entry, erased: Sequence[ErasedRange]) -> None:

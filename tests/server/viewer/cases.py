@@ -11,7 +11,7 @@ from tests import independent
 from tests.independent import KEY, KEY_ID, ORIGIN, item_hash, marker, sign
 from tests.server.viewer import signatures
 from tests.server.viewer.bytewise import mutations, spellings, truncations
-from tests.server.viewer.rotations import rotations
+from tests.server.viewer.rotations import THIRD, rotated_twice, rotations
 from tests.server.viewer.samples import (
     AWKWARD,
     SALT,
@@ -29,6 +29,7 @@ from tests.server.viewer.samples import (
     sample,
     text_of,
 )
+from tests.server.viewer.witnessed import cosignatures, earlier_notes
 
 
 def honest():
@@ -256,6 +257,18 @@ def statements():
         yield case(f"key {key!a}", exported(head), UNCHECKED, key=key)
 
 
+def borrowed_handovers():
+    """With them, whoever has a retired key could pass any small tree to somebody who trusts only a later key."""
+    rotated = rotated_twice()
+    for size in range(rotated.size + 1):
+        early = Signed(rotated.entries[:size])
+        head = rotated.checkpoint(size) | {"unsigned": {"handovers": rotated.handovers}}
+        expected = VERIFIED if size > rotated.handovers[-1]["size"] else failed()
+        lines = [early.header | {"checkpoint": head}, *early.entries]
+        yield case(f"all handovers at {size}", lines, expected, key=str(THIRD.public))
+        yield case(f"all handovers in an earlier checkpoint at {size}", rotated.export(), expected, head)
+
+
 FAMILIES = [
     honest,
     earlier_checkpoints,
@@ -265,5 +278,8 @@ FAMILIES = [
     truncations,
     statements,
     rotations,
+    borrowed_handovers,
+    earlier_notes,
+    cosignatures,
     mutations,
 ]

@@ -29,21 +29,27 @@ class Case:
     expected: tuple | None
     since: bytes | None = field(default=None, repr=False)
     key: str = KEY
+    witnesses: tuple[str, ...] = ()
 
     def in_python(self):
         """The verdict, the entry at fault, and the report."""
         try:
-            # To `verify`, None is no checkpoint at all; the command refuses a file that holds null.
-            since = None if self.since is None else DocumentReader(io.BytesIO(self.since)).first() or {}
-            return *VERIFIED, verify(io.BytesIO(self.data), key=self.key, since=since)
+            since = None if self.since is None else _earlier(self.since)
+            return *VERIFIED, verify(io.BytesIO(self.data), key=self.key, since=since, witnesses=self.witnesses)
         except VerificationError as error:
             return *failed(error.index), None
         except InputError:
             return *UNCHECKED, None
 
 
-def case(name, content, expected, since=None, key=KEY):
-    return Case(name, as_bytes(content), expected, None if since is None else as_bytes(since), key)
+def _earlier(data):
+    """As the command reads it. To `verify`, null would be no checkpoint at all, and a JSON string a note."""
+    reader = DocumentReader(io.BytesIO(data))
+    return reader.note() or (document if isinstance(document := reader.first(), dict) else {})
+
+
+def case(name, content, expected, since=None, key=KEY, witnesses=()):
+    return Case(name, as_bytes(content), expected, None if since is None else as_bytes(since), key, witnesses)
 
 
 def as_bytes(content):

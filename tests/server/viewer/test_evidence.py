@@ -1,16 +1,20 @@
 """The browser's checks, in Chromium, beside Python's."""
 
+import json
+
 import msgspec
 import pytest
+from click.testing import CliRunner
 
+from tallystick.cli import tallystick
 from tallystick.evidence.keys import PublicKey
 from tallystick.log.rotation import rotate
 from tests.independent import KEY, KEY_ID, ORIGIN, erasure
-from tests.server.viewer import cases
+from tests.server.viewer import cases, page_cases
 from tests.server.viewer.modules import loaded
-from tests.server.viewer.rotations import FIRST, resigned, rotated_twice
-from tests.server.viewer.samples import UNCHECKED, VERIFIED, Signed, blank, case, drop, event, failed, sample, text_of
+from tests.server.viewer.samples import VERIFIED, Signed, blank, case, drop, event, failed, sample, text_of
 from tests.support import exported, sql
+from tests.witnesses import WITNESS, add, cosign
 
 
 @pytest.fixture(scope="module")
@@ -19,14 +23,27 @@ def modules(browser):
         yield modules
 
 
+def requiring_witnesses(modules, files):
+    script = """async (cases) => {
+      const check = async (text, line, lines) => {
+        const [key, witnesses] = [await parseKey(line), await Promise.all(lines.map(parseWitnessKey))];
+        return verifyFile(new Blob([text]), { key, witnesses });
+      };
+      return written(await Promise.all(cases.map((given) => outcome(() => check(...given)))));
+    }"""
+    return json.loads(modules.page.evaluate(script, [[file.data.decode(), file.key, file.witnesses] for file in files]))
+
+
 def assert_agreement(modules, files):
+    plain, witnessed = [file for file in files if not file.witnesses], [file for file in files if file.witnesses]
+    outcomes = modules.verify_files(plain) + requiring_witnesses(modules, witnessed)
     differences = []
-    for file, outcome in zip(files, modules.verify_files(files), strict=True):
+    for file, outcome in zip(plain + witnessed, outcomes, strict=True):
         verdict, index, report = file.in_python()
         if not (outcome["verdict"], outcome["index"]) == (verdict, index) == (file.expected or (verdict, index)):
             differences.append(f"{file}: Python says {verdict} {index}, the browser {outcome}")
         elif report:
-            theirs, ours = msgspec.to_builtins(report), outcome["report"]
+            theirs, ours = json.loads(msgspec.json.encode(report)), outcome["report"]
             ours |= {"erased_values": ours["erasedValues"], "dropped_events": ours["droppedEvents"]}
             ours["event_id"] = ours.get("leaf", {}).get("id")
             if report.subject == "proof":
@@ -41,14 +58,16 @@ def test_both_verifiers_give_the_same_verdict(modules, family):
 
 
 def test_what_a_real_log_writes_verifies(modules, log, receipts):
-    before, first_key = log.checkpoint(), log.public_key
+    before, note, first_key = log.checkpoint(), log.checkpoint_note(), log.public_key
+    add(log)
     log.erase(actor="u-17", reason="request 1")
+    cosign(log)
     rotate(log._store, log._keys, stolen=False, by="test")
     log.erase(before="2026-03-04", reason="retention")
     files = [exported(log), exported(log, group="acme", since=before), log.prove(receipts[2].id, since=before)]
-    assert_agreement(
-        modules, [case("real", file, VERIFIED, before, key) for file in files for key in (first_key, log.public_key)]
-    )
+    for key in (first_key, log.public_key):
+        for trust in ({"since": before}, {"since": note}, {"witnesses": (WITNESS,)}):
+            assert_agreement(modules, [case("real", file, VERIFIED, key=key, **trust) for file in files])
 
 
 def test_a_line_has_a_limit(modules):
@@ -88,6 +107,17 @@ def test_a_key_has_a_fingerprint_that_begins_with_its_id(modules):
     assert len(bytes.fromhex(key["fingerprint"])) == 16
 
 
+def test_key_show_gives_the_fingerprints_that_the_pages_show(modules, log, folder):
+    def show(*flags):
+        return CliRunner().invoke(tallystick, ["key", "show", "--data", str(folder), *flags])
+
+    keys = [log.public_key, str(rotate(log._store, log._keys, stolen=False, by="test"))]
+    shown = [modules.page.evaluate("async (line) => (await parseKey(line)).fingerprint", key) for key in keys]
+    assert (show().stdout, show().stderr) == (f"{keys[1]}\n", f"Fingerprint: {shown[1]}\n")
+    listed = list(map(json.loads, show("--all", "--json").stdout.splitlines()))
+    assert listed == [{"key": key, "fingerprint": digits} for key, digits in zip(keys, shown, strict=True)]
+
+
 def test_a_page_says_which_erasure_explains_which_blank(modules):
     log = Signed(
         [
@@ -108,61 +138,30 @@ def test_a_page_says_which_erasure_explains_which_blank(modules):
     assert (outcome["report"]["checkpoint"]["size"], outcome["report"]["since"]["size"]) == (5, 3)
 
 
-def test_an_altered_page_fails_and_names_the_entry(modules):
-    log, rotated = sample(), rotated_twice()
-    fork = Signed([event("globex") for _ in range(9)])
-    foreign = Signed([blank(event(), "actor.id"), event("globex"), erasure([(["actor.id"], [0, 0])], tenant=2)])
-    early = Signed([erasure([(["actor.id"], [0, 0])], tenant=1, seq=1), blank(event(seq=0), "actor.id")])
-    hidden = Signed([blank(event("globex"), "group.id"), erasure([(["group.id"], [0, 0])], tenant=2), event()])
-
-    def edited(edit):
-        edit(page := log.page([7, 4, 2, 0], [5]))
-        return page
-
-    pages = [
-        (edited(lambda _: None), {"group": "acme"}, VERIFIED, ""),
-        (log.page([]), {"group": "acme", "since": log.checkpoint()}, VERIFIED, ""),
-        (log.page(range(8)), {}, VERIFIED, ""),
-        (rotated.page([4], since=1), {"since": rotated.checkpoint(1)}, VERIFIED, ""),
-        (
-            rotated.page([4]) | {"checkpoint": resigned(rotated.checkpoint(), FIRST)},
-            {},
-            failed(),
-            "retired at 1 entries",
-        ),
-        (edited(lambda page: page["entries"][2]["values"].pop("action")), {}, failed(2), "item hash"),
-        (edited(lambda page: page["entries"][2]["leaf"].update(received=0)), {}, failed(2), "signed root"),
-        (edited(lambda page: page["entries"][2].update(note=1)), {}, failed(2), "unknown field"),
-        (edited(lambda page: page["entries"][2]["values"].update(a=["0" * 32, "\ud800"])), {}, failed(2), "malformed"),
-        (edited(lambda page: blank(page["entries"][2], "action")), {}, failed(2), "'action' is blank"),
-        (edited(lambda page: page["entries"][2].update(values=None)), {}, failed(2), "item is missing"),
-        (edited(lambda page: page["entries"][1].update(values=event()["values"])), {}, failed(4), "item is back"),
-        (edited(lambda page: page["entries"][3].update(values=event()["values"])), {}, failed(0), "'actor.id' is back"),
-        (edited(lambda page: page["erasures"].clear()), {}, failed(4), "no erasure entry"),
-        (edited(lambda page: page["erasures"][0]["values"].pop("by")), {}, failed(5), "item hash"),
-        (edited(lambda page: page["erasures"][0]["proof"].reverse()), {}, failed(5), "signed root"),
-        (edited(lambda page: page["checkpoint"].update(time=1)), {}, failed(), "checkpoint was altered"),
-        (edited(lambda page: page["checkpoint"].update(time=1.5)), {}, failed(), "checkpoint is malformed"),
-        (edited(lambda page: page["entries"].append(None)), {}, failed(), "an entry is malformed"),
-        (edited(lambda page: page.pop("erasures")), {}, failed(), "page is malformed"),
-        (log.page([2, 7, 2]), {}, failed(2), "listed twice"),
-        (log.page([2], [7]), {}, failed(7), "is none"),
-        (foreign.page([0], [2]), {}, failed(0), "is blank"),
-        (early.page([1], [0]), {}, failed(1), "is blank"),
-        (Signed([event(), event(tenant=3)]).page([0, 1]), {}, failed(1), "another group's tenant number"),
-        (log.page([1, 2]), {"group": "acme"}, failed(1), "does not belong"),
-        (log.page([1]), {"group": "acme"}, failed(1), "does not belong"),
-        (log.page([3]), {"group": "acme"}, failed(3), "of no group"),
-        (hidden.page([0, 2], [1]), {"group": "acme"}, failed(0), "does not belong"),
-        (log.page([2], since=3), {"since": fork.checkpoint(3)}, failed(), "does not extend"),
-        (log.page([2]), {"since": fork.checkpoint(8)}, failed(), "rewritten"),
-        (log.page([2]), {"since": fork.checkpoint(9)}, failed(8), "rolled back"),
-        (log.page([2]), {"since": log.checkpoint(3)}, UNCHECKED, "no link"),
-    ]
-    for page, options, expected, reason in pages:
+def test_an_altered_page_fails_and_both_name_the_entry(modules):
+    for page, options, expected, reason in page_cases.chosen_pages():
         outcome = modules.verify_page(page, key=KEY, **options)
         assert (outcome["verdict"], outcome["index"]) == expected, (reason, outcome)
         assert reason in outcome.get("message", "")
+        # The client reads an answer as a whole, so it names the place of a malformed entry and not its index.
+        is_malformed = "it is malformed" in outcome.get("message", "")
+        assert page_cases.in_python(page, **options) == (failed() if is_malformed else expected), reason
+
+
+def test_a_lone_surrogate_on_a_page_fails(modules):
+    """The client never gets this far: to it, such an answer is not JSON."""
+    page = sample().page([2])
+    page["entries"][0]["values"]["a"] = ["0" * 32, "\ud800"]
+    assert modules.verify_page(page, key=KEY)["message"].startswith("entry 2: it is malformed")
+
+
+def test_both_give_the_same_verdict_on_random_pages(modules):
+    verdicts = set()
+    for page, options in page_cases.random_pages():
+        outcome = modules.verify_page(page, key=KEY, **options)
+        assert (outcome["verdict"], outcome["index"]) == page_cases.in_python(page, **options), (page, options)
+        verdicts.add(outcome["verdict"])
+    assert verdicts == {"verified", "failed"}
 
 
 def test_a_page_from_the_server_verifies_until_the_database_is_edited(modules, log, receipts, server, folder):

@@ -11,6 +11,7 @@ from tallystick.server.viewer import verifier
 from tests.browser import PHONE
 from tests.independent import KEY
 from tests.server.viewer.samples import Signed, as_bytes, blank, entry, sample
+from tests.server.viewer.witnessed import AUDITOR, CUSTOMER, carrying, cosigned, fork
 
 NO_ED25519 = "crypto.subtle.importKey = () => Promise.reject(new DOMException('', 'NotSupportedError'))"
 
@@ -67,6 +68,31 @@ def test_each_verdict_and_nothing_leaves_the_page(page, html):
     assert page.evaluate(refused) == "connect-src"
 
 
+def test_witnesses_are_required_and_the_page_says_what_they_cover(page, html):
+    log = sample()
+    page.goto(html.as_uri())
+    page.fill("#key", KEY)
+    choose(page, "#file", carrying(log.group(3), cosigned(log, 5), cosigned(log, 8, CUSTOMER)))
+    assert "Witness" not in verdict(page, "Verified", "one group's part")
+
+    page.fill("#witnesses", f"{AUDITOR.public}\n\n{CUSTOMER.public}\n")
+    assert page.is_hidden("#result")
+    choose(page, "#since", cosigned(log, 3)["note"])
+    shown = verdict(page, "Verified", "one group's part")
+    assert (
+        f"{AUDITOR.public.name} covers 3 of the group's 5 entries: it cosigned size 5 at 2027-01-15 08:00:00" in shown
+    )
+    assert f"{CUSTOMER.public.name} covers 5 of the group's 5 entries" in shown
+    assert "3 entries, in a signed note" in shown
+
+    choose(page, "#file", carrying(log.export(), cosigned(log, 5)))
+    verdict(page, "Could not check", "has cosigned none of these entries")
+    choose(page, "#file", carrying(log.export(), cosigned(fork(), 5)))
+    verdict(page, "Failed", "history was rewritten")
+    page.fill("#witnesses", KEY)
+    verdict(page, "Could not check", "a witness's has 4")
+
+
 def test_a_dropped_proof_shows_its_values_as_text_on_a_phone(new_page, html):
     markup = "<img src=x onerror=alert(1)>"
     line = entry({"action": markup, markup: "a\u202eb", "long": "x" * 500, "actor.id": "u-17"})
@@ -91,7 +117,7 @@ def test_a_dropped_proof_shows_its_values_as_text_on_a_phone(new_page, html):
 def test_by_keyboard_and_in_a_browser_that_falls_short(page, html):
     page.goto(html.as_uri())
     choose(page, "#file", sample().export())
-    for stop in ("file", "key", "since", "verify"):
+    for stop in ("file", "key", "since", "witnesses", "verify"):
         page.keyboard.press("Tab")
         assert page.evaluate("document.activeElement.id") == stop
         if stop == "key":

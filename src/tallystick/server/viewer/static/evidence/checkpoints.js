@@ -109,6 +109,10 @@ async function historyIn(checkpoint) {
     history.handovers.push(handover);
     history.texts.set(handover.size, text);
   }
+  // Otherwise a retired key could borrow the handovers, and have its successor vouch for any small tree.
+  if (Number.isInteger(checkpoint?.size) && checkpoint.size <= history.handovers.at(-1)?.size) {
+    throw new VerificationError("the checkpoint carries a handover that is later than itself");
+  }
   return history;
 }
 

@@ -61,7 +61,7 @@ export async function isSigned(publicBytes, signature, text) {
     if (error.name !== "NotSupportedError") throw error;
     throw new CannotCheck("this browser cannot check Ed25519 signatures; use a newer one, or `tallystick verify`");
   }
-  if (isDegenerate(publicBytes) || isDegenerate(signature.subarray(0, 32))) return false;
+  if (signature.length !== 64 || isDegenerate(publicBytes) || isDegenerate(signature.subarray(0, 32))) return false;
   if (littleEndian(signature.subarray(32)) >= GROUP_ORDER) return false;
   return subtle().verify("Ed25519", key, signature, UTF8.encode(text));
 }

@@ -2,6 +2,7 @@
 
 import { CannotCheck, Malformed, VerificationError, failIfMalformed } from "./errors.js";
 import { decode } from "./json.js";
+import { MAX_NOTE_BYTES, Note } from "./notes.js";
 import { strip } from "./text.js";
 
 // In characters: room for the largest event with every one written as an escape.
@@ -54,6 +55,26 @@ export class DocumentReader {
       const read = () => shape(decode(textIn(line), { strict: true }));
       yield failIfMalformed(`line ${line.number} is malformed or cut short`, indexed ? position++ : null, read);
     }
+  }
+}
+
+/** The signed note that a file holds in place of JSON, or null. Its second line, a number, tells it apart. */
+export async function noteIn(file) {
+  try {
+    const lines = textLines(file, () => {});
+    const start = [(await lines.next()).value, (await lines.next()).value];
+    if (!/^[0-9]+$/.test(strip(start[1]?.text ?? ""))) return null;
+    let [text, previous] = ["", start[0].number];
+    for (let line = start.shift(); line; line = start.shift() ?? (await lines.next()).value) {
+      text += `${line.number > previous + 1 ? "\n" : ""}${strip(textIn(line), /[ \t]/)}\n`;
+      previous = line.number;
+      if (text.length > MAX_NOTE_BYTES) break;
+    }
+    const note = new Note(text);
+    note.head();
+    return note;
+  } catch (error) {
+    throw error instanceof Malformed || error instanceof VerificationError ? new CannotCheck(error.message) : error;
   }
 }
 

@@ -2,13 +2,26 @@
 // The checks come in the order of the Python verifier's, so that both name the same entry.
 
 import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
-import { DocumentReader } from "./documents.js";
+import { DocumentReader, noteIn } from "./documents.js";
 import { checkBelongs, textsOf, verifyItem } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
 import { Counts, Ledger } from "./ledger.js";
 import { Frontier, checkNotRewritten, checkNotShrunk, verifyIncluded, verifyLink } from "./merkle.js";
-import { AnyObject, Anything, Entry, Link, PROVEN_MEMBERS, ProvenEntry, Text, isObject, record } from "./shapes.js";
+import { openNote } from "./notes.js";
+import {
+  AnyObject,
+  Anything,
+  Entry,
+  Link,
+  PROVEN_MEMBERS,
+  ProvenEntry,
+  Text,
+  Witnessed,
+  isObject,
+  record,
+} from "./shapes.js";
 import { GROUP, openStatement } from "./statements.js";
+import { verifyWitnessed } from "./witnessed.js";
 
 const FORMATS = new Map([
   ["tallystick/export/1", { members: {}, check: checkExport }],
@@ -21,7 +34,8 @@ const FORMATS = new Map([
  * @typedef {object} Report
  * @property {"export" | "group export" | "proof"} subject
  * @property {import("./checkpoints.js").Checkpoint} checkpoint
- * @property {?import("./checkpoints.js").Checkpoint} since
+ * @property {?(import("./checkpoints.js").Checkpoint | import("./notes.js").TreeHead)} since
+ * @property {?import("./witnessed.js").Coverage[]} witnesses One for each, if any was required.
  * @property {number} entries
  * @property {number} events
  * @property {number} erasures
@@ -37,14 +51,15 @@ const FORMATS = new Map([
  * @param {Blob} file
  * @param {object} options
  * @param {import("./keys.js").PublicKey} options.key From `parseKey`.
- * @param {?Blob} [options.since] An earlier checkpoint, export or proof, which the log must extend.
+ * @param {?Blob} [options.since] An earlier checkpoint, signed note, export or proof, which the log must extend.
+ * @param {import("./keys.js").PublicKey[]} [options.witnesses] From `parseWitnessKey`. Each must have cosigned.
  * @param {(fraction: number) => void} [options.onProgress] Told how much of the file is done, from 0 to 1.
  * @param {AbortSignal} [options.signal] Ends the check, which then throws the signal's reason.
  * @returns {Promise<Report>}
  * @throws {VerificationError} If the evidence does not hold. Any other error means "could not check".
  */
-export async function verifyFile(file, { key, since = null, onProgress, signal }) {
-  const kept = since && keptCheckpoint(await readEarlier(since));
+export async function verifyFile(file, { key, since = null, witnesses = [], onProgress, signal }) {
+  const { note = null, signed = null } = since ? await readEarlier(since) : {};
   const reader = new DocumentReader(file, (bytes) => {
     signal?.throwIfAborted();
     onProgress?.(bytes / file.size);
@@ -52,18 +67,22 @@ export async function verifyFile(file, { key, since = null, onProgress, signal }
   const header = await reader.first();
   const { members, check } = formatOf(header);
   failIfMalformed("the file is malformed", null, () =>
-    record({ format: Text, checkpoint: AnyObject, ...members })(header),
+    record({ format: Text, checkpoint: AnyObject, witnessed: Witnessed, ...members })(header),
   );
-  const opened = await openCheckpoints(header.checkpoint, kept, key);
-  return { checkpoint: opened.checkpoint, since: opened.earlier, ...(await check({ header, reader, ...opened })) };
+  const opened = await openCheckpoints(header.checkpoint, signed, key);
+  // A note carries no handovers, so the checkpoint's own say which key must have signed it.
+  if (note) opened.earlier = await openNote(note, opened.history, "the earlier checkpoint");
+  const { entriesBelow, ...report } = await check({ header, reader, witnesses, ...opened });
+  const covered = await verifyWitnessed(header.witnessed ?? [], witnesses, opened, entriesBelow);
+  return { checkpoint: opened.checkpoint, since: opened.earlier, witnesses: covered, ...report };
 }
 
 async function readEarlier(file) {
-  try {
-    return await new DocumentReader(file).first();
-  } catch (error) {
+  const naming = (error) => {
     throw error instanceof CannotCheck ? new CannotCheck(`the earlier checkpoint: ${error.message}`) : error;
-  }
+  };
+  const note = await noteIn(file).catch(naming);
+  return note ? { note } : { signed: keptCheckpoint(await new DocumentReader(file).first().catch(naming)) };
 }
 
 function formatOf(header) {
@@ -97,7 +116,7 @@ async function checkExport({ reader, checkpoint, earlier, history }) {
     checkNotShrunk(earlier, checkpoint);
     checkNotRewritten(earlier, rootThen);
   }
-  return { subject: "export", ...ledger.counts };
+  return { subject: "export", ...ledger.counts, entriesBelow: (size) => Math.min(size, checkpoint.size) };
 }
 
 function checkPosition({ leaf }, due, { size }) {
@@ -107,7 +126,7 @@ function checkPosition({ leaf }, due, { size }) {
   }
 }
 
-async function checkGroup({ header, reader, checkpoint, earlier, history }) {
+async function checkGroup({ header, reader, witnesses, checkpoint, earlier, history }) {
   const statement = await openStatement(
     header.statement,
     GROUP,
@@ -117,7 +136,7 @@ async function checkGroup({ header, reader, checkpoint, earlier, history }) {
   if (statement.size !== checkpoint.size || statement.root !== checkpoint.root) {
     throw new VerificationError("the group's statement is about another checkpoint");
   }
-  const ledger = new Ledger();
+  const [ledger, indexes] = [new Ledger(), []];
   let previous = -1;
   for await (const entry of reader.rest(ProvenEntry)) {
     const { index } = entry.leaf;
@@ -127,6 +146,7 @@ async function checkGroup({ header, reader, checkpoint, earlier, history }) {
     if (index <= previous)
       throw new VerificationError("its place in the group contradicts its place in the log", index);
     previous = index;
+    if (witnesses.length > 0) indexes.push(index);
   }
   const { entries } = ledger.counts;
   if (entries !== statement.count) {
@@ -137,7 +157,8 @@ async function checkGroup({ header, reader, checkpoint, earlier, history }) {
   }
   ledger.finish();
   await checkLink(header, checkpoint, earlier);
-  return { subject: "group export", ...ledger.counts, group: statement.group };
+  const entriesBelow = (size) => indexes.findLastIndex((index) => index < size) + 1;
+  return { subject: "group export", ...ledger.counts, group: statement.group, entriesBelow };
 }
 
 async function checkProof({ header: proof, reader, checkpoint, earlier }) {
@@ -148,7 +169,8 @@ async function checkProof({ header: proof, reader, checkpoint, earlier }) {
   await checkLink(proof, checkpoint, earlier);
   const counts = new Counts();
   counts.add(proof);
-  return { subject: "proof", ...counts, leaf: proof.leaf, values: textsOf(proof) };
+  const entriesBelow = (size) => Number(proof.leaf.index < size);
+  return { subject: "proof", ...counts, leaf: proof.leaf, values: textsOf(proof), entriesBelow };
 }
 
 async function checkLink({ consistency }, checkpoint, earlier) {

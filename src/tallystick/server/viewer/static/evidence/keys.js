@@ -1,16 +1,19 @@
-// A log's public key, in the one-line form of C2SP signed notes.
+// The public keys of logs and witnesses, in the one-line form of C2SP signed notes.
 
 import { fromBase64, sha256 } from "./crypto.js";
 import { CannotCheck, quoted } from "./errors.js";
 import { strip } from "./text.js";
 
-const KEY_LINE = /^([^+]+)\+([0-9a-f]{8})\+(A[Q-Za-f][A-Za-z0-9+/]{42})$/;
+const KEY_LINE = /^([^+]+)\+([0-9a-f]{8})\+([A-Za-z0-9+/]{44})$/;
 const ORIGIN = /^[^\p{C}\p{Z}]{1,255}$/u;
+
+const OF_A_LOG = { type: 1, noun: "public key", name: "ORIGIN", command: "key show" };
+const OF_A_WITNESS = { type: 4, noun: "witness's key", name: "NAME", command: "witness key" };
 
 /**
  * @typedef {object} PublicKey
  * @property {string} line `ORIGIN+KEYID+BASE64`, as `tallystick key show` prints it.
- * @property {string} origin The log's name.
+ * @property {string} origin The log's name, or the witness's.
  * @property {string} id KEYID, 8 hex digits: too short to tell a forged key from the real one.
  * @property {string} fingerprint For display: 32 digits of the hash that begins with `id`, in groups of four.
  * @property {Uint8Array} bytes The Ed25519 key.
@@ -21,20 +24,31 @@ const ORIGIN = /^[^\p{C}\p{Z}]{1,255}$/u;
  * @returns {Promise<PublicKey>}
  * @throws {CannotCheck} If it is no public key, or the page has no WebCrypto.
  */
-export async function parseKey(text) {
+export function parseKey(text) {
+  return parse(text, OF_A_LOG);
+}
+
+/** Likewise, for the line that `tallystick witness key` prints. */
+export function parseWitnessKey(text) {
+  return parse(text, OF_A_WITNESS);
+}
+
+async function parse(text, { type, noun, name, command }) {
   if (text.includes("PRIVATE+KEY+")) {
-    throw new CannotCheck("that is a private key; `tallystick key show` prints the public one");
+    throw new CannotCheck(`that is a private key; \`tallystick ${command}\` prints the public one`);
   }
   const [line, origin, id, encoded] = KEY_LINE.exec(strip(text)) ?? [];
-  if (!line)
-    throw new CannotCheck("that is not a public key: expected one line, ORIGIN+KEYID+BASE64, of an Ed25519 key");
+  if (!line) throw new CannotCheck(`that is not a ${noun}: expected one line, ${name}+KEYID+BASE64, of an Ed25519 key`);
   if (!ORIGIN.test(origin)) {
-    throw new CannotCheck(`the key's origin ${quoted(origin)} must be 1 to 255 printable characters with no space`);
+    throw new CannotCheck(`the name ${quoted(origin)} in the ${noun} must be 1 to 255 printable characters, no space`);
   }
   const typed = fromBase64(encoded);
+  if (typed[0] !== type) {
+    throw new CannotCheck(`the ${noun} has type ${typed[0]}, where a log's key has 1 and a witness's has 4`);
+  }
   const digest = await sha256(Uint8Array.of(...new TextEncoder().encode(`${origin}\n`), ...typed));
   if (!digest.startsWith(id)) {
-    throw new CannotCheck("the public key is mistyped: its id does not match its origin and bytes");
+    throw new CannotCheck(`the ${noun} is mistyped: its id does not match its name and bytes`);
   }
   return { line, origin, id, fingerprint: digest.slice(0, 32).match(/.{4}/g).join(" "), bytes: typed.slice(1) };
 }

@@ -48,7 +48,7 @@ export async function verifyIncluded({ leaf, proof }, { size, root }) {
 export async function verifyLink(earlier, checkpoint, link, ifMissing) {
   checkNotShrunk(earlier, checkpoint);
   if (earlier.size === 0 || earlier.size === checkpoint.size) {
-    checkNotRewritten(earlier, earlier.size ? checkpoint.root : await new Frontier().root());
+    checkNotRewritten(earlier, await evidentRoot(earlier, checkpoint));
   } else if (link?.size !== earlier.size) {
     throw new CannotCheck(ifMissing);
   } else if (!(await isConsistent(earlier, checkpoint, link.proof))) {
@@ -73,6 +73,17 @@ export function checkNotRewritten(earlier, rootThen) {
     `history was rewritten: the first ${earlier.size} entries are not those of the earlier checkpoint, ` +
       "and the log's key signed both",
   );
+}
+
+/** Whether the proof shows `earlier`, which is no larger, to be the start of `checkpoint`. */
+export async function isExtension(earlier, checkpoint, proof) {
+  if (earlier.size > 0 && earlier.size < checkpoint.size) return isConsistent(earlier, checkpoint, proof);
+  return proof.length === 0 && earlier.root === (await evidentRoot(earlier, checkpoint));
+}
+
+/** For the two sizes that need no proof: none, and the checkpoint's own. */
+function evidentRoot(earlier, checkpoint) {
+  return earlier.size ? checkpoint.root : new Frontier().root();
 }
 
 async function isConsistent(earlier, checkpoint, proof) {

@@ -3,7 +3,8 @@
 import { Malformed, quoted } from "./errors.js";
 import { isText } from "./text.js";
 
-const LATEST = Date.UTC(10000, 0, 1) - 1;
+export const LATEST = Date.UTC(10000, 0, 1) - 1;
+const MAX_WITNESSES = 32;
 
 export function isObject(value) {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -83,7 +84,13 @@ const Values = shape(
     isObject(value) && eachIs(Object.keys(value), Text, path) && eachIs(Object.values(value), Value, path),
 );
 const Consistency = orNull(record({ size: Count, proof: listOf(Digest) }));
+const Cosigned = record({ note: Text, proof: listOf(Digest) });
 
+/** A file's cosigned checkpoints, which may be absent. */
+export const Witnessed = shape(
+  `a list of up to ${MAX_WITNESSES}`,
+  (value = [], path) => Array.isArray(value) && value.length <= MAX_WITNESSES && eachIs(value, Cosigned, path),
+);
 /** A consistency proof, which may be null or absent. */
 export const Link = (value, path) => Consistency(value ?? null, path);
 export const PROVEN_MEMBERS = { leaf: Leaf, values: orNull(Values), proof: listOf(Digest) };

@@ -6,11 +6,15 @@ const SPACE = /[\t-\r\x1c-\x20\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205
 const UNSAFE = /[\0-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\p{Surrogate}]/gu;
 
 /** `text` without white space at its ends. */
-export function strip(text) {
+export function strip(text, space = SPACE) {
   let [start, end] = [0, text.length];
-  while (start < end && SPACE.test(text[start])) start++;
-  while (start < end && SPACE.test(text[end - 1])) end--;
+  while (start < end && space.test(text[start])) start++;
+  while (start < end && space.test(text[end - 1])) end--;
   return text.slice(start, end);
+}
+
+export function hasSpace(text) {
+  return SPACE.test(text);
 }
 
 /** Whether this is a string with no lone surrogate, which TextEncoder would silently turn into U+FFFD. */

@@ -2,7 +2,7 @@
 
 import { CannotCheck } from "../evidence/errors.js";
 import { verifyFile } from "../evidence/files.js";
-import { parseKey } from "../evidence/keys.js";
+import { parseKey, parseWitnessKey } from "../evidence/keys.js";
 import { byId, clearResult, showChecking, showError, showProgress, showReport } from "./result.js";
 
 const MAX_KEY_FILE = 4096;
@@ -13,10 +13,12 @@ async function verify() {
   running?.abort();
   const { signal } = (running = new AbortController());
   const [file, since] = [byId("file").files[0], byId("since").files[0]];
-  const given = { file, since, key: null };
+  const given = { file, since, key: null, witnesses: [] };
   showChecking(file);
   try {
     given.key = await parseKey(byId("key").value);
+    const lines = byId("witnesses").value.split("\n");
+    given.witnesses = await Promise.all(lines.filter((line) => line.trim()).map(parseWitnessKey));
     const report = await verifyFile(file, { ...given, signal, onProgress: showProgress });
     if (!signal.aborted) showReport(report, given);
   } catch (error) {

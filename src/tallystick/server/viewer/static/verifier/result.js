@@ -48,6 +48,7 @@ export function showReport(report, given) {
         ["Checkpoint", signed(checkpoint)],
         ["Root", code(checkpoint.root)],
         since && ["Only grown since", signed(since)],
+        ...(report.witnesses ?? []).map((coverage) => ["Witness", witnessed(coverage, report)]),
       ]),
     ),
     part("What this does not show", element("ul", ...limits(report).map((limit) => element("li", limit)))),
@@ -90,12 +91,13 @@ function scope({ subject, leaf }) {
   );
 }
 
-function limits({ subject, since }) {
+function limits({ subject, since, witnesses }) {
+  const anchors = [since && "the earlier checkpoint", witnesses && "what was cosigned"].filter(Boolean);
   return [
     subject === "proof" && "Whether a blank was erased or only withheld, or whether a value was erased later.",
     subject === "group export" && "That the log counted the group's entries honestly. Only a full export shows that.",
-    since
-      ? "That the key's holder left alone what came after the earlier checkpoint."
+    anchors.length > 0
+      ? `That the key's holder left alone, and did not cut off, what came after ${anchors.join(" and ")}.`
       : "That the key's holder did not rewrite or roll back the log. An earlier checkpoint would show that.",
     "That what the log was told is true, or that nothing was recorded after the checkpoint.",
   ].filter(Boolean);
@@ -122,8 +124,17 @@ function erasures({ erasures, erasedValues, droppedEvents }) {
   return `${number(erasures)}, accounting for ${gone}`;
 }
 
-function signed(checkpoint) {
-  return `${counted(checkpoint.size, "entry", "entries")}, signed ${time(checkpoint.time)}`;
+function signed(tree) {
+  const when = "time" in tree ? `signed ${time(tree.time)}` : "in a signed note";
+  return `${counted(tree.size, "entry", "entries")}, ${when}`;
+}
+
+function witnessed(coverage, { subject, entries }) {
+  const whose = subject === "group export" ? "the group's" : "the";
+  const share = `${number(coverage.entries)} of ${whose} ${counted(entries, "entry", "entries")}`;
+  const cosigned = `it cosigned size ${number(coverage.size)} at ${time(coverage.time)}`;
+  const name = verbatim(coverage.key.split("+", 1)[0]);
+  return element("span", name, ` covers ${subject === "proof" ? "this entry" : share}: ${cosigned}`);
 }
 
 function counted(count, noun, plural = `${noun}s`) {
