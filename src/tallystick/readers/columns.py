@@ -44,6 +44,9 @@ class Columns:
         mapped = sum(loosely(column) in present for column in self._mapping.values())
         return Fit(loosely(action) in present, mapped)
 
+    def is_mapped(self, name: str) -> bool:
+        return any(loosely(name) == loosely(column) for column in self._mapping.values())
+
     def plan(self, shape: Shape) -> Plan:
         plan = self._plans.get(shape)
         if plan is None:

@@ -40,7 +40,7 @@ def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
     outline: dict[str, Value] = {}
     with suppress(Unreadable):  # The pass that reads the records meets the fault again, and can place it.
         _outline(cursor, outline)
-    own = columns.fit(_record(outline.items(), line).shape.columns)
+    own = columns.fit(record_of(outline.items(), line).shape.columns)
     fits = {key: _fit_of_list(value, columns, line) for key, value in outline.items() if key != "artifacts"}
     lists = [(fit, _has_list_alone(outline, key), key) for key, fit in fits.items() if fit]
     if own.has_action or not lists:
@@ -97,7 +97,7 @@ def _fit_of_list(value: Value, columns: Columns, line: int) -> Fit | None:
     if value == []:
         return NO_FIT
     if isinstance(value, list) and isinstance(value[0], tuple):
-        return columns.fit(_record(value[0], line).shape.columns)
+        return columns.fit(record_of(value[0], line).shape.columns)
     return None
 
 
@@ -139,10 +139,10 @@ def _next_record(cursor: JsonCursor, number: int | None = None) -> Record:
     line = cursor.line()
     members = cursor.value()
     assert isinstance(members, tuple)
-    return _record(members, line, number)
+    return record_of(members, line, number)
 
 
-def _record(members: Iterable[tuple[str, Value]], line: int, number: int | None = None) -> Record:
+def record_of(members: Iterable[tuple[str, Value]], line: int, number: int | None = None) -> Record:
     paths: list[str] = []
     values: list[str | None] = []
     hollow: list[int] = []

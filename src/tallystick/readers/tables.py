@@ -8,6 +8,7 @@ from itertools import chain
 from tallystick.evidence.events import MAX_ATTRIBUTES
 from tallystick.readers.columns import Columns
 from tallystick.readers.records import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
+from tallystick.readers.retraced_csv import is_from_retraced, unpack
 from tallystick.readers.table_layout import Layout, find_layout
 
 _SAMPLE_LINES = 100
@@ -59,7 +60,12 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
         if len(header) > MAX_ATTRIBUTES:
             raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", feed.row_line)
         shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
-        columns.check_header(shape, feed.row_line)
+        if is_packed := is_from_retraced(shape):
+            note("retraced", "read as Retraced's export, with its id and received time under 'metadata.retraced_'")
+            if "actor_id" not in shape.columns and "actor_name" in shape.columns:
+                note("actors", "Retraced exports no actor ids, which `erase --actor` needs; its GraphQL API has them")
+        else:
+            columns.check_header(shape, feed.row_line)
         feed.row_line = above + reader.line_num + 1
         for cells in reader:
             line, feed.row_line, feed.row_chars = feed.row_line, above + reader.line_num + 1, 0
@@ -70,7 +76,8 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
                 continue
             if len(cells) != len(header):
                 cells = _fitted(cells, header, line)
-            yield Record(shape, [cell or None for cell in cells], line)
+            record = Record(shape, [cell or None for cell in cells], line)
+            yield unpack(record, columns) if is_packed else record
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None
 
