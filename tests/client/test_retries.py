@@ -105,6 +105,13 @@ def test_other_failures_are_not_retried(client, connect, proxy):
     assert len(proxy.seen) == 3
 
 
+def test_a_log_that_was_rolled_back_is_not_waited_for(client, proxy):
+    proxy.then(status(503, b'{"code": "rolled_back", "detail": "see restore"}', retry_after="1"))
+    with pytest.raises(RequestFailed, match=r"see restore.* was not recorded"):
+        client.append(EVENTS[0])
+    assert len(proxy.seen) == 1
+
+
 def test_a_list_is_cut_exactly_at_the_servers_limits():
     assert list(map(len, appending.split([{"action": "a"}] * (limits.MAX_BATCH + 1)))) == [limits.MAX_BATCH, 1]
     large = [{"action": "a" * 10**6}] * 16

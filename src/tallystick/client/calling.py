@@ -118,7 +118,9 @@ class Caller:
             cause, attempt = None if isinstance(outcome, httpx.Response) else outcome, next(attempts)
             if sink and not sink.is_untouched:
                 raise RequestFailed(f"the export was cut short: {_describe(outcome)}") from cause
-            if isinstance(outcome, httpx.Response) and outcome.status_code not in _PASSING:
+            if isinstance(outcome, httpx.Response) and (
+                outcome.status_code not in _PASSING or _is_rolled_back(outcome)
+            ):
                 raise _refusal(outcome)
             asked = _retry_after(outcome)
             if attempt > self._retries or asked > LONGEST_RETRY_AFTER:
@@ -151,7 +153,14 @@ def _site(text: str) -> str:
 
 
 def _may_have_acted(outcome: Outcome) -> bool:
-    return not (outcome.is_client_error if isinstance(outcome, httpx.Response) else isinstance(outcome, _NEVER_SENT))
+    if isinstance(outcome, httpx.Response):
+        return not (outcome.is_client_error or _is_rolled_back(outcome))
+    return not isinstance(outcome, _NEVER_SENT)
+
+
+def _is_rolled_back(response: httpx.Response) -> bool:
+    """Such a log writes nothing until its operator has acted."""
+    return response.status_code == 503 and _problem(response).code == "rolled_back"
 
 
 def _retry_after(outcome: Outcome) -> float:
