@@ -6,6 +6,7 @@ import shutil
 import socket
 import ssl
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
@@ -59,6 +60,21 @@ def test_the_first_run_prints_a_curl_line_that_works_and_logs_no_secret(folder, 
     assert (lines[3]["route"], lines[3]["credential"]) == ("/v1/logs/{log}/events/{id}", admin["id"])
     assert not [secret for secret in ("hushhush", "u-17", admin["secret"], admin["token"]) if secret in text + metrics]
     assert process.url.startswith("http://127.0.0.1:")
+
+
+def test_warnings_and_libraries_log_json_without_what_they_quote():
+    script = """if True:
+        import asyncio, warnings
+        from tallystick.server.observing import log_as_json
+        log_as_json(requests=False)
+        warnings.warn("hushhush")
+        async def main():
+            asyncio.get_running_loop().call_soon(int, "hushhush")
+            await asyncio.sleep(0)
+        asyncio.run(main())"""
+    text = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr
+    assert [json.loads(line)["error"] for line in text.splitlines()] == ["UserWarning", "ValueError"]
+    assert "hushhush" not in text
 
 
 def test_sigterm_lets_waiting_requests_finish(folder):
@@ -124,6 +140,7 @@ def test_tls_and_a_trusted_proxy(folder, tmp_path):
     [
         ("--port {taken}", "cannot listen on 127.0.0.1 port"),
         ("--port 0 --tls-cert none.pem", "cannot use none.pem"),
+        ("--port 0 --trusted-proxy localhost", "expected an IP address"),
         ("--port 0 --tls-key key.pem", "goes with --tls-cert"),
         ("--port 0 --base-url https://example.com/audit", "with no path"),
         ("--port 0 --embed-origin 'https://a.example; script-src *'", "with no path"),

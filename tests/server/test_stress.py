@@ -1,11 +1,9 @@
 """Load, slow clients and limits."""
 
-import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
-import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -14,6 +12,7 @@ from tallystick.server import hosting
 from tallystick.server.limits import Limits
 from tallystick.server.problems import Problem
 from tallystick.server.throttle import Throttle
+from tests.server.sockets import head, raw, read_to_the_end
 from tests.serving import serving, wait_for
 from tests.support import sql
 
@@ -21,30 +20,6 @@ from tests.support import sql
 def metric(server, name):
     families = text_string_to_metric_families(server.http.get("/metrics").text)
     return sum(sample.value for family in families for sample in family.samples if sample.name == name)
-
-
-@contextmanager
-def raw(server, data=b"", buffer=None):
-    with socket.socket() as connection:
-        if buffer:
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
-        connection.settimeout(30)
-        connection.connect(("127.0.0.1", httpx.URL(server.url).port))
-        connection.sendall(data)
-        yield connection
-
-
-def head(link, line, *headers):
-    lines = [f"{line} HTTP/1.1", "Host: x", f"Authorization: Bearer {link.partition('#')[2]}", *headers]
-    return ("\r\n".join(lines) + "\r\n\r\n").encode()
-
-
-def read_to_the_end(connection):
-    with connection.makefile("rb") as file:
-        try:
-            return file.read()
-        except ConnectionResetError:
-            return b""
 
 
 def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
@@ -127,12 +102,36 @@ def test_a_client_that_stops_reading_is_dropped(folder, big_log):
             wait_for(lambda: not server.host.export_slots._taken)
 
 
+def test_answers_that_nobody_takes_make_room_for_new_ones(folder, big_log):
+    with serving(folder, limits={"unsent_bytes": 20 << 20}) as server:
+        link = server.link()
+        with raw(server, head(link, "GET /v1/logs/default/events", "Connection: close"), 65536) as idle:
+            assert idle.recv(12) == b"HTTP/1.1 200"
+            whole = server.call(link, "GET", "events")
+            assert len(whole.json()["events"]) == 30
+            assert len(read_to_the_end(idle)) < len(whole.content)
+
+
+def test_a_request_that_was_begun_before_a_revocation_reads_nothing_after_it(server, log, receipts):
+    admin, body = server.credential("admin"), b'{"actor": "u-17", "reason": "r", "dry_run": true}'
+    link = server.link(role="admin", credential=admin["id"])
+    start = head(link, "POST /v1/logs/default/erasures", f"Content-Length: {len(body)}", "Expect: 100-continue")
+    with raw(server, start) as connection:
+        assert connection.recv(100).startswith(b"HTTP/1.1 100")
+        revoke_credential(log._store, log._keys, admin["id"], by="test")
+        connection.sendall(body)
+        assert connection.recv(12) == b"HTTP/1.1 401"
+
+
 def test_limits_on_head_and_body(folder):
     limits = {"head_seconds": 0.3, "body_seconds": 0.3}
     with serving(folder, limits=limits) as server:
         post = (server.link(role="admin"), "POST /v1/logs/default/erasures")
         for request, status in [
             (head(*post, "Content-Length: 16777217"), b"413"),  # Answered with no byte of the body sent.
+            (head(*post, "Content-Length: 262145"), b"413"),
+            (head(post[0], "POST /v1/logs/default/events", "Content-Length: 262145"), b"413"),
+            (head(post[0], "GET /healthz", "Content-Length: " + "0" * 5000), b"200"),
             (head(*post, "Content-Length: 10") + b"{", b"408"),
             (head(*post, "X-Padding: " + "a" * 66_000), b"431"),
             (b"NONSENSE\r\n\r\n", b"400"),
@@ -187,6 +186,7 @@ def test_during_failures_a_weak_key_passes_only_from_where_it_is_known():
         429,
         401,
     ]
+    assert throttle.failed(here, Problem(401, "expired", "")).status == 401  # On which the widget gets a new session.
     throttle.admit_weak(here, "known")
     with pytest.raises(Problem, match="too many"):
         throttle.admit_weak(here, "guessed")

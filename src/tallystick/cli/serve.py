@@ -1,5 +1,6 @@
 """serve."""
 
+import ipaddress
 import shlex
 from collections.abc import Callable
 from contextlib import closing
@@ -51,11 +52,26 @@ def tls_context(certificate: str | None, key: str | None) -> "ssl.SSLContext | N
     return load_tls(certificate, key) if certificate else None
 
 
+def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> tuple[str, ...]:
+    """uvicorn would take anything else for a name, which no client ever has."""
+    try:
+        return tuple(str(ipaddress.ip_network(text, strict=False)) for text in texts)
+    except ValueError:
+        raise click.BadParameter("expected an IP address or network, such as 127.0.0.1 or 10.0.0.0/8") from None
+
+
 @click.command()
 @listening_options(3000)
 @base_url_option("The address that links should name. [env: TALLYSTICK_BASE_URL; default: each request's own]")
 @click.option("--embed-origin", "embedders", metavar="ORIGIN", multiple=True, help="May show the viewer in a frame.")
-@click.option("--trusted-proxy", "proxies", metavar="ADDRESS", multiple=True, help="Believe its X-Forwarded headers.")
+@click.option(
+    "--trusted-proxy",
+    "proxies",
+    metavar="ADDRESS",
+    multiple=True,
+    callback=_networks,
+    help="Believe its X-Forwarded headers.",
+)
 @click.option("--tiles", is_flag=True, help="Offer each log's tree and leaves to anybody, as C2SP tiles.")
 @location_options
 def serve(

@@ -5,9 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
+
 from tallystick.errors import InputError, require_text
 from tallystick.evidence.times import now
 from tallystick.log.grants import Grant
+from tallystick.log.keyring import Keyring
 from tallystick.log.writer import Writer
 from tallystick.store.protocol import Span, Transaction
 
@@ -38,6 +41,18 @@ class Ticket:
         key = self.idempotency_key
         if key is not None and len(require_text("the idempotency key", key)) > MAX_IDEMPOTENCY_KEY:
             raise InputError(f"the idempotency key has {len(key):,} characters; the limit is {MAX_IDEMPOTENCY_KEY:,}")
+
+    @property
+    def via(self) -> str | None:
+        return self.grant.via if self.grant else None
+
+    def request_key(self, keys: Keyring) -> bytes | None:
+        """A caller of one group has keys of that group's own, and so cannot use up or probe anybody else's."""
+        if self.idempotency_key is None:
+            return None
+        if self.grant and self.grant.group is not None:
+            return keys.keyed_hash(b"group request", msgspec.json.encode([self.grant.group, self.idempotency_key]))
+        return keys.keyed_hash(b"idempotency", self.idempotency_key.encode())
 
 
 UNCONDITIONAL = Ticket()
@@ -80,9 +95,7 @@ class Admission:
             self._writer.transaction.put_signatures(self._new_signatures)
 
     def _request_key(self, ticket: Ticket) -> bytes | None:
-        if ticket.idempotency_key is None:
-            return None
-        return self._writer.keys.keyed_hash(b"idempotency", ticket.idempotency_key.encode())
+        return ticket.request_key(self._writer.keys)
 
     def _signature_key(self, ticket: Ticket) -> bytes | None:
         if ticket.signature is None:

@@ -88,7 +88,7 @@ def create_credential(
             credential = Credential(new_id, role, now(), hashed, group, label, adopt is not None, view_action)
             _check_room(writer, credential)
             admission.note(ticket, Span(writer.size, 1))
-            put_credential(writer, credential, "create", by=by)
+            put_credential(writer, credential, "create", by=by, via=ticket.via)
     return Issued(credential, signing_secret(keys, credential.id), adopt or bearer_token(keys, credential.id))
 
 
@@ -101,7 +101,7 @@ def update_credential(
     with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
         admission.earlier(ticket)
         credential = replace(_find(writer, credential_id), **changes)
-        put_credential(writer, credential, "update", by=by)
+        put_credential(writer, credential, "update", by=by, via=ticket.via)
     return credential
 
 
@@ -112,7 +112,7 @@ def revoke_credential(
         earlier = admission.earlier(ticket)
         if earlier is None:
             admission.note(ticket, Span(writer.size, 1))
-            remove_credential(writer, _find(writer, credential_id).id, by=by)
+            remove_credential(writer, _find(writer, credential_id).id, by=by, via=ticket.via)
         elif _subject(writer, earlier, "revoke") != credential_id:
             raise IdempotencyConflict("this idempotency key was used for something else")
 
@@ -127,17 +127,16 @@ def end_sessions(store: Store, keys: Keyring, group: str, actor: str, *, lifetim
         writer.change_settings(replace(writer.settings, signed_out=ended), event)
 
 
-def put_credential(writer: Writer, credential: Credential, verb: str, *, by: str) -> None:
-    event = own_event(
-        f"credential.{verb}", verb[0], by=by, target=credential.id, role=credential.role, group=credential.group
-    )
+def put_credential(writer: Writer, credential: Credential, verb: str, *, by: str, via: str | None = None) -> None:
+    fields = {"via": via, "role": credential.role, "group": credential.group}
+    event = own_event(f"credential.{verb}", verb[0], by=by, target=credential.id, **fields)
     credentials = writer.settings.credentials | {credential.id: credential}
     writer.change_settings(replace(writer.settings, credentials=credentials), event)
 
 
-def remove_credential(writer: Writer, credential_id: str, *, by: str) -> None:
+def remove_credential(writer: Writer, credential_id: str, *, by: str, via: str | None = None) -> None:
     others = {key: other for key, other in writer.settings.credentials.items() if key != credential_id}
-    event = own_event("credential.revoke", "d", by=by, target=credential_id)
+    event = own_event("credential.revoke", "d", by=by, target=credential_id, via=via)
     writer.change_settings(replace(writer.settings, credentials=others), event)
 
 

@@ -54,6 +54,11 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
             return f"credential:{self.credential}"
         return self.actor or (f"link:{self.credential}" if self.credential else "link")
 
+    @property
+    def via(self) -> str | None:
+        """Whose word `name` is, where that is not the operator's. Any reader can make a link in any name."""
+        return f"link:{self.credential}" if self.actor and self.credential else None
+
     def check(self, settings: Settings, keys: Keyring) -> None:
         """Raise unless the grant still stands."""
         if self.credential is not None and self.credential not in settings.credentials:

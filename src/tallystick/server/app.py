@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute, Route, Router
@@ -15,6 +14,7 @@ from tallystick.server import native, retraced, tiles
 from tallystick.server.guard import Guard
 from tallystick.server.hosting import Host
 from tallystick.server.problems import Problem, try_later
+from tallystick.server.retraced.endpoint import is_retraceds, refusal
 from tallystick.server.viewer import pages
 
 
@@ -30,7 +30,11 @@ def make_routes(host: Host) -> list[BaseRoute]:
 
 
 def make_app(host: Host) -> ASGIApp:
-    return Guard(Router(make_routes(host), redirect_slashes=False, default=_no_such_route), host)
+    return Guard(Router(make_routes(host), redirect_slashes=False, default=_no_such_route), host, refusal=_refusal)
+
+
+def _refusal(scope: Scope, problem: Problem) -> Response:
+    return refusal(scope, problem) if is_retraceds(scope["path"]) else problem.response()
 
 
 async def _health(host: Host, request: Request) -> Response:
@@ -49,7 +53,7 @@ async def _health(host: Host, request: Request) -> Response:
 
 
 async def _metrics(host: Host, request: Request) -> Response:
-    return Response(generate_latest(host.metrics.registry), headers={"content-type": CONTENT_TYPE_LATEST})
+    return host.metrics.response()
 
 
 async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:

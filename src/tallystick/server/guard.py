@@ -4,10 +4,12 @@ import asyncio
 import logging
 import os
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from tallystick.server.bodies import PIECE_BYTES, Outbox, at_most
 from tallystick.server.limits import MAX_BODY_BYTES, Limits
 from tallystick.server.observing import NOTE, Note, RequestMetrics, log_event, logger
 from tallystick.server.problems import Problem, problem_of, try_later
@@ -29,8 +31,16 @@ class Guarded(Protocol):
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, host: Guarded, *, max_body: int = MAX_BODY_BYTES) -> None:
-        self._app, self._host, self._max_body = app, host, max_body
+    def __init__(
+        self,
+        app: ASGIApp,
+        host: Guarded,
+        *,
+        max_body: int = MAX_BODY_BYTES,
+        refusal: Callable[[Scope, Problem], ASGIApp] = lambda scope, problem: problem.response(),
+    ) -> None:
+        self._app, self._host, self._max_body, self._refusal = app, host, max_body, refusal
+        self._outbox = Outbox(host.limits.unsent_bytes)
         self._requests = 0
         self._buffered = 0
 
@@ -52,7 +62,6 @@ class Guard:
             size, body_is_whole = len(message.get("body", b"")), not message.get("more_body")
             received += size
             self._buffered += size
-            _check_size(received, self._max_body)
             if size and self._buffered > limits.buffered_bytes:
                 raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
             return message
@@ -64,21 +73,19 @@ class Guard:
                 message["headers"] = [*own, _NOSNIFF, (b"x-request-id", note.request.encode())]
                 if not any(name == _NO_STORE[0] for name, _ in own):
                     message["headers"].append(_NO_STORE)
-            await send(message)
+            is_large = len(message.get("body", b"")) > 2 * PIECE_BYTES
+            await (self._outbox.send(message, send) if is_large else send(message))
 
         self._requests += 1
         try:
             if self._requests > limits.requests:
                 raise try_later(503, "overloaded", "the server holds too many requests; nothing was recorded")
-            for name, value in scope["headers"]:
-                if name == b"content-length":
-                    _check_size(int(value), self._max_body)
-            await self._app(scope, receive_within_limits, send_with_headers)
+            await self._app(scope, at_most(self._max_body, scope, receive_within_limits), send_with_headers)
         except Exception as error:
             problem = Problem(408, "stalled", "") if status and isinstance(error, TimeoutError) else problem_of(error)
             note.code = problem.code
             if not status:  # Otherwise the answer stays unfinished, and the connection is closed.
-                await problem.response()(scope, receive, send_with_headers)
+                await self._refusal(scope, problem)(scope, receive, send_with_headers)
         finally:
             self._requests -= 1
             self._buffered -= received
@@ -105,8 +112,3 @@ class Guard:
                 code=note.code,
                 client=client_address(scope)[:64] if status in (401, 429) else None,
             )
-
-
-def _check_size(size: int, limit: int) -> None:
-    if size > limit:
-        raise Problem(413, "body_too_large", f"the body has more than {limit:,} bytes; send less at a time")

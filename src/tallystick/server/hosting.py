@@ -73,8 +73,13 @@ class Hosted:
 
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
         """For reads that may be slow. They should give up after `Limits.search_seconds`."""
+
+        def if_still_allowed(view: Snapshot) -> T:  # Its body or its turn may have been long in coming.
+            grant.check(read_settings(view, self.keys), self.keys)
+            return work(view)
+
         async with self._host.search_slots.take((self.name, grant.group)):
-            return await self._host.searches.run(partial(self._read, work))
+            return await self._host.searches.run(partial(self._read, if_still_allowed))
 
     async def change(self, work: Callable[[], T]) -> T:
         """For every write but an append."""
@@ -93,7 +98,8 @@ class Hosted:
                 yield from lines(view)
 
         async def record() -> None:
-            await self.append([own_event("export", "r", by=grant.name, group=group, format=form)], Ticket(grant=grant))
+            event = own_event("export", "r", by=grant.name, via=grant.via, group=group, format=form)
+            await self.append([event], Ticket(grant=grant))
 
         return Download(
             produce(),

@@ -2,8 +2,10 @@
 
 import json
 import logging
+import re
 import sys
 import traceback
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -93,17 +95,25 @@ def log_as_json(*, requests: bool) -> None:
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logger.setLevel(logging.DEBUG if requests else logging.INFO)
+    warnings.showwarning = _log_warning
+
+
+def _log_warning(
+    message: object, category: type[Warning], filename: str, lineno: int, file: object = None, line: object = None
+) -> None:
+    """Its message may quote anything."""
+    log_event("warning", logging.WARNING, error=category.__name__, at=[f"{Path(filename).name}:{lineno}"])
 
 
 class _JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        # A library's arguments may be anything, so only its fixed text is kept.
-        text = record.msg.strip() if isinstance(record.msg, str) else record.name
+        # A library's arguments may be anything, so only its fixed text is kept. asyncio writes them into that.
+        text = re.split(r"""[\n(<'"]""", record.msg.strip())[0] if isinstance(record.msg, str) else record.name
         level = "info" if record.levelno < logging.INFO else record.levelname.lower()
-        line = {"time": format_time(int(record.created * 1000)), "level": level, "event": text.partition("\n")[0]}
+        line = {"time": format_time(int(record.created * 1000)), "level": level, "event": text.strip()}
         line |= {name: value for name, value in getattr(record, "fields", {}).items() if value is not None}
         if record.exc_info and record.exc_info[1]:
-            line |= _describe(record.exc_info[1])  # type: ignore[arg-type]
+            line |= _describe(record.exc_info[1])
         return json.dumps(line, separators=(",", ":"))
 
 

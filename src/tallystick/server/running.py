@@ -1,6 +1,5 @@
 """Running the app on uvicorn, until a signal asks it to drain."""
 
-import asyncio
 import signal
 import socket
 import ssl
@@ -11,14 +10,13 @@ from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tallystick.errors import InputError
 from tallystick.server.chores import doing_chores
+from tallystick.server.connection import Connection
 from tallystick.server.hosting import Host
-from tallystick.server.limits import MAX_HEAD_BYTES, Limits
+from tallystick.server.limits import Limits
 from tallystick.server.observing import log_event
-from tallystick.server.problems import Problem
 from tallystick.server.witnessing import witnessing
 
 
@@ -55,13 +53,10 @@ class AppServer(uvicorn.Server):
         trusted_proxies: Sequence[str] = (),
         ready: Callable[[], None] = lambda: None,
     ) -> None:
-        class Connection(_Connection):
-            head_seconds = limits.head_seconds
-
         config = uvicorn.Config(
             app,
             interface="asgi3",
-            http=Connection,
+            http=type("Connection", (Connection,), {"limits": limits}),
             ws="none",
             lifespan="off",
             log_config=None,
@@ -110,63 +105,3 @@ class Server(AppServer):
     async def serve(self, sockets: list[socket.socket] | None = None) -> None:
         async with doing_chores(self._host), witnessing(self._host):
             await super().serve(sockets)
-
-
-class _Connection(HttpToolsProtocol):
-    """uvicorn bounds neither the size of a request's head nor the time that it takes to arrive."""
-
-    head_seconds: float
-    _head_bytes: int | None = None  # None while no head is arriving.
-    _timer: asyncio.TimerHandle | None = None
-
-    def connection_made(self, transport: Any) -> None:
-        super().connection_made(transport)
-        self._await_head()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._end_head()
-        super().connection_lost(exc)
-
-    def data_received(self, data: bytes) -> None:
-        # A first piece is not counted, since its start may be the end of another request's body.
-        if self._head_bytes is not None:
-            self._head_bytes += len(data)
-        super().data_received(data)
-        if self._head_bytes is not None and self._head_bytes > MAX_HEAD_BYTES:
-            self._refuse_head()
-        elif self.cycle is None or self.cycle.response_complete:
-            self._await_head()
-
-    def on_message_begin(self) -> None:
-        self._head_bytes = 0
-        super().on_message_begin()
-
-    def on_headers_complete(self) -> None:
-        self._end_head()
-        if len(self.url) + sum(len(name) + len(value) for name, value in self.headers) > MAX_HEAD_BYTES:
-            self._refuse_head()
-            raise ValueError("stops the parser")
-        super().on_headers_complete()
-
-    def send_400_response(self, msg: str) -> None:
-        self._answer(Problem(400, "invalid_http", "that is not a valid HTTP request"))
-
-    def _await_head(self) -> None:
-        if self._timer is None:
-            self._timer = self.loop.call_later(self.head_seconds, self.transport.abort)
-
-    def _end_head(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._head_bytes = None
-
-    def _refuse_head(self) -> None:
-        self._answer(Problem(431, "head_too_large", f"the URL and headers have more than {MAX_HEAD_BYTES:,} bytes"))
-
-    def _answer(self, problem: Problem) -> None:
-        if not self.transport.is_closing():
-            response = problem.response()
-            headers = b"".join(b"%s: %s\r\n" % header for header in response.raw_headers)
-            self.transport.write(b"HTTP/1.1 %d \r\n%sconnection: close\r\n\r\n" % (problem.status, headers))
-            self.transport.write(response.body)
-            self.transport.close()

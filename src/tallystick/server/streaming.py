@@ -10,11 +10,10 @@ from urllib.parse import quote
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from tallystick.server.bodies import PIECE_BYTES
 from tallystick.server.workers import Workers
 
 MEDIA_TYPES = {"jsonl": "application/jsonl", "csv": "text/csv"}
-
-_CHUNK_BYTES = 256 << 10
 
 
 class Download(Response):
@@ -62,7 +61,7 @@ class Download(Response):
         chunk = bytearray()
         for line in self._lines:
             chunk += line
-            if len(chunk) >= _CHUNK_BYTES:
+            if len(chunk) >= PIECE_BYTES:
                 break
         return bytes(chunk)
 

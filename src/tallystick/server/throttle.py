@@ -27,7 +27,9 @@ class Throttle:
         self._known: OrderedDict[tuple[str, str], None] = OrderedDict()
 
     def failed(self, scope: Scope, problem: Problem) -> Problem:
-        """Count a 401, and return the answer to give."""
+        """Count a 401, and return the answer to give. What has expired is no guess, and its client needs the 401."""
+        if problem.status != 401 or problem.code == "expired":
+            return problem
         address = _address(scope)
         if refusal := self._refusal(address):
             return refusal

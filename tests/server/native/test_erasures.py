@@ -50,3 +50,30 @@ def test_bad_erasures(erase):
     assert "exactly one" in erase(400)["detail"]
     assert "unknown field `actors`" in erase(400, actors="u-17")["detail"]
     erase(404, actor="u-17", group="nobody")
+
+
+def test_a_retry_is_answered_though_the_group_was_forgotten(erase):
+    request = {"containing": "acme", "group": "acme"}
+    first = erase(key="k", **request)
+    retry = erase(key="k", **request)
+    assert (first["groups_forgotten"], retry["entries"], retry["complete"]) == (1, first["entries"], True)
+    erase(actor="u-40", key="another")
+    for key in ("new", "another", None):
+        erase(404, key=key, **request)
+
+
+def test_the_admin_of_one_group_shares_no_idempotency_key(receipts, server, log):
+    link, key = server.link(role="admin", group="acme"), {"Idempotency-Key": "order-7"}
+    request = {"json": {"actor": "u-17", "reason": "r"}, "headers": key}
+    first = server.call(link, "POST", "erasures", **request).json()["entries"]
+    server.call(server.credential("publisher"), "POST", "events", json={"action": "order"}, headers=key)
+    assert server.call(link, "POST", "erasures", **request).json()["entries"] == first != []
+
+
+def test_a_name_that_a_link_was_given_is_recorded_with_who_gave_it(receipts, server, log):
+    admin = server.credential("admin")
+    link = server.call(admin, "POST", "links", json={"role": "admin", "actor": "credential:other"}).json()["url"]
+    [entry] = server.call(link, "POST", "erasures", json={"actor": "u-40", "reason": "r"}).json()["entries"]
+    assert log.get(entry).values["by"] == f"credential:other (link:{admin['id']})"
+    server.call(link, "GET", "export")
+    assert [one.values["fields.via"] for one in log.scan("action:tallystick.export")] == [f"link:{admin['id']}"]

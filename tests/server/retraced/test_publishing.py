@@ -160,3 +160,19 @@ def test_guessing_is_throttled_and_no_log_line_holds_a_secret(tmp_path, caplog):
     assert [line["code"] for line in lines[1:5]] == [*["unknown_key"] * 2, *["too_many_failures"] * 2]
     assert (lines[-1]["log"], lines[-1]["credential"][:7]) == (project.name, project.token[:7])
     assert not any(secret in json.dumps(lines) for secret in (token, project.token, digest, "acme"))
+
+
+def test_refusals_from_outside_a_route_are_in_retraceds_shape_too(tmp_path):
+    with serving(tmp_path / "data", limits={"buffered_bytes": 100}) as served:
+        for path, options, status in [
+            ("/auditlog/admin/v1/projects", {}, 404),
+            ("/publisher/v1/project/p/events", {}, 404),
+            ("/publisher/v1/project/p/event", {"content": bytes(17 << 20)}, 413),
+            ("/viewer/v1/graphql", {"content": bytes(300_000)}, 413),
+            ("/viewer/v1/viewersession", {"content": bytes(200)}, 503),
+        ]:
+            response = served.http.post(path, **options)
+            assert (response.json()["status"], response.json()["type"]) == (status, "Error")
+            assert ("errors" in response.json()) == path.endswith("graphql")
+            assert response.headers["access-control-allow-origin"] == "*"
+        assert "access-control-allow-origin" not in served.http.get("/v1/none").headers

@@ -60,9 +60,37 @@ def test_the_first_template_that_says_anything_wins(project):
     project.set_templates([silent, broken, PAID | {"rule": json.dumps(PAID["rule"])}, PAID | {"template": "never"}])
     project.report(event("pay"), event("void_it"))
     assert [node["display"]["markdown"] for node in project.nodes("group.id:acme", "display { markdown }")] == [
-        "**An unknown actor** performed the action **void_it**.",
+        "**u-17** performed the action **void_it**.",
         "u-17 paid",
     ]
+
+
+def test_a_nameless_party_goes_by_its_last_name_in_that_group_unless_that_is_erased(project):
+    def shown(query="action:bare", who=None, **options):
+        return [node["display"]["markdown"] for node in project.nodes(query, "display { markdown }", who, **options)]
+
+    _, latest, *_ = project.report(
+        event(actor={"id": "u-17", "name": "Old"}, target={"id": "t", "name": "Bill"}),
+        event(actor={"id": "u-17", "name": "Ida"}),
+        event("bare", target="t"),
+        event("bare", group="globex", target="t"),
+        event("bare", actor=None, is_anonymous=True),
+    )
+    assert shown() == [
+        "**An unknown actor** performed the action **bare**.",
+        "**u-17** performed the action **bare**.",
+        "**Ida** performed the action **bare** on the item **Bill**.",
+    ]
+    assert project.nodes("action:bare target.id:t", "actor { name }") == [{"actor": {"name": None}}] * 2
+    viewer = {"path": "/viewer/v1/graphql"}
+    assert shown(who=project.session(target_id="t"), **viewer)[0].startswith("**Old**")
+    session = project.session(actor_id="u-17")
+    for _ in range(12):
+        views = shown("action:audit.log.view actor.id:u-17", session, **viewer)
+    assert set(views) == {"**Ida** performed the action **audit.log.view**."}
+    with project.open_log() as log:
+        log.erase(event=latest, attributes=["actor.name"], reason="r")
+    assert shown()[-1].startswith("**u-17**")
 
 
 def test_a_template_reaches_only_the_event(capsys):

@@ -76,7 +76,7 @@ def test_the_viewers_plain_search(project):
 
     found = search(search_text="pay", create=True, update=True, delete=True, end_time=1704240000000, offset=1, length=1)
     assert (found["total_hits"], [one["crud"] for one in found["events"]]) == (2, ["c"])
-    assert found["events"][0]["display"] == {"markdown": "**An unknown actor** performed the action **pay**."}
+    assert found["events"][0]["display"] == {"markdown": "**u-17** performed the action **pay**."}
     assert [one["action"] for one in search(start_time="2024-01-04")["events"]] == ["audit.log.view", "pay"]
     search(400, length=10_001)
 
@@ -202,3 +202,13 @@ def test_a_viewer_manages_enterprise_tokens_and_the_group_sees_that(project):
         *("eitapi_token.create", "eitapi_token.update", "eitapi_tokens.list", "eitapi_token.delete")
     ]
     assert project.nodes(token, "id") == []
+
+
+def test_what_a_session_does_to_tokens_is_recorded_with_the_credential_behind_it(project):
+    session, path = project.session(), project.viewer + "/eitapi_token"
+    token = project.call("POST", path, session, json={"displayName": "a"}).json()["id"]
+    project.call("PUT", f"{path}/{token}", session, json={"displayName": "b"})
+    project.call("DELETE", f"{path}/{token}", session)
+    with project.open_log() as log:
+        behind = [one.values["fields.via"][:12] for one in log.scan("action:tallystick.* actor.id:looker")]
+    assert behind == [f"link:{project.token[:7]}"] * 3

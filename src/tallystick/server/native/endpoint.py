@@ -14,8 +14,9 @@ from tallystick.log.grants import Grant, NotAuthenticated, open_token, read_unve
 from tallystick.log.settings import Credential
 from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
 from tallystick.schemes.escher.asgi import EscherMiddleware
+from tallystick.server.bodies import at_most
 from tallystick.server.hosting import Host, Hosted
-from tallystick.server.limits import MAX_BODY_BYTES
+from tallystick.server.limits import MAX_BODY_BYTES, MAX_SMALL_BODY_BYTES
 from tallystick.server.native.operations import Call, Operation
 from tallystick.server.native.parsing import convert, parse_json, parse_query
 from tallystick.server.observing import note_of
@@ -24,8 +25,6 @@ from tallystick.server.problems import Problem, forbidden, problem_of
 MAX_URL_SECONDS = 7 * 86_400
 ESCHER = EscherProfile("tallystick/v1/escher_request", max_expires=MAX_URL_SECONDS)
 SIGV4 = AwsProfile("local", "tallystick", accept_as_sent=True, max_expires=MAX_URL_SECONDS)
-
-_MAX_SMALL_BODY = 256 << 10
 
 
 class Endpoint:
@@ -43,6 +42,8 @@ class Endpoint:
             allowed = ", ".join(self._operations)
             raise Problem(405, "method_not_allowed", f"this route takes {allowed}", {"allow": allowed})
         scheme, _, token = (_header(scope, b"authorization") or "").partition(" ")
+        if scheme.lower() == "bearer" or not self._operations[scope["method"]].appends:  # No link can append.
+            receive = at_most(MAX_SMALL_BODY_BYTES, scope, receive)
         try:
             await (
                 self._answer_link(token, scope, receive, send)
@@ -52,8 +53,7 @@ class Endpoint:
         except TimeoutError:
             raise
         except Exception as error:
-            problem = problem_of(error)
-            raise (self._host.throttle.failed(scope, problem) if problem.status == 401 else problem) from None
+            raise self._host.throttle.failed(scope, problem_of(error)) from None
 
     async def _find(self, credential_id: str) -> tuple[Hosted, Credential] | None:
         return await self._host.find(lambda hosted: hosted.settings.credentials.get(credential_id))
@@ -126,8 +126,6 @@ async def _call(operation: Operation, call: Call) -> object:
     if operation.query:
         arguments["query"] = query
     if operation.body:
-        if len(call.body) > _MAX_SMALL_BODY:
-            raise Problem(413, "body_too_large", f"here the body has at most {_MAX_SMALL_BODY:,} bytes")
         arguments["body"] = convert(parse_json(call.body or b"{}"), operation.body, "the body")
     return await operation.handler(call, **arguments)
 

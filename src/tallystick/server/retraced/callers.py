@@ -10,7 +10,7 @@ from tallystick.log.grants import Grant, NotAuthenticated, Purpose, open_token, 
 from tallystick.server.hosting import Host
 from tallystick.server.observing import note_of
 from tallystick.server.problems import forbidden
-from tallystick.server.retraced.calls import Call, Operation, Who, small_body
+from tallystick.server.retraced.calls import Call, Operation, Who, json_body
 
 
 class _Exchange(msgspec.Struct):
@@ -20,7 +20,7 @@ class _Exchange(msgspec.Struct):
 async def authenticate(host: Host, operation: Operation, request: Request) -> Call:
     header = request.headers.get("authorization", "")
     if operation.who is Who.NEW_VIEWER:
-        return await _viewer(host, request, "viewer token", (await small_body(request, _Exchange)).token or "")
+        return await _viewer(host, request, "viewer token", (await json_body(request, _Exchange)).token or "")
     if operation.who in (Who.VIEWER, Who.MANAGING_VIEWER):
         in_url = request.query_params.get(operation.token_parameter, "") if operation.token_parameter else ""
         return await _viewer(host, request, "viewer session", header or in_url)

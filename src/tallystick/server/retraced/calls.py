@@ -18,17 +18,12 @@ from tallystick.log.own_events import refuse_own_action
 from tallystick.log.settings import Credential
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.native.parsing import convert, parse_json
-from tallystick.server.problems import Problem
-from tallystick.server.retraced.reading import Reader
+from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION, Reader
 from tallystick.server.throttle import client_address
 
 PUBLISHER = "/publisher/v1/project/{project}"
 VIEWER = "/viewer/v1/project/{project}"
 ENTERPRISE = "/enterprise/v1"
-
-DEFAULT_VIEW_ACTION = "audit.log.view"
-
-_MAX_SMALL_BODY = 256 << 10
 
 T = TypeVar("T")
 
@@ -90,7 +85,7 @@ class Call:
         return None if text is None else int(text)
 
     async def body(self, model: type[T]) -> T:
-        return await small_body(self.request, model)
+        return await json_body(self.request, model)
 
     async def read(self, work: Callable[[Reader], T]) -> T:
         keys, seconds = self.log.keys, self.host.limits.search_seconds
@@ -142,11 +137,6 @@ def checked_view_action(action: str | None) -> str:
     return action or DEFAULT_VIEW_ACTION
 
 
-async def small_body(request: Request, model: type[T]) -> T:
-    body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > _MAX_SMALL_BODY:
-            raise Problem(413, "body_too_large", f"here the body has at most {_MAX_SMALL_BODY:,} bytes")
-    converted: T = convert(parse_json(bytes(body) or b"{}"), model, "the body")
+async def json_body(request: Request, model: type[T]) -> T:
+    converted: T = convert(parse_json(await request.body() or b"{}"), model, "the body")
     return converted

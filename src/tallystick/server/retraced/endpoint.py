@@ -1,12 +1,15 @@
 """From a request to its handler, and from any error to Retraced's error body. Every origin may call."""
 
+import re
 from collections.abc import Sequence
 
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import Receive, Scope, Send
 
+from tallystick.server.bodies import at_most
 from tallystick.server.hosting import Host
+from tallystick.server.limits import MAX_SMALL_BODY_BYTES
 from tallystick.server.observing import note_of
 from tallystick.server.problems import Problem, problem_of
 from tallystick.server.retraced.callers import authenticate, authorise
@@ -18,6 +21,7 @@ _CORS = [
     (b"access-control-allow-origin", b"*"),
     (b"access-control-expose-headers", b"Content-Disposition, ETag, Retry-After, X-Retraced-RequestId"),
 ]
+_PATHS = re.compile(r"(/auditlog)?/((publisher|viewer|enterprise|admin)/v1|v1/project)/")
 
 
 class Endpoint:
@@ -27,35 +31,23 @@ class Endpoint:
         self._host = host
         self._operations = {operation.method: operation for operation in operations}
         self._methods = ", ".join(self._operations)
-        self._is_graphql = "/graphql" in operations[0].path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        note, has_started = note_of(scope), False
-
-        async def send_with_headers(message: Message) -> None:
-            nonlocal has_started
-            if message["type"] == "http.response.start":
-                has_started = True
-                message["headers"] = [*message["headers"], *_CORS, (b"x-retraced-requestid", note.request.encode())]
-            await send(message)
-
         try:
             response = await self._answer(Request(scope, receive))
-            await response(scope, receive, send_with_headers)
+            await _with_headers(scope, response)(scope, receive, send)
+        except TimeoutError:
+            raise
         except Exception as error:
-            if has_started:
-                raise
-            problem = problem_of(error)
-            if problem.status == 401:
-                problem = self._host.throttle.failed(scope, problem)
-            note.code = problem.code
-            await self._refusal(problem)(scope, receive, send_with_headers)
+            raise self._host.throttle.failed(scope, problem_of(error)) from None
 
     async def _answer(self, request: Request) -> Response:
         if request.method == "OPTIONS":
             return self._preflight(request)
         if (operation := self._operations.get(request.method)) is None:
             raise Problem(405, "method_not_allowed", f"this route takes {self._methods}", {"allow": self._methods})
+        if not operation.appends:
+            request = Request(request.scope, at_most(MAX_SMALL_BODY_BYTES, request.scope, request.receive))
         call = await authenticate(self._host, operation, request)
         try:
             authorise(operation.who, call.grant)
@@ -73,12 +65,23 @@ class Endpoint:
         }
         return Response(status_code=204, headers=headers)
 
-    def _refusal(self, problem: Problem) -> Response:
-        text = "Unauthorized" if problem.status == 401 else problem.detail.encode(errors="backslashreplace").decode()
-        body: dict[str, object] = {"status": problem.status, "type": "Error", "error": text}
-        if isinstance(problem, InvalidEvents):
-            body["invalid"] = problem.invalid
-        # The widget takes any reply without `errors` for an expired session, and asks again at once.
-        if self._is_graphql and problem.status != 401:
-            body["errors"] = [{"message": text}]
-        return reply(body, problem.status, problem.headers)
+
+def is_retraceds(path: str) -> bool:
+    """Whether or not it is a route here."""
+    return _PATHS.match(path) is not None
+
+
+def refusal(scope: Scope, problem: Problem) -> Response:
+    text = "Unauthorized" if problem.status == 401 else problem.detail.encode(errors="backslashreplace").decode()
+    body: dict[str, object] = {"status": problem.status, "type": "Error", "error": text}
+    if isinstance(problem, InvalidEvents):
+        body["invalid"] = problem.invalid
+    # The widget takes any reply without `errors` for an expired session, and asks again at once.
+    if scope["path"].endswith(("/graphql", "/graphql/paginated")) and problem.status != 401:
+        body["errors"] = [{"message": text}]
+    return _with_headers(scope, reply(body, problem.status, problem.headers))
+
+
+def _with_headers(scope: Scope, response: Response) -> Response:
+    response.raw_headers += [*_CORS, (b"x-retraced-requestid", note_of(scope).request.encode())]
+    return response

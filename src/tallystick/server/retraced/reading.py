@@ -12,17 +12,22 @@ from msgspec import Meta
 from tallystick.errors import InputError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.times import EARLIEST, LATEST, parse_time
-from tallystick.log.conditions import Clause, Equals, HasId, OnShelf
+from tallystick.log.conditions import Clause, Equals, HasId, InTenant, OnShelf
 from tallystick.log.grants import Grant
 from tallystick.log.keyring import Keyring
 from tallystick.log.searching import Search, TooSlow, plan, within_group
 from tallystick.log.writer import weight
-from tallystick.server.retraced.templates import Template, read_templates
+from tallystick.server.retraced.documents import stored_document
+from tallystick.server.retraced.templates import Template, display, read_templates
 from tallystick.store.protocol import Shelf, Snapshot
 
+DEFAULT_VIEW_ACTION = "audit.log.view"
 DEFAULT_ROWS = 20
 MAX_ROWS = 10_000
 MAX_REPLY_BYTES = 64 << 20
+
+_NAMES_SOUGHT = 200  # For one request,
+_EVENTS_SEARCHED = 10  # each in this many events.
 
 # Unix milliseconds or ISO 8601.
 Moment = Annotated[int, Meta(ge=EARLIEST, le=LATEST)] | str | None
@@ -35,16 +40,18 @@ class Reader:
         self.view, self._keys, self._group = view, keys, grant.group
         self._target = one_of("target.id", [grant.target])
         self._seconds, self._deadline = seconds, time.monotonic() + seconds
+        self._view_action = grant.view_action or DEFAULT_VIEW_ACTION
+        self._names: dict[tuple[int, str, str], str | None] = {}
         self.room = MAX_REPLY_BYTES
 
     @cached_property
-    def templates(self) -> list[Template]:
+    def _templates(self) -> list[Template]:
         return read_templates(self.view, self._keys)
 
     def search(self, query: str | None, *also: Clause) -> Search:
         # Whatever `kind:` or `id:` ask for, a client could make nothing of an entry that is not an event.
         clauses = [Clause((OnShelf(Shelf.EVENT),)), *self._target, *also]
-        self.check_time()
+        self._check_time()
         return plan(self.view, self._keys, query or "", self._group, clauses, self._seconds)
 
     def take(self, entries: Iterable[Entry], limit: int) -> list[Entry]:
@@ -62,7 +69,27 @@ class Reader:
         clauses = [Clause((HasId(event_id),)), *within_group(self.view, self._keys, self._group), *self._target]
         return next((entry.leaf.index for entry in Search(self.view, clauses).entries()), None)
 
-    def check_time(self) -> None:
+    def markdown(self, entry: Entry) -> str:
+        """As in Retraced, an actor or target that was sent without a name goes by its last known one."""
+        self._check_time()
+        document = stored_document(entry)
+        for role in ("actor", "target"):
+            party = document.get(role, {})
+            if party.get("id") and "name" not in party and (name := self._name(entry.leaf.tenant, role, party["id"])):
+                party["name"] = name
+        return display(self._templates, document)
+
+    def _name(self, tenant: int, role: str, party_id: str) -> str | None:
+        """Only from the same group's events, and those that the caller may see. An erased name ends the search."""
+        key = (tenant, role, party_id)
+        if key not in self._names and len(self._names) < _NAMES_SOUGHT:
+            views = Clause(tuple(Equals("action", one) for one in {self._view_action, DEFAULT_VIEW_ACTION}), True)
+            found = self.search(None, Clause((InTenant(tenant),)), *one_of(f"{role}.id", [party_id]), views)
+            latest = (entry.texts_or_none() for entry in islice(found.entries(), _EVENTS_SEARCHED))
+            self._names[key] = next((texts[f"{role}.name"] for texts in latest if f"{role}.name" in texts), None)
+        return self._names.get(key)
+
+    def _check_time(self) -> None:
         if time.monotonic() > self._deadline:
             raise TooSlow(f"the request took more than {self._seconds:g} seconds; ask for less")
 

@@ -38,7 +38,7 @@ class Drawer(Generic[Model]):
         return await self._call.log.look_up(lambda view: self._get(view, record_id))
 
     async def newest_first(self) -> list[tuple[str, Model]]:
-        return await self._call.log.look_up(lambda view: self._reachable(self._records.items(view))[::-1])
+        return await self._call.read(lambda reader: self._reachable(self._records.items(reader.view))[::-1])
 
     async def add(self, value: Model) -> str:
         record_id = os.urandom(16).hex()

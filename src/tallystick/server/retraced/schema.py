@@ -16,7 +16,6 @@ from tallystick.log.conditions import Clause, During
 from tallystick.log.filing import time_of
 from tallystick.server.retraced.documents import graphql_node, stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, Reader, millis, one_of
-from tallystick.server.retraced.templates import display
 
 SCHEMA = build_schema("""
 type Query {
@@ -135,13 +134,7 @@ QUERIES = {"search": search, "searchPaginated": search_paginated, "counts": coun
 
 
 def _edge(reader: Reader, entry: Entry, *total: int) -> dict[str, object]:
-    document = stored_document(entry)
-
-    def markdown(info: object) -> str:
-        reader.check_time()
-        return display(reader.templates, document)
-
-    node = graphql_node(document) | {"display": {"markdown": markdown}}
+    node = graphql_node(stored_document(entry)) | {"display": {"markdown": lambda info: reader.markdown(entry)}}
     return {"node": node, "cursor": _encode(time_of(entry), entry.leaf.id, *total)}
 
 

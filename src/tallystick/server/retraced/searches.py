@@ -18,7 +18,6 @@ from tallystick.server.retraced.calls import ENTERPRISE, VIEWER, Call, Operation
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, MAX_ROWS, Moment, Reader, millis, of_kinds, one_of
 from tallystick.server.retraced.saved import Drawer, Saved
-from tallystick.server.retraced.templates import display
 
 MAX_PAGE_SIZE = 200
 
@@ -90,10 +89,8 @@ async def _viewer_search(call: Call) -> Response:
     def read(reader: Reader) -> Response:
         found = reader.search(query.search_text, Clause((During("created", start, end + 1),)), *kinds)
         limit = DEFAULT_ROWS if query.length is None else query.length
-        events = list(map(stored_document, reader.take(islice(found.entries(), query.offset, None), limit)))
-        for event in events:
-            reader.check_time()
-            event["display"] = {"markdown": display(reader.templates, event)}
+        page = reader.take(islice(found.entries(), query.offset, None), limit)
+        events = [stored_document(entry) | {"display": {"markdown": reader.markdown(entry)}} for entry in page]
         return reply({"total_hits": found.count(), "events": events})
 
     response = await call.read(read)

@@ -8,15 +8,8 @@ from tallystick.evidence.times import now
 from tallystick.log.credentials import end_sessions
 from tallystick.log.grants import check_short, issue_token
 from tallystick.server.problems import forbidden
-from tallystick.server.retraced.calls import (
-    DEFAULT_VIEW_ACTION,
-    PUBLISHER,
-    Call,
-    Operation,
-    Who,
-    checked_view_action,
-    reply,
-)
+from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action, reply
+from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION
 
 LIFETIME = 5 * 60_000  # Of a token and of its sessions, from when the token was made.
 

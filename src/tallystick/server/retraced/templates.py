@@ -21,7 +21,8 @@ MAX_TEMPLATES = 2000
 
 _RECORD = "all"
 _FALLBACK = (
-    "**{{#if actor.name}}{{actor.name}}{{else}}An unknown actor{{/if}}** performed the action **{{action}}**"
+    "**{{#if actor.name}}{{actor.name}}{{else}}{{#if actor.id}}{{actor.id}}{{else}}An unknown actor{{/if}}{{/if}}**"
+    " performed the action **{{action}}**"
     "{{#if target.name}} on the item **{{target.name}}**{{/if}}."
 )
 
