@@ -3,21 +3,28 @@
 import json
 import shutil
 import threading
+from pathlib import Path
 
 import pytest
 
 from tallystick import Log, StorageError, VerificationError
+from tallystick.log import backups, memory, recovery, writer
 from tallystick.log.credentials import create_credential, revoke_credential
 from tallystick.log.head import RolledBack
+from tallystick.log.memory import Memory
 from tallystick.log.records import Records
 from tallystick.log.settings import read_settings
+from tallystick.store.custody import Custody
+from tests.restoring import failing_at, lose_database
 from tests.serving import serving
+from tests.stores import database_of
 from tests.support import EVENTS, export_lines, exported, folder_bytes, sql, verify_lines
 
-
-def lose_database(folder):
-    for path in folder.glob("log.db*"):
-        path.unlink()
+PLACE_TWO_AND_LIFT_ONE = [
+    "hold place lifted --actor u-40 --reason r",
+    "hold place stands --group acme --reason r",
+    "hold lift lifted --reason r",
+]
 
 
 def settings(folder):
@@ -105,11 +112,17 @@ def test_lost_erasures_never_touch_the_entries_that_take_their_places(run, story
     lose_database(folder)
     run("restore wednesday --new-origin third")
     assert run("search Berg --count").stdout == "1\n"
+
+
+@pytest.mark.parametrize("origin", ["second", "third"])
+def test_a_backup_from_before_a_break_cannot_take_the_key_that_followed(run, story, log, folder, origin):
+    first = log.public_key
+    run("restore monday --new-origin second")
     lose_database(folder)
-    assert (
-        "use a new folder"
-        in run("restore wednesday --new-origin fourth --key " + run("key show --data wednesday").stdout, 2).stderr
-    )
+    assert "use a new folder" in run(f"restore monday --new-origin {origin} --key {first}", 2).stderr
+    assert not (folder / "log.db").exists()
+    shutil.copy("monday/log.db", folder)
+    assert "use a new folder" in run(f"restore --new-origin {origin} --key {first}", 2).stderr
 
 
 def test_an_export_that_is_not_the_latest_is_not_enough(run, log, receipts, folder):
@@ -136,6 +149,7 @@ def test_in_a_new_folder_the_operator_must_say_what_is_so(run, story, tmp_path):
     result = run("restore monday --data new --export tuesday.jsonl --nothing-is-missing")
     assert "all credentials are revoked" in result.stderr
     assert (is_forgotten(tmp_path / "new"), settings(tmp_path / "new").credentials) == (True, {})
+    assert list(settings(tmp_path / "new").holds) == ["case-1"]
     run("verify --data new --since tuesday.jsonl")
 
 
@@ -178,12 +192,16 @@ def test_a_backup_from_before_a_rotation(run, log, receipts, folder, stolen):
 
 
 def test_a_lost_key_takes_a_new_origin_and_the_old_public_key(run, log, receipts, folder):
-    run("key rotate")
+    for line in ("key rotate", "init --data other", *PLACE_TWO_AND_LIFT_ONE):
+        run(line)
     key = log.public_key
     log.close()
     (folder / "keys/default.key").unlink()
     run("restore --new-origin second", 2)
+    run("restore --new-origin second --key " + run("key show --data other").stdout, 1)
+    assert "is missing" in run("key show", 2).stderr
     assert "0 entries lost" in run(f"restore --new-origin second --key {key}").stdout
+    assert list(settings(folder).holds) == ["stands"]
     run("record a --group acme")
     run("export --group acme")
     run("verify")
@@ -242,3 +260,201 @@ def test_a_damaged_memory_is_reported(log, receipts, folder):
     head.unlink()
     log.append({"action": "a"})
     assert (head.read_text()[:16], len(exported(log).splitlines())) == ("0000000000000006", 7)
+
+
+def test_the_same_holds_stand_after_a_restore_into_a_new_folder(run, receipts, tmp_path):
+    first, *later = PLACE_TWO_AND_LIFT_ONE
+    for line in (first, "backup monday", *later, "export -o tuesday.jsonl"):
+        run(line)
+    run("restore monday --data new --export tuesday.jsonl --nothing-is-missing")
+    assert [(hold.name, hold.group) for hold in settings(tmp_path / "new").holds.values()] == [("stands", "acme")]
+
+
+def test_a_new_origin_in_a_new_folder_leaves_a_secret_that_may_have_been_stolen(run, log, receipts, tmp_path):
+    with log._store.writing() as transaction:
+        Records(log._keys, "search", str, group="acme").put(transaction, "1", "kept")
+    run("backup monday")
+    run("restore monday --data new --new-origin second")
+    with Log(tmp_path / "new") as restored, restored._store.reading() as view:
+        assert restored._keys.pair.secret != log._keys.pair.secret
+        assert Records(restored._keys, "search", str, group="acme").get(view, "1") == "kept"
+        restored.verify()
+
+
+STEPS = [
+    (backups, "copy_log"),
+    (backups, "bind"),
+    (recovery, "record_erasure"),
+    (Memory, "begin_restoring"),
+    (Memory, "end_restoring"),
+    (recovery, "discard_retired"),
+]
+
+
+@pytest.mark.parametrize("step", STEPS, ids=lambda step: step[1])
+@pytest.mark.parametrize("way", ["--export tuesday.jsonl", "--new-origin second"])
+def test_a_restore_that_is_cut_short_can_be_finished(run, story, folder, way, step):
+    with failing_at(*step):
+        run(f"restore monday {way}", 130)
+    if step[1] == "end_restoring":
+        assert "leave out the backup" in run(f"restore monday {way}", 2).stderr
+        assert ("7 entries lost" in run(f"restore {way}").stdout) == ("origin" in way)
+    elif step[1] != "discard_retired":
+        run("record a", 2)
+        run(f"restore monday {way}")
+    run("record a")
+    run("verify")
+    assert (is_forgotten(folder), list(settings(folder).holds)) == (True, ["case-1"])
+
+
+def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(run, log, receipts, folder, monkeypatch):
+    run("backup monday")
+    lose_database(folder)  # `log` still has it open.
+    verify_log = recovery.verify_log
+
+    def meanwhile(*arguments):
+        with pytest.raises(StorageError, match="being restored"):
+            log.append({"action": "forked"})
+        return verify_log(*arguments)
+
+    monkeypatch.setattr(recovery, "verify_log", meanwhile)
+    run("restore monday")
+    with pytest.raises(RolledBack):
+        log.append({"action": "forked"})
+
+
+def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):
+    monkeypatch.setattr(memory, "_WAIT_FOR_WRITERS", 0)
+    with log._keys.memory.opened():
+        assert "stop all servers" in run("restore monday --export tuesday.jsonl", 2).stderr
+
+
+def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatch):
+    format_head, rivals = memory._format, []
+
+    def slowly(head):
+        if not rivals:
+            rivals.append(threading.Thread(target=other.append, args=[{"action": "second"}]))
+            rivals[0].start()
+            rivals[0].join(0.3)
+        return format_head(head)
+
+    log.append({"action": "a"})
+    with Log(folder) as other:
+        monkeypatch.setattr(memory, "_format", slowly)
+        log.append({"action": "first"})
+        rivals[0].join()
+    assert log._keys.memory.recall().size == 3
+
+
+def test_an_erasure_that_failed_is_not_carried_out_on_what_is_held_since(run, log, receipts, folder):
+    run("backup monday")
+    with failing_at(writer, "sign_head"):
+        run("erase --actor u-17 --reason r --yes", 130)
+    run("hold place case-1 --actor u-17 --reason r")
+    log.close()
+    lose_database(folder)
+    run("restore monday --new-origin second")
+    assert run("search actor.id:u-17 --count").stdout == "2\n"
+
+
+def test_a_change_of_settings_that_failed_does_not_cost_the_remembered_ones(run, log, receipts, folder):
+    run("backup monday")
+    run("hold place case-1 --actor u-17 --reason r")
+    with failing_at(writer.Writer, "finish", after=True):
+        run("hold lift case-1 --reason r", 130)
+    run("record a")
+    log.close()
+    lose_database(folder)
+    assert "revoked" not in run("restore monday --new-origin second").stderr
+    assert list(settings(folder).holds) == ["case-1"]
+
+
+def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
+    log.erase(actor="u-17", reason="r")
+    log.close()
+    lose_database(folder)
+    shutil.rmtree(folder / "keys")
+    run("init --data other --origin audit.example.com/test")
+    run("record a --actor innocent --group g --data other")
+    run("backup theirs --data other")
+    run("restore theirs --new-origin second")
+    assert run("search innocent --count").stdout == "1\n"
+
+
+def test_edited_settings_are_not_sealed_anew(run, story, tmp_path):
+    sql(tmp_path / "monday", "UPDATE records_1 SET body = x'7b7d' WHERE name = 'settings'")
+    assert "settings were altered" in run("restore monday --data new --new-origin second", 1).stderr
+
+
+def test_logs_that_are_not_in_the_backup_are_named(run, log, receipts, folder):
+    run("backup monday")
+    run("init --log later")
+    log.close()
+    lose_database(folder)
+    assert "has no log 'later'" in run("restore monday --log later --new-origin second", 2).stderr
+    assert "'later' is not in the backup" in run("restore monday", 2).stderr
+    assert "has lost the log 'later'" in run("backup tuesday", 2).stderr
+    (folder / "keys/later.key").unlink()
+    run("backup tuesday")
+
+
+def test_a_backup_leaves_out_no_log_and_takes_no_wrong_key(run, log, folder, tmp_path):
+    run("init --log other")
+    (folder / "keys/other.key").unlink()
+    assert "other.key is missing" in run("backup monday", 2).stderr
+    shutil.copy(folder / "keys/default.key", folder / "keys/other.key")
+    assert "is not here" in run("backup monday", 2).stderr
+    (folder / "keys/other.key").unlink()
+    assert json.loads(run("backup monday --without-keys --json").stdout) == {"logs": {"default": 0, "other": 0}}
+    assert "no folder nowhere" in run("backup nowhere/monday", 2).stderr
+    assert not list(tmp_path.glob(".tallystick-*"))
+
+
+def test_a_backup_holds_nothing_erased_even_while_the_database_does(run, log, folder, tmp_path):
+    log.append_many(EVENTS * 100)
+    reader = log.scan()
+    next(reader)
+    with pytest.raises(StorageError, match="still on disk"):
+        log.erase(containing="Lindqvist", reason="r", wait=0)
+    run("backup monday")
+    assert b"Lindqvist" in folder_bytes(folder)
+    assert b"lindqvist" not in folder_bytes(tmp_path / "monday").lower()
+    assert (tmp_path / "monday/log.db").stat().st_mode & 0o077 == 0
+    reader.close()
+
+
+def test_a_backup_during_a_move_can_be_restored(run, log, receipts):
+    log._store.take_up("default", Custody())
+    log._store.hand_over(Custody("leaving", "1"))
+    run("backup monday")
+    assert sql(Path("monday"), "SELECT state, move FROM logs") == [("active", "")]
+
+
+@pytest.mark.parametrize("way", ["--export tuesday.jsonl", "--new-origin second"])
+def test_on_either_store_a_restore_loses_no_erasure_or_hold(run, story, folder, way):
+    run(f"restore monday {way}")
+    run("record a --group acme")
+    run("verify")
+    assert (is_forgotten(folder), settings(folder).credentials) == (True, {})
+    assert list(settings(folder).holds) == ["case-1"]
+
+
+def test_on_either_store_a_restore_starts_no_second_database(run, log, receipts, folder, cluster, monkeypatch):
+    run("backup monday")
+    here = database_of(folder)
+    monkeypatch.delenv("TALLYSTICK_DATABASE_URL", raising=False)
+    elsewhere = "" if here else f"--database {cluster.new_database()}"
+    assert "the logs " in run(f"restore monday {elsewhere}", 2).stderr
+    log.append({"action": "a"})
+    log.close()
+    (folder / ("postgresql.txt" if here else "log.db")).unlink()
+    run(f"restore monday {elsewhere} --new-origin second")
+    assert "6 entries" in run(f"backup tuesday {elsewhere}").stdout
+
+
+def test_a_database_that_is_in_place_already_gets_the_backups_keys(run, log, receipts, folder):
+    run("backup monday")
+    shutil.rmtree(folder / "keys")
+    run("restore monday")
+    run("record a")

@@ -49,9 +49,9 @@ def test_the_server_applies_it_and_frees_the_space(run, log, folder):
     log.append_many([aged(50, description="Lindqvist " + "x" * 600)] * 1500)
     run("retention set 30d --yes")
     log.finish_erasures()
-    before = (folder / "log.db").stat().st_size
+    before = len(folder_bytes(folder))
     with serving(folder):
-        wait_for(lambda: b"Lindqvist" not in folder_bytes(folder) and (folder / "log.db").stat().st_size < before * 0.6)
+        wait_for(lambda: b"Lindqvist" not in (held := folder_bytes(folder)) and len(held) < before * 0.6)
     assert log.verify().dropped_events == 1500
 
 
@@ -112,3 +112,24 @@ def test_a_deleted_tenant_record_does_not_lift_a_hold(run, receipts, folder):
 def test_refusals(run, log, line, status, cause):
     run("hold place taken --actor u --reason r")
     assert cause in run(line, status).stderr
+
+
+def test_a_period_that_is_lengthened_during_a_round_drops_nothing(run, log, monkeypatch):
+    log.append(aged(50))
+    run("retention set 30d --yes")
+    eraser = retention.Eraser
+
+    def meanwhile(*arguments, **options):
+        retention.set_retention(log._store, log._keys, 90, group=None, by="test")
+        return eraser(*arguments, **options)
+
+    monkeypatch.setattr(retention, "Eraser", meanwhile)
+    assert (run("retention apply").stdout, kept(log)) == ("Dropped 0 events.\n", [("", "aged50")])
+
+
+def test_the_record_of_a_break_outlasts_retention(run, log, receipts, monkeypatch):
+    run("restore --new-origin second")
+    run("retention set 1d --yes")
+    monkeypatch.setattr(retention, "now", lambda: 2**42)
+    run("retention apply")
+    assert [event.values["action"] for event in log.scan()] == ["tallystick.break"]

@@ -8,7 +8,7 @@ from tallystick import InputError, Log, StorageError, VerificationError, verify
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.log import rotation, writer
+from tallystick.log import keyring, rotation, writer
 from tallystick.log.key_files import format_keys
 from tallystick.log.records import Records
 from tests.support import export_lines, fails, folder_bytes, verify_lines
@@ -188,3 +188,27 @@ def test_a_key_entry_cannot_be_erased(log):
     assert json.loads(entry.values["handover"])["new"] == entry.values["key"] == log.public_key
     with pytest.raises(VerificationError):
         log.verify(key=str(PrivateKey.generate("audit.example.com/test").public))
+
+
+@pytest.mark.parametrize("pasted", ["retired", "in use"])
+def test_a_key_that_the_log_has_had_is_never_its_successor(log, folder, pasted):
+    file, first = folder / "keys/default.key", log.public_key
+    retired = file.read_text()
+    second = rotate(log)
+    file.write_text(file.read_text() + (retired if pasted == "retired" else file.read_text()))
+    assert rotate(log) not in (first, second)
+    log.verify(key=first)
+
+
+def test_a_slow_reader_does_not_put_a_retired_key_back(log, monkeypatch):
+    rotate(log)
+    old_head, opening, newest = log.checkpoint(), keyring.open_checkpoints, []
+
+    def slowly(*arguments, **options):
+        monkeypatch.undo()
+        newest.append(rotate(log))
+        return opening(*arguments, **options)
+
+    monkeypatch.setattr(keyring, "open_checkpoints", slowly)
+    log._keys.open_head(old_head)
+    assert [str(log._keys.signing.public)] == newest

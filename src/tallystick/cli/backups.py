@@ -16,7 +16,7 @@ from tallystick.cli.options import (
     login_name,
 )
 from tallystick.cli.output import UNABLE, counted, note, say, say_json
-from tallystick.errors import TallystickError
+from tallystick.errors import InputError, TallystickError
 
 if TYPE_CHECKING:
     from tallystick.log.recovery import Plan
@@ -61,7 +61,8 @@ def restore(
     Stop all servers first. The options are about the log that --log names.
     """
     from tallystick.evidence.keys import PublicKey, check_origin
-    from tallystick.log.backups import put_in_place, replace_lost_key
+    from tallystick.log.backups import logs_in, put_in_place, standing_in_for_a_lost_key
+    from tallystick.log.folder import log_names
     from tallystick.log.recovery import Plan
 
     trusted = None if key is None else PublicKey.parse(_read_key(key))
@@ -71,10 +72,17 @@ def restore(
         export = None if export_path is None else stack.enter_context(click.open_file(export_path, "rb"))
         plain = Plan(by=login_name(), restored=backup_folder is not None)
         plan = replace(plain, export=export, new_origin=new_origin, nothing_is_missing=nothing_is_missing, key=trusted)
-        names = [log_name()] if backup_folder is None else put_in_place(Path(backup_folder), location())
-        if new_origin is not None and trusted is not None and new_origin != trusted.origin:
-            replace_lost_key(location(), log_name(), new_origin)
+        names = [log_name()] if backup_folder is None else logs_in(Path(backup_folder))
+        if log_name() not in names and plan != plain:
+            raise InputError(f"the backup has no log '{log_name()}': name one of {', '.join(names)} with --log")
         unfinished = False
+        if backup_folder is not None:
+            put_in_place(Path(backup_folder), location())
+            for name in sorted(set(log_names(location())).difference(names)):
+                note(f"The log '{name}' is not in the backup. To give it up, move its key out of the data folder.")
+                unfinished = True
+        if new_origin is not None and trusted is not None:
+            stack.enter_context(standing_in_for_a_lost_key(location(), log_name(), trusted.origin))
         for name in names:
             if name != log_name():
                 try:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
 from tallystick.log.filing import file_entry
-from tallystick.log.memory import PastErasure
+from tallystick.log.head import open_head
+from tallystick.log.journal import PastErasure, lineage_of
 from tallystick.log.proving import Prover
 from tallystick.log.writer import BUFFER_BYTES, Writer, weight
 from tallystick.store.protocol import Filing, Transaction
@@ -16,7 +17,7 @@ Loss = tuple[Entry, tuple[str, ...] | None]
 
 
 def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
-    """Take out the values of these entries, which come in the log's order. Return what each tenant lost."""
+    """Take out the values of these entries, which come in each tenant's order. Return what each tenant lost."""
     prover = Prover(writer.transaction, writer.checkpoint)
     ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
     replacer = Replacer(writer.transaction)
@@ -33,19 +34,22 @@ def record_erasure(
     writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: Mapping[str, str]
 ) -> list[str]:
     """Add the erasure entries, with the `reason` and `by` in `record`, and return their ids."""
-    tenants, first = sorted({*ranges, *forgotten}), writer.size
+    tenants = sorted({*ranges, *forgotten})
     if not tenants:
         return []
-    ids = []
+    lineage = lineage_of(open_head(writer.transaction, writer.keys).history)
+    ids, noted = [], []
     for tenant in tenants:
         if tenant in forgotten:
             writer.forget_group(tenant)
-        for erases in list(format_erases(ranges.get(tenant, []))) or ["[]"]:
-            ids.append(writer.add("erasure", tenant, {**record, "erases": erases}).id)
+        lost = ranges.get(tenant, [])
+        leaves = [
+            writer.add("erasure", tenant, {**record, "erases": part}) for part in [*format_erases(lost)] or ["[]"]
+        ]
+        ids += [leaf.id for leaf in leaves]
+        noted.append(PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten))
     writer.transaction.finish_erasing()
-    writer.keys.memory.note_erasures(
-        PastErasure(first, tenant, ranges.get(tenant, []), tenant in forgotten) for tenant in tenants
-    )
+    writer.keys.memory.erasures.add(noted)
     return ids
 
 

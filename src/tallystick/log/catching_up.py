@@ -7,7 +7,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.log.blanking import Replacer
 from tallystick.log.copying import Appender
-from tallystick.log.memory import PastErasure
+from tallystick.log.journal import PastErasure
 from tallystick.log.own_events import may_change_settings
 from tallystick.store.protocol import Transaction
 
@@ -21,14 +21,14 @@ class CatchUp:
         self.erasures: list[PastErasure] = []
         self.settings_changed_at = -1
 
-    def storing(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+    def storing(self, entries: Iterable[Entry], lineage: str) -> Iterator[Entry]:
         replacer, appender = Replacer(self._transaction), Appender(self._transaction)
         for entry in entries:
             yield entry
             if entry.leaf.index >= self._size:
                 replacer.flush()
                 appender.add(entry)
-                self._notice(entry)
+                self._notice(entry, lineage)
             elif (stored := self._transaction.entry(entry.leaf.index)) != entry:
                 stored.verify_item()
                 if stored.leaf != entry.leaf:
@@ -38,12 +38,13 @@ class CatchUp:
         replacer.flush()
         appender.flush()
 
-    def _notice(self, entry: Entry) -> None:
+    def _notice(self, entry: Entry, lineage: str) -> None:
         leaf = entry.leaf
         if leaf.kind == "erasure":
             ranges = parse_erases(entry)
             # The entry does not say whether the group's id went too. If it may have, it must not come back.
             names = {name for erased in ranges for name in erased.attributes or ()}
-            self.erasures.append(PastErasure(leaf.index, leaf.tenant, ranges, not ranges or "group.id" in names))
+            forgot_group = not ranges or "group.id" in names
+            self.erasures.append(PastErasure(lineage, leaf.index, leaf.id, leaf.tenant, ranges, forgot_group))
         elif may_change_settings(entry):
             self.settings_changed_at = leaf.index

@@ -14,7 +14,7 @@ from tallystick.log.keyring import Keyring
 from tallystick.log.results import Event
 from tallystick.log.searching import Search
 from tallystick.log.selectors import Containing, Selector
-from tallystick.log.settings import read_settings
+from tallystick.log.settings import Settings, read_settings
 from tallystick.log.tenants import find_group
 from tallystick.log.traces import Traces
 from tallystick.log.words import WholeWord
@@ -51,11 +51,10 @@ class Eraser:
         self._tally = Tally()
 
     def preview(self, view: Snapshot) -> Erasure:
-        holds = self._holds(view)
-        for entry, _ in self._losses(view, self._select(view, 0), holds):
+        for entry, _ in self._losses(view, self._select(view, 0)):
             if len(self._tally.examples) < _EXAMPLES:
                 self._tally.examples.append(Event._of(entry))
-        self._beyond_entries(view, self._named_groups(view), holds)
+        self._beyond_entries(view, self._named_groups(view))
         return self._tally.result()
 
     def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:
@@ -71,10 +70,9 @@ class Eraser:
             f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
         )
 
-    def erase_entries(self, indexes: Sequence[int]) -> Erasure:
+    def erase_entries(self, writer: Writer, indexes: Sequence[int]) -> Erasure:
         """Erase from these entries, given in order, instead of from those that a search finds. The caller purges."""
-        with extending(self._store, self._keys) as writer:
-            self._write(writer, indexes)
+        self._write(writer, indexes)
         return self._tally.result()
 
     def _commit(self, ticket: Ticket) -> Erasure:
@@ -97,15 +95,14 @@ class Eraser:
 
     def _write(self, writer: Writer, selected: Sequence[int]) -> None:
         view = writer.transaction
-        holds = self._holds(view)
-        ranges = blank(writer, self._losses(view, selected, holds))
+        ranges = blank(writer, self._losses(view, selected))
         lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
         nameless = [
             tenant
             for tenant in lost_id | self._named_groups(view)
             if not any("group.id" in entry.texts() for entry in view.entries_of(tenant))
         ]
-        forgotten, traces = self._beyond_entries(view, nameless, holds)
+        forgotten, traces = self._beyond_entries(view, nameless)
         if traces and not (ranges or forgotten):
             ranges[0] = []
         self._tally.entries += record_erasure(writer, ranges, forgotten, self._record)
@@ -119,29 +116,20 @@ class Eraser:
             raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
         self._tally.entries += [entry.leaf.id for entry in entries]
 
-    def _holds(self, view: Snapshot) -> Holds:
-        return Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
-
     def _refuse_or_skip(self, hold: str, what: str) -> None:
         if not self._skip_held:
             raise Held(hold, what)
         self._tally.held[hold] += 1
 
-    def _beyond_entries(self, view: Snapshot, nameless: Collection[int], holds: Holds) -> tuple[list[int], Traces]:
+    def _beyond_entries(self, view: Snapshot, nameless: Collection[int]) -> tuple[list[int], Traces]:
         """Which of the tenants whose entries no longer name their group are to forget it, and all other traces."""
         settings = read_settings(view, self._keys)
         tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
         groups, texts = set(tenants), self._identities if self._selector.subject else set()
         if isinstance(self._selector, Containing) and not self._selector.attributes.patterns:
             texts = {self._selector.subject or ""}
-            # A group may have a credential or a period, and no event yet.
-            owners = {*(one.group for one in settings.credentials.values()), *settings.retention}
-            groups |= {one for one in owners if one and self._group in (None, one) and self._selector.is_in(one)}
-            for hold in holds.all:
-                named = [text for text in (hold.group, hold.actor) if text and self._selector.is_in(text)]
-                if named and self._group in (None, hold.group) and hold.name not in self._tally.held:
-                    self._refuse_or_skip(hold.name, "that text")
-        for hold in holds.all:
+            groups |= self._in_settings(self._selector, settings)
+        for hold in settings.holds.values():
             if hold.group in groups:
                 self._refuse_or_skip(hold.name, "that group")
                 groups.remove(hold.group)
@@ -152,6 +140,15 @@ class Eraser:
         traces = Traces(view, self._keys, words, groups, self._group)
         self._tally.groups_forgotten, self._tally.saved = len(forgotten), len(traces)
         return forgotten, traces
+
+    def _in_settings(self, text: Containing, settings: Settings) -> set[str]:
+        """The groups that go with the text, though they may have only a credential or a period. A hold keeps it."""
+        for hold in settings.holds.values():
+            is_named = any(text.is_in(named) for named in (hold.group, hold.actor) if named)
+            if is_named and self._group in (None, hold.group) and hold.name not in self._tally.held:
+                self._refuse_or_skip(hold.name, "that text")
+        owners = {*(credential.group for credential in settings.credentials.values()), *settings.retention}
+        return {owner for owner in owners if owner and self._group in (None, owner) and text.is_in(owner)}
 
     def _in_group(self, view: Snapshot) -> list[Clause]:
         if self._group is not None and self._tenant is None:  # Kept, since the erasure may forget the group's id.
@@ -175,8 +172,9 @@ class Eraser:
                 self._tally.keys.update(self._selector.telling_keys(entry))
         return array("q", sorted(selected))
 
-    def _losses(self, view: Snapshot, selected: Sequence[int], holds: Holds) -> Iterator[Loss]:
+    def _losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
         """Each entry with what it loses, checked and counted."""
+        holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
         for entry in view.entries_at(selected):
             names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
             if names == ():

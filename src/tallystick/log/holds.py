@@ -1,7 +1,7 @@
 """Legal holds: while one stands, nothing that it covers can be erased."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
@@ -17,6 +17,8 @@ from tallystick.log.writer import extending
 from tallystick.store.protocol import Snapshot, Store
 
 MAX_HOLDS = 10_000
+
+_PLACE, _LIFT = "tallystick.hold.place", "tallystick.hold.lift"
 
 
 class Held(InputError):
@@ -51,10 +53,24 @@ class Holds:
         if not self.all:
             return None
         texts, tenant = entry.texts(), entry.leaf.tenant
-        if texts.get("action") == "tallystick.hold.place" and texts.get("target.id") in self._names:
+        if texts.get("action") == _PLACE and texts.get("target.id") in self._names:
             return texts["target.id"]
         actor = texts.get("actor.id")
         return self.on_tenant(tenant) or self._by_scope.get((tenant, actor)) or self._by_scope.get((None, actor))
+
+
+def recorded_holds(view: Snapshot, earlier: Mapping[str, Hold], start: int) -> dict[str, Hold]:
+    """The holds that stand, from those that stood at `start` and the log's own events since."""
+    holds = dict(earlier)
+    for entry in (entry for entry in view.entries(start) if entry.leaf.tenant == 0):
+        texts = entry.texts()
+        action, name = texts.get("action"), texts.get("target.id", "")
+        group, actor = texts.get("fields.group"), texts.get("fields.actor")
+        if action == _PLACE and not entry.blanks() and name and (group or actor):
+            holds[name] = Hold(name, entry.leaf.received, group, actor)
+        elif action == _LIFT:
+            holds.pop(name, None)
+    return holds
 
 
 def place_hold(
@@ -72,6 +88,8 @@ def place_hold(
             raise InputError(f"there is a hold '{name}' already")
         if len(holds) >= MAX_HOLDS:
             raise InputError(f"a log has at most {MAX_HOLDS:,} holds")
+        # Or a restore would carry out an erasure that had failed, on what is now held.
+        keys.memory.erasures.drop_uncommitted(writer.transaction)
         event = own_event("hold.place", "c", by=by, target=name, group=group, actor=actor, reason=reason)
         writer.change_settings(replace(writer.settings, holds=holds | {name: Hold(name, now(), group, actor)}), event)
 

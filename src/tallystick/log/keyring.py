@@ -1,6 +1,7 @@
 """What a log keeps outside its database: its secrets, and its memory of how far it had come."""
 
 import hashlib
+import threading
 from contextlib import suppress
 from typing import Any
 
@@ -20,6 +21,7 @@ class Keyring:
         self.source, self.memory = source, memory
         self.pair = pair or source.read()[0]
         self._history: KeyHistory | None = None
+        self._following = threading.Lock()
 
     @property
     def signing(self) -> PrivateKey:
@@ -29,16 +31,21 @@ class Keyring:
         return hashlib.blake2b(data, key=self.pair.secret, person=purpose, digest_size=16).digest()
 
     def open_head(self, signed: Any) -> Opened:
-        pair, known = self.pair, self._history
+        with self._following:
+            pair, known = before = self.pair, self._history
         if not is_signed_by(signed, pair.signing.public):
             retired = known.keys[:-1] if known else ()
             for other in self.source.read():
                 if is_signed_by(signed, other.signing.public) and other.signing.public not in retired:
                     pair, known = other, None
         opened = open_checkpoints(signed, key=pair.signing.public, name="the stored checkpoint", known=known)
-        if pair is not self.pair or opened.history.handovers:
-            self.pair, self._history = pair, opened.history
-        return opened
+        history = opened.history if pair is not before[0] or opened.history.handovers else known
+        with self._following:
+            # A thread with an older snapshot must not put a retired key back under one that is about to sign.
+            if (self.pair, self._history) == before:
+                self.pair, self._history = pair, history
+                return opened
+        return self.open_head(signed)
 
     def follow(self, view: Snapshot) -> bool:
         """Take up the key that signed the stored head. True if that brought another secret."""

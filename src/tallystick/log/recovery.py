@@ -1,6 +1,6 @@
 """The two ways on for a log whose database is from a backup: catching up, or a new origin. Both are one commit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -10,27 +10,27 @@ import msgspec
 from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.documents import DocumentReader, ExportHeader, parse_header
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.erasures import ErasedRange
 from tallystick.evidence.handovers import KeyHistory, Opened, open_checkpoints
 from tallystick.evidence.inspection import inspect
 from tallystick.evidence.keys import PublicKey, check_origin
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.verification import verify_log
-from tallystick.log.blanking import Loss, blank, record_erasure
+from tallystick.log import salvage
+from tallystick.log.blanking import blank, record_erasure
 from tallystick.log.catching_up import CatchUp
-from tallystick.log.head import RolledBack, check_remembered, read_signed_head
+from tallystick.log.erasing_again import LostErasures
+from tallystick.log.head import RolledBack, check_remembered, open_head, read_signed_head
+from tallystick.log.journal import PastErasure, lineage_of
 from tallystick.log.key_files import KeyPair
 from tallystick.log.keyring import Keyring
-from tallystick.log.memory import UNKNOWN, PastErasure, Remembered
+from tallystick.log.memory import UNKNOWN, Remembered
 from tallystick.log.own_events import own_event
-from tallystick.log.records import drop_records
 from tallystick.log.rotation import discard_retired
-from tallystick.log.selectors import erasable
-from tallystick.log.settings import Settings, open_settings, put_settings, verify_settings
-from tallystick.log.tenants import all_tenants, seal
+from tallystick.log.salvage import Sealed
+from tallystick.log.settings import Settings, open_settings, put_settings
 from tallystick.log.writer import Writer, sign_head
-from tallystick.store.protocol import Store, Tenant, Transaction
+from tallystick.store.protocol import Store, Transaction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,14 +52,42 @@ class Recovered:
     warnings: list[str] = field(default_factory=list)
 
 
+class _Outcome(msgspec.Struct, frozen=True):
+    """Noted before the commit. After a crash just behind it, nothing else tells the log from one more backup."""
+
+    before: Remembered
+    after: Remembered
+    result: Recovered
+
+
 def recover(store: Store, keys: Keyring, plan: Plan) -> Recovered:
-    with store.writing() as transaction:
-        recovery = _Recovery(transaction, keys, plan)
-        signer, head = recovery.run()
-    keys.memory.replace(head)
-    discard_retired(store, signer)
-    recovery.result.key = str(signer.signing.public)
-    return recovery.result
+    with keys.memory.without_writers():
+        with store.writing() as transaction:
+            outcome = _committed_before(transaction, keys)
+            if outcome is None:
+                outcome = _Recovery(transaction, keys, plan).run()
+                keys.memory.begin_restoring(msgspec.json.encode(outcome))
+        keys.memory.end_restoring(outcome.after)
+    discard_retired(store, Keyring(keys.source, keys.memory))
+    return outcome.result
+
+
+def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
+    """The folder's memory is of its own log as it is now, and says nothing of any other."""
+    if not any(pair.signing.public.origin == origin for pair in pairs):
+        raise StorageError(
+            f"what is to be restored is not of this folder's origin, {pairs[0].signing.public.origin}. It is another "
+            "log's, or from before a break; use a new folder for it"
+        )
+
+
+def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | None:
+    with suppress(msgspec.DecodeError, VerificationError):
+        outcome = msgspec.json.decode(keys.memory.restoring(), type=_Outcome)
+        root = open_head(transaction, keys).checkpoint.root
+        if root == outcome.after.root and (keys.memory.recall() or UNKNOWN)[:2] == outcome.before[:2]:
+            return outcome
+    return None
 
 
 class _Recovery:
@@ -67,54 +95,52 @@ class _Recovery:
         self._transaction, self._source, self._memory, self._plan = transaction, keys.source, keys.memory, plan
         self._pairs, self._remembered = keys.source.read(), keys.memory.recall() or UNKNOWN
         self._size, self._catch_up = transaction.end(), CatchUp(transaction)
-        self._journal = list(keys.memory.erasures())
+        self._is_fork = False
         self.result = Recovered()
 
-    def run(self) -> tuple[Keyring, Remembered]:
-        transaction = self._transaction
+    def run(self) -> _Outcome:
+        transaction, plan, before = self._transaction, self._plan, self._remembered
         transaction.verify_layout()
-        stored = self._stored_state()
+        stored = salvage.open_stored(transaction, map(self._keyring, self._pairs))
+        tenants = salvage.sealed_tenants(transaction, stored)
         opened, ledger = self._verify_and_catch_up()
         checkpoint, tree = opened.checkpoint, Frontier.load(opened.checkpoint.size, transaction.node)
         if tree.root().hex() != checkpoint.root:
             raise VerificationError("the database's stored tree does not match its signed checkpoint")
+        check_same_origin(self._pairs, checkpoint.origin)
         is_whole = self._check_whole(opened)
-        if is_whole and not (
-            self._plan.restored or self._plan.new_origin or self.result.brought_back or self._is_unknown
-        ):
+        if is_whole and not (plan.restored or plan.new_origin or self.result.brought_back or self._is_unknown):
             raise InputError("the log is not behind, so there is nothing to restore")
-        keys, history = self._choose_key(opened.history)
 
-        journal = self._journal
-        lost = [erasure for erasure in journal if erasure.index >= checkpoint.size]
-        since_backup = [*self._catch_up.erasures, *(erasure for erasure in journal if erasure.index >= self._size)]
-        self._rebuild_tenants(keys, ledger, stored, since_backup)
-        self._keep_records(keys, stored, since_backup)
-        digest = put_settings(transaction, keys, self._choose_settings(keys, stored, is_whole))
-        sign_head(transaction, keys, history, tree, checkpoint.time, digest)
+        latest = self._latest_settings(stored, is_whole)
+        keys, history = self._choose_key(opened.history, latest)
+        since_backup = self._erasures_since_backup(opened)
+        lost = [erasure for erasure in since_backup if erasure.index >= checkpoint.size]
+        salvage.rebuild_tenants(transaction, keys, ledger, tenants, since_backup)
+        if dropped := salvage.keep_records(transaction, keys, stored, since_backup):
+            self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
+        transaction.finish_erasing()  # The backup's settings and tenants, too, may hold what was erased since.
+        sign_head(transaction, keys, history, tree, checkpoint.time, put_settings(transaction, keys, Settings()))
 
         writer = Writer(transaction, keys, recovering=True)
-        self._record(writer, opened)
-        # The log's new entries will take the places of the lost ones, so the journal must no longer name those.
-        kept = [erasure for erasure in journal if erasure.index < self._size]
-        sizes = ledger.tenant_sizes()
-        lost = [_within(erasure, checkpoint.size, sizes.get(erasure.tenant, 0)) for erasure in lost]
-        losses = list(_losses(transaction, lost))
-        self._memory.keep_erasures([*kept, *self._catch_up.erasures, *lost])
-        self._erase_again(writer, losses, lost)
-        return keys, writer.finish()
+        again = LostErasures(transaction, lost)
+        ranges = blank(writer, again)
+        self.result.erased_again += len(again)
+        settings = latest.settings if latest else self._safest_settings(stored, is_whole)
+        writer.change_settings(settings, self._event(opened))
+        record = {"reason": "erased before, in an entry that a restore lost", "by": plan.by}
+        record_erasure(writer, ranges, again.forgotten, record)
+        if plan.new_origin is None:  # New entries will take the places that a lost erasure names.
+            self._memory.erasures.drop_uncommitted(writer.transaction)
+        self.result.key = str(keys.signing.public)
+        return _Outcome(before, writer.finish(), self.result)
 
     @property
     def _is_unknown(self) -> bool:
         return self._remembered == UNKNOWN
 
-    def _stored_state(self) -> tuple[Keyring, Settings] | None:
-        """The keys that sealed the database, and its settings. None if that secret is gone."""
-        for pair in self._pairs:
-            keys = Keyring(self._source, self._memory, pair)
-            with suppress(VerificationError):
-                return keys, verify_settings(self._transaction, keys)
-        return None
+    def _keyring(self, pair: KeyPair) -> Keyring:
+        return Keyring(self._source, self._memory, pair)
 
     def _verify_and_catch_up(self) -> tuple[Opened, Ledger]:
         stored = read_signed_head(self._transaction)
@@ -128,7 +154,8 @@ class _Recovery:
         opened = self._open(header.checkpoint, stored)
         if opened.checkpoint.size < self._size:
             raise InputError(f"the export has {opened.checkpoint.size} entries, and the database already {self._size}")
-        ledger = verify_log(map(inspect, self._catch_up.storing(reader.rest(Entry, indexed=True))), opened)
+        entries = self._catch_up.storing(reader.rest(Entry, indexed=True), lineage_of(opened.history))
+        ledger = verify_log(map(inspect, entries), opened)
         self.result.brought_back = opened.checkpoint.size - self._size
         self.result.erased_again = self._catch_up.erased_again
         return opened, ledger
@@ -156,114 +183,60 @@ class _Recovery:
                     raise
                 raise RolledBack(f"with the export, {error.finding}", error.size) from None
             if opened.checkpoint.size >= self._remembered.size:  # A fork, of which the memory says nothing.
-                self._remembered, self._journal = UNKNOWN, []
+                self._remembered, self._is_fork = UNKNOWN, True
             self.result.lost = None if self._is_unknown else self._remembered.size - error.size
+            if self._is_unknown:
+                self.result.warnings.append("Later erasures are not known here. Repeat them from your records.")
             return False
         return True
 
-    def _choose_key(self, history: KeyHistory) -> tuple[Keyring, KeyHistory]:
+    def _latest_settings(self, stored: Sealed | None, is_whole: bool) -> Sealed | None:
+        """The settings that were last in force, if those are known."""
+        changed_at, remembered = self._catch_up.settings_changed_at, self._remembered
+        if changed_at < remembered.size:
+            for keys in map(self._keyring, self._pairs):
+                if (settings := open_settings(self._memory.settings(), remembered.settings_digest, keys)) is not None:
+                    return Sealed(keys, settings)
+        return stored if is_whole and changed_at < 0 else None
+
+    def _safest_settings(self, stored: Sealed | None, is_whole: bool) -> Settings:
+        self.result.warnings.append(
+            "The settings may have changed since the backup. So all credentials are revoked and all retention periods "
+            "cleared; check `tallystick hold list` and the witnesses before you set them again."
+        )
+        return salvage.safest_settings(self._transaction, stored, self._size, None if is_whole else self._memory)
+
+    def _choose_key(self, history: KeyHistory, latest: Sealed | None) -> tuple[Keyring, KeyHistory]:
         origin, new_origin = history.keys[0].origin, self._plan.new_origin
-        if not any(pair.signing.public.origin in (origin, new_origin) for pair in self._pairs):
-            raise StorageError(
-                f"the database is of the origin {origin}, and this folder's log is not; use a new folder"
-            )
         if new_origin is None:
             pair = next((pair for pair in self._pairs if pair.signing.public == history.keys[-1]), None)
             if pair is None:
                 raise StorageError(f"the log signs with {history.keys[-1]}; install that key, or use --new-origin")
-            return Keyring(self._source, self._memory, pair), history
+            return self._keyring(pair), history
         check_origin(new_origin)
         if new_origin == origin:
             raise InputError(f"the new origin must differ from the old one, {origin}")
-        pair = next((pair for pair in self._pairs if pair.signing.public.origin == new_origin), None)
-        if pair is None:
-            if self._source.given is not None:
-                raise InputError("a new origin takes a new key: put the present one in the data folder for this")
-            pair = KeyPair.generate(new_origin, self._pairs[0].secret)
-            self._source.write([*self._pairs, pair])
-        return Keyring(self._source, self._memory, pair), KeyHistory((pair.signing.public,))
+        if self._source.given is not None:
+            raise InputError(f"a new origin takes a new key: for this, put the present one in {self._source.file}")
+        # Never a key that is there already, which may have signed. Nor a secret that may since have been stolen.
+        pair = KeyPair.generate(new_origin, latest.keys.pair.secret if latest else None)
+        self._source.write([*self._pairs, pair])
+        return self._keyring(pair), KeyHistory((pair.signing.public,))
 
-    def _rebuild_tenants(
-        self, keys: Keyring, ledger: Ledger, stored: tuple[Keyring, Settings] | None, erasures: Sequence[PastErasure]
-    ) -> None:
-        """A group's id is what its events show, or else, as when all are dropped, what the backup had sealed."""
-        sealed = all_tenants(self._transaction, stored[0], self._size) if stored else []
-        forgotten = {erasure.tenant for erasure in erasures if erasure.forgot_group}
-        known = {tenant.number: tenant.group for tenant in sealed if tenant.number not in forgotten}
-        groups = {number: group for number, group in known.items() if group not in ledger.groups.values()}
-        for tenant in list(self._transaction.tenants()):  # A forgotten group's id may since be another tenant's.
-            self._transaction.put_tenant(tenant._replace(group=None))
-        for number, size in ({0: 0} | ledger.tenant_sizes()).items():
-            self._transaction.put_tenant(
-                seal(Tenant(number, ledger.groups.get(number, groups.get(number)), size), keys)
-            )
+    def _erasures_since_backup(self, opened: Opened) -> list[PastErasure]:
+        """From the folder's journal, and from the export, which the journal then learns of."""
+        lineage, journal = lineage_of(opened.history), self._memory.erasures
+        noted = [one for one in journal if one.lineage == lineage and one.index >= self._size and not self._is_fork]
+        ids = {erasure.id for erasure in noted}
+        if others := [erasure for erasure in self._catch_up.erasures if erasure.id not in ids]:
+            journal.add(others)
+        return noted + others
 
-    def _keep_records(
-        self, keys: Keyring, stored: tuple[Keyring, Settings] | None, erasures: Sequence[PastErasure]
-    ) -> None:
-        if stored is None or stored[0].pair.secret != keys.pair.secret:
-            dropped = drop_records(self._transaction, of_the_log=True)
-        else:  # Which text was erased is not known, so none of the groups' can stay.
-            by_text = any(not erasure.ranges or any(r.attributes for r in erasure.ranges) for erasure in erasures)
-            dropped = drop_records(self._transaction, of_the_log=False) if by_text else 0
-        if dropped:
-            self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
-        if dropped or self._catch_up.erasures:
-            self._transaction.finish_erasing()
-
-    def _choose_settings(self, keys: Keyring, stored: tuple[Keyring, Settings] | None, is_whole: bool) -> Settings:
-        changed_at, remembered = self._catch_up.settings_changed_at, self._remembered
-        copy = open_settings(self._memory.settings(), remembered.settings_digest, keys)
-        if copy is not None and changed_at < remembered.size:
-            return copy
-        if stored and stored[0].pair.secret == keys.pair.secret and is_whole and changed_at < 0:
-            return stored[1]
-        self.result.warnings.append(
-            "Credentials, holds or retention may have changed since the backup. So all credentials are revoked and "
-            "all retention periods cleared; check `tallystick hold list` before you set them again."
-        )
-        return Settings(holds=stored[1].holds if stored else {})
-
-    def _record(self, writer: Writer, opened: Opened) -> None:
+    def _event(self, opened: Opened) -> dict[str, str]:
         facts = {"from_backup": str(self._size), "from_export": str(self.result.brought_back)}
         if self._plan.new_origin is not None:
             facts |= {"old_key": str(opened.history.keys[-1]), "old_root": opened.checkpoint.root}
             facts["lost"] = "unknown" if self.result.lost is None else str(self.result.lost)
             if self.result.lost:
                 facts |= {"lost_size": str(self._remembered.size), "lost_root": self._remembered.root}
-        action = "restore" if self._plan.new_origin is None else "break"
-        writer.change_settings(writer.settings, own_event(action, "u", by=self._plan.by, **facts))
-
-    def _erase_again(self, writer: Writer, losses: Sequence[Loss], lost: Sequence[PastErasure]) -> None:
-        ranges, view = blank(writer, losses), writer.transaction
-        self.result.erased_again += len(losses)
-        forgotten = {
-            erasure.tenant
-            for erasure in lost
-            if erasure.forgot_group and (tenant := view.tenant(erasure.tenant)) and tenant.group
-        }
-        record = {"reason": "erased before, in an entry that a restore lost", "by": self._plan.by}
-        record_erasure(writer, ranges, forgotten, record)
-        if self.result.lost is None:
-            self.result.warnings.append("Later erasures are not known in this folder. Repeat them from your records.")
-
-
-def _within(erasure: PastErasure, index: int, size: int) -> PastErasure:
-    """As far as it is about a tenant's first `size` entries."""
-    ranges = [ErasedRange(r.attributes, (r.seq[0], min(r.seq[1], size - 1))) for r in erasure.ranges if r.seq[0] < size]
-    return msgspec.structs.replace(erasure, index=index, ranges=ranges, forgot_group=erasure.forgot_group and size > 0)
-
-
-def _losses(transaction: Transaction, erasures: Sequence[PastErasure]) -> Iterator[Loss]:
-    for tenant in sorted({erasure.tenant for erasure in erasures}):
-        doomed: dict[int, set[str] | None] = {}
-        for erased in (r for erasure in erasures if erasure.tenant == tenant for r in erasure.ranges):
-            for seq in range(erased.seq[0], erased.seq[1] + 1):
-                names = doomed.get(seq, set())
-                doomed[seq] = None if erased.attributes is None or names is None else names.union(erased.attributes)
-        for entry in transaction.entries_of(tenant) if doomed else ():
-            names = doomed.get(entry.leaf.seq, set())
-            if names is None and entry.values is not None and entry.leaf.kind == "event":
-                yield entry, None
-            elif names and (left := tuple(sorted(names.intersection(erasable(entry))))):
-                yield entry, left
+        return own_event("restore" if self._plan.new_origin is None else "break", "u", by=self._plan.by, **facts)

@@ -29,6 +29,8 @@ FOREVER = 0
 _DAY = 86_400_000
 # One commit drops this many at most, so that writers never wait long.
 _BATCH = 5000
+# The only record that entries were lost, and of the key that signed those before it.
+_BREAK = "tallystick.break"
 
 
 @dataclass
@@ -75,14 +77,17 @@ def drop_expired(store: Store, keys: Keyring) -> Iterator[Expiry]:
         by_period: defaultdict[int, list[int]] = defaultdict(list)
         expiry.held.clear()
         with store.reading() as view:
-            for days, entry in islice(_due(view, keys, expiry.held, None), _BATCH):
+            periods = read_settings(view, keys).retention
+            for days, entry in islice(_due(view, keys, expiry.held, periods), _BATCH):
                 by_period[days].append(entry.leaf.index)
         before = expiry.dropped
         for days, indexes in by_period.items():
             reason = f"retention: {describe_period(days)}, so what is from before {format_time(_cutoff(days))[:10]}"
             selector = Selector([], AttributePatterns(()))
             eraser = Eraser(store, keys, selector, group=None, reason=reason, by="retention", skip_held=True)
-            expiry.dropped += eraser.erase_entries(sorted(indexes)).dropped
+            with extending(store, keys) as writer:
+                if writer.settings.retention == periods:  # One may have been lengthened since the search.
+                    expiry.dropped += eraser.erase_entries(writer, sorted(indexes)).dropped
         yield expiry
         if expiry.dropped == before:
             return
@@ -114,5 +119,5 @@ def _due(
         for entry in search.entries(rising=True):
             if name := holds.on_entry(entry):
                 held[name] += 1
-            else:
+            elif tenant.number or entry.texts().get("action") != _BREAK:
                 yield days, entry

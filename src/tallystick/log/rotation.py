@@ -3,21 +3,21 @@
 from msgspec.structs import replace
 
 from tallystick.evidence.keys import PublicKey
-from tallystick.log.head import open_for_signing
+from tallystick.log.head import open_for_signing, open_head
 from tallystick.log.key_files import KeyPair
 from tallystick.log.keyring import Keyring
 from tallystick.log.own_events import own_event
 from tallystick.log.records import reseal_records
 from tallystick.log.tenants import all_tenants, seal
 from tallystick.log.writer import Writer, extending
-from tallystick.store.protocol import Store
+from tallystick.store.protocol import Snapshot, Store
 
 
 def prepare(store: Store, keys: Keyring, *, stolen: bool) -> list[KeyPair]:
     """The key in use and its successor. Both are stored, unless they come from outside the data folder."""
     with store.writing() as transaction:  # For the lock alone.
         open_for_signing(transaction, keys)
-        pairs = [keys.pair, _ready(keys, stolen) or _generate(keys, stolen)]
+        pairs = [keys.pair, _ready(transaction, keys, stolen) or _generate(keys, stolen)]
         if keys.source.given is None:
             keys.source.write(pairs)
     return pairs
@@ -26,7 +26,7 @@ def prepare(store: Store, keys: Keyring, *, stolen: bool) -> list[KeyPair]:
 def rotate(store: Store, keys: Keyring, *, stolen: bool, by: str) -> PublicKey:
     """After a theft the secret is replaced too, which ends every credential and link."""
     with extending(store, keys) as writer:
-        new = _ready(keys, stolen)
+        new = _ready(writer.transaction, keys, stolen)
         if new is None:
             # Stored before the commit: a crash in between leaves only a key that is ready.
             new = _generate(keys, stolen)
@@ -54,18 +54,19 @@ def discard_retired(store: Store, keys: Keyring) -> None:
     with store.writing() as transaction:
         open_for_signing(transaction, keys)
         if keys.source.given is None:
-            keys.source.write([keys.pair, *_successors(keys)])
+            keys.source.write([keys.pair, *_successors(transaction, keys)])
 
 
-def _successors(keys: Keyring) -> list[KeyPair]:
-    pairs = keys.source.read()
+def _successors(view: Snapshot, keys: Keyring) -> list[KeyPair]:
+    """The keys that follow the one in use. One that the log has had is left out: no verifier accepts a key twice."""
+    used, pairs = open_head(view, keys).history.keys, keys.source.read()
     publics = [pair.signing.public for pair in pairs]
     later = pairs[publics.index(keys.signing.public) + 1 :] if keys.signing.public in publics else []
-    return [pair for pair in later if pair.signing.public.origin == keys.signing.public.origin]
+    return [pair for pair in later if pair.signing.public.origin == used[0].origin and pair.signing.public not in used]
 
 
-def _ready(keys: Keyring, stolen: bool) -> KeyPair | None:
-    return next((pair for pair in _successors(keys) if (pair.secret != keys.pair.secret) == stolen), None)
+def _ready(view: Snapshot, keys: Keyring, stolen: bool) -> KeyPair | None:
+    return next((pair for pair in _successors(view, keys) if (pair.secret != keys.pair.secret) == stolen), None)
 
 
 def _generate(keys: Keyring, stolen: bool) -> KeyPair:

@@ -118,6 +118,21 @@ class SqliteStore:
             db.executemany("UPDATE logs SET purged = max(purged, ?) WHERE number = ?", due)
         return True
 
+    def copy_to(self, path: Path) -> None:
+        """Write every log, from one snapshot, to a new file. It gets the live rows, and nothing from between them."""
+        with self._connections.borrow(self._timeout) as db:
+            db.set_progress_handler(lambda: False, 100_000)  # Lets Ctrl-C through.
+            try:
+                db.execute("VACUUM INTO ?", (str(path.absolute()),))
+            except (apsw.FullError, apsw.IOError, apsw.CantOpenError) as error:
+                raise StorageError(f"cannot copy {self.place} to {path.parent}: {error}") from None
+            finally:
+                db.set_progress_handler(None)
+        path.chmod(0o600)
+        with closing(Connections(path)) as copy, copy.borrow(self._timeout) as db:
+            self._use_wal(db)
+            db.execute("UPDATE logs SET state = 'active', move = '' WHERE state IN ('active', 'leaving')")
+
     def close(self) -> None:
         self._connections.close()
 
