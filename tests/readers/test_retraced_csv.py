@@ -67,6 +67,12 @@ def test_each_value_reaches_its_attribute(read):
     assert ["no actor ids" in note for note in read.notes] == [False, True]
 
 
+def test_a_header_may_have_been_retyped(read):
+    assert read(export({name.replace("_", " ").title(): cell for name, cell in ROW.items() if name != "country"})) == [
+        {name: text for name, text in read(export(ROW))[0].items() if "country" not in name}
+    ]
+
+
 def test_map_takes_a_column_or_a_path_in_one(read, refusal):
     mapping = {"actor.id": "actor.fields.mail", "external_id": "id", "fields.raw": "metadata"}
     [event] = read(export(ROW | {"metadata": "{"}), mapping=mapping)

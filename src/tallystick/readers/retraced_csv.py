@@ -6,7 +6,7 @@ from tallystick.errors import quoted
 from tallystick.readers.columns import Columns
 from tallystick.readers.json_cursor import JsonCursor, Members, Value
 from tallystick.readers.json_records import record_of
-from tallystick.readers.names import attribute_named
+from tallystick.readers.names import attribute_named, loosely
 from tallystick.readers.records import Record, Shape, Unreadable
 
 # Its other columns are those that its first event happens to have.
@@ -17,10 +17,13 @@ _RENAMED = {"actor_url": "actor.href", "target.url": "target.href"}
 _ADDED = re.compile(r"id|received|country|loc_subdiv[12]|actor_.*|group\..*|target\..*", re.DOTALL)
 _UTC = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:\d\d:\d\d)")
 _TIMES = ("created", "received", "canonical_time")
+_SPELLINGS = {loosely(name): name for name in (*_ALWAYS, *_OBJECTS, *_RENAMED, *_TIMES, "actor_id")}
 
 
-def is_from_retraced(header: Shape) -> bool:
-    return _ALWAYS.issubset(header.columns)
+def retraced_header(header: Shape) -> Shape | None:
+    """As Retraced spells it, or None if it is of another kind of table."""
+    columns = tuple(_SPELLINGS.get(loosely(name), name) for name in header.columns)
+    return Shape(columns) if _ALWAYS.issubset(columns) else None
 
 
 def unpack(row: Record, columns: Columns) -> Record:

@@ -8,7 +8,7 @@ from itertools import chain
 from tallystick.evidence.events import MAX_ATTRIBUTES
 from tallystick.readers.columns import Columns
 from tallystick.readers.records import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
-from tallystick.readers.retraced_csv import is_from_retraced, unpack
+from tallystick.readers.retraced_csv import retraced_header, unpack
 from tallystick.readers.table_layout import Layout, find_layout
 
 _SAMPLE_LINES = 100
@@ -60,9 +60,10 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
         if len(header) > MAX_ATTRIBUTES:
             raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", feed.row_line)
         shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
-        if is_packed := is_from_retraced(shape):
+        if packed := retraced_header(shape):
+            shape = packed
             note("retraced", "read as Retraced's export, with its id and received time under 'metadata.retraced_'")
-            if "actor_id" not in shape.columns and "actor_name" in shape.columns:
+            if "actor_id" not in shape.columns:
                 note("actors", "Retraced exports no actor ids, which `erase --actor` needs; its GraphQL API has them")
         else:
             columns.check_header(shape, feed.row_line)
@@ -77,7 +78,7 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
             if len(cells) != len(header):
                 cells = _fitted(cells, header, line)
             record = Record(shape, [cell or None for cell in cells], line)
-            yield unpack(record, columns) if is_packed else record
+            yield unpack(record, columns) if packed else record
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None
 
