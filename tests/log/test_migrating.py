@@ -82,7 +82,7 @@ def test_there_and_back_again(log, folder, receipts, url, cluster):
 def test_the_copy_left_behind_can_be_removed_later(log, folder, receipts, url):
     assert "--remove-source" in run(folder, "migrate", "--to", url).stderr
     run(folder, "record", "later", "--database", url)
-    run(folder, "migrate", "--to", url, "--remove-source")
+    run(folder, "migrate", "--database", url, "--to", url, "--remove-source")
     assert list(folder.glob("log.db*")) == []
     assert "nothing to move" in run(folder, "migrate", "--to", url, status=2).stderr
     assert "already" in run(folder, "migrate", "--database", url, "--to", url, status=2).stderr

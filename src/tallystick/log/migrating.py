@@ -15,7 +15,7 @@ from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.auditing import audit
 from tallystick.log.copying import copy_entries, copy_the_rest
-from tallystick.log.databases import bind, check_belongs, connect, read_binding
+from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, connect, read_binding
 from tallystick.log.files import file_errors
 from tallystick.log.folder import Location, log_names, read_keyring
 from tallystick.log.head import read_signed_head
@@ -138,6 +138,8 @@ class Migration:
 @contextmanager
 def migration(location: Location, to: str | None, progress: Progress = lambda _: None) -> Iterator[Migration]:
     """`to` is a PostgreSQL URL, or None for the data folder's SQLite file."""
+    if to == location.database and (location.folder / SQLITE_FILE).exists():
+        location = location._replace(database=None)  # The environment already names the new database.
     with _connected(location, location.database) as source, _connected(location, to) as target:
         yield Migration(location, source, target, progress)
 
