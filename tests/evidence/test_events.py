@@ -58,3 +58,8 @@ def test_none_is_absent_and_python_types_have_one_spelling():
 def test_refused(members, message):
     with pytest.raises(InputError, match=message):
         flatten({"action": "a", **members})
+
+
+def test_the_logs_own_actions_cannot_be_faked():
+    with pytest.raises(InputError, match="the log's own"):
+        flatten({"action": "tallystick.hold.lift"})

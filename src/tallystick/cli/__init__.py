@@ -3,35 +3,55 @@
 import io
 import os
 import sys
+from collections.abc import Iterator, Mapping
+from importlib import import_module
 from typing import Any
 
 import click
 
-from tallystick.cli import (
-    access,
-    backups,
-    demo,
-    digest,
-    erase,
-    escher,
-    event_digest,
-    evidence,
-    item,
-    keys,
-    migrate,
-    retention,
-    search,
-    serve,
-    signed_json,
-    templates,
-    verifier,
-    witness,
-    witnessing,
-    write,
-)
 from tallystick.cli.options import location_options
 from tallystick.cli.output import FAILED, UNABLE, note
 from tallystick.errors import NotFound, TallystickError, VerificationError
+
+# Module -> its commands.
+_MODULES = {
+    "access": "token link",
+    "backups": "backup restore",
+    "demo": "demo",
+    "digest": "digest",
+    "erase": "erase",
+    "escher": "escher",
+    "event_digest": "event-digest",
+    "evidence": "checkpoint prove export verify",
+    "item": "item",
+    "keys": "key",
+    "migrate": "migrate",
+    "retention": "retention hold",
+    "search": "search",
+    "serve": "serve",
+    "signed_json": "json",
+    "templates": "template",
+    "verifier": "verifier",
+    "witness": "witness",
+    "witnessing": "witnessing",
+    "write": "init append record",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+
+class _OnDemand(Mapping[str, click.Command]):
+    """The commands, each of which is loaded only when it is asked for."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        module = import_module(f"tallystick.cli.{_HOMES[name]}")
+        command: click.Command = getattr(module, "json_group" if name == "json" else name.replace("-", "_"))
+        return command
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_HOMES)
+
+    def __len__(self) -> int:
+        return len(_HOMES)
 
 
 class _Commands(click.Group):
@@ -72,7 +92,7 @@ def _discard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-@click.group(cls=_Commands)
+@click.group(cls=_Commands, commands=_OnDemand())
 @click.version_option(package_name="tallystick")
 @location_options
 def tallystick() -> None:
@@ -80,39 +100,6 @@ def tallystick() -> None:
 
     Exit status: 0 fine; 1 verification failed, or no match; 2 bad input, or could not check.
     """
-
-
-for _command in (
-    write.init,
-    write.append,
-    write.record,
-    search.search,
-    erase.erase,
-    evidence.checkpoint,
-    evidence.prove,
-    evidence.export,
-    evidence.verify,
-    verifier.verifier,
-    keys.key,
-    retention.retention,
-    retention.hold,
-    backups.backup,
-    backups.restore,
-    serve.serve,
-    witnessing.witnessing,
-    witness.witness,
-    migrate.migrate,
-    access.token,
-    access.link,
-    templates.template,
-    signed_json.json_group,
-    item.item,
-    event_digest.event_digest,
-    digest.digest,
-    escher.escher,
-    demo.demo,
-):
-    tallystick.add_command(_command)
 
 
 def main() -> None:

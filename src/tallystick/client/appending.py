@@ -15,7 +15,6 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.events import flatten
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import verify_included
-from tallystick.log.own_events import refuse_own_action
 from tallystick.log.results import Receipt
 
 # The server's. They decide where a list is cut, so changing them would break the keys of lists that are half sent.
@@ -31,7 +30,6 @@ class Prepared(NamedTuple):
 def prepare(event: Mapping[str, object]) -> Prepared:
     """Refuse here all that the server would, so that a bad event never stops a list half way."""
     values = flatten(event)
-    refuse_own_action(values)
     json = encode(values)
     if len(json) + len(b"[]") > MAX_BODY_BYTES:
         raise InputError(f"as JSON the event has {len(json):,} bytes; a request holds {MAX_BODY_BYTES:,}")

@@ -15,6 +15,7 @@ MAX_NAME_BYTES = 1024
 MAX_VALUE_BYTES = 1 << 20
 MAX_EVENT_BYTES = 4 << 20
 
+OWN_PREFIX = "tallystick."  # Of the actions with which the log records what is done to it.
 FLAGS = ("is_failure", "is_anonymous")
 FIXED_ATTRIBUTES = (
     "action",
@@ -83,6 +84,12 @@ def check_flat(flat: Mapping[str, str]) -> None:
     if not (len(texts) < _SURELY_SMALL and _are_small(tuple(flat)) and (texts.isascii() or texts.isprintable())):
         _check_sizes(flat)
     _check_meanings(flat)
+
+
+def refuse_own_action(action: str) -> None:
+    """Whoever supplies events must not be able to fake, say, the lifting of a hold."""
+    if action.startswith(OWN_PREFIX):
+        raise InputError(f"actions that begin with '{OWN_PREFIX}' are the log's own")
 
 
 def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
@@ -166,6 +173,7 @@ def _check_sizes(flat: Mapping[str, str]) -> None:
 def _check_meanings(flat: Mapping[str, str]) -> None:
     if not flat.get("action"):
         raise InputError("the event has no 'action'")
+    refuse_own_action(flat["action"])
     if flat.get("group.id") == "":
         raise InputError("'group.id' is empty; leave it out for an event of no group")
     if flat.get("crud", "c") not in ("c", "r", "u", "d"):

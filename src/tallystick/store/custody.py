@@ -8,7 +8,7 @@ from tallystick.store.failures import damaged
 
 _REFUSALS = {
     "leaving": "is being moved to another database, and takes no writes: finish `tallystick migrate`, or --cancel it",
-    "arriving": "is still being copied there: run the same `tallystick migrate` again to finish",
+    "arriving": "is still being copied there: run the same `tallystick migrate` or `restore` again to finish",
     "moved": "was moved to another database by `tallystick migrate`: use that one",
 }
 

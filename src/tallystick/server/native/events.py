@@ -11,7 +11,6 @@ from tallystick.evidence.entries import Count, Hex16, Leaf
 from tallystick.evidence.events import flatten
 from tallystick.evidence.times import format_time
 from tallystick.log.histogram import histogram
-from tallystick.log.own_events import refuse_own_action
 from tallystick.log.page_evidence import PageEvidence, page_evidence
 from tallystick.log.proving import find_entry, prove_entries
 from tallystick.log.query import MAX_QUERY
@@ -142,7 +141,6 @@ def _parse(body: bytes) -> tuple[list[dict[str, str]], bool]:
     for position, event in enumerate(sent if is_list else [sent]):
         try:
             events.append(flatten(event))
-            refuse_own_action(events[-1])
         except InputError as error:
             raise InputError(f"event {position}: {error}" if is_list else str(error)) from None
     return events, is_list

@@ -11,10 +11,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import flatten
+from tallystick.evidence.events import flatten, refuse_own_action
 from tallystick.log.admission import Ticket
 from tallystick.log.grants import Grant
-from tallystick.log.own_events import refuse_own_action
 from tallystick.log.settings import Credential
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.native.parsing import convert, parse_json
@@ -133,7 +132,7 @@ def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = 
 
 
 def checked_view_action(action: str | None) -> str:
-    refuse_own_action({"action": action or ""})
+    refuse_own_action(action or "")
     return action or DEFAULT_VIEW_ACTION
 
 

@@ -8,7 +8,6 @@ import msgspec
 
 from tallystick.errors import InputError, quoted
 from tallystick.evidence.events import FLAGS, flatten
-from tallystick.log.own_events import refuse_own_action
 from tallystick.schemes.event_digest import digest_event
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.native.parsing import convert, parse_json
@@ -142,5 +141,4 @@ def _summary(violations: list[dict[str, str]]) -> str:
 
 def _flattened(event: dict[str, Any]) -> Incoming:
     flat = flatten(event)
-    refuse_own_action(flat)
     return Incoming(event, flat)
