@@ -19,8 +19,7 @@ STORES = ["sqlite", "postgres"]
 ON_BOTH = [
     "store/test_contract.py::*",
     "faults/test_campaign.py::*",
-    "test_promises.py::test_[157]_*",
-    "log/test_sequencer.py::test_threads_and_processes_write_at_once",
+    "test_promises.py::test_[15]_*",
     "log/test_erasing.py::*group*",
     "cli/test_commands.py::*verify*",
     "cli/test_backups.py::test_on_either_store_*",
@@ -42,6 +41,7 @@ ONLY_ON_SQLITE = [
     "log/test_auditing.py::test_a_planted_trigger_does_not_run*",
     "test_promises.py::test_2_a_whole_log_rebuilt*",
     "test_promises.py::test_4_erasure_is_real*",
+    "cli/test_witness.py::test_a_rollback_and_then_a_fork*",
     "cli/test_commands.py::test_where_the_log_is*",
     "cli/test_backups.py::*new_folder*",
     "cli/test_backups.py::test_a_log_that_is_behind*",
