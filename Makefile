@@ -3,12 +3,12 @@ BIN := .venv/bin
 
 NPM_PEERS := escher-auth@4.0.2 @retracedhq/retraced@0.7.23 @retracedhq/logs-viewer@2.10.1 react@18.3.1 react-dom@18.3.1
 
-.PHONY: demo test faults lint bench npm-peers
+.PHONY: demo test faults lint bench npm-peers compiled
 
 demo: .venv/.installed
 	@$(BIN)/tallystick demo --serve
 
-test: .venv/.installed-dev npm-peers
+test: .venv/.installed-dev npm-peers compiled
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 faults: .venv/.installed-dev
@@ -20,8 +20,12 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-dev
+bench: .venv/.installed-dev compiled
 	@$(BIN)/python -m benchmarks
+
+# As an installed package is. With PYTHONDONTWRITEBYTECODE, each process would otherwise compile it again.
+compiled: .venv/.installed-dev
+	@$(BIN)/python -m compileall -q src
 
 # Without a working npm, the tests against these peers skip.
 npm-peers: .venv/.installed-dev

@@ -3,6 +3,7 @@
 Each helper is a fresh interpreter that ends when its pipe closes, so none outlives a parent that is killed.
 """
 
+import gc
 import os
 import signal
 import subprocess
@@ -99,6 +100,7 @@ class _Helper:
 
 def _serve(module: str, name: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(100_000)  # A batch makes many objects, and no cycles.
     work = getattr(import_module(module), name)
     decoder = msgspec.msgpack.Decoder(next(iter(get_type_hints(work).values())))
     while (data := _read(sys.stdin.buffer)) is not None:

@@ -13,7 +13,7 @@ from tallystick.log.grants import read_unverified
 def test_the_demo_serves_its_sample_beside_a_taken_port_until_ctrl_c(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        script = f"from tallystick import cli; cli.demo._PORT = {port}; cli.main()"
+        script = f"from tallystick.cli import demo, main; demo._PORT = {port}; main()"
         command = [sys.executable, "-c", script, "demo", "--serve"]
         environment = os.environ | {"TMPDIR": str(tmp_path)}
         with subprocess.Popen(

@@ -1,3 +1,5 @@
+from datetime import UTC
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -32,3 +34,9 @@ def test_refused(text):
 @given(st.integers(EARLIEST, LATEST))
 def test_round_trip(millis):
     assert parse_time(format_time(millis)) == millis
+
+
+@given(st.datetimes(timezones=st.just(UTC)), st.sampled_from(["seconds", "milliseconds"]))
+def test_the_short_way_agrees_with_the_long(moment, precision):
+    text = moment.isoformat(timespec=precision)
+    assert parse_time(text) == parse_time(text.replace("+00:00", "Z")) == parse_time(text.replace("T", " "))

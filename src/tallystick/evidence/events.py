@@ -179,7 +179,7 @@ def _check_meanings(flat: Mapping[str, str]) -> None:
     if flat.get("crud", "c") not in ("c", "r", "u", "d"):
         raise InputError(f"'crud' must be c, r, u or d, not {quoted(flat['crud'])}")
     for flag in FLAGS:
-        if flat.get(flag, "true") not in ("true", "false"):
+        if flag in flat and flat[flag] not in ("true", "false"):
             raise InputError(f"'{flag}' must be true or false, not {quoted(flat[flag])}")
     if "created" in flat:
         try:

@@ -3,7 +3,6 @@
 import re
 import time
 from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
 
 from tallystick.errors import InputError, quoted
 
@@ -16,7 +15,7 @@ _ISO_8601 = re.compile(
     re.ASCII,
 )
 # Of this form alone, every Python agrees.
-_PLAINEST = re.compile(r"\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{3}|\.\d{6})?(?:Z|\+00:00)", re.ASCII)
+_PLAINEST = re.compile(r"\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{3})?(?:Z|\+00:00)", re.ASCII)
 _EPOCH_TIME, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EPOCH = date(1970, 1, 1)
 _DAY = 86_400_000
@@ -24,12 +23,11 @@ EARLIEST = (date.min - _EPOCH).days * _DAY
 LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
 
 
-@lru_cache(maxsize=64)  # An event's time is checked, and then filed.
 def parse_time(text: str) -> int:
     """Return the Unix milliseconds of an ISO 8601 date or time. Without an offset it is UTC."""
     if _PLAINEST.fullmatch(text):
         try:
-            return (datetime.fromisoformat(text) - _EPOCH_TIME) // _MILLISECOND
+            return round(datetime.fromisoformat(text).timestamp() * 1000)  # A float has digits to spare for that.
         except ValueError:
             pass
     match = _ISO_8601.fullmatch(text)

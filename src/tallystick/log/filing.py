@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from hashlib import blake2b
 
 from tallystick.errors import InputError
@@ -29,11 +30,13 @@ def file_entry(entry: Entry) -> Filing:
 
 def searchable_text(texts: Mapping[str, str]) -> str:
     worded, exact, has_artifacts = _roles(tuple(texts))
-    # Short ASCII goes as it is, since a store splits it just as `words` would.
-    parts = [texts[name] for name in worded]
-    if max(map(len, parts), default=0) > MAX_TERM or not "".join(parts).isascii():
-        parts = list(map(_terms_of, parts))
-    parts += [exact_term(name, texts[name]) for name in exact]
+    parts = list(map(texts.__getitem__, worded))
+    if max(map(len, parts), default=0) > MAX_TERM:
+        parts = [*map(_terms_of, parts), *(exact_term(name, texts[name]) for name in exact)]
+    else:
+        if not "".join(parts).isascii():
+            parts = [part if part.isascii() else _recent_terms_of(part) for part in parts]
+        parts += map(_recent_exact_term, exact, map(texts.__getitem__, exact))
     if has_artifacts:
         for algorithm, value in artifact_digests(texts):
             parts += artifact_term(algorithm), artifact_term(algorithm, value)
@@ -47,6 +50,7 @@ def _roles(names: Names) -> tuple[list[str], list[str], bool]:
 
 
 def _terms_of(text: str) -> str:
+    """ASCII goes as it is, since a store splits it just as `words` would."""
     if text.isascii() and not _LONG_RUN.search(text):
         return text
     return " ".join([word[:MAX_TERM] for word in words(text)])
@@ -61,6 +65,10 @@ def exact_term(attribute: str, text: str) -> str:
     digest = _EMPTY_HASH.copy()
     digest.update(f"{attribute}={text}".encode())
     return "§" + digest.hexdigest()
+
+
+# For short texts only. Actions, actors and addresses recur.
+_recent_terms_of, _recent_exact_term = lru_cache(maxsize=1024)(_terms_of), lru_cache(maxsize=8192)(exact_term)
 
 
 def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:

@@ -1,7 +1,8 @@
 """All that can be done for a new entry before it has a place in the log, and so in any process."""
 
+import io
 import os
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 
 import msgspec
 
@@ -24,8 +25,8 @@ class Prepared(msgspec.Struct, array_like=True, gc=False):
     group: str | None
 
 
-def prepare(texts: Mapping[str, str]) -> Prepared:
-    random = os.urandom(16 * len(texts) + 16)
+def prepare(texts: Mapping[str, str], randomness: Callable[[int], bytes] = os.urandom) -> Prepared:
+    random = randomness(16 * len(texts) + 16)
     salts, created = random[16:], texts.get("created")
     return Prepared(
         random[:16],
@@ -43,7 +44,8 @@ def prepare_all(events: Iterable[dict[str, str]], jobs: int) -> Generator[list[P
 
 
 def _prepare_batch(events: list[dict[str, str]]) -> list[Prepared]:
-    return list(map(prepare, events))
+    randomness = io.BytesIO(os.urandom(16 * (len(events) + sum(map(len, events))))).read  # One system call for all.
+    return [prepare(event, randomness) for event in events]
 
 
 def _batches(events: Iterable[dict[str, str]]) -> Iterator[list[dict[str, str]]]:
