@@ -16,7 +16,7 @@ from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.transaction import PostgresTransaction
 from tallystick.store.sqlite.store import SqliteStore, SqliteTransaction
 
-WRITES = ["add", "replace", "finish_erasing", "put_tenant", "put_requests", "put_signatures", "put_record", "set_head"]
+WRITES = ["add", "replace", "finish_erasing", "put_tenants", "put_requests", "put_signatures", "put_record", "set_head"]
 # A scrub is the part of a purge that changes files: emptying SQLite's WAL, or rewriting a PostgreSQL table.
 STEPS = ["begin", *WRITES, "commit", "scrub", "purge"]
 

@@ -202,13 +202,13 @@ def test_a_key_that_the_log_has_had_is_never_its_successor(log, folder, pasted):
 
 def test_a_slow_reader_does_not_put_a_retired_key_back(log, monkeypatch):
     rotate(log)
-    old_head, opening, newest = log.checkpoint(), keyring.open_checkpoints, []
+    old_head, opening, newest = log.checkpoint(), keyring._open, []
 
     def slowly(*arguments, **options):
         monkeypatch.undo()
         newest.append(rotate(log))
         return opening(*arguments, **options)
 
-    monkeypatch.setattr(keyring, "open_checkpoints", slowly)
+    monkeypatch.setattr(keyring, "_open", slowly)
     log._keys.open_head(old_head)
     assert [str(log._keys.signing.public)] == newest

@@ -92,7 +92,7 @@ def test_any_text_is_kept(kept, count):
     with kept.writing() as transaction:
         add(transaction, entries)
         for number, name in enumerate((group, group + "x", "\0", None)):
-            transaction.put_tenant(Tenant(number, name, 1, b"\0seal"))
+            transaction.put_tenants([Tenant(number, name, 1, b"\0seal")])
     with kept.reading() as view:
         assert list(view.entries()) == [entry for entry, _ in entries]
         assert next(view.find(Filter(count), rising=True)) == view.entry(0) == entries[0][0]
@@ -219,9 +219,9 @@ def test_what_is_kept_beside_the_entries(kept):
             transaction.put_record(name, body)
         for fingerprint, first in [(b"f", 5), (None, 3), (b"f", 0)]:
             transaction.put_import(fingerprint, Span(first, 2))
-        transaction.put_tenant(Tenant(1, "g", 1))
+        transaction.put_tenants([Tenant(1, "g", 1)])
         transaction.expect(["g", "h"])
-        transaction.put_tenant(Tenant(1, "h", 2))
+        transaction.put_tenants([Tenant(1, "h", 2)])
         assert (transaction.tenant("g"), transaction.tenant("h")) == (None, Tenant(1, "h", 2))
     with kept.reading() as view:
         assert (view.requests([b"\7", b"no"]), len(dict(view.all_requests()))) == ({b"\7": Span(7, 1)}, 200)

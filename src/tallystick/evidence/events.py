@@ -40,11 +40,11 @@ FIXED_ATTRIBUTES = (
 # Each is followed by a dot and a key of the sender's choice, which may hold more dots.
 MAPS = ("fields", "metadata", "actor.fields", "target.fields")
 
-_ONLY_TEXT = {str}
 _SURELY_SMALL = 100_000  # Characters in all names, or in all values.
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
-_OBJECT = re.compile("|".join(["actor|group|target", *map(re.escape, MAPS), _ARTIFACT + r"(\.digest)?"]))
+_PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
+_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?"]))
 
 
 @lru_cache(maxsize=4096)
@@ -66,14 +66,10 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
 
     It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent.
     """
-    flat: dict[str, str]
-    if type(event) is dict and set(map(type, event.values())) == _ONLY_TEXT and _are_attributes(tuple(event)):
-        flat = event.copy()
-    elif isinstance(event, Mapping):
-        flat = {}
-        _collect(event, "", flat)
-    else:
+    flat: dict[str, str] = {}
+    if not isinstance(event, dict | Mapping):
         raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
+    _collect(event, "", flat)
     check_flat(flat)
     return flat
 
@@ -107,11 +103,6 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
 
 
 @per_shape
-def _are_attributes(names: tuple[str, ...]) -> bool:
-    return all(type(name) is str and attribute_path(name) for name in names)
-
-
-@per_shape
 def _are_small(names: tuple[str, ...]) -> bool:
     is_few = len(names) <= MAX_ATTRIBUTES and sum(map(len, names)) < _SURELY_SMALL
     return is_few and all(name.isascii() and len(name) <= MAX_NAME_BYTES for name in names)
@@ -122,7 +113,9 @@ def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -
         if not isinstance(key, str):
             raise InputError(f"the name {prefix}{quoted(key)} must be text")
         name = prefix + key
-        if attribute_path(name):
+        if type(value) is dict and name in _PLAIN_OBJECTS:
+            _collect(value, name + ".", flat)
+        elif attribute_path(name):
             if value is None:
                 continue
             if name in flat:

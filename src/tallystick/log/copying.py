@@ -65,8 +65,7 @@ def copy_entries(source: Snapshot, target: Transaction, limit: int | None = None
 
 def copy_the_rest(source: Snapshot, target: Transaction) -> None:
     """Copy, once, all that is kept beside the entries, and the head."""
-    for tenant in source.tenants():
-        target.put_tenant(tenant)
+    target.put_tenants(source.tenants())
     for name, body in source.records(""):
         target.put_record(name, body)
     for fingerprint, span in source.all_imports():

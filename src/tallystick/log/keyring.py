@@ -3,11 +3,12 @@
 import hashlib
 import threading
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.handovers import KeyHistory, Opened, is_signed_by, open_checkpoints
-from tallystick.evidence.keys import PrivateKey
+from tallystick.evidence.keys import PrivateKey, PublicKey
 from tallystick.log.key_files import KeyPair, KeySource
 from tallystick.log.memory import Memory
 from tallystick.schemes import canonical_json
@@ -38,7 +39,7 @@ class Keyring:
             for other in self.source.read():
                 if is_signed_by(signed, other.signing.public) and other.signing.public not in retired:
                     pair, known = other, None
-        opened = open_checkpoints(signed, key=pair.signing.public, name="the stored checkpoint", known=known)
+        opened = _open(canonical_json.encode(signed), pair.signing.public, known)
         history = opened.history if pair is not before[0] or opened.history.handovers else known
         with self._following:
             # A thread with an older snapshot must not put a retired key back under one that is about to sign.
@@ -62,3 +63,9 @@ class Keyring:
         if signing.public != current:
             raise StorageError(f"the log was handed over to the key {current}, whose private half is not here")
         return signing
+
+
+@lru_cache(maxsize=64)
+def _open(signed: bytes, key: PublicKey, known: KeyHistory | None) -> Opened:
+    """Between two commits, every proof is against the same head, and checking its signature would be most of one."""
+    return open_checkpoints(canonical_json.decode(signed), key=key, name="the stored checkpoint", known=known)

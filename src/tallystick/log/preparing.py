@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 
 import msgspec
 
@@ -40,10 +40,10 @@ def prepare(texts: Mapping[str, str], randomness: Callable[[int], bytes] = os.ur
 
 
 def prepare_all(events: Iterable[dict[str, str]], jobs: int) -> Generator[list[Prepared], None, None]:
-    return spread(_prepare_batch, _batches(events), jobs)
+    return spread(prepare_batch, _batches(events), jobs)
 
 
-def _prepare_batch(events: list[dict[str, str]]) -> list[Prepared]:
+def prepare_batch(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
     randomness = io.BytesIO(os.urandom(16 * (len(events) + sum(map(len, events))))).read  # One system call for all.
     return [prepare(event, randomness) for event in events]
 

@@ -42,8 +42,7 @@ def rotate(store: Store, keys: Keyring, *, stolen: bool, by: str) -> PublicKey:
 def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
     """Seal everything anew. It must come before the writer has added any entry."""
     transaction, settings = writer.transaction, writer.settings
-    for tenant in all_tenants(transaction, writer.keys, writer.size):
-        transaction.put_tenant(seal(tenant, successor))
+    transaction.put_tenants(seal(tenant, successor) for tenant in all_tenants(transaction, writer.keys, writer.size))
     reseal_records(transaction, writer.keys, successor)
     writer.keys = successor
     event = own_event("credential.revoke_all", "d", by=by, credentials=str(len(settings.credentials)))

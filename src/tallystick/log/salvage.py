@@ -58,10 +58,12 @@ def rebuild_tenants(
     forgotten = {erasure.tenant for erasure in erasures if erasure.forgot_group}
     shown = set(ledger.groups.values())
     groups = {one.number: one.group for one in sealed if one.number not in forgotten and one.group not in shown}
-    for tenant in list(transaction.tenants()):  # A forgotten group's id may since be another tenant's.
-        transaction.put_tenant(tenant._replace(group=None))
-    for number, size in ({0: 0} | ledger.tenant_sizes()).items():
-        transaction.put_tenant(seal(Tenant(number, ledger.groups.get(number, groups.get(number)), size), keys))
+    # A forgotten group's id may since be another tenant's.
+    transaction.put_tenants(tenant._replace(group=None) for tenant in transaction.tenants())
+    transaction.put_tenants(
+        seal(Tenant(number, ledger.groups.get(number, groups.get(number)), size), keys)
+        for number, size in ({0: 0} | ledger.tenant_sizes()).items()
+    )
 
 
 def sealed_tenants(view: Snapshot, stored: Sealed | None) -> list[Tenant]:

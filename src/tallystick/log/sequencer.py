@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from tallystick.errors import IdempotencyConflict, InputError, StorageError, TallystickError
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.admission import Admission, Ticket, admitting
 from tallystick.log.grants import NotAuthenticated
 from tallystick.log.keyring import Keyring
+from tallystick.log.preparing import Prepared, prepare_batch
 from tallystick.log.writer import Writer, extending
 from tallystick.store.protocol import Span, Store
 
@@ -33,10 +35,13 @@ def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
     """Write the batch in one transaction, and give each its outcome. One that is refused fails alone."""
     outcomes: Sequence[list[Leaf] | Exception]
     try:
+        # Before the lock is taken, so that other servers can write meanwhile.
+        events = iter(prepare_batch([event for append in batch for event in append.events]))
+        prepared = [list(islice(events, len(append.events))) for append in batch]
         with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
             groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
             writer.transaction.expect(groups)
-            outcomes = [_write(writer, admission, append) for append in batch]
+            outcomes = [_write(writer, admission, *pair) for pair in zip(batch, prepared, strict=True)]
     except TallystickError as error:
         outcomes = [error] * len(batch)
     # Only now, after the commit, may anybody learn of success.
@@ -82,14 +87,14 @@ def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
     return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
 
-def _write(writer: Writer, admission: Admission, append: Append) -> list[Leaf] | Exception:
+def _write(writer: Writer, admission: Admission, append: Append, prepared: list[Prepared]) -> list[Leaf] | Exception:
     try:
         span = admission.earlier(append.ticket)
     except (NotAuthenticated, InputError) as refusal:
         return refusal
     if span is None:
         admission.note(append.ticket, Span(writer.size, len(append.events)))
-        return [writer.add_event(event) for event in append.events]
+        return list(map(writer.add_prepared, prepared))
     if span.size == len(append.events):
         stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
         if all(map(could_be, stored, append.events)):

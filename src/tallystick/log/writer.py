@@ -42,7 +42,7 @@ def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
 
 def start_log(transaction: Transaction, keys: Keyring) -> None:
     keys.memory.clear()
-    transaction.put_tenant(seal(Tenant(0, None, 0), keys))
+    transaction.put_tenants([seal(Tenant(0, None, 0), keys)])
     history = KeyHistory((keys.signing.public,))
     sign_head(transaction, keys, history, Frontier(), now(), put_settings(transaction, keys, Settings()))
 
@@ -133,9 +133,10 @@ class Writer:
     def finish(self) -> Remembered:
         if self.size > self.checkpoint.size:
             self._flush()
-            for tenant in self._tenants.values():
-                size = self._sizes.get(tenant.number, tenant.size)
-                self._transaction.put_tenant(seal(Tenant(tenant.number, tenant.group, size), self.keys))
+            self._transaction.put_tenants(
+                seal(Tenant(number, tenant.group, self._sizes.get(number, tenant.size)), self.keys)
+                for number, tenant in self._tenants.items()
+            )
             sign_head(self._transaction, self.keys, self._history, self._tree, self._received, self._settings_digest)
         if self._remembered is None or self._remembered.settings_digest != self._settings_digest:
             self.keys.memory.keep_settings(msgspec.json.encode(self.settings))

@@ -1,6 +1,7 @@
 """One HTTP/1.1 connection, with the bounds on memory and time that uvicorn's own lacks."""
 
 import asyncio
+from itertools import chain
 from typing import Any
 
 import httptools
@@ -66,7 +67,7 @@ class Connection(HttpToolsProtocol):
             super().on_header(name, value)
 
     def on_headers_complete(self) -> None:
-        if len(self.url) + sum(len(name) + len(value) for name, value in self.headers) > MAX_HEAD_BYTES:
+        if len(self.url) + len(b"".join(chain.from_iterable(self.headers))) > MAX_HEAD_BYTES:
             self._end(_TOO_LARGE)
         if self._is_ending or len(self.pipeline) >= MAX_PIPELINED or self.parser.get_method() == b"CONNECT":
             raise _Stop

@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
-import os
+import random
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -41,12 +42,18 @@ class Guard:
     ) -> None:
         self._app, self._host, self._max_body, self._refusal = app, host, max_body, refusal
         self._outbox = Outbox(host.limits.unsent_bytes)
+        self._series = cache(
+            lambda method, route, status: (
+                host.metrics.requests.labels(method, route, status),
+                host.metrics.seconds.labels(route),
+            )
+        )
         self._requests = 0
         self._buffered = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, limits = time.monotonic(), self._host.limits
-        note = scope[NOTE] = Note(os.urandom(8).hex())
+        note = scope[NOTE] = Note(f"{random.getrandbits(64):016x}")
         status = received = 0
         body_is_whole = False
 
@@ -95,8 +102,9 @@ class Guard:
         # The route's pattern and not the path, which may hold a token or a person's id.
         route = getattr(scope.get("route"), "path", "unknown")
         method = scope["method"] if scope["method"] in _METHODS else "other"
-        self._host.metrics.requests.labels(method, route, status).inc()
-        self._host.metrics.seconds.labels(route).observe(seconds)
+        counter, histogram = self._series(method, route, status)
+        counter.inc()
+        histogram.observe(seconds)
         level = logging.DEBUG if status < 400 and note.code is None else logging.INFO
         if logger.isEnabledFor(level):
             log_event(

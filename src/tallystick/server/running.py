@@ -1,5 +1,6 @@
 """Running the app on uvicorn, until a signal asks it to drain."""
 
+import gc
 import signal
 import socket
 import ssl
@@ -82,6 +83,8 @@ class AppServer(uvicorn.Server):
     def run_until_signalled(self, listener: socket.socket) -> None:
         # A thread that searches would otherwise hold up each step of a commit for 5 ms.
         sys.setswitchinterval(0.001)
+        gc.freeze()  # The modules need not be searched for garbage again and again.
+        gc.set_threshold(20_000)
         with suppress(ImportError, ValueError, OSError):
             import resource
 

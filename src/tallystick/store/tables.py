@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
@@ -11,7 +11,10 @@ from tallystick.evidence.merkle import node_position
 from tallystick.store import rows
 from tallystick.store.protocol import Filter, Span, Tenant
 
+_TENANTS_AT_ONCE = 1000
+
 Row = tuple[Any, ...]
+T = TypeVar("T")
 
 
 class SqlSnapshot(ABC):
@@ -100,6 +103,11 @@ class SqlSnapshot(ABC):
 
 
 class SqlTransaction(SqlSnapshot):
+    _expected: Mapping[int | str, Tenant] = {}
+
+    @abstractmethod
+    def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]: ...
+
     @abstractmethod
     def _change(self, sql: str, bindings: Iterable[Row]) -> None:
         """Run the statement for each of the bindings."""
@@ -110,12 +118,22 @@ class SqlTransaction(SqlSnapshot):
     def set_head(self, signed: bytes, seal: bytes) -> None:
         self._change("UPDATE logs SET head = ?, seal = ? WHERE number = #", [(signed.decode(), seal)])
 
-    def put_tenant(self, tenant: Tenant) -> None:
-        self._change(
-            """INSERT INTO tenants_# VALUES (?1, ?2, ?3, ?4)
-            ON CONFLICT (number) DO UPDATE SET group_id = ?2, size = ?3, seal = ?4""",
-            [(tenant.number, None if tenant.group is None else tenant.group.encode(), tenant.size, tenant.seal)],
-        )
+    def expect(self, groups: Collection[str]) -> None:
+        if 1 < len(groups) <= _TENANTS_AT_ONCE:
+            found = map(unpack_tenant, self._tenant_rows([group.encode() for group in groups]))
+            self._expected = {tenant.group or "": tenant for tenant in found}
+
+    def tenant(self, key: int | str) -> Tenant | None:
+        return self._expected.get(key) or super().tenant(key)
+
+    def put_tenants(self, tenants: Iterable[Tenant]) -> None:
+        self._expected = {}
+        for run in in_runs(list(tenants), _TENANTS_AT_ONCE):
+            self._change(
+                f"""INSERT INTO tenants_# VALUES {", ".join([places(4)] * len(run))} ON CONFLICT (number)
+                DO UPDATE SET group_id = excluded.group_id, size = excluded.size, seal = excluded.seal""",
+                [tuple(value for tenant in run for value in _pack_tenant(tenant))],
+            )
 
     def put_requests(self, spans: Mapping[bytes, Span]) -> None:
         self._insert("requests_#", [(key, *span) for key, span in spans.items()])
@@ -139,6 +157,18 @@ class SqlTransaction(SqlSnapshot):
 
     def _add_nodes(self, first: int, nodes: Sequence[bytes]) -> None:
         self._insert("nodes_#", list(enumerate(nodes, node_position(0, first))))
+
+
+def places(count: int) -> str:
+    return f"({', '.join('?' * count)})"
+
+
+def in_runs(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
+def _pack_tenant(tenant: Tenant) -> Row:
+    return tenant.number, None if tenant.group is None else tenant.group.encode(), tenant.size, tenant.seal
 
 
 def found_entry(row: Row | None, index: int) -> Entry:

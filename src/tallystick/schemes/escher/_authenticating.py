@@ -37,6 +37,7 @@ from tallystick.schemes.escher._request import (
 from tallystick.schemes.escher._urls import Url
 
 Secret: TypeAlias = str | bytes | None
+Derive: TypeAlias = Callable[[str | bytes, str, str, str], hmac.HMAC]
 Keys: TypeAlias = Mapping[str, str | bytes] | Callable[[str], Secret]
 
 
@@ -144,11 +145,11 @@ class Check:
             raise AuthenticationError("The credential scope is invalid", "wrong_scope")
         self._check_time(_times.seconds(now))
 
-    def finish(self, secret: str | bytes, body: Body | None) -> Authenticated:
+    def finish(self, secret: str | bytes, body: Body | None, derive: Derive = derive_key) -> Authenticated:
         claim, profile = self.claim, self.profile
         payload = self._payload(body)
         stamp, scope = _times.compact(claim.moment), f"{claim.day}/{claim.scope}"
-        key = derive_key(secret, profile.prefix, scope, claim.algorithm)
+        key = derive(secret, profile.prefix, scope, claim.algorithm)
         header_lines = canonical_headers(profile, self.headers, claim.signed_headers)
         tried = []
         for path, query in self._readings():

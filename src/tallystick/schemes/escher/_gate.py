@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from http import HTTPStatus
 from typing import TypeAlias
 from urllib.parse import quote
 
 from tallystick.schemes.escher._authenticating import Check, as_profiles, as_required
+from tallystick.schemes.escher._credentials import derive_key
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._profiles import Profile
 from tallystick.schemes.escher._request import Request
@@ -29,6 +31,8 @@ class Gate:
         self.max_body = max_body
         self._profiles = as_profiles(profiles)
         self._required = as_required(require_signed)
+        # By the secret, so a key that was changed or revoked finds nothing here.
+        self.derive = lru_cache(maxsize=1024)(derive_key)
 
     def begin(self, request: Request) -> tuple[Check, int | None]:
         """Check all that needs neither secret nor body. Also returns the body's declared length."""

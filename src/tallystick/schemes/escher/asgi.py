@@ -54,7 +54,7 @@ class EscherMiddleware:
             body = await self._read(receive) if is_http else b""
             if body is None:
                 return None
-            result = check.finish(secret, body)
+            result = check.finish(secret, body, self._gate.derive)
         except (AuthenticationError, EscherError) as error:
             return await self._on_refusal(error)(scope, receive, send)
         return await self.app({**scope, RESULT_KEY: result}, _replaying(body, receive) if is_http else receive, send)

@@ -47,7 +47,7 @@ class EscherMiddleware:
             check, length = self._gate.begin(_request(environ))
             secret = require_secret(self._look_up(check.claim.key_id))
             body = self._read(environ, length)
-            result = check.finish(secret, body)
+            result = check.finish(secret, body, self._gate.derive)
         except (AuthenticationError, EscherError) as error:
             return self._on_refusal(error)(environ, start_response)
         checked = {**environ, RESULT_KEY: result, "wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": str(len(body))}

@@ -19,7 +19,7 @@ from tallystick.log.searching import Search, plan, within_group
 from tallystick.server.limits import MAX_BATCH, MAX_PAGE
 from tallystick.server.native.models import Group, Model, Since, StoredEvent, Time
 from tallystick.server.native.operations import LOG, PUBLISHERS, READERS, Call, operation
-from tallystick.server.native.parsing import parse_json
+from tallystick.server.native.parsing import parse_events
 from tallystick.server.problems import Problem
 from tallystick.store.protocol import Snapshot
 
@@ -133,7 +133,7 @@ def _plan(view: Snapshot, call: Call, query: Matching) -> Search:
 
 
 def _parse(body: bytes) -> tuple[list[dict[str, str]], bool]:
-    sent = parse_json(body)
+    sent = parse_events(body)
     is_list = isinstance(sent, list)
     if is_list and len(sent) > MAX_BATCH:
         raise Problem(413, "batch_too_large", f"the batch has {len(sent):,} events; the limit is {MAX_BATCH:,}")

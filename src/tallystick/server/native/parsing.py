@@ -1,6 +1,7 @@
 """A query string or a JSON body as a model. What is unknown or repeated is refused, not passed over."""
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 from urllib.parse import parse_qsl
@@ -16,7 +17,7 @@ _OF_A_SIGNATURE = ("X-Escher-", "X-Amz-")
 
 def parse_query(raw: bytes, model: Any) -> Any:
     try:
-        pairs = parse_qsl(raw.decode(), keep_blank_values=True, errors="strict")
+        pairs = parse_qsl(raw.decode(), keep_blank_values=True, errors="strict") if raw else []
     except UnicodeError:
         raise InputError("the query string is not UTF-8") from None
     kinds, given = _kinds(model), dict[str, Any]()
@@ -36,6 +37,15 @@ def parse_query(raw: bytes, model: Any) -> Any:
         else:
             given[name] = text
     return model and convert(given, model, "the query")
+
+
+def parse_events(body: bytes) -> Any:
+    """As `parse_json`, but quicker, since the checks of an event leave no room for numbers or deep nesting anyway."""
+    with suppress(msgspec.DecodeError, ValueError, RecursionError):
+        value = msgspec.json.decode(body)
+        if msgspec.json.encode(value) == msgspec.json.format(body, indent=-1):  # So no key was there twice.
+            return value
+    return parse_json(body)
 
 
 def parse_json(body: bytes) -> Any:

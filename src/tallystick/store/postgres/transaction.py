@@ -1,13 +1,13 @@
 """Writing one log's tables, while the store holds the lock on its head."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.postgres import purging, schema, terms
 from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, array
-from tallystick.store.protocol import Filing, Packed, Tenant
-from tallystick.store.tables import Row, SqlTransaction, unpack_tenant
+from tallystick.store.protocol import Filing, Packed
+from tallystick.store.tables import Row, SqlTransaction
 
 # Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
 _MAX_INSERTED = 100
@@ -18,22 +18,11 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
     def __init__(self, begun: Begun, hints: Hints, end: int | None) -> None:
         super().__init__(lambda: begun, hints, end)
         self._unproved.append(hints.last_written)  # The writer checks that the tree extends what it last signed.
-        self._expected: dict[str, Tenant] = {}
         self._touched: set[int] = set()  # Segments.
         self._has_sent_values = False
 
-    def expect(self, groups: Collection[str]) -> None:
-        if len(groups) > 1:
-            sql = "SELECT * FROM tenants_# WHERE group_id = ANY (?::bytea[])"
-            found = map(unpack_tenant, self._query(sql, ([group.encode() for group in groups],)))
-            self._expected = {tenant.group or "": tenant for tenant in found}
-
-    def tenant(self, key: int | str) -> Tenant | None:
-        return (self._expected.get(key) if isinstance(key, str) else None) or super().tenant(key)
-
-    def put_tenant(self, tenant: Tenant) -> None:
-        self._expected.clear()
-        super().put_tenant(tenant)
+    def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
+        return self._query("SELECT * FROM tenants_# WHERE group_id = ANY (?::bytea[])", (list(groups),))
 
     def set_head(self, signed: bytes, seal: bytes) -> None:
         self._begun = self._log._replace(head=signed, seal=seal)

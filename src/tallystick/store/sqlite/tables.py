@@ -1,10 +1,11 @@
 """One log's tables, read and written inside a transaction that the store has begun."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import apsw
+import msgspec
 
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
@@ -14,7 +15,7 @@ from tallystick.store.selection import order
 from tallystick.store.sqlite import schema, selection
 from tallystick.store.sqlite.background import Background
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
-from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during
+from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, in_runs, places
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
 _REWRITES_PER_CUT = 500
@@ -99,9 +100,11 @@ class SqliteSnapshot(SqlSnapshot):
         return first
 
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
-        sql = schema.numbered(f"SELECT * FROM {table} WHERE key = ?", self._log)
-        self._background.wait()
-        return self._db.executemany(sql, [(key,) for key in keys]).fetchall()
+        return [
+            row
+            for run in in_runs(list(keys), _ROWS_AT_ONCE)
+            for row in self._query(f"SELECT * FROM {table} WHERE key IN {places(len(run))}", run)
+        ]
 
     def _node(self, position: int) -> object:
         return self._execute("SELECT hash FROM nodes_# WHERE position = ?", (position,)).get
@@ -133,8 +136,12 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
     _replaced = 0
     _index_needs_rewrite = False
 
-    def expect(self, groups: Collection[str]) -> None:
-        """A look-up here costs no round trip."""
+    def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
+        # As one row, since each row that SQLite returns has to wait for Python's lock again.
+        sql = f"""SELECT json_group_array(json_array(number, hex(group_id), size, hex(seal)))
+            FROM tenants_# WHERE group_id IN {places(len(groups))}"""
+        found = msgspec.json.decode(self._execute(sql, groups).get)
+        return ((number, bytes.fromhex(group), size, bytes.fromhex(seal)) for number, group, size, seal in found)
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         def write() -> None:
@@ -200,16 +207,10 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
 
     def _insert(self, table: str, new: Sequence[Row], at_once: int | None = None) -> None:
         """Many rows to a statement, which SQLite then runs without needing Python's lock."""
-        if not new:
-            return
         # FAIL spares SQLite a journal for the statement. The whole transaction is rolled back anyway.
-        sql, places = f"INSERT OR FAIL INTO {table} VALUES ", f"({', '.join('?' * len(new[0]))})"
-        at_once = at_once or _ROWS_AT_ONCE
-        whole = len(new) - len(new) % at_once
         try:
-            if whole:
-                runs = (new[start : start + at_once] for start in range(0, whole, at_once))
-                self._change(sql + ", ".join([places] * at_once), map(tuple, map(chain.from_iterable, runs)))
-            self._change(sql + places, new[whole:])
+            for size, runs in groupby(in_runs(new, at_once or _ROWS_AT_ONCE), len):
+                sql = f"INSERT OR FAIL INTO {table} VALUES {', '.join([places(len(new[0]))] * size)}"
+                self._change(sql, map(tuple, map(chain.from_iterable, runs)))
         except apsw.ConstraintError as error:
             raise foreign_rows(error) from None
