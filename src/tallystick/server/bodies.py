@@ -2,6 +2,7 @@
 
 import asyncio
 
+from starlette.requests import ClientDisconnect
 from starlette.types import Message, Receive, Scope, Send
 
 from tallystick.server.problems import Problem
@@ -28,6 +29,15 @@ def at_most(limit: int, scope: Scope, receive: Receive) -> Receive:
         if name == b"content-length":
             check(float(value))  # `int` refuses thousands of leading zeros, which HTTP allows.
     return receive_counting
+
+
+async def read_body(receive: Receive) -> bytes:
+    pieces = []
+    while (message := await receive())["type"] == "http.request":
+        pieces.append(message.get("body", b""))
+        if not message.get("more_body"):
+            return b"".join(pieces)
+    raise ClientDisconnect
 
 
 class Outbox:

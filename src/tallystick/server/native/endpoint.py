@@ -14,7 +14,7 @@ from tallystick.log.grants import Grant, NotAuthenticated, open_token, read_unve
 from tallystick.log.settings import Credential
 from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
 from tallystick.schemes.escher.asgi import EscherMiddleware
-from tallystick.server.bodies import at_most
+from tallystick.server.bodies import at_most, read_body
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.limits import MAX_BODY_BYTES, MAX_SMALL_BODY_BYTES
 from tallystick.server.native.operations import Call, Operation
@@ -95,7 +95,7 @@ class Endpoint:
             await hosted.check(grant)
         try:
             _authorise(operation, grant, request.path_params.get("log"))
-            result = await _call(operation, Call(self._host, hosted, grant, ticket, request, await request.body()))
+            result = await _call(operation, Call(self._host, hosted, grant, ticket, request, await read_body(request.receive)))
         except Exception as error:
             if not is_checked and isinstance(error, ValueError | Problem):
                 await hosted.check(grant)  # Whatever else is wrong, a revoked caller is told only that.
