@@ -71,6 +71,10 @@ class Hosted:
         """For reads that take no time to speak of."""
         return await self._host.lookups.run(partial(self._read, work))
 
+    async def prove_many(self, work: Callable[[Snapshot], T]) -> T:
+        """For a large write's own reads, which should hold up no authentication, nor wait for a search."""
+        return await self._host.parsers.run(partial(self._read, work))
+
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
         """For reads that may be slow. They should give up after `Limits.search_seconds`."""
 

@@ -25,7 +25,8 @@ def test_one_event_comes_back_exactly_with_its_proof(call, log):
 def test_a_batch_is_recorded_whole_or_not_at_all(call, log):
     refusal = call("POST", "events", json=[*EVENTS, {"action": "a", "crud": "x"}], status=400).json()
     assert refusal["detail"] == "event 5: 'crud' must be c, r, u or d, not 'x'"
-    receipts = call("POST", "events", json=EVENTS * 100, status=201).json()
+    receipts = call("POST", "events?proof=true", json=EVENTS * 100, status=201).json()
+    assert verify(receipts[-1]["proof"], key=log.public_key).event_id == receipts[-1]["id"]
     assert [receipt["index"] for receipt in receipts] == list(range(1, 501))
     assert call("POST", "events", json=[], status=201).json() == []
     assert log.verify().entries == 501

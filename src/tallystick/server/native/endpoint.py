@@ -95,7 +95,9 @@ class Endpoint:
             await hosted.check(grant)
         try:
             _authorise(operation, grant, request.path_params.get("log"))
-            result = await _call(operation, Call(self._host, hosted, grant, ticket, request, await read_body(request.receive)))
+            result = await _call(
+                operation, Call(self._host, hosted, grant, ticket, request, await read_body(request.receive))
+            )
         except Exception as error:
             if not is_checked and isinstance(error, ValueError | Problem):
                 await hosted.check(grant)  # Whatever else is wrong, a revoked caller is told only that.

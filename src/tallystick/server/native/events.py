@@ -25,6 +25,7 @@ from tallystick.store.protocol import Snapshot
 
 # A larger body is parsed in a thread, so that other requests need not wait for it.
 _PARSED_AT_ONCE = 32 << 10
+_PROVED_AT_ONCE = 20
 
 Query = Annotated[str, Meta(max_length=MAX_QUERY, description="In the language of `tallystick search`.")]
 
@@ -83,7 +84,8 @@ async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receip
     leaves = await call.log.append(events, call.ticket)
     proofs: Sequence[Proof | UnsetType] = [UNSET] * len(leaves)
     if query.proof:
-        proofs = await call.log.look_up(lambda view: _prove(view, call, leaves, query.since))
+        read = call.log.look_up if len(leaves) <= _PROVED_AT_ONCE else call.log.prove_many
+        proofs = await read(lambda view: _prove(view, call, leaves, query.since))
     receipts = [
         Receipt(id=leaf.id, index=leaf.index, received=format_time(leaf.received), proof=proof)
         for leaf, proof in zip(leaves, proofs, strict=True)
