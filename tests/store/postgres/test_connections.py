@@ -1,14 +1,16 @@
 import logging
+import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
 from tallystick import InputError, Log, StorageError
 from tallystick.log.searching import plan
-from tallystick.store.postgres import pool, schema
+from tallystick.store.postgres import pool, schema, session
 from tallystick.store.postgres.session import Session
 from tests.postgres import PASSWORD, name_in
 from tests.serving import wait_for
@@ -47,6 +49,49 @@ def test_a_connection_that_died_in_the_pool_fails_no_request(log, folder, receip
     for work in (log.count, lambda: log.append({"action": "a"}).index):
         assert sql(folder, f"SELECT bool_and(pg_terminate_backend(pid, 10000)) {OURS}") == [(True,)]
         assert work() == 5
+
+
+@contextmanager
+def frozen(folder):
+    """The kernel goes on answering keepalives for these processes."""
+    backends = [pid for (pid,) in sql(folder, f"SELECT pid {OURS}")]
+    try:
+        for pid in backends:
+            os.kill(pid, signal.SIGSTOP)
+        yield
+    finally:
+        for pid in backends:
+            os.kill(pid, signal.SIGCONT)
+
+
+def test_a_connection_that_hangs_in_the_pool_is_replaced(folder, monkeypatch):
+    monkeypatch.setattr(session, "_SECONDS_TO_BEGIN", 0.5)
+    with Log(folder, timeout=0.1) as log, frozen(folder):
+        assert log.append({"action": "a"}).index == 0
+
+
+@pytest.mark.parametrize("rows", [0, 1, 500], ids=["alone", "in a pipeline", "after a copy"])
+def test_a_commit_that_is_not_answered_ends_and_its_outcome_is_unknown(folder, monkeypatch, rows):
+    monkeypatch.setattr(session, "_SECONDS_TO_ANSWER", 0.5)
+    with Log(folder, timeout=0.1) as log:
+        log.append({"action": "a"})
+        refusal = pytest.raises(StorageError, match="may or may not be there: it has not answered")
+        with ExitStack() as stack, refusal, log._store.writing() as transaction:
+            transaction.put_signatures([b"%d" % number for number in range(rows)])
+            stack.enter_context(frozen(folder))
+        assert log.verify().entries == 1
+
+
+def test_a_write_that_hangs_before_its_commit_ends(folder, monkeypatch):
+    monkeypatch.setattr(session, "_SECONDS_TO_ANSWER", 0.5)
+    refusal = pytest.raises(StorageError, match=r"cannot use .* has not answered")
+    with Log(folder, timeout=0.1) as log, refusal, log._store.writing() as transaction, frozen(folder):
+        transaction.put_signatures([b"%d" % number for number in range(500)])
+
+
+def test_a_commit_that_ends_with_the_connection_is_not_called_lost(log, folder, receipts):
+    with pytest.raises(StorageError, match="may or may not be there"), log._store.writing():
+        sql(folder, f"SELECT pg_terminate_backend(pid, 10000) {OURS}")
 
 
 def test_a_commit_is_synchronous_whatever_the_role_or_url_says(log, folder, url):

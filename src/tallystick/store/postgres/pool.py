@@ -18,6 +18,7 @@ from psycopg.pq import TransactionStatus
 
 from tallystick.errors import StorageError
 from tallystick.store.postgres.address import Address
+from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.terms import Vector, VectorDumper
 
 # Counted apart, so that no number of searches and exports can keep a commit waiting.
@@ -27,8 +28,6 @@ MAX_WRITERS = 16
 _OLDEST_SERVER = 15
 _IDLE_SECONDS = 60
 _SHORTEST_WAIT = 1
-
-Connection = psycopg.Connection[Any]
 
 
 class Pool:
@@ -81,7 +80,7 @@ class Pool:
 
     def connect(self) -> Connection:
         # Nothing is prepared: each statement is planned for its own values, which prunes the segments it locks.
-        connection: Connection = psycopg.connect(
+        connection = Connection.connect(
             self.address.conninfo, autocommit=True, prepare_threshold=None, cursor_factory=psycopg.RawCursor
         )
         connection.adapters.register_dumper(Vector, VectorDumper)

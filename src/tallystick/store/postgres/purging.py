@@ -56,7 +56,7 @@ def rewrite(session: Session, table: schema.Table) -> bool:
     [(is_our_turn,)] = session.query(f"SELECT pg_try_advisory_xact_lock({schema.LOCKS}, #)")
     if not is_our_turn or session.query(_IS_HELD_UP.format(table=table.name), (table.name,)) != [(False,)]:
         return False
-    session.later("SET LOCAL statement_timeout = 0")
+    session.lift_time_limits()
     session.later(f"CLUSTER {table.name} USING {table.key}")
     if not session.query(_STRIKE_OUT.format(table=table.name), (table.name,)):
         return False

@@ -1,5 +1,6 @@
 """One transaction. Statements that return nothing wait, and travel with the next one that does."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +13,8 @@ from psycopg import errors
 
 from tallystick.errors import StorageError, TallystickError
 from tallystick.store.failures import Busy, damaged, foreign_rows
-from tallystick.store.postgres.pool import Connection, Pool
+from tallystick.store.postgres.connection import Connection
+from tallystick.store.postgres.pool import Pool
 from tallystick.store.tables import Row
 
 # Set for each transaction, so that they hold behind a pooler, and whatever was set for the role or the database.
@@ -39,6 +41,9 @@ _BEGIN = {
     True: f"BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; {_SET} {_SETTINGS_OF_A_WRITER};",
 }
 _MAX_MILLISECONDS = 2**31 - 1
+# How long the database may be silent, beyond the wait for a lock. Only the first is sure to be no work for it.
+_SECONDS_TO_BEGIN = 5
+_SECONDS_TO_ANSWER = 300
 
 
 def batch_sizes() -> Iterator[int]:
@@ -100,12 +105,24 @@ class Session:
             connection.add_notice_handler(note)
             try:
                 status = self._send(connection).statusmessage
+            except psycopg.Error as error:
+                if error.diag.severity_nonlocalized == "ERROR" or not connection.closed:
+                    raise
+                raise StorageError(
+                    f"{self._place} was lost during a commit, so the write may or may not be there: {_cause(error)}"
+                ) from None
             finally:
                 connection.remove_notice_handler(note)
         if status != "COMMIT":
             raise StorageError(f"{self._place} rolled the write back; nothing was written")
         if warnings:
             raise StorageError(f"{self._place} has the write, but its standby may not: {warnings[0]}")
+
+    def lift_time_limits(self) -> None:
+        """For work that must end some day, however large it is."""
+        self.later("SET LOCAL statement_timeout = 0")
+        with self._using() as connection:
+            connection.patience = math.inf
 
     def outside(self, sql: str) -> None:
         """After the commit, run a statement that no transaction may hold."""
@@ -151,9 +168,11 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
     script = translate(f"{_BEGIN[writing]} SET LOCAL lock_timeout = {milliseconds}; {'; '.join(opening)}", log)
     with pool.slot(wait, writing=writing):
         try:
-            connection, results = _begin(pool, script)
+            # A writer may wait twice: for its place in the queue, and then for the row.
+            connection, results = _begin(pool, script, (2 * wait if writing else wait) + _SECONDS_TO_BEGIN)
         except psycopg.Error as error:
             raise _our_error(pool.address.shown, error) from None
+        connection.patience = wait + _SECONDS_TO_ANSWER
         begun = Session(connection, pool.address.shown, log)
         begun.opening = results[len(results) - len(opening) :]
         try:
@@ -163,10 +182,11 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
             pool.give_back(connection)
 
 
-def _begin(pool: Pool, script: bytes) -> tuple[Connection, list[list[Row]]]:
+def _begin(pool: Pool, script: bytes, patience: float) -> tuple[Connection, list[list[Row]]]:
     idle = pool.take_idle()
     while True:
         connection = idle or pool.connect()
+        connection.patience = patience
         try:
             cursor = connection.execute(script)
             return connection, [result.fetchall() for result in cursor.results() if result.description is not None]
@@ -191,10 +211,13 @@ def _dialect(sql: str) -> bytes:
     return re.sub(r"(?<![\w.])([a-z]+_#|logs\b|installation\b)", r"tallystick.\1", sql).encode()
 
 
-def _our_error(place: str, error: psycopg.Error) -> TallystickError:
+def _cause(error: psycopg.Error) -> str:
     # The rest of a message may quote a row.
-    cause = error.diag.message_primary or " ".join(str(error).split())
-    state = error.sqlstate or ""
+    return error.diag.message_primary or " ".join(str(error).split())
+
+
+def _our_error(place: str, error: psycopg.Error) -> TallystickError:
+    cause, state = _cause(error), error.sqlstate or ""
     if isinstance(error, errors.LockNotAvailable):
         return Busy(place)
     if isinstance(error, errors.DiskFull):
