@@ -3,6 +3,7 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from tallystick import Log
 from tallystick.log.credentials import create_credential
 from tallystick.schemes.escher import Credentials, Request, sign
+from tallystick.server.chores import forget_signatures
 from tests.serving import ESCHER, Served, server_process
 from tests.stores import database_of, kept_in
 
@@ -64,3 +66,13 @@ def test_credentials_and_links_begin_and_end_on_every_server(pair):
     one.call(admin, "DELETE", f"credentials/{reader['id']}")
     for who, server in [(reader, two), (link, one), (link, two)]:
         server.call(who, "GET", "events", status=401)
+
+
+def test_an_idle_servers_folder_forgets_a_group_that_another_has_erased(log, folder, url):
+    create_credential(log._store, log._keys, "reader", by="test", group="globex", label="Lindqvist")
+    settings = shutil.copytree(folder, folder.with_name("two")) / "memory" / "default.settings"
+    with Log(folder.with_name("two"), database=url) as other:
+        log.erase(containing="globex", reason="r")
+        assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [True, True]
+        forget_signatures(None, SimpleNamespace(store=other._store, keys=other._keys))
+    assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [False, False]

@@ -65,6 +65,7 @@ def verify_layout(session: Session, segment_size: int) -> None:
 
 
 def verify_indexes(session: Session) -> None:
+    session.lift_time_limits()  # One statement covers a segment, however long its entries are.
     # With sorting and plain scans ruled out, as they are, each statement below has only one index to take.
     for setting in ("enable_indexscan", "enable_indexonlyscan", "enable_bitmapscan", "enable_hashagg"):
         session.later(f"SET LOCAL {setting} = on")
