@@ -168,15 +168,28 @@ def drop_log(session: Session) -> None:
 
 
 def add_segment(session: Session, number: int, size: int) -> None:
+    """It must be given its indexes before the commit."""
     # In two steps, since CREATE TABLE ... PARTITION OF would wait for every reader.
     table = segment(number)
-    _create(session, table)
+    _create_table(session, table)
     session.later(f"ALTER TABLE {ENTRIES.name} ATTACH PARTITION {table.name} {bounds(number, size)}")
 
 
+def index_segment(session: Session, number: int) -> None:
+    _complete(session, segment(number))
+
+
 def _create(session: Session, table: Table) -> None:
+    _create_table(session, table)
+    _complete(session, table)
+
+
+def _create_table(session: Session, table: Table) -> None:
     partitioned = " PARTITION BY RANGE (idx)" if table is ENTRIES else ""
     session.later(f"CREATE TABLE {table.name} ({table.columns}){partitioned}")
+
+
+def _complete(session: Session, table: Table) -> None:
     for definition in table.index_definitions().values():
         session.later(definition)
     changes = [f"ALTER {column} SET STATISTICS 0" for column in table.private]

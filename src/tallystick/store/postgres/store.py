@@ -172,7 +172,7 @@ class PostgresStore:
                 transaction.note_abandoned_write()
             yield transaction
             self._hints.last_seen = self._hints.last_written = max(transaction.end() - 1, 0)
-            writer.commit()
+            transaction.commit()
 
     @contextmanager
     def _changing_logs(self) -> Iterator[Session]:

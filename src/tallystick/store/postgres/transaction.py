@@ -19,6 +19,7 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         super().__init__(lambda: begun, hints, end)
         self._unproved.append(hints.last_written)  # The writer checks that the tree extends what it last signed.
         self._touched: set[int] = set()  # Segments.
+        self._unindexed: list[int] = []  # New segments. To index one when it is filled is quicker than row by row.
         self._has_sent_values = False
 
     def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
@@ -36,8 +37,18 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         self._end = first + len(entries)
         for number in range(-(-first // size), -(-self._end // size)):
             schema.add_segment(self._session, number, size)
+            self._unindexed.append(number)
         self._insert("entries_#", [(*entry[:-1], *terms.pack(entry[-1])) for entry in entries])
         self._add_nodes(entries[0][0], nodes)
+
+        while len(self._unindexed) > 1:
+            schema.index_segment(self._session, self._unindexed.pop(0))
+
+    def commit(self) -> None:
+        for number in self._unindexed:
+            self._session.later("CLOSE ALL")  # An unfinished query would stand in the way.
+            schema.index_segment(self._session, number)
+        self._session.commit()
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
         self._ahead.clear()
