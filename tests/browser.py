@@ -7,8 +7,26 @@ import pytest
 
 from tests.support import require
 
+_UNWANTED_FEATURES = [
+    # Each new context would load the address bar's pop-ups, which takes longer than most tests.
+    "WebUIOmniboxPopup",
+    "WebUIOmniboxAimPopup",
+    # This list takes the place of Playwright's. These of it call out, or would make tests uneven.
+    "AimEnabled",
+    "AvoidUnnecessaryBeforeUnloadCheckSync",
+    "DestroyProfileOnBrowserClose",
+    "HttpsFirstBalancedModeAutoEnable",
+    "HttpsUpgrades",
+    "LensOverlay",
+    "MediaRouter",
+    "NetworkTimeServiceQuerying",
+    "OptimizationHints",
+    "PaintHolding",
+    "PreconnectToSearch",
+]
 # Without these, Chromium calls its maker's servers as it starts.
 _FLAGS = [
+    f"--disable-features={','.join(_UNWANTED_FEATURES)}",
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-gpu",
