@@ -70,6 +70,15 @@ def test_what_a_real_log_writes_verifies(modules, log, receipts):
             assert_agreement(modules, [case("real", file, VERIFIED, key=key, **trust) for file in files])
 
 
+def test_what_would_be_invisible_is_escaped_unless_a_script_needs_it(modules):
+    hidden = "a\u200b\u2060\ufeff\xad\u3164\u034f\U000e0041\r d\u200dm\u200ci\ufe0fn"
+    needed = "\u0645\u06cc\u200c\u0631\u0648\u0645 \U0001f469\u200d\U0001f4bb \u2764\ufe0f 1\ufe0f\u20e3\t\n"
+    assert modules.page.evaluate("(texts) => texts.map(printable)", [hidden, needed]) == [
+        r"a\u200b\u2060\ufeff\u00ad\u3164\u034f\u{e0041}\r d\u200dm\u200ci\ufe0fn",
+        needed,
+    ]
+
+
 def test_a_line_has_a_limit(modules):
     script = """async (key) => {
       const slice = (start, end) => ({ arrayBuffer: () => new Uint8Array(end - start).fill(32).buffer });

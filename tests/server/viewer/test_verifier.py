@@ -95,7 +95,7 @@ def test_witnesses_are_required_and_the_page_says_what_they_cover(page, html):
 
 def test_a_dropped_proof_shows_its_values_as_text_on_a_phone(new_page, html):
     markup = "<img src=x onerror=alert(1)>"
-    line = entry({"action": markup, markup: "a\u202eb", "long": "x" * 500, "actor.id": "u-17"})
+    line = entry({"action": markup, markup: "a\u202eb\u200b", "long": "x" * 500, "actor.id": "u-17"})
     page = new_page(**PHONE)
     page.goto(html.as_uri())
     drop = """([target, bytes]) => {
@@ -108,7 +108,7 @@ def test_a_dropped_proof_shows_its_values_as_text_on_a_phone(new_page, html):
     expect(page.locator("#key")).to_have_value(KEY)
     verdict(page, "Verified", "This event is in the log")
     values = dict(zip(*(page.locator(f"#values {tag}").all_inner_texts() for tag in ("dt", "dd")), strict=True))
-    assert values == {"action": markup, markup: "a\\u202eb", "long": "x" * 500, "actor.id": "withheld or erased"}
+    assert values == {"action": markup, markup: "a\\u202eb\\u200b", "long": "x" * 500, "actor.id": "withheld or erased"}
     assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
     expect(page.locator("#verdict")).to_be_in_viewport()

@@ -2,8 +2,13 @@
 
 // Python's white space, which is not JavaScript's: both verifiers must skip the same lines.
 const SPACE = /[\t-\r\x1c-\x20\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]/;
-// Control characters other than tab and newline, line separators, and the marks that turn the direction of text.
-const UNSAFE = /[\0-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\p{Surrogate}]/gu;
+// Many scripts and emoji need the joiners and variation selectors. After ASCII they only disguise, keycaps apart.
+const SHAPING = /[\u200c\u200d\p{Variation_Selector}]/u.source;
+const NEEDED = `(?<=[^\\0-\\x7f])${SHAPING}|\\ufe0f\\u20e3`;
+// What is invisible or reorders its neighbours.
+const UNSEEN = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Surrogate}\p{Default_Ignorable_Code_Point}]/u.source;
+const HIDDEN_IN_LINE = new RegExp(`((?:(?!${NEEDED})${UNSEEN})+)`, "u");
+const HIDDEN_IN_BLOCK = new RegExp(`((?:(?![\\t\\n]|${NEEDED})${UNSEEN})+)`, "u");
 
 /** `text` without white space at its ends. */
 export function strip(text, space = SPACE) {
@@ -23,10 +28,21 @@ export function isText(value) {
 }
 
 /**
- * Write as \uXXXX each character that would be invisible or would reorder its neighbours on screen.
- * @param {string} text
- * @returns {string} Still text, not markup: it belongs in `textContent`.
+ * Split `text` so that every second piece holds escapes for characters that would be invisible or would reorder their
+ * neighbours. Tabs and newlines count as such only on one line.
+ * @returns {string[]} Still text, not markup: it belongs in `textContent`.
  */
+export function printablePieces(text, { isOneLine = false } = {}) {
+  const pieces = text.split(isOneLine ? HIDDEN_IN_LINE : HIDDEN_IN_BLOCK);
+  return pieces.map((piece, place) => (place % 2 ? piece.replace(/./gsu, escape) : piece));
+}
+
 export function printable(text) {
-  return text.replace(UNSAFE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  return printablePieces(text).join("");
+}
+
+function escape(character) {
+  if ("\t\n\r".includes(character)) return JSON.stringify(character).slice(1, -1);
+  const hex = character.codePointAt(0).toString(16);
+  return hex.length > 4 ? `\\u{${hex}}` : `\\u${hex.padStart(4, "0")}`;
 }

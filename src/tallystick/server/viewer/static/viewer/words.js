@@ -1,10 +1,8 @@
 // Numbers, messages and other people's text, as they are shown.
 
+import { printable, printablePieces } from "../evidence/text.js";
 import { element } from "./dom.js";
 
-// What is invisible or reorders its neighbours. The two joiners stay, since many scripts and emoji need them.
-const HIDDEN = /((?:(?![\u200c\u200d])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Surrogate}])+)/u;
-const HIDDEN_IN_BLOCK = /((?:(?![\t\n\u200c\u200d])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Surrogate}])+)/u;
 const LINE = 200;
 const MAX_MARKS = 200;
 
@@ -18,7 +16,7 @@ export function counted(count, noun, plural = `${noun}s`) {
 
 /** Somebody else's text on one line, cut short. */
 export function line(text) {
-  return marked("bdi", cut(text, LINE).split(HIDDEN));
+  return marked("bdi", printablePieces(cut(text, LINE), { isOneLine: true }));
 }
 
 /** The same, for where no element can stand. */
@@ -28,7 +26,7 @@ export function plain(text) {
 
 /** Somebody else's text in full, with its own line breaks. */
 export function block(text) {
-  return marked("bdi.verbatim", text.split(HIDDEN_IN_BLOCK));
+  return marked("bdi.verbatim", printablePieces(text));
 }
 
 export function cut(text, length) {
@@ -37,19 +35,12 @@ export function cut(text, length) {
 
 /** An error's message, which starts in lower case and may quote anything, as a sentence. */
 export function sentence(message) {
-  const text = block(cut(message, 600)).textContent;
+  const text = printable(cut(message, 600));
   return `${text.charAt(0).toUpperCase()}${text.slice(1)}${/[.?…]$/.test(text) ? "" : "."}`;
 }
 
-/** Every second piece is hidden characters. They become escapes, set off from text that only looks like one. */
+/** Every second piece is escapes, which are set off from text that only looks like one. */
 function marked(selector, pieces) {
-  const texts = pieces.map((piece, place) => (place % 2 ? piece.replace(/./gsu, escape) : piece));
-  const first = texts.slice(0, MAX_MARKS).map((text, place) => (place % 2 ? element("span.escape", text) : text));
-  return element(selector, ...first, texts.slice(MAX_MARKS).join(""));
-}
-
-function escape(character) {
-  if ("\t\n\r".includes(character)) return JSON.stringify(character).slice(1, -1);
-  const hex = character.codePointAt(0).toString(16);
-  return hex.length > 4 ? `\\u{${hex}}` : `\\u${hex.padStart(4, "0")}`;
+  const first = pieces.slice(0, MAX_MARKS).map((text, place) => (place % 2 ? element("span.escape", text) : text));
+  return element(selector, ...first, pieces.slice(MAX_MARKS).join(""));
 }
