@@ -12,6 +12,7 @@ from tallystick.log.rotation import rotate
 from tallystick.store import rows
 from tests.server.viewer.viewing import ROWS, download, expect_actions, expect_failure, expect_verified, poll
 from tests.support import EVENTS, sql
+from tests.witnesses import add, cosign
 
 pytestmark = pytest.mark.usefixtures("receipts")
 
@@ -55,6 +56,7 @@ def test_an_edit_in_the_database_fails_in_every_tab_until_one_starts_afresh(site
     page.reload()
     expect(page.locator(ROWS)).to_have_count(5)
     expect_failure(page, "Entry 1")
+    page.bring_to_front()  # A tab behind another draws one frame a second, and each click waits for two.
     for button in ("What to do", "Start afresh…", "Forget and start afresh"):
         page.get_by_role("button", name=button, exact=True).click()
     expect_verified(page)
@@ -93,9 +95,12 @@ def test_a_fork_fails_while_the_page_is_open(site, page, log, twin):
         fork.append_many([{"action": "another"}] * 2)
     site.open(page)
     expect_verified(page)
+    page.click("#verdict")
+    expect(page.locator("#trust-title")).to_have_text("Verified")
     site.mount(twin)
     poll(page)
     expect_failure(page, "history was rewritten")
+    expect(page.locator("#trust")).to_be_hidden()
 
 
 def test_another_key_fails_unless_the_log_was_handed_to_it(site, page, log, tmp_path):
@@ -130,6 +135,7 @@ def test_an_answer_that_another_tab_overtook_fails_only_if_the_two_disagree(site
     other = page.context.new_page()
     site.open(other, group="globex")
     expect_verified(other)
+    page.bring_to_front()
     held[0][0].fulfill(response=held[0][1])
     if is_fork:
         expect_failure(page, "does not extend the earlier tree")
@@ -179,3 +185,74 @@ def test_without_storage_it_says_what_it_cannot_check_and_still_reloads(site, pa
     assert "#" not in page.url
     page.reload()
     expect_actions(page, "invoice.void")
+
+
+def test_a_failed_page_does_not_turn_verified_when_the_browser_s_data_is_cleared(site, page, log, folder):
+    site.open(page)
+    expect_verified(page)
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400.00', '1400.00')")
+    page.get_by_label("Search events").press("Enter")
+    expect_failure(page, "Entry 1")
+    page.evaluate("localStorage.clear()")
+    page.click(ROWS)
+    expect(page.locator("#detail .callout")).to_contain_text("Not to be relied on")
+    expect_failure(page, "Entry 1")
+
+
+def test_a_rotation_in_the_middle_of_the_first_visit_is_no_failure(site, page, log, folder):
+    steps = []
+
+    def list_and_rotate(route):
+        steps.append("asked")
+        answer = route.fetch()
+        rotate(log._store, log._keys, stolen=False, by="test")
+        site.mount(folder)
+        steps.append("rotated")
+        route.fulfill(response=answer)
+
+    def name_the_key_late(route):
+        page.wait_for_timeout(100)  # Lets a request for events that was sent at the same time overtake.
+        while steps == ["asked"]:
+            page.wait_for_timeout(10)
+        route.continue_()
+
+    page.route("**/events?*", list_and_rotate)
+    page.route("**/v1/logs/default", name_the_key_late)
+    site.open(page)
+    expect(page.locator(ROWS).first).to_be_visible()
+    assert page.inner_text("#verdict strong") == "Verified"
+
+
+def test_a_blank_reason_is_not_called_erased_on_the_server_s_word(site, page, log, folder, receipts):
+    log.erase(actor="u-17", reason="request 1", by="dpo")
+    with log._store.reading() as view:
+        blanked = view.entry(5).blanked({"reason"})
+    sql(folder, "UPDATE entries_1 SET salts = ?, texts = ? WHERE idx = 5", rows.pack_values(blanked))
+    site.open(page, f"?action=user.login&event={receipts[0].id}")
+    expect(page.locator(".why")).to_contain_text("Reason: Blank")
+    assert "erased too" not in page.inner_html("body")
+    page.get_by_role("button", name="Show the record").click()
+    expect_failure(page, "'reason' is blank, and no erasure entry accounts for that")
+
+
+def test_nothing_that_an_honest_log_does_raises_the_alarm(site, page, log, receipts):
+    tabs = [page, page.context.new_page()]
+    site.open(page, "?q=kind:event,erasure,key,erased")
+    site.open(tabs[1], f"?event={receipts[0].id}", group="acme")
+    for change in (
+        lambda: log.erase(actor="u-17", reason="asked by Ida"),
+        lambda: log.erase(containing="Ida", reason="it named her"),
+        lambda: (add(log), cosign(log)),
+        lambda: rotate(log._store, log._keys, stolen=True, by="test"),
+        lambda: log.erase(before="2026-03-04", reason="retention"),
+        lambda: log.erase(containing="acme", reason="the customer left"),
+        lambda: log.erase(before="2100-01-01", reason="retention"),
+    ):
+        change()
+        for tab in tabs:
+            tab.evaluate("async () => (await import('./viewer/listing.js')).reload()")
+            expect_verified(tab)
+    for group in ("acme", "nobody"):
+        page.goto("about:blank")
+        site.open(page, group=group)
+        expect_verified(page)

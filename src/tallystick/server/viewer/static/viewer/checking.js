@@ -25,7 +25,8 @@ export const PAGE_SIZE = 50;
  * @property {Shown[]} entries
  * @property {?string} cursor
  * @property {?object} checkpoint
- * @property {?string} obstacle Why it could not be checked. A failure is in the memory instead.
+ * @property {?string} obstacle Why it could not be checked.
+ * @property {?object} failure Why it failed. The memory has that too, but can be cleared while the page is on screen.
  */
 
 /** The key that the server names. It counts only on a first visit. */
@@ -42,11 +43,14 @@ export async function fetchPage({ q, group, cursor }, signal) {
   // Read before asking. An honest answer is then never older than this, whatever other tabs do meanwhile.
   const known = recall();
   const query = { q, group, cursor, limit: PAGE_SIZE, proof: true, since: known.checkpoint?.size };
-  const [answer, summary] = await Promise.all([get("events", query, signal), offeredKey ? null : get("", {}, signal)]);
+  const naming = offeredKey ? null : get("", {}, signal);
+  // A key that is named after the events are listed may be newer than their checkpoint, which would then fail.
+  if (!known.key) await naming;
+  const [answer, summary] = await Promise.all([get("events", query, signal), naming]);
   if (summary) [offeredKey, lastVisit] = [String(summary.key), known.checkpoint];
 
   const { evidence } = answer;
-  const page = { cursor: answer.cursor, checkpoint: evidence?.checkpoint ?? null, obstacle: null };
+  const page = { cursor: answer.cursor, checkpoint: evidence?.checkpoint ?? null, obstacle: null, failure: null };
   try {
     key = await parseKey(known.key ?? offeredKey);
     const { entries } = await verifyPage(evidence, { key, since: known.checkpoint, group });
@@ -59,8 +63,9 @@ export async function fetchPage({ q, group, cursor }, signal) {
     if (!(error instanceof VerificationError)) {
       return { ...page, obstacle: error.message, entries: wellFormed(evidence).map((entry) => shown(evidence, entry)) };
     }
-    const finding = await diagnose(error, evidence, known);
-    if (!known.failure && !recall().failure) rememberFailure(...finding);
+    const [title, text] = await diagnose(error, evidence, known);
+    page.failure = { title, text, time: Date.now() };
+    if (!known.failure && !recall().failure) rememberFailure(page.failure);
     if (!known.key && !recall().key) rememberTrusted(key.line, null);
     return { ...page, entries: await Promise.all(wellFormed(evidence).map((entry) => alone(evidence, entry, group))) };
   }

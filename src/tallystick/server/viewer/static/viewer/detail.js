@@ -159,7 +159,8 @@ function why({ id, time, reason, by }, what) {
     "div.why",
     element("p", element("strong", "Erased: "), what),
     element("p.muted", moment(time), by && ", by ", by && line(by)),
-    element("p.muted", "Reason: ", reason === null ? "erased too" : folded(reason)),
+    // Whether the reason was erased on the record is checked only once the erasure's own entry is on show.
+    element("p.muted", "Reason: ", reason === null ? element("span.tag", "Blank") : folded(reason)),
     button("button.link", () => go({ event: id }), "Show the record"),
   );
 }

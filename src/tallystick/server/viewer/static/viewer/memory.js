@@ -20,8 +20,8 @@ export function rememberTrusted(key, checkpoint) {
   write("trusted", { key, checkpoint });
 }
 
-export function rememberFailure(title, text) {
-  write("failure", { title, text, time: Date.now() });
+export function rememberFailure(failure) {
+  write("failure", failure);
 }
 
 export function forget() {

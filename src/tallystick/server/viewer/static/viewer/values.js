@@ -29,7 +29,7 @@ export function headline(entry) {
 export function blank(entry, erasure) {
   if (!erasure) return element(entry.fault ? "span.tag.bad" : "span.tag", "Blank");
   return Object.assign(element("span.tag", "Erased"), {
-    title: `${moment(erasure.time)}: ${plain(erasure.reason ?? "the reason is erased too")}`,
+    title: `${moment(erasure.time)}: ${plain(erasure.reason ?? "the reason is blank")}`,
   });
 }
 

@@ -32,7 +32,7 @@ export function setUpVerdict() {
 }
 
 export function hasFailed() {
-  return Boolean(recall().failure ?? confession);
+  return Boolean(currentFailure());
 }
 
 export function showVerdict(shown) {
@@ -50,8 +50,10 @@ export function hearRefusal({ code }) {
 }
 
 export function drawVerdict() {
-  const [verdict, failure] = [currentVerdict(), recall().failure ?? confession];
+  const [verdict, failure] = [currentVerdict(), currentFailure()];
   const badge = byId("verdict");
+  // The dialog stands in front of the banner, and must not go on saying what is no longer so.
+  if (byId("trust").open && verdict !== badge.dataset.verdict) byId("trust").close();
   badge.hidden = !verdict;
   const fingerprint = verdict === "verified" ? signer.fingerprint : "";
   if (verdict && badge.textContent !== `${LABELS[verdict]} ${fingerprint}`) {
@@ -68,6 +70,10 @@ export function drawVerdict() {
   byId("caveat").hidden = !caveat(verdict);
 }
 
+function currentFailure() {
+  return recall().failure ?? page?.failure ?? confession;
+}
+
 function currentVerdict() {
   if (hasFailed()) return "failed";
   return page ? (page.obstacle ? "unchecked" : "verified") : "";
@@ -80,13 +86,13 @@ function caveat(verdict) {
 }
 
 function explain() {
-  const [verdict, { checkpoint, failure }] = [currentVerdict(), recall()];
+  const [verdict, failure, { checkpoint }] = [currentVerdict(), currentFailure(), recall()];
   const signed = ({ size, time }) => `${counted(size, "entry", "entries")}, signed ${moment(time)}`;
   say(byId("trust-title"), LABELS[verdict]);
-  fill(byId("trust-finding"), callout(verdict, ...finding(verdict, failure ?? confession)));
+  fill(byId("trust-finding"), callout(verdict, ...finding(verdict, failure)));
   const shown = verdict === "verified" ? signer : key;
   const rows = [
-    failure && ["Found", moment(failure.time)],
+    failure?.time && ["Found", moment(failure.time)],
     shown && ["Log", block(shown.origin)],
     shown && ["Key fingerprint", element("code", shown.fingerprint)],
     shown && ["Public key", element("code", block(shown.line))],
@@ -96,7 +102,7 @@ function explain() {
   ];
   fill(byId("trust-facts"), ...facts(rows));
   byId("save-checkpoint").hidden = !checkpoint;
-  byId("afresh").hidden = !checkpoint && !failure;
+  byId("afresh").hidden = !checkpoint && !recall().failure;
   byId("afresh-question").hidden = true;
   byId("trust").showModal();
 }
