@@ -103,7 +103,7 @@ def test_paging_and_searching_by_keyboard_do_not_wait_for_counts(site, page, log
     expect(page.locator("#count")).to_have_text("1 event")
 
 
-def test_news_waits_to_be_asked_for_but_an_erasure_does_not(site, page, log):
+def test_news_appears_unless_it_would_move_what_is_being_read(site, page, log):
     site.open(page, group="acme")
     expect(page.locator("#notice")).to_contain_text("No events yet")
     log.append({"action": "first", "actor.id": "u-17", "group.id": "acme"})
@@ -129,10 +129,15 @@ def test_news_waits_to_be_asked_for_but_an_erasure_does_not(site, page, log):
     expect(page.locator("#count")).to_have_text("2 events")
     page.get_by_role("button", name="Show the record").click()
     expect(page.locator("#detail-title")).to_have_text("Erasure")
-    page.get_by_label("Live").check()
+    page.keyboard.press("Escape")
+    page.get_by_label("Search events").click()
     log.append({"action": "third", "group.id": "acme"})
     poll(page)
     expect_actions(page, "third", "second", "first")
+    page.get_by_label("Live").uncheck()
+    log.append({"action": "fourth", "group.id": "acme"})
+    poll(page)
+    expect(page.locator("#news")).to_have_text("Show 1 new event")
     expect_verified(page)
 
 

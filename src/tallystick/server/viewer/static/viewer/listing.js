@@ -30,7 +30,7 @@ export function setUpListing() {
     loadedAs = null;
     turnTo("", []);
   };
-  byId("follow").onchange = () => isLive() && !byId("news").hidden && load();
+  byId("follow").onchange = () => byId("follow").checked && !param("cursor") && !byId("news").hidden && load();
 }
 
 export function isShutOut() {
@@ -51,7 +51,7 @@ export function reload() {
   return load();
 }
 
-/** Hear from the log. Changed values are redrawn in place; new events wait to be asked for, unless the list is live. */
+/** Hear from the log. Changed values are redrawn in place; new events are shown, or offered if the list is not live. */
 export async function catchUp() {
   if (isLoading() || isShutOut()) return;
   if (problem && !isAboutTheSearch(problem)) return load({ quietly: true });
@@ -147,8 +147,10 @@ function isLoading() {
   return byId("results").getAttribute("aria-busy") === "true";
 }
 
+/** Rows must not move under somebody who is reading one, or is about to pick one. */
 function isLive() {
-  return byId("follow").checked && !param("cursor");
+  const isReading = param("cursor") || param("event") || scrollY > 0;
+  return byId("follow").checked && !isReading && !document.querySelector("tbody:hover, tbody:focus-within");
 }
 
 function drawPager() {
