@@ -35,9 +35,11 @@ export function forget() {
 
 /** Hear when another tab has found a failure, or has started afresh. */
 export function watchMemory({ onFailure, onForgotten }) {
+  let isForgotten = false; // Each part is removed with an event of its own.
   addEventListener("storage", ({ key, newValue }) => {
-    if (!PARTS.map(nameOf).includes(key)) return;
-    if (newValue === null) onForgotten();
+    if (isForgotten || !PARTS.map(nameOf).includes(key)) return;
+    isForgotten = newValue === null;
+    if (isForgotten) onForgotten();
     else if (key === nameOf("failure")) onFailure();
   });
 }
