@@ -13,6 +13,7 @@ _UNWANTED_FEATURES = [
     "WebUIOmniboxAimPopup",
     # This list takes the place of Playwright's. These of it call out, or would make tests uneven.
     "AimEnabled",
+    "AvoidCorsURLLoaderRestartOnRedirect",
     "AvoidUnnecessaryBeforeUnloadCheckSync",
     "DestroyProfileOnBrowserClose",
     "HttpsFirstBalancedModeAutoEnable",
