@@ -162,8 +162,11 @@ def test_an_overloaded_server_says_when_to_come_back(folder, limits):
                 "/v1/logs/default/erasures", json=preview, headers={"Authorization": f"Bearer {link.partition('#')[2]}"}
             )
 
-        with raw(server, head(link, "POST /v1/logs/default/erasures", "Content-Length: 200") + bytes(90)):
-            wait_for(lambda: (refusal := attempt()).status_code == 503 and refusal.headers["retry-after"])
+        def is_refused_beside_a_slow_request():  # If the two cross, it is the slow one that is refused.
+            with raw(server, head(link, "POST /v1/logs/default/erasures", "Content-Length: 200") + bytes(90)):
+                return any((answer := attempt()).status_code == 503 and answer.headers["retry-after"] for _ in range(3))
+
+        wait_for(is_refused_beside_a_slow_request)
         wait_for(lambda: attempt().status_code == 200)
 
 
