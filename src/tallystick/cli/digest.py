@@ -8,7 +8,6 @@ import click
 
 from tallystick.cli.options import assignments, json_option, naming_input, read_text
 from tallystick.cli.output import FAILED, note, say, say_json
-from tallystick.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tallystick.schemes.digest_set import TreeOptions
@@ -75,10 +74,10 @@ def _check(
     path: str, check: str, algorithms: tuple[str, ...], strict: bool, tree: "TreeOptions", as_json: bool
 ) -> None:
     from tallystick.schemes import digest_set
+    from tallystick.schemes.digest_set._algorithms import names, require_known
 
-    for name in algorithms:  # A mistyped name must not look like a failed check.
-        if name not in (*digest_set.ALGORITHMS, "dirHash1"):
-            raise InputError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(digest_set.ALGORITHMS)}")
+    for name in names(algorithms):  # A mistyped name must not look like a failed check.
+        require_known(name)
     accept = algorithms or digest_set.DEFAULT_ACCEPTED
     expected = _read_digests(check, accept)
     try:
@@ -100,12 +99,11 @@ def _check(
 
 
 def _read_digests(path: str, accept: Collection[str]) -> dict[str, str]:
-    from tallystick.schemes import canonical_json, digest_set
+    from tallystick.schemes import canonical_json
+    from tallystick.schemes.digest_set._matching import to_compare
 
     text = read_text(path, limit=1 << 20)
     with naming_input(path):
         digests: dict[str, str] = canonical_json.decode(text)
-        counted = digest_set.accepted(digests, accept=accept)
-        if counted or not digests:  # The other entries are ignored, however they are written.
-            digest_set.validate(counted)
+        to_compare(digests, accept)  # Here, so that a complaint names this file.
     return digests

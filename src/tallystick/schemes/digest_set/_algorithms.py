@@ -58,13 +58,17 @@ def names(algorithms: Iterable[str]) -> list[str]:
         raise DigestSetError(f"expected a list of algorithms' names, not {quoted(algorithms)}") from None
 
 
+def require_known(name: str) -> None:
+    if name not in ALGORITHMS:
+        raise DigestSetError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(ALGORITHMS)}")
+
+
 def computable(algorithms: Iterable[str]) -> list[str]:
     chosen = names(algorithms)
     if not chosen:
         raise DigestSetError("no algorithm is given")
     for name in chosen:
-        if name not in ALGORITHMS:
-            raise DigestSetError(f"cannot compute {quoted(name)}; the algorithms are {', '.join(ALGORITHMS)}")
+        require_known(name)
         if name + GIT_SHA256 in chosen:
             raise DigestSetError(f"a DigestSet has room for only one of {name} and {name}{GIT_SHA256}")
     return chosen

@@ -21,18 +21,17 @@ from tallystick.schemes.digest_set._algorithms import (
 )
 from tallystick.schemes.digest_set._dir_hash import dir_hash
 from tallystick.schemes.digest_set._errors import AlgorithmUnavailable, DigestMismatch, DigestSetError
-from tallystick.schemes.digest_set._matching import DEFAULT_ACCEPTED, Match, accepted, listed, validate, verify_match
-from tallystick.schemes.digest_set._options import TreeOptions
+from tallystick.schemes.digest_set._matching import DEFAULT_ACCEPTED, Match, listed, to_compare, verify_match
+from tallystick.schemes.digest_set._options import TreeOptions, tree_options
 
-_DEFAULTS = TreeOptions()
 _FOR_FOLDERS = ("dirHash", "gitTree")
 
 
 def digest_path(
-    path: str | os.PathLike[str], algorithms: Iterable[str] | None = None, *, tree: TreeOptions = _DEFAULTS
+    path: str | os.PathLike[str], algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
     """The DigestSet of a file, archive or folder: by default `sha256` of a file and `dirHash` of a folder."""
-    chosen = None if algorithms is None else computable(algorithms)
+    chosen, tree = None if algorithms is None else computable(algorithms), tree_options(tree)
     with _named(path) as place:
         if place.is_dir():
             return _folder_digests(place, chosen or ["dirHash"], tree)
@@ -41,21 +40,21 @@ def digest_path(
 
 
 def digest_stream(
-    stream: IO[bytes], algorithms: Iterable[str] | None = None, *, tree: TreeOptions = _DEFAULTS
+    stream: IO[bytes], algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
     """The DigestSet of the rest of a binary stream, by default with `sha256`. The stream stays open."""
-    chosen = ["sha256"] if algorithms is None else computable(algorithms)
+    chosen, tree = ["sha256"] if algorithms is None else computable(algorithms), tree_options(tree)
     with _streams.prepared(stream, chosen) as file:
         return _streams.digests(file, chosen, tree)
 
 
 def digest_bytes(
-    data: bytes, algorithms: Iterable[str] | None = None, *, tree: TreeOptions = _DEFAULTS
+    data: bytes, algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
     """The DigestSet of a file that holds `data`."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise DigestSetError(f"the data must be bytes, not {type(data).__name__}")
-    return digest_stream(io.BytesIO(data), algorithms, tree=tree)
+    return digest_stream(io.BytesIO(bytes(data)), algorithms, tree=tree)
 
 
 def verify_path(
@@ -64,10 +63,10 @@ def verify_path(
     *,
     accept: Iterable[str] = DEFAULT_ACCEPTED,
     strict: bool = False,
-    tree: TreeOptions = _DEFAULTS,
+    tree: TreeOptions | None = None,
 ) -> Match:
     """Raise DigestMismatch unless the file, archive or folder matches `expected` under the policy."""
-    policy = names(accept)
+    policy, tree = names(accept), tree_options(tree)
     wanted = _wanted(expected, policy, strict)
     with _named(path) as place:
         if not place.is_dir():
@@ -85,10 +84,10 @@ def verify_stream(
     *,
     accept: Iterable[str] = DEFAULT_ACCEPTED,
     strict: bool = False,
-    tree: TreeOptions = _DEFAULTS,
+    tree: TreeOptions | None = None,
 ) -> Match:
     """Raise DigestMismatch unless the rest of a binary stream matches `expected` under the policy."""
-    policy = names(accept)
+    policy, tree = names(accept), tree_options(tree)
     wanted = _wanted(expected, policy, strict)
     with _streams.prepared(stream, wanted) as file:
         usable = [name for name in wanted if _streams.applies(name, file)]
@@ -99,11 +98,8 @@ def verify_stream(
 
 def _wanted(expected: Mapping[str, str], policy: list[str], strict: bool) -> list[str]:
     """The algorithms to compute. One without a provider is passed over, if another can decide."""
-    entries = accepted(expected, accept=policy)
-    if entries or not expected:  # A value that is cut short must not pass for a sign of tampering.
-        validate(entries)
     wanted, unavailable = [], []
-    for key, value in entries.items():
+    for key, value in to_compare(expected, policy).items():
         try:
             if key in DIGITS:
                 new_hasher(key)

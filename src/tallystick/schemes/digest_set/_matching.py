@@ -61,6 +61,12 @@ def accepted(digests: Mapping[str, str], *, accept: Iterable[str] = DEFAULT_ACCE
     return {key: value for key, value in _normalised(digests).items() if counts(key, value)}
 
 
+def to_compare(expected: Mapping[str, str], accept: Iterable[str]) -> dict[str, str]:
+    """The accepted entries, validated so that a value that is cut short does not pass for a sign of tampering."""
+    entries = accepted(expected, accept=accept)
+    return validate(entries) if entries or not expected else entries
+
+
 def verify_match(
     found: Mapping[str, str],
     expected: Mapping[str, str],

@@ -37,5 +37,13 @@ class TreeOptions:
                 raise DigestSetError(f"the submodule {quoted(path)} is not a plain relative path, such as vendor/lib")
 
 
+def tree_options(given: TreeOptions | None) -> TreeOptions:
+    if given is None:
+        return TreeOptions()
+    if not isinstance(given, TreeOptions):
+        raise DigestSetError(f"tree must be a TreeOptions, not {type(given).__name__}")
+    return given
+
+
 def _is_plain_path(path: object) -> bool:
     return isinstance(path, str) and path.isprintable() and not {"", ".", ".."} & {*path.removesuffix("/").split("/")}

@@ -18,6 +18,8 @@ def prepared(stream: IO[bytes], algorithms: list[str]) -> Iterator[IO[bytes]]:
     """Git hashes a size before the content, and a zip is read from its end. For those, a pipe goes to a file first."""
     if not hasattr(stream, "read"):
         raise DigestSetError(f"the stream must be an open binary file, not {type(stream).__name__}")
+    if getattr(stream, "closed", False):
+        raise DigestSetError("the stream is closed")
     if all(name in DIGITS for name in algorithms) or _is_whole_file(stream):
         yield stream
         return
