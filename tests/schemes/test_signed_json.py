@@ -259,8 +259,29 @@ def test_the_cache_forgets_old_and_least_used_keys_and_keeps_no_miss(monkeypatch
     for now, expected in ((59, "ab??cb"), (60, "ab??cba")):  # noqa: B007
         cache("a", "ed25519:1")
         assert "".join(asked) == expected
-    with pytest.raises(InputError, match="above 0"):
-        KeyCache(fetch, max_age=0)
+
+
+def test_the_cache_does_not_keep_a_wrong_answer():
+    answers = [ONE.verify_key, TWO.verify_key]
+    cache = KeyCache(lambda entity, key_id: answers.pop())
+    signed = sign({}, entity="a.example", key=ONE)
+    with pytest.raises(InputError, match="a VerifyKey with that id"):
+        verify(signed, entity="a.example", keys=cache)
+    assert verify(signed, entity="a.example", keys=cache).key_ids == ("ed25519:1",)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ({"fetch": TRUSTED}, "fetch must be a function, not dict"),
+        ({"max_age": 0}, "max_age must be a number above 0"),
+        ({"max_age": "60"}, "max_age must be a number above 0"),
+        ({"max_keys": None}, "max_keys must be a number above 0"),
+    ],
+)
+def test_a_cache_that_could_not_work_is_refused(arguments, reason):
+    with pytest.raises(InputError, match=reason):
+        KeyCache(**{"fetch": lookup, **arguments})
 
 
 def test_a_key_server_that_is_down_is_not_a_failed_verification():

@@ -3,7 +3,6 @@
 from tallystick.schemes.signed_json._key_cache import KeyCache
 from tallystick.schemes.signed_json._keys import (
     KeyFormatError,
-    KeyLookup,
     SigningKey,
     VerifyKey,
     read_signing_keys,
@@ -23,7 +22,6 @@ __all__ = [
     "BadSignature",
     "KeyCache",
     "KeyFormatError",
-    "KeyLookup",
     "MissingSignature",
     "SignatureError",
     "SigningKey",

@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from time import monotonic
 
-from tallystick.errors import InputError
+from tallystick.errors import InputError, quoted
 from tallystick.schemes.signed_json._keys import KeyLookup, VerifyKey
 
 
@@ -15,8 +15,11 @@ class KeyCache:
     """
 
     def __init__(self, fetch: KeyLookup, *, max_age: float = 3600, max_keys: int = 10_000) -> None:
-        if not (max_age > 0 and max_keys > 0):
-            raise InputError("max_age and max_keys must be above 0")
+        if not callable(fetch):
+            raise InputError(f"fetch must be a function, not {type(fetch).__name__}")
+        for name, limit in (("max_age", max_age), ("max_keys", max_keys)):
+            if not (isinstance(limit, int | float) and limit > 0):
+                raise InputError(f"{name} must be a number above 0, not {quoted(limit)}")
         self._fetch = fetch
         self._max_age = max_age
         self._max_keys = max_keys
@@ -32,7 +35,7 @@ class KeyCache:
                 self._kept[name] = kept
                 return kept[0]
         key = self._fetch(entity, key_id)  # Outside the lock: one slow server must not hold up the others.
-        if key is not None:
+        if isinstance(key, VerifyKey) and key.key_id == key_id:  # `verify` refuses any other answer.
             with self._lock:
                 self._kept[name] = key, now + self._max_age
                 if len(self._kept) > self._max_keys:

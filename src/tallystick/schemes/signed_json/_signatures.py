@@ -1,8 +1,9 @@
 """Signing an object, and the specification's five steps of checking it."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal
+
+import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted, require_text
 from tallystick.schemes import canonical_json
@@ -34,8 +35,7 @@ class BadSignature(SignatureError):
     """A signature by a trusted key is malformed, or does not match the content."""
 
 
-@dataclass(slots=True)
-class Verified:
+class Verified(msgspec.Struct, frozen=True):
     """The members that the signatures cover, and the ids of the keys that made them."""
 
     content: dict[str, Any]
