@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tallystick.schemes.event_digest import EventError, canonical_string, digest_event
+from tallystick.schemes.event_digest import EventDigestError, canonical_string, digest_event
 from tests.schemes.json_values import anything
 
 LOGIN = {"action": "user.login", "actor": {"id": "actor-id"}, "group": {"id": "group-id"}, "source_ip": "8.8.8.8"}
@@ -23,7 +23,7 @@ def test_agrees_with_the_node_sdk_wherever_the_values_are_text(shared):
                 canonical_string(case["event"], event_id=case["id"]),
                 digest_event(case["event"], event_id=case["id"]),
             )
-        except EventError:
+        except EventDigestError:
             refused.append(case["name"])
         else:
             assert found == (case["canonical"], case["digest"]), case["name"]
@@ -108,20 +108,20 @@ def test_surrogates_are_hashed_as_javascript_does(text, hashed_as):
     ],
 )
 def test_events_without_a_digest(members, message):
-    with pytest.raises(EventError, match=re.escape(message)):
+    with pytest.raises(EventDigestError, match=re.escape(message)):
         digest_event(LOGIN | members, event_id="e")
 
 
 def test_bad_arguments():
-    with pytest.raises(EventError, match="id is missing"):
+    with pytest.raises(EventDigestError, match="id is missing"):
         digest_event(LOGIN, event_id="")
-    with pytest.raises(EventError, match="'sdk' or 'published'"):
+    with pytest.raises(EventDigestError, match="'sdk' or 'published'"):
         digest_event(LOGIN, event_id="e", form="go")
-    with pytest.raises(EventError, match="must be an object"):
+    with pytest.raises(EventDigestError, match="must be an object"):
         digest_event([LOGIN], event_id="e")
 
 
 @given(st.sampled_from(HASHED), anything)
 def test_raises_only_its_own_error(name, value):
-    with suppress(EventError):
+    with suppress(EventDigestError):
         assert len(digest_event(LOGIN | {name: value}, event_id="e")) == 64

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 from tallystick.errors import InputError, quoted
 
-__all__ = ["EventError", "canonical_string", "digest_event"]
+__all__ = ["EventDigestError", "canonical_string", "digest_event"]
 
 _Form = Literal["sdk", "published"]
 
 
-class EventError(InputError):
+class EventDigestError(InputError):
     """The event lacks something that the digest needs, or holds a value of the wrong type."""
 
 
@@ -31,9 +31,9 @@ def digest_event(event: Mapping[str, Any], *, event_id: str, form: _Form = "sdk"
 def canonical_string(event: Mapping[str, Any], *, event_id: str, form: _Form = "sdk") -> str:
     """Return the string that `digest_event` hashes."""
     if form not in ("sdk", "published"):
-        raise EventError(f"the form is 'sdk' or 'published', not {quoted(form)}")
+        raise EventDigestError(f"the form is 'sdk' or 'published', not {quoted(form)}")
     if not isinstance(event, Mapping):
-        raise EventError(f"an event must be an object, not {type(event).__name__}")
+        raise EventDigestError(f"an event must be an object, not {type(event).__name__}")
     slots = [
         _required("the event's id", event_id),
         _required("action", event.get("action")),
@@ -59,20 +59,20 @@ def _optional(name: str, value: object) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
-        raise EventError(f"{name} must be text, not {type(value).__name__}")
+        raise EventDigestError(f"{name} must be text, not {type(value).__name__}")
     return _escape(value)
 
 
 def _required(name: str, value: object) -> str:
     if not (text := _optional(name, value)):
-        raise EventError(f"{name} is missing or empty")
+        raise EventDigestError(f"{name} is missing or empty")
     return text
 
 
 def _object(event: Mapping[str, Any], name: str) -> Mapping[Any, Any] | None:
     value = event.get(name)
     if value is not None and not isinstance(value, Mapping):
-        raise EventError(f"{name} must be an object, not {type(value).__name__}")
+        raise EventDigestError(f"{name} must be an object, not {type(value).__name__}")
     return value
 
 
@@ -84,16 +84,16 @@ def _id_of(event: Mapping[str, Any], name: str) -> str:
 def _flag(event: Mapping[str, Any], name: str) -> str:
     value = event.get(name)
     if value is not None and not isinstance(value, int | str):
-        raise EventError(f"{name} must be true or false, not {type(value).__name__}")
+        raise EventDigestError(f"{name} must be true or false, not {type(value).__name__}")
     return "1" if value else "0"  # As in the Node SDK, even the text "false" counts as true.
 
 
 def _pairs(name: str, members: Mapping[Any, Any]) -> str:
     for key, value in members.items():
         if not isinstance(key, str):
-            raise EventError(f"a key in {name} must be text, not {type(key).__name__}")
+            raise EventDigestError(f"a key in {name} must be text, not {type(key).__name__}")
         if not isinstance(value, str):
-            raise EventError(f"{quoted(key)} in {name} must be text, not {type(value).__name__}")
+            raise EventDigestError(f"{quoted(key)} in {name} must be text, not {type(value).__name__}")
     # JavaScript sorts by UTF-16 code units, which puts emoji before U+E000 to U+FFFF.
     return "".join(f"{_escape_pair(key)}={_escape_pair(members[key])};" for key in sorted(members, key=_utf16))
 
