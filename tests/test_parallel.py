@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tallystick import EventFile, InputError, TallystickError, VerificationError, parallel, verify
-from tallystick.evidence import documents
+from tallystick.evidence import reading
 from tallystick.log import preparing
 from tests.support import exported
 
@@ -17,7 +17,7 @@ from tests.support import exported
 def _small_batches(monkeypatch):
     monkeypatch.setattr(parallel, "_BATCHES_AT_HOME", 1)
     monkeypatch.setattr(preparing, "_BATCH", 7)
-    monkeypatch.setattr(documents, "_BATCH_CHARACTERS", 2000)
+    monkeypatch.setattr(reading, "_BATCH_CHARACTERS", 2000)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import tallystick
 from tallystick import InputError, VerificationError
-from tallystick.evidence import documents
+from tallystick.evidence import reading
 from tests import independent
 from tests.independent import item_hash, marker
 from tests.support import export_lines, exported, fails, verify_lines
@@ -123,7 +123,7 @@ def test_what_is_no_evidence_could_not_be_checked(log, data):
 
 
 def test_a_line_has_a_limit(log, lines, monkeypatch):
-    monkeypatch.setattr(documents, "MAX_LINE", 2000)
+    monkeypatch.setattr(reading, "MAX_LINE", 2000)
     with pytest.raises(InputError, match="line 7 has more than 2,000"):
         verify_lines([*lines, "x" * 3000], log.public_key)
 

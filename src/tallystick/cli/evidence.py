@@ -201,7 +201,7 @@ def say_note(text: str) -> None:
 
 
 def _read_checkpoint(path: str | None) -> "Kept | None":
-    from tallystick.evidence.documents import DocumentReader
+    from tallystick.evidence.reading import DocumentReader
 
     if path is None:
         return None

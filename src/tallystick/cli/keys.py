@@ -22,7 +22,6 @@ def key() -> None:
 @location_options
 def show(everything: bool, as_json: bool) -> None:
     """Print the public key, and note the fingerprint by which the viewer and the offline verifier show it."""
-    from tallystick.evidence.fingerprints import fingerprint
     from tallystick.evidence.keys import PublicKey
     from tallystick.log.head import open_head
 
@@ -32,7 +31,7 @@ def show(everything: bool, as_json: bool) -> None:
             with log._store.reading() as view:
                 keys = list(map(str, open_head(view, log._keys).history.keys))
     for line in keys:
-        digits = fingerprint(PublicKey.parse(line))
+        digits = PublicKey.parse(line).fingerprint
         if as_json:
             say_json({"key": line, "fingerprint": digits})
         else:

@@ -63,7 +63,7 @@ def trust(log_key: str, rotated: bool, folder: str) -> None:
 
     public = PublicKey.parse(_read_key(log_key))
     _open(folder).trust(public, rotated=rotated)
-    say(f"Witnessing {public.origin}, signed by the key {public.verify_key.version}.")
+    say(f"Witnessing {public.origin}, signed by the key {public.key_id.hex()}.")
 
 
 @witness.command()

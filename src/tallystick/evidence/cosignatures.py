@@ -1,23 +1,16 @@
 """C2SP cosignatures: a witness's word that a checkpoint extends all that it had seen of the log."""
 
-import base64
 import os
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from hashlib import sha256
 from typing import NamedTuple, Self
 
 from nacl.signing import SigningKey
 
 from tallystick.errors import InputError, VerificationError, quoted, require_text
-from tallystick.evidence.keys import check_origin
-from tallystick.evidence.notes import Note, Signature, encode_base64, is_signature
+from tallystick.evidence.key_lines import NAME_RULE, PRIVATE_PREFIX, KeyLine, KeyType, is_name
+from tallystick.evidence.notes import Note, Signature, is_signature
 from tallystick.evidence.times import LATEST
-
-_COSIGNATURE_V1 = b"\x04"
-_PRIVATE_PREFIX = "PRIVATE+KEY+"
-_KEY_LINE = re.compile(r"([^+]+)\+([0-9a-f]{8})\+([A-Za-z0-9+/]{44})")
 
 
 class Cosignature(NamedTuple):
@@ -34,24 +27,22 @@ class WitnessKey:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        if _PRIVATE_PREFIX in require_text("the witness's key", text):
+        if PRIVATE_PREFIX in require_text("the witness's key", text):
             raise InputError("that is a private key; `tallystick witness key` prints the public one")
-        name, key_id, material = _parse_line(text)
-        key = cls(name, material)
-        if key.key_id != key_id:
-            raise InputError("the witness's key is mistyped: its id does not match its name and bytes")
-        return key
+        line = KeyLine.parse(text, KeyType.WITNESS, "witness's key")
+        line.check_id(line.material)
+        return cls(line.name, line.material)
 
     @property
     def key_id(self) -> bytes:
-        return sha256(self.name.encode() + b"\n" + _COSIGNATURE_V1 + self.public_bytes).digest()[:4]
+        return KeyType.WITNESS.digest(self.name, self.public_bytes)[:4]
 
     @property
     def label(self) -> str:
         return f"{self.name}+{self.key_id.hex()}"
 
     def __str__(self) -> str:
-        return f"{self.label}+{encode_base64(_COSIGNATURE_V1 + self.public_bytes)}"
+        return KeyLine(KeyType.WITNESS, self.name, self.key_id, self.public_bytes).format()
 
     def cosignature_on(self, note: Note) -> Cosignature | None:
         """None if no line names this key. Raises VerificationError if one does, and is wrong."""
@@ -70,7 +61,8 @@ class Cosigner:
     """A witness's private key."""
 
     def __init__(self, name: str, seed: bytes) -> None:
-        _check_name(name)
+        if not is_name(name):
+            raise InputError(f"a witness's name is {NAME_RULE}, such as auditor.example.com/w1")
         self._key = SigningKey(seed)
         self.public = WitnessKey(name, bytes(self._key.verify_key))
 
@@ -80,14 +72,14 @@ class Cosigner:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        name, key_id, seed = _parse_line(text.removeprefix(_PRIVATE_PREFIX))
-        cosigner = cls(name, seed)
-        if cosigner.public.key_id != key_id:
-            raise InputError("its id does not match its name and bytes")
+        line = KeyLine.parse(text.removeprefix(PRIVATE_PREFIX), KeyType.WITNESS, "witness's key")
+        cosigner = cls(line.name, line.material)
+        line.check_id(cosigner.public.public_bytes)
         return cosigner
 
     def secret_line(self) -> str:
-        return f"{_PRIVATE_PREFIX}{self.public.label}+{encode_base64(_COSIGNATURE_V1 + bytes(self._key))}"
+        line = KeyLine(KeyType.WITNESS, self.public.name, self.public.key_id, bytes(self._key))
+        return PRIVATE_PREFIX + line.format()
 
     def cosign(self, note: Note, time: int) -> Signature:
         seconds = time // 1000
@@ -103,23 +95,3 @@ def parse_witness_keys(keys: Iterable[str]) -> list[WitnessKey]:
 
 def _message(note: Note, seconds: int) -> str:
     return f"cosignature/v1\ntime {seconds}\n{note.text}"
-
-
-def _check_name(name: str) -> None:
-    try:
-        check_origin(name)
-    except InputError:
-        raise InputError(
-            "a witness's name is 1 to 255 printable characters with no space or +, such as auditor.example.com/w1"
-        ) from None
-
-
-def _parse_line(text: str) -> tuple[str, bytes, bytes]:
-    match = _KEY_LINE.fullmatch(text.strip())
-    if match is None:
-        raise InputError("that is not a witness's key: expected one line, NAME+KEYID+BASE64, of an Ed25519 key")
-    _check_name(match[1])
-    typed = base64.b64decode(match[3])
-    if typed[:1] != _COSIGNATURE_V1:
-        raise InputError(f"that is not a witness's key, which has type 4: its type is {typed[0]}, and a log's is 1")
-    return match[1], bytes.fromhex(match[2]), typed[1:]

@@ -6,8 +6,8 @@ from contextlib import closing
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.documents import DocumentReader, Lines, decode_line, malformed_line
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
 from tallystick.evidence.shapes import Names, per_shape
 from tallystick.parallel import spread
 

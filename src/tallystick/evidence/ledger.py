@@ -60,7 +60,7 @@ class Ledger:
 
         number, blanks, names_group = self._inspected.get(entry.shape) or self._learn(entry.shape)
         if entry.whole is None:
-            self._check_group(entry, names_group)
+            self.check_group(entry, names_group)
             self.events += 1
             self.dropped_events += names_group is None
         elif entry.whole.leaf.kind == "erasure":
@@ -98,7 +98,7 @@ class Ledger:
         facts = self._inspected[described] = self._number(shape), len(blanks), names_group
         return facts
 
-    def _check_group(self, entry: Inspected, names_group: bool | None) -> None:
+    def check_group(self, entry: Inspected, names_group: bool | None) -> None:
         index, tenant, group = entry.index, entry.tenant, entry.group
         if names_group is not None and names_group != (tenant != 0):
             raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)

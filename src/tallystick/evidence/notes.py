@@ -77,7 +77,7 @@ class Note:
 
     def signature_by(self, key: PublicKey) -> Signature | None:
         """None if no line names that key. Raises VerificationError if one does, and is wrong."""
-        lines = self.lines_of(key.origin, bytes.fromhex(key.verify_key.version))
+        lines = self.lines_of(key.origin, key.key_id)
         if not all(is_signature(line.payload, self.text, key.public_bytes) for line in lines):
             raise VerificationError("the log's signature does not match its text")
         return lines[0] if lines else None
@@ -86,7 +86,7 @@ class Note:
 def sign_note(tree: Tree, key: PrivateKey) -> Note:
     text = f"{tree.origin}\n{tree.size}\n{encode_base64(bytes.fromhex(tree.root))}\n"
     signature = SigningKey(key.signing_key.seed).sign(text.encode()).signature
-    return Note(text, (Signature(key.public.origin, bytes.fromhex(key.signing_key.version), signature),))
+    return Note(text, (Signature(key.public.origin, key.public.key_id, signature),))
 
 
 def open_note(note: Note, history: KeyHistory, name: str) -> TreeHead:

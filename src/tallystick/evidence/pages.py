@@ -6,6 +6,8 @@ from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.documents import ProvenEntry, from_hex
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, parse_erases
+from tallystick.evidence.inspection import inspect
+from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import verify_included
 
@@ -18,13 +20,18 @@ def verify_page(
     This cannot show that the page lacks no entry, or that a value was not erased by an entry that is left out.
     """
     proven = (*entries, *erasures)
-    for entry in proven:
-        entry.verify_item()
+    inspected = list(map(inspect, proven))
+    for entry, found in zip(proven, inspected, strict=True):
+        if found.fault is not None:
+            raise VerificationError(found.fault, found.index)
         verify_included(entry, from_hex(entry.proof), checkpoint)
     _check_listing(entries, erasures)
     if group is not None:
         _check_belong(proven, group)
-    _check_tenants(entries)
+    ledger = Ledger()
+    for entry, found in zip(proven, inspected, strict=True):
+        if entry.leaf.kind == "event" and entry.values is not None:
+            ledger.check_group(found, "group.id" in entry.values)
     # An erasure entry counts in either list.
     in_order = sorted((entry for entry in proven if entry.leaf.kind == "erasure"), key=lambda entry: entry.leaf.index)
     erased = [(erasure.leaf, parse_erases(erasure)) for erasure in in_order]
@@ -52,22 +59,6 @@ def _check_belong(entries: Sequence[Entry], group: str) -> None:
         due = entries[0].leaf.tenant if tenant is None else tenant
         if entry.leaf.tenant == 0 or entry.leaf.tenant != due or entry.texts().get("group.id", group) != group:
             raise VerificationError(f"it does not belong to the group {quoted(group)}", entry.leaf.index)
-
-
-def _check_tenants(entries: Sequence[Entry]) -> None:
-    groups: dict[int, str] = {}
-    tenants: dict[str, int] = {}
-    for entry in entries:
-        index, tenant, group = entry.leaf.index, entry.leaf.tenant, entry.texts().get("group.id")
-        if entry.leaf.kind != "event" or entry.values is None:
-            continue
-        if ("group.id" in entry.values) != (tenant != 0):
-            raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)
-        if group is not None and (groups.setdefault(tenant, group), tenants.setdefault(group, tenant)) != (
-            group,
-            tenant,
-        ):
-            raise VerificationError(f"its group {quoted(group)} is filed under another group's tenant number", index)
 
 
 def _check_blanks(entry: Entry, erased: Sequence[ErasedRange]) -> None:

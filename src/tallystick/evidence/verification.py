@@ -11,7 +11,6 @@ from tallystick.evidence import merkle
 from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import (
     Consistency,
-    DocumentReader,
     ExportHeader,
     GroupHeader,
     Proof,
@@ -25,6 +24,7 @@ from tallystick.evidence.inspection import Inspected, inspect, inspect_file
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.notes import Note, Tree, open_note
+from tallystick.evidence.reading import DocumentReader
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
 from tallystick.evidence.witnessed import Coverage, verify_witnessed
 from tallystick.parallel import check_jobs

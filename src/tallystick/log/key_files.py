@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from tallystick.errors import InputError, StorageError
+from tallystick.evidence.key_lines import PRIVATE_PREFIX
 from tallystick.evidence.keys import PrivateKey
 from tallystick.log.files import replace_private
 
@@ -37,7 +38,7 @@ class KeySource:
     given: str | None = field(default=None, repr=False)  # The keys' text, or the path of another file.
 
     def read(self) -> list[KeyPair]:
-        if self.given is not None and "PRIVATE+KEY+" in self.given:
+        if self.given is not None and PRIVATE_PREFIX in self.given:
             return _parse(self.given, "the private key that was given")
         path = self.file if self.given is None else Path(self.given)
         # What was given may be a mangled key, so it is not repeated.

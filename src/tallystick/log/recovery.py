@@ -8,13 +8,14 @@ from typing import IO, Any
 import msgspec
 
 from tallystick.errors import InputError, StorageError, VerificationError
-from tallystick.evidence.documents import DocumentReader, ExportHeader, parse_header
+from tallystick.evidence.documents import ExportHeader, parse_header
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.handovers import KeyHistory, Opened, open_checkpoints
 from tallystick.evidence.inspection import inspect
 from tallystick.evidence.keys import PublicKey, check_origin
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.reading import DocumentReader
 from tallystick.evidence.verification import verify_log
 from tallystick.log import salvage
 from tallystick.log.blanking import blank, record_erasure

@@ -8,7 +8,7 @@ from functools import cache
 
 from tallystick import InputError, VerificationError, verify
 from tallystick.evidence import merkle
-from tallystick.evidence.documents import DocumentReader
+from tallystick.evidence.reading import DocumentReader
 from tests import independent
 from tests.independent import KEY, canonical, erasure, item_hash, marker, sign
 

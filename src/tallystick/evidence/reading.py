@@ -1,0 +1,138 @@
+"""Reading an export, proof or checkpoint from a file, in bounded memory."""
+
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, count, islice
+from typing import IO, Any, TypeVar
+
+import msgspec
+
+from tallystick.errors import InputError, TallystickError, VerificationError, quoted
+from tallystick.evidence.documents import ENCODER
+from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
+from tallystick.schemes import canonical_json
+
+# Room for the largest event with every character written as an escape.
+MAX_LINE = 64 << 20
+# A longer line is not re-encoded, since msgspec sorts keys in a crafted order in quadratic time.
+_QUICK_LINE = 32 << 10
+_BATCH_CHARACTERS = 1 << 19
+
+Lines = list[tuple[int, bytes]]  # Each with its number.
+Model = TypeVar("Model")
+
+
+class DocumentReader:
+    """Reads a first JSON value, then one entry a line, from a file as any shell or editor saved it."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._lines = _text_lines(stream)
+
+    def first(self) -> Any:
+        text = ""
+        try:
+            _, text = next(self._lines, (0, ""))
+            if not text:
+                raise InputError("the file is empty")
+            if text.strip() == "{":  # A proof or checkpoint that somebody has indented.
+                parts, size = [text], len(text)
+                for _, line in self._lines:
+                    parts.append(line)
+                    if (size := size + len(line)) > MAX_LINE:
+                        raise InputError(f"the document has more than {MAX_LINE:,} characters")
+                text = "".join(parts)
+            return canonical_json.decode(text)
+        except (canonical_json.CanonicalJSONError, VerificationError) as error:
+            raise InputError(f"this is not a Tallystick export, proof or checkpoint: {error}") from None
+
+    def note(self) -> str | None:
+        """The signed note that the file holds in place of JSON, if any. Its second line, a number, tells it apart."""
+        try:
+            start = list(islice(self._lines, 2))
+            self._lines = chain(start, self._lines)
+            if len(start) < 2 or not re.fullmatch(r"\s*[0-9]+\s*", start[1][1]):
+                return None
+            note, previous = "", start[0][0]
+            for number, line in self._lines:
+                note += "\n" * (number > previous + 1) + line.strip(" \t\n") + "\n"
+                previous = number
+                if len(note) > MAX_NOTE_BYTES:
+                    break
+        except VerificationError as error:
+            raise InputError(str(error)) from None
+        Note.parse(note).head()
+        return note
+
+    def rest(self, model: type[Model], *, indexed: bool = False) -> Iterator[Model]:
+        """The remaining lines. If `indexed`, the nth of them is entry n, and errors say so."""
+        decoder = msgspec.json.Decoder(model)
+        for position, (number, line) in enumerate(chain.from_iterable(self.batches())):
+            try:
+                parsed = decode_line(line, decoder)
+            except (msgspec.DecodeError, ValueError) as error:
+                raise VerificationError(malformed_line(number, error), position if indexed else None) from None
+            yield parsed
+
+    def batches(self) -> Iterator[Lines]:
+        """The remaining lines, not yet decoded. Those before one that cannot be read still come first."""
+        batch: Lines = []
+        size = 0
+        try:
+            for number, line in self._lines:
+                batch.append((number, line.encode(errors="surrogatepass")))
+                if (size := size + len(line)) > _BATCH_CHARACTERS:
+                    yield batch
+                    batch, size = [], 0
+        except TallystickError:
+            yield batch
+            raise
+        yield batch
+
+
+def decode_line(line: bytes, decoder: "msgspec.json.Decoder[Model]") -> Model:
+    data = line.strip(b" \t\r\n")
+    parsed = decoder.decode(data)
+    # The quick decoder lets the last of two equal keys win, and another reader may show the first.
+    if len(data) > _QUICK_LINE or ENCODER.encode(parsed) != data:
+        canonical_json.decode(data)
+    return parsed
+
+
+def malformed_line(number: int, error: Exception) -> str:
+    return f"line {number} is malformed or cut short: {quoted(str(error))}"
+
+
+def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
+    """Each line that is not blank, with its number. Bytes that do not decode become lone surrogates."""
+    start = stream.read(2)
+    utf16 = start in (b"\xff\xfe", b"\xfe\xff")  # What `>` writes in Windows PowerShell.
+    raw = io.BufferedReader(_Rejoined(start, stream), 1 << 16)
+    errors = "surrogatepass" if utf16 else "surrogateescape"
+    with io.TextIOWrapper(raw, "utf-16" if utf16 else "utf-8-sig", errors) as text:
+        for number in count(1):
+            try:
+                line = text.readline(MAX_LINE + 1)
+            except UnicodeError:
+                raise VerificationError(f"the file is cut short at line {number}") from None
+            if not line:
+                return
+            if len(line) > MAX_LINE:
+                raise InputError(f"line {number} has more than {MAX_LINE:,} characters")
+            if not line.isspace():
+                yield number, line
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream with the bytes that were taken from its start put back. Closing it leaves the stream open."""
+
+    def __init__(self, start: bytes, stream: IO[bytes]) -> None:
+        self._start, self._stream = start, stream
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._start = self._start + self._stream.read(len(buffer) - len(self._start)), b""
+        buffer[: len(data)] = data
+        return len(data)
