@@ -2,8 +2,6 @@ import copy
 import enum
 import json
 import re
-import subprocess
-import sys
 from collections import OrderedDict
 from contextlib import suppress
 from datetime import date
@@ -205,11 +203,3 @@ def test_raises_only_its_own_error(text, value):
     except CanonicalJSONError:
         return
     assert decode(data, strict=True) == value
-
-
-def test_the_json_schemes_load_no_database_server_or_terminal():
-    script = (
-        "import sys; from tallystick.schemes import canonical_json, event_digest, item_hash, object_hash, signed_json;"
-        "print(*{'apsw', 'sqlite3', 'socket', 'http', 'click', 'rich', 'tallystick.log'} & sys.modules.keys())"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "\n"

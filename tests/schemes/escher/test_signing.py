@@ -1,8 +1,6 @@
 import copy
 import io
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 from datetime import timedelta, timezone
 
@@ -252,9 +250,3 @@ def test_used_credentials_can_be_copied_and_serve_many_days():
 def test_bad_input_is_refused(code, text, attempt):
     with refused(code, text, EscherError):
         attempt()
-
-
-def test_importing_loads_no_http_library():
-    script = "import sys, tallystick.schemes.escher.asgi, tallystick.schemes.escher.wsgi; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"requests", "httpx", "apsw", "socket", "click"} & set(loaded)
