@@ -1,10 +1,13 @@
-"""Mishaps, for the tests of backups."""
+"""Mishaps for the tests of backups, and what is asked of a log after them."""
 
 from contextlib import contextmanager
 
 import pytest
 
+from tallystick import Log
+from tallystick.log.settings import read_settings
 from tests.stores import cluster_of, database_of
+from tests.support import folder_bytes
 
 
 def lose_database(folder):
@@ -27,3 +30,12 @@ def failing_at(owner, name, *, after=False):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, name, interrupted)
         yield
+
+
+def settings(folder):
+    with Log(folder) as log, log._store.reading() as view:
+        return read_settings(view, log._keys)
+
+
+def is_forgotten(folder):
+    return not [text for text in (b"lindqvist", b"9400.00") if text in folder_bytes(folder).lower()]

@@ -22,7 +22,7 @@ ON_BOTH = [
     "test_promises.py::test_[15]_*",
     "log/test_erasing.py::*group*",
     "cli/test_commands.py::*verify*",
-    "cli/test_backups.py::test_on_either_store_*",
+    "cli/test_restoring.py::test_on_either_store_*",
 ]
 
 # These are about SQLite's own file, or copy it with the folder. tests/store/postgres has their counterparts.
@@ -43,14 +43,14 @@ ONLY_ON_SQLITE = [
     "test_promises.py::test_4_erasure_is_real*",
     "cli/test_witness.py::test_a_rollback_and_then_a_fork*",
     "cli/test_commands.py::test_where_the_log_is*",
-    "cli/test_backups.py::*new_folder*",
-    "cli/test_backups.py::test_a_log_that_is_behind*",
-    "cli/test_backups.py::test_a_fork_*",
-    "cli/test_backups.py::test_a_lost_key_*",
+    "cli/test_restoring.py::*new_folder*",
+    "cli/test_remembering.py::test_a_log_that_is_behind*",
+    "cli/test_remembering.py::test_a_fork_*",
+    "cli/test_restoring.py::test_a_lost_key_*",
     "cli/test_backups.py::test_a_backup_can_be_checked*",
-    "cli/test_backups.py::test_a_backup_from_before_a_break*",
-    "cli/test_backups.py::test_a_server_that_was_left_running*",
-    "cli/test_backups.py::test_another_logs_memory*",
+    "cli/test_restoring.py::test_a_backup_from_before_a_break*",
+    "cli/test_remembering.py::test_a_server_that_was_left_running*",
+    "cli/test_remembering.py::test_another_logs_memory*",
 ]
 
 _databases = {}

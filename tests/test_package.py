@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_every_public_name_loads():
     assert [getattr(tallystick, name).__name__ for name in tallystick.__all__] == tallystick.__all__
+    assert set(tallystick.__all__) <= set(dir(tallystick))
     assert not hasattr(tallystick, "Writer")
 
 

@@ -59,3 +59,6 @@ if not TYPE_CHECKING:
         if name not in _HOMES:
             raise AttributeError(f"module 'tallystick' has no attribute {name!r}")
         return getattr(import_module(f"tallystick.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

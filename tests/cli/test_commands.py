@@ -107,6 +107,25 @@ def test_text_cannot_steer_the_terminal(run, log):
     assert json.loads(run("search --json").stdout)["action"] == text
 
 
+def test_invisible_characters_show_unless_a_script_needs_them(run, log):
+    hidden, needed = "ad\u200bmin\u200d\u3164\U000e0041", "می\u200cخواهم 1\ufe0f\u20e3 ❤\ufe0f\u200d🔥"
+    log.append({"action": needed, "actor.id": hidden})
+    table, line = run("search").stdout, run("search --json").stdout
+    assert (r"ad\u200bmin\u200d\u3164\U000e0041" in table, needed in table) == (True, True)
+    assert r'"ad\u200bmin\u200d\u3164\udb40\udc41"' in line
+    assert (json.loads(line)["actor"]["id"], json.loads(line)["action"]) == (hidden, needed)
+
+
+def test_a_key_can_come_through_a_pipe(run, log, receipts):
+    run("export -o log.jsonl")
+    run("verify log.jsonl --key -", stdin=log.public_key + "\n")
+    reading, writing = os.pipe()
+    os.write(writing, log.public_key.encode())
+    os.close(writing)
+    run(f"verify log.jsonl --key /dev/fd/{reading}")
+    os.close(reading)
+
+
 @pytest.mark.parametrize(("answer", "status", "left"), [("y\n", 0, 0), ("n\n", 2, 2), ("", 2, 2)])
 def test_erase_previews_and_asks(run, log, receipts, answer, status, left):
     result = run("erase --actor u-17 --reason r", status=status, stdin=answer)
@@ -167,6 +186,9 @@ def test_a_failed_export_leaves_the_old_file_alone(run, tmp_path, receipts):
         ("verify log.jsonl", "cannot vouch for itself"),
         ("verify log.jsonl --key nonsense", "not a public key"),
         ("verify --key data/keys/default.key", "that is a private key"),
+        ("verify - --key -", "only one of"),
+        ("verify --jobs 0", "jobs must be"),
+        ("erase --finish --wait nan", "number of seconds"),
         ("verify --since none.json", "none.json: No such file"),
         ("export -o data/log.db", "inside the data folder"),
         ("export -o none/log.jsonl", "none/log.jsonl: No such file"),

@@ -84,6 +84,15 @@ def test_bad_names_and_origins(closed, options):
         Log(closed, **options)
 
 
+def test_an_empty_setting_makes_no_log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="path is empty"):
+        Log("")
+    with pytest.raises(InputError, match="the private key is empty"):
+        Log("data", private_key="")
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_file_is_no_folder(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(StorageError, match="cannot use"):

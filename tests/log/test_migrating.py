@@ -169,7 +169,7 @@ def test_a_folder_is_of_use_only_with_its_own_database(log, folder, receipts, ur
     Log(tmp_path / "third", database=empty).close()
     refused(theirs, empty, "another installation")
     shutil.copytree(theirs / "keys", tmp_path / "only/keys")
-    refused(tmp_path / "only", None, "if it is in PostgreSQL")
+    refused(tmp_path / "only", None, "If it is in PostgreSQL")
     refused(tmp_path / "only", cluster.new_database(), "is empty")
     with pytest.raises(StorageError, match=r"key .* is missing"):
         Log(tmp_path / "fresh", database=url)

@@ -1,3 +1,4 @@
+import io
 import json
 
 import pytest
@@ -79,3 +80,9 @@ def test_refused(log, receipts):
         exported(log, format="csv", since=log.checkpoint())
     with pytest.raises(InputError, match="not a signed checkpoint"):
         log.verify(since={"size": 1})
+
+
+@pytest.mark.parametrize("file", ["log.jsonl", io.StringIO()])
+def test_an_export_needs_a_binary_file(log, file):
+    with pytest.raises(InputError, match="opened with 'wb'"):
+        log.export(file)

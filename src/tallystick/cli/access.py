@@ -11,10 +11,11 @@ from tallystick.cli.options import (
     location_options,
     log_name,
     login_name,
-    open_log,
+    open_snapshot,
+    open_store,
     read_text,
 )
-from tallystick.cli.output import note, say, say_json
+from tallystick.cli.output import note, say, say_either, say_json
 
 if TYPE_CHECKING:
     from tallystick.log.settings import Role
@@ -42,8 +43,8 @@ def create(role: "Role", group: str | None, label: str | None, adopt: str | None
 
     if adopt == "-":
         adopt = read_text("-", limit=4096).strip()
-    with open_log() as log:
-        issued = create_credential(log._store, log._keys, role, by=login_name(), group=group, label=label, adopt=adopt)
+    with open_store() as (store, keys):
+        issued = create_credential(store, keys, role, by=login_name(), group=group, label=label, adopt=adopt)
     if adopt and len(adopt) < _STRONG_KEY:
         note("Warning: that key is short enough to be guessed. Move its users to a new credential soon.")
     shown = issued.to_dict(log_name())
@@ -63,8 +64,8 @@ def list_(as_json: bool) -> None:
     from tallystick.log.credentials import describe
     from tallystick.log.settings import read_settings
 
-    with open_log() as log, log._store.reading() as view:
-        credentials = list(map(describe, read_settings(view, log._keys).credentials.values()))
+    with open_snapshot() as (view, keys):
+        credentials = list(map(describe, read_settings(view, keys).credentials.values()))
     for shown in credentials:
         if as_json:
             say_json(shown)
@@ -83,8 +84,8 @@ def revoke(credential_id: str) -> None:
     """Revoke a credential at once, with every link and viewer session that was made from it."""
     from tallystick.log.credentials import revoke_credential
 
-    with open_log() as log:
-        revoke_credential(log._store, log._keys, credential_id, by=login_name())
+    with open_store() as (store, keys):
+        revoke_credential(store, keys, credential_id, by=login_name())
     say(f"Revoked {credential_id}.")
 
 
@@ -96,7 +97,12 @@ def _duration(ctx: click.Context, option: click.Parameter, text: str) -> int:
 
 @click.command()
 @click.option("--group", metavar="ID", help="Show only this group.")
-@click.option("--admin", is_flag=True, help="Also allow erasing.")
+@click.option(
+    "--role",
+    type=click.Choice(["reader", "admin"]),
+    default="reader",
+    help="An admin may also erase. [default: reader]",
+)
 @click.option("--expires", metavar="TIME", default="1h", callback=_duration, help="Up to 30d. [default: 1h]")
 @click.option("--actor", metavar="ID", help="Who gets it, for the records of their exports and erasures.")
 @click.option("--token", "credential_id", metavar="ID", help="End the link when this credential is revoked.")
@@ -105,7 +111,7 @@ def _duration(ctx: click.Context, option: click.Parameter, text: str) -> int:
 @location_options
 def link(
     group: str | None,
-    admin: bool,
+    role: "Role",
     expires: int,
     actor: str | None,
     credential_id: str | None,
@@ -120,12 +126,11 @@ def link(
     from tallystick.log.tenants import find_tenant
 
     end = expiry_in(expires)
-    role: Role = "admin" if admin else "reader"
     grant = Grant(log=log_name(), role=role, credential=credential_id, group=group, expires=end, actor=actor)
-    with open_log() as log, log._store.reading() as view:
-        url = link_url(log._keys, base_url or "http://127.0.0.1:3000", grant)
-        if credential_id is not None and credential_id not in read_settings(view, log._keys).credentials:
+    with open_snapshot() as (view, keys):
+        url = link_url(keys, base_url or "http://127.0.0.1:3000", grant)
+        if credential_id is not None and credential_id not in read_settings(view, keys).credentials:
             raise NotFound(f"the log has no credential {quoted(credential_id)}")
-        if group is not None and find_tenant(view, log._keys, group) is None:
+        if group is not None and find_tenant(view, keys, group) is None:
             note(f"The group {quoted(group)} has no events yet.")
-    say_json({"url": url, "expires": format_time(end)}) if as_json else say(url)
+    say_either(as_json, {"url": url, "expires": format_time(end)}, url)

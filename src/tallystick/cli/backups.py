@@ -7,15 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.evidence import _read_key
-from tallystick.cli.options import (
-    json_option,
-    location,
-    location_options,
-    log_name,
-    login_name,
-)
+from tallystick.cli.options import json_option, location, location_options, log_name, login_name
 from tallystick.cli.output import UNABLE, counted, note, say, say_json
+from tallystick.cli.trust import read_public_key
 from tallystick.errors import InputError, TallystickError
 
 if TYPE_CHECKING:
@@ -60,12 +54,12 @@ def restore(
 
     Stop all servers first. The options are about the log that --log names.
     """
-    from tallystick.evidence.keys import PublicKey, check_origin
-    from tallystick.log.backups import logs_in, put_in_place, standing_in_for_a_lost_key
+    from tallystick.evidence.keys import check_origin
     from tallystick.log.folder import log_names
     from tallystick.log.recovery import Plan
+    from tallystick.log.restoring import logs_in, put_in_place, standing_in_for_a_lost_key
 
-    trusted = None if key is None else PublicKey.parse(_read_key(key))
+    trusted = None if key is None else read_public_key(key)
     if new_origin is not None:
         check_origin(new_origin)
     with ExitStack() as stack:
@@ -100,7 +94,7 @@ def _recover(name: str, plan: "Plan", as_json: bool) -> None:
     from tallystick.log.folder import open_log
     from tallystick.log.recovery import recover
 
-    store, keys, _ = open_log(location(), name, create=False, origin=None, timeout=300)
+    store, keys, _ = open_log(location(), name, create=False)
     with closing(store):
         result = recover(store, keys, plan)
         if not store.purge(10):

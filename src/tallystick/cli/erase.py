@@ -1,5 +1,6 @@
 """erase."""
 
+import math
 import sys
 from collections.abc import Mapping
 from functools import partial
@@ -8,12 +9,13 @@ from typing import TYPE_CHECKING
 import click
 
 from tallystick.cli.options import json_option, location_options, login_name, open_log, warn_of_old_copy
-from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_json
+from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_either, say_json
 from tallystick.cli.table import event_table
 from tallystick.errors import StorageError, quoted
 
 if TYPE_CHECKING:
-    from tallystick import Erasure, Log
+    from tallystick import Erasure
+    from tallystick.store.protocol import Store
 
 _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 
@@ -62,17 +64,21 @@ def erase(
 ) -> None:
     """Erase values for good, and record that. Proofs and checkpoints stay valid."""
     from tallystick import ErasurePending
+    from tallystick.log.log import parts_of
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
     if len(chosen) + finish != 1:
         raise click.UsageError("give exactly one of --actor, --target, --containing, --event and --before")
+    if math.isnan(wait):
+        raise click.BadParameter("expected a number of seconds", param_hint="--wait")
     if reason is None and not finish:
         raise click.UsageError("give a --reason, which the log keeps")
     with open_log() as log:
+        store = parts_of(log).store
         warn_of_old_copy()
         if reason is None or finish:
-            finish_erasures(log, wait)
-            say_json({"complete": True}) if as_json else say("No copy of an erased value is left in the data folder.")
+            finish_erasures(store, wait)
+            say_either(as_json, {"complete": True}, "No copy of an erased value is left in the data folder.")
             return
         run = partial(
             log.erase,
@@ -93,7 +99,7 @@ def erase(
             preview = run(dry_run=True)
             if dry_run or _is_empty(preview):
                 if not dry_run:
-                    finish_erasures(log, wait)
+                    finish_erasures(store, wait)
                 _report(preview, "Would erase", as_json, complete=False)
                 return
             confirm(_describe(preview, "This will erase"))
@@ -106,8 +112,8 @@ def erase(
         _report(erasure, "Erased", as_json, complete=True)
 
 
-def finish_erasures(log: "Log", wait: float) -> None:
-    if not log.finish_erasures(wait=wait):
+def finish_erasures(store: "Store", wait: float) -> None:
+    if not store.purge(wait):
         raise StorageError(
             f"copies of erased values are still on disk: another program is reading the database. {_ADVICE}"
         )
@@ -135,11 +141,7 @@ def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> 
 
 def _describe(erasure: "Erasure", verb: str) -> list[str]:
     if _is_empty(erasure):
-        lines = [
-            "Nothing else matches, so nothing was erased."
-            if erasure.held
-            else "Nothing matches, so nothing was erased."
-        ]
+        lines = [f"Nothing {'else ' * bool(erasure.held)}matches, so nothing was erased."]
     else:
         whole = f": {_listed(erasure.values)}" if erasure.values else ""
         if erasure.dropped:

@@ -4,8 +4,8 @@ import sys
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, open_log
-from tallystick.cli.output import note, say, say_json
+from tallystick.cli.options import json_option, location_options, login_name, open_log, open_snapshot, open_store
+from tallystick.cli.output import note, say, say_either, say_json
 
 _stolen = click.option("--stolen", is_flag=True, help="Also replace the secret, which ends all credentials and links.")
 
@@ -25,18 +25,18 @@ def show(everything: bool, as_json: bool) -> None:
     from tallystick.evidence.keys import PublicKey
     from tallystick.log.head import open_head
 
-    with open_log() as log:
-        keys = [log.public_key]
-        if everything:
-            with log._store.reading() as view:
-                keys = list(map(str, open_head(view, log._keys).history.keys))
-    for line in keys:
-        digits = PublicKey.parse(line).fingerprint
+    if everything:
+        with open_snapshot() as (view, keys):
+            shown = open_head(view, keys).history.keys
+    else:
+        with open_log() as log:
+            shown = (PublicKey.parse(log.public_key),)
+    for public in shown:
         if as_json:
-            say_json({"key": line, "fingerprint": digits})
+            say_json({"key": str(public), "fingerprint": public.fingerprint})
         else:
-            say(line)
-            note(f"Fingerprint: {digits}")
+            say(str(public))
+            note(f"Fingerprint: {public.fingerprint}")
 
 
 @key.command()
@@ -47,15 +47,15 @@ def rotate(stolen: bool, as_json: bool) -> None:
     """Hand the log over to a new key, and print its public half. Verifiers can go on using the old one."""
     from tallystick.log import rotation
 
-    with open_log() as log:
-        new = str(rotation.rotate(log._store, log._keys, stolen=stolen, by=login_name()))
-        if log._keys.source.given is None:
+    with open_store() as (store, keys):
+        new = str(rotation.rotate(store, keys, stolen=stolen, by=login_name()))
+        if keys.source.given is None:
             note("The old private key is deleted. Back up the keys folder again, and destroy older copies of it.")
         else:
             note("Now remove the first two lines, which are the old key, from where the keys are kept.")
     if stolen:
         note("All credentials and links have ended. Give every verifier the new public key: the thief has the old one.")
-    say_json({"key": new}) if as_json else say(new)
+    say_either(as_json, {"key": new}, new)
 
 
 @key.command()
@@ -66,8 +66,8 @@ def prepare(stolen: bool) -> None:
     from tallystick.log import rotation
     from tallystick.log.key_files import format_keys
 
-    with open_log() as log:
-        pairs, source = rotation.prepare(log._store, log._keys, stolen=stolen), log._keys.source
+    with open_store() as (store, keys):
+        pairs, source = rotation.prepare(store, keys, stolen=stolen), keys.source
     if source.given is None:
         note(f"{source.file} now holds the next key too. Copy it to each server that has a folder of its own.")
     else:

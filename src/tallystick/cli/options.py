@@ -15,15 +15,24 @@ from tallystick.errors import InputError, quoted
 if TYPE_CHECKING:
     from tallystick import Log
     from tallystick.log.folder import Location
+    from tallystick.log.keyring import Keyring
+    from tallystick.store.protocol import Snapshot, Store
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-jobs_option = click.option(
-    "--jobs", metavar="N", type=int, help="Processes that share the hashing. [default: one a processor, up to 4]"
-)
 # For commands that print JSON anyway.
 always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
+
+
+def jobs_option(command: Command) -> Command:
+    def choose(ctx: click.Context, option: click.Parameter, jobs: int | None) -> int:
+        from tallystick.parallel import check_jobs, usual_jobs
+
+        return usual_jobs() if jobs is None else check_jobs(jobs)
+
+    text = "Processes that share the hashing. [default: one a processor, up to 4]"
+    return click.option("--jobs", metavar="N", type=int, help=text, callback=choose)(command)
 
 
 def location_options(command: Command) -> Command:
@@ -106,6 +115,22 @@ def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
     return Log(place.folder, database=place.database, name=name, create=create, origin=origin, private_key=key)
 
 
+@contextmanager
+def open_store() -> Iterator[tuple["Store", "Keyring"]]:
+    """The log's parts, for what `Log` has no method for."""
+    from tallystick.log.log import parts_of
+
+    with open_log() as log:
+        yield parts_of(log)[:2]
+
+
+@contextmanager
+def open_snapshot() -> Iterator[tuple["Snapshot", "Keyring"]]:
+    with open_store() as (store, keys), store.reading() as view:
+        keys.follow(view)
+        yield view, keys
+
+
 def may_start_log() -> bool:
     """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
     from tallystick.log.folder import log_names
@@ -121,8 +146,10 @@ def warn_of_old_copy() -> None:
 
 
 def open_or_start_log() -> "Log":
+    from tallystick.log.log import parts_of
+
     log = open_log(create=may_start_log())
-    if log._is_new:
+    if parts_of(log).is_new:
         note(f"Created a log in {data_folder()}. Its public key is {log.public_key}")
     return log
 

@@ -4,20 +4,26 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 FAILED = 1  # Verification failed, or nothing matched.
 UNABLE = 2  # Bad input, or could not check.
 
-# Control characters, line separators, and the marks that turn the direction of text.
-_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+# What is invisible or reorders its neighbours, as the viewer has it. Many scripts and emoji need the joiners and
+# variation selectors, so those stay, except after ASCII where they only disguise; keycaps apart.
+_UNSEEN = (
+    r"[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Cs}\p{Default_Ignorable_Code_Point}]"
+    r"(?<![^\x00-\x7f][\u200c\u200d\p{Variation_Selector}])(?<!\ufe0f(?=\u20e3))"
+)
 
 
 def printable(text: str) -> str:
-    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
+    return _escape_unseen(text, ascii)
 
 
 def say(line: str = "") -> None:
@@ -30,7 +36,23 @@ def note(line: str = "") -> None:
 
 def say_json(value: object) -> None:
     text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    sys.stdout.buffer.write(_UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", text).encode() + b"\n")
+    sys.stdout.buffer.write(_escape_unseen(text, json.dumps).encode() + b"\n")
+
+
+def say_either(as_json: bool, value: object, line: str) -> None:
+    if as_json:
+        say_json(value)
+    else:
+        say(line)
+
+
+def say_signed_note(text: str) -> None:
+    """Its exact bytes, except to a terminal."""
+    if sys.stdout.isatty():
+        for line in text.removesuffix("\n").split("\n"):
+            say(line)
+    else:
+        sys.stdout.buffer.write(text.encode())
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
@@ -62,3 +84,14 @@ def open_output(name: str) -> Iterator[IO[bytes]]:
             Path(draft).unlink(missing_ok=True)
     except OSError as error:
         raise OSError(error.errno, error.strerror, name) from None
+
+
+def _escape_unseen(text: str, quote: Callable[[str], str]) -> str:
+    return (_CONTROL if text.isascii() else _unseen()).sub(lambda match: quote(match[0])[1:-1], text)
+
+
+@cache
+def _unseen() -> re.Pattern[str]:
+    import regex  # type: ignore[import-untyped]
+
+    return cast(re.Pattern[str], regex.compile(_UNSEEN))

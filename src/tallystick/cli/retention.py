@@ -1,22 +1,16 @@
-"""retention and hold."""
+"""retention."""
 
 import math
 import re
-from typing import TYPE_CHECKING
 
 import click
 
 from tallystick.cli.erase import confirm, finish_erasures
-from tallystick.cli.options import json_option, location_options, login_name, open_log
-from tallystick.cli.output import counted, note, say, say_json
-
-if TYPE_CHECKING:
-    from tallystick import Log
-    from tallystick.log.retention import Expiry
-    from tallystick.log.settings import Settings
+from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
+from tallystick.cli.output import counted, say, say_json
 
 _group = click.option("--group", metavar="ID", help="This group's own period. [default: that of all others]")
-_reason = click.option("--reason", metavar="TEXT", required=True, help="Why, for the record.")
+_yes = click.option("--yes", is_flag=True, help="Do not ask, even if events are due at once.")
 
 
 @click.group()
@@ -36,7 +30,7 @@ def _days(ctx: click.Context, argument: click.Parameter, text: str) -> int:
 @retention.command("set")
 @click.argument("days", metavar="PERIOD", callback=_days)
 @_group
-@click.option("--yes", is_flag=True, help="Do not ask, even if events are due at once.")
+@_yes
 @location_options
 def set_(days: int, group: str | None, yes: bool) -> None:
     """Keep events for PERIOD: 90d, 7y or forever."""
@@ -48,7 +42,7 @@ def set_(days: int, group: str | None, yes: bool) -> None:
 
 @retention.command()
 @_group
-@click.option("--yes", is_flag=True, help="Do not ask, even if events are due at once.")
+@_yes
 @location_options
 def clear(group: str | None, yes: bool) -> None:
     """Remove a period. A group then has the log's, and the log keeps events for ever."""
@@ -62,9 +56,10 @@ def clear(group: str | None, yes: bool) -> None:
 def show(as_json: bool) -> None:
     """List the periods."""
     from tallystick.log.retention import FOREVER, describe_period
+    from tallystick.log.settings import read_settings
 
-    with open_log() as log:
-        periods = {"": FOREVER} | _settings(log).retention
+    with open_snapshot() as (view, keys):
+        periods = {"": FOREVER} | read_settings(view, keys).retention
     for group, days in periods.items():
         if as_json:
             say_json({"group": group or None, "days": days or None})
@@ -78,14 +73,15 @@ def show(as_json: bool) -> None:
 @location_options
 def apply(dry_run: bool, as_json: bool) -> None:
     """Drop what is due now, as the server does by itself."""
-    from tallystick.log.retention import drop_expired
+    from tallystick.log.retention import drop_expired, preview_retention
 
-    with open_log() as log:
-        if dry_run:
-            expiry = _preview(log, None)
-        else:
-            *_, expiry = drop_expired(log._store, log._keys)
-            finish_erasures(log, 10)
+    if dry_run:
+        with open_snapshot() as (view, keys):
+            expiry = preview_retention(view, keys)
+    else:
+        with open_store() as (store, keys):
+            *_, expiry = drop_expired(store, keys)
+            finish_erasures(store, 10)
     if as_json:
         say_json({"dropped": expiry.dropped, "held": expiry.held})
         return
@@ -94,83 +90,19 @@ def apply(dry_run: bool, as_json: bool) -> None:
         say(f"The legal hold '{name}' keeps {count} more.")
 
 
-@click.group()
-@location_options
-def hold() -> None:
-    """Legal holds, which block erasure and retention."""
-
-
-@hold.command()
-@click.argument("name")
-@click.option("--group", metavar="ID", help="Hold this group's entries.")
-@click.option("--actor", metavar="ID", help="Hold this actor's events; with --group, only those in it.")
-@_reason
-@location_options
-def place(name: str, group: str | None, actor: str | None, reason: str) -> None:
-    """Place a hold, which also covers later events."""
-    from tallystick.log.conditions import Clause, Equals
-    from tallystick.log.holds import place_hold
-    from tallystick.log.searching import plan
-
-    with open_log() as log:
-        place_hold(log._store, log._keys, name, group=group, actor=actor, reason=reason, by=login_name())
-        with log._store.reading() as view:
-            of_actor = [] if actor is None else [Clause((Equals("actor.id", actor),))]
-            covered = plan(view, log._keys, "", group, of_actor).count()
-    say(f"Placed the hold '{name}', which now covers {counted(covered, 'event')}.")
-
-
-@hold.command()
-@click.argument("name")
-@_reason
-@location_options
-def lift(name: str, reason: str) -> None:
-    """Lift a hold. Retention then drops whatever it kept beyond its period."""
-    from tallystick.log.holds import lift_hold
-
-    with open_log() as log:
-        lift_hold(log._store, log._keys, name, reason=reason, by=login_name())
-    say(f"Lifted the hold '{name}'.")
-
-
-@hold.command("list")
-@json_option
-@location_options
-def list_(as_json: bool) -> None:
-    """List the holds in force."""
-    from tallystick.evidence.times import format_time
-
-    with open_log() as log:
-        holds = _settings(log).holds.values()
-    for one in holds:
-        if as_json:
-            say_json({"name": one.name, "placed": format_time(one.placed), "group": one.group, "actor": one.actor})
-        else:
-            scope = [f"{what} {text!r}" for what, text in (("actor", one.actor), ("group", one.group)) if text]
-            say(f"{one.name}  {format_time(one.placed)}  {' in '.join(scope)}")
-    if not holds:
-        note("The log has no holds.")
-
-
 def _change(days: int | None, group: str | None, yes: bool) -> None:
     from tallystick.log.retention import set_retention
 
-    with open_log() as log:
-        periods = {name: period for name, period in _settings(log).retention.items() if name != (group or "")}
-        if not yes and (due := _preview(log, periods if days is None else periods | {group or "": days}).dropped):
-            confirm([f"With that, {counted(due, 'event is', 'events are')} due at once, and will be dropped."])
-        set_retention(log._store, log._keys, days, group=group, by=login_name())
+    if not yes and (due := _due_with(days, group or "")):
+        confirm([f"With that, {counted(due, 'event is', 'events are')} due at once, and will be dropped."])
+    with open_store() as (store, keys):
+        set_retention(store, keys, days, group=group, by=login_name())
 
 
-def _settings(log: "Log") -> "Settings":
+def _due_with(days: int | None, group: str) -> int:
+    from tallystick.log.retention import preview_retention
     from tallystick.log.settings import read_settings
 
-    with log._store.reading() as view:
-        return read_settings(view, log._keys)
-
-
-def _preview(log: "Log", periods: dict[str, int] | None) -> "Expiry":
-    from tallystick.log.retention import preview_retention
-
-    with log._store.reading() as view:
-        return preview_retention(view, log._keys, periods)
+    with open_snapshot() as (view, keys):
+        others = {name: period for name, period in read_settings(view, keys).retention.items() if name != group}
+        return preview_retention(view, keys, others if days is None else others | {group: days}).dropped

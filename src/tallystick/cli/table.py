@@ -41,6 +41,8 @@ def _cells(event: "Event") -> list[str]:
 
     if event.kind == "erasure":
         middle = [shown("by"), f"erasure: {shown('reason')}", "-", "-"]
+    elif event.kind == "key":
+        middle = ["-", "key rotation", shown("key"), "-"]
     else:
         middle = [
             shown("actor.id", "actor.name"),

@@ -2,7 +2,15 @@
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, naming_input, open_log, read_text
+from tallystick.cli.options import (
+    json_option,
+    location_options,
+    login_name,
+    naming_input,
+    open_snapshot,
+    open_store,
+    read_text,
+)
 from tallystick.cli.output import counted, note, say, say_json
 
 _MAX_FILE_BYTES = 4 << 20
@@ -25,8 +33,8 @@ def set_(file: str) -> None:
     text = read_text(file, limit=_MAX_FILE_BYTES)
     with naming_input(file):
         templates = parse_templates(read(text))
-    with open_log() as log:
-        set_templates(log._store, log._keys, templates, by=login_name())
+    with open_store() as (store, keys):
+        set_templates(store, keys, templates, by=login_name())
     say(f"Set {counted(len(templates), 'template')}.")
 
 
@@ -39,8 +47,8 @@ def list_(as_json: bool) -> None:
 
     from tallystick.server.retraced.templates import read_templates
 
-    with open_log() as log, log._store.reading() as view:
-        templates = read_templates(view, log._keys)
+    with open_snapshot() as (view, keys):
+        templates = read_templates(view, keys)
     if as_json:
         say_json(msgspec.to_builtins(templates))
     elif not templates:
@@ -56,6 +64,6 @@ def clear() -> None:
     """Remove all templates, so that every event gets the default sentence."""
     from tallystick.server.retraced.templates import set_templates
 
-    with open_log() as log:
-        set_templates(log._store, log._keys, [], by=login_name())
+    with open_store() as (store, keys):
+        set_templates(store, keys, [], by=login_name())
     say("Removed all templates.")

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.evidence import _read_key, say_note
 from tallystick.cli.options import json_option
-from tallystick.cli.output import FAILED, counted, note, say, say_json
+from tallystick.cli.output import FAILED, counted, note, say, say_either, say_json, say_signed_note
 from tallystick.cli.serve import listening_options, tls_context
+from tallystick.cli.trust import read_public_key
 from tallystick.errors import InputError, NotFound, quoted
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def init(name: str, folder: str) -> None:
 def key(as_json: bool, folder: str) -> None:
     """Print the witness's public key."""
     public = str(_open(folder).cosigner.public)
-    say_json({"key": public}) if as_json else say(public)
+    say_either(as_json, {"key": public}, public)
 
 
 @witness.command()
@@ -59,9 +59,7 @@ def key(as_json: bool, folder: str) -> None:
 @_folder
 def trust(log_key: str, rotated: bool, folder: str) -> None:
     """Witness the log with this public key, given as it is or in a file."""
-    from tallystick.evidence.keys import PublicKey
-
-    public = PublicKey.parse(_read_key(log_key))
+    public = read_public_key(log_key)
     _open(folder).trust(public, rotated=rotated)
     say(f"Witnessing {public.origin}, signed by the key {public.key_id.hex()}.")
 
@@ -116,7 +114,7 @@ def checkpoint(origin: str | None, folder: str) -> None:
         raise InputError("the witness knows several logs; name one of those that `tallystick witness status` lists")
     if not logs or logs[0].note is None:
         raise NotFound(f"the witness has cosigned nothing{'' if origin is None else f' of {quoted(origin)}'}")
-    say_note(logs[0].note)
+    say_signed_note(logs[0].note)
 
 
 @witness.command()

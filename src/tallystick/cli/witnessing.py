@@ -4,15 +4,16 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.evidence import read_witness_key
-from tallystick.cli.options import json_option, location_options, login_name, open_log
+from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
 from tallystick.cli.output import FAILED, UNABLE, note, say, say_json
+from tallystick.cli.trust import read_witness_key
 from tallystick.errors import InputError
 
 if TYPE_CHECKING:
-    from tallystick import Log
+    from tallystick.log.keyring import Keyring
     from tallystick.log.witnesses import Cosigned, Witness
     from tallystick.server.submitting import NotCosigned
+    from tallystick.store.protocol import Store
 
 
 @click.group()
@@ -30,10 +31,10 @@ def add(url: str, witness_key: str) -> None:
     from tallystick.log.witnesses import add_witness
 
     key = read_witness_key(witness_key)
-    with open_log() as log:
-        add_witness(log._store, log._keys, url, key, by=login_name())
-        say(f"Added {key.label}.")
-        note(f"It must trust the log's key, {log.public_key}")
+    with open_store() as (store, keys):
+        add_witness(store, keys, url, key, by=login_name())
+    say(f"Added {key.label}.")
+    note(f"It must trust the log's key, {keys.signing.public}")
 
 
 @witnessing.command()
@@ -44,8 +45,8 @@ def remove(witness_key: str) -> None:
     from tallystick.log.witnesses import remove_witness
 
     key = read_witness_key(witness_key)
-    with open_log() as log:
-        remove_witness(log._store, log._keys, key, by=login_name())
+    with open_store() as (store, keys):
+        remove_witness(store, keys, key, by=login_name())
     say(f"Removed {key.label}.")
 
 
@@ -54,8 +55,10 @@ def remove(witness_key: str) -> None:
 @location_options
 def list_(as_json: bool) -> None:
     """List the witnesses, and what each has cosigned."""
-    with open_log() as log:
-        witnesses = _witnesses(log)
+    from tallystick.log.witnesses import list_witnesses
+
+    with open_snapshot() as (view, keys):
+        witnesses = list_witnesses(view, keys)
     for witness in witnesses:
         _show(witness, witness.cosigned, as_json)
 
@@ -67,20 +70,22 @@ def submit(as_json: bool) -> None:
     """Ask each witness to cosign now, as the server does by itself."""
     import asyncio
 
+    from tallystick.log.witnesses import list_witnesses
     from tallystick.server.submitting import NotCosigned
 
-    with open_log() as log:
-        witnesses = _witnesses(log)
+    with open_store() as (store, keys):
+        with store.reading() as view:
+            witnesses = list_witnesses(view, keys)
         if not witnesses:
             raise InputError("the log has no witness: run `tallystick witnessing add URL WITNESS_KEY`")
-        results = asyncio.run(_submit_all(log, witnesses))
+        results = asyncio.run(_submit_all(store, keys, witnesses))
     for witness, result in zip(witnesses, results, strict=True):
         _show(witness, result, as_json)
     if causes := {result.cause for result in results if isinstance(result, NotCosigned)}:
         click.get_current_context().exit(FAILED if causes & {"conflict", "ahead"} else UNABLE)
 
 
-async def _submit_all(log: "Log", witnesses: "list[Witness]") -> "list[Cosigned | NotCosigned]":
+async def _submit_all(store: "Store", keys: "Keyring", witnesses: "list[Witness]") -> "list[Cosigned | NotCosigned]":
     import asyncio
     from contextlib import closing
 
@@ -89,19 +94,12 @@ async def _submit_all(log: "Log", witnesses: "list[Witness]") -> "list[Cosigned 
 
     async def submit_one(witness: "Witness") -> "Cosigned | NotCosigned":
         try:
-            return await submitting.submit(log._store, log._keys, witness, workers)
+            return await submitting.submit(store, keys, witness, workers)
         except submitting.NotCosigned as error:
             return error
 
     with closing(Workers("witness", 4)) as workers:
         return await asyncio.gather(*map(submit_one, witnesses))
-
-
-def _witnesses(log: "Log") -> "list[Witness]":
-    from tallystick.log.witnesses import list_witnesses
-
-    with log._store.reading() as view:
-        return list_witnesses(view, log._keys)
 
 
 def _show(witness: "Witness", state: "Cosigned | NotCosigned | None", as_json: bool) -> None:

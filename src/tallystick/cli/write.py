@@ -17,7 +17,7 @@ from tallystick.cli.options import (
     open_log,
     open_or_start_log,
 )
-from tallystick.cli.output import counted, note, printable, say, say_json
+from tallystick.cli.output import counted, note, printable, say, say_either, say_json
 from tallystick.errors import InputError, quoted
 
 if TYPE_CHECKING:
@@ -31,11 +31,13 @@ if TYPE_CHECKING:
 @location_options
 def init(origin: str | None, as_json: bool) -> None:
     """Create a log, and print its public key."""
+    from tallystick.log.log import parts_of
+
     with open_log(create=True, origin=origin) as log:
-        if not log._is_new:
+        if not parts_of(log).is_new:
             raise InputError(f"that log already exists in {data_folder()}; nothing was changed")
         note(f"Created a log in {data_folder()}. Back up its keys folder, and give verifiers this public key:")
-        say_json({"key": log.public_key}) if as_json else say(log.public_key)
+        say_either(as_json, {"key": log.public_key}, log.public_key)
 
 
 @click.command()
@@ -59,14 +61,12 @@ def append(
     date_order: Literal["dmy", "mdy", "ymd"] | None,
     timezone: str | None,
     again: bool,
-    jobs: int | None,
+    jobs: int,
     as_json: bool,
 ) -> None:
     """Import events from JSON, CSV or TSV files: all of them, or none."""
     from tallystick import EventFile
-    from tallystick.parallel import check_jobs, usual_jobs
 
-    jobs = usual_jobs() if jobs is None else check_jobs(jobs)
     if "-" in paths and len(paths) > 1:
         raise click.UsageError("- must be the only FILE")
     with ExitStack() as stack:

@@ -10,9 +10,10 @@ from tallystick.store.protocol import Database
 from tallystick.store.sqlite import SqliteStore
 
 SQLITE_FILE = "log.db"
+BINDING_FILE = "postgresql.txt"
+DEFAULT_TIMEOUT = 300  # Seconds that a write waits for other writers.
 
-_BINDING_FILE = "postgresql.txt"
-_NAME_IT = "name it with --database or TALLYSTICK_DATABASE_URL"
+_URL_OPTION = "--database, TALLYSTICK_DATABASE_URL or, in Python, `database`"
 
 
 class Binding(NamedTuple):
@@ -35,7 +36,7 @@ def connect(folder: Path, url: str | None, timeout: float) -> Database:
 
 def read_binding(folder: Path) -> Binding | None:
     try:
-        installation, _, place = (folder / _BINDING_FILE).read_text("utf-8-sig", errors="replace").partition("\n")
+        installation, _, place = (folder / BINDING_FILE).read_text("utf-8-sig", errors="replace").partition("\n")
     except (FileNotFoundError, NotADirectoryError):
         return None
     return Binding(installation.strip(), place.strip())
@@ -47,11 +48,11 @@ def bind(folder: Path, database: Database) -> None:
     if installation == (binding and binding.installation):
         return
     if installation is None:
-        (folder / _BINDING_FILE).unlink(missing_ok=True)
+        (folder / BINDING_FILE).unlink(missing_ok=True)
     else:
-        draft = folder / f"{_BINDING_FILE}.{os.urandom(4).hex()}"  # Rivals may be writing the same.
+        draft = folder / f"{BINDING_FILE}.{os.urandom(4).hex()}"  # Rivals may be writing the same.
         write_private(draft, f"{installation}\n{database.place}\n".encode())
-        draft.replace(folder / _BINDING_FILE)
+        draft.replace(folder / BINDING_FILE)
     sync_folder(folder)
 
 
@@ -61,16 +62,19 @@ def check_belongs(folder: Path, url: str | None, database: Database, *, has_keys
     binding = read_binding(folder)
     if url is None:
         if binding:
-            raise StorageError(f"the logs of {folder} are in PostgreSQL, last at {binding.place}: {_NAME_IT}")
+            raise StorageError(
+                f"the logs of {folder} are in PostgreSQL, last at {binding.place}: name it with {_URL_OPTION}"
+            )
         if not file.exists() and (has_keys or (folder / f"{SQLITE_FILE}-wal").exists()):
             raise StorageError(
-                f"the database {file} is missing: restore it from a backup or, if it is in PostgreSQL, {_NAME_IT}"
+                f"the database {file} is missing: restore it from a backup. If it is in PostgreSQL, "
+                f"name it with {_URL_OPTION}"
             )
     elif binding is None:
         if file.exists():
             raise StorageError(
-                f"the logs of {folder} are in {file}, not in PostgreSQL: leave out --database and "
-                "TALLYSTICK_DATABASE_URL, or move them with `tallystick migrate`"
+                f"the logs of {folder} are in {file}, not in PostgreSQL: move them with `tallystick migrate`, "
+                f"or leave out {_URL_OPTION}"
             )
     elif has_keys and database.installation() not in (None, binding.installation):
         raise StorageError(

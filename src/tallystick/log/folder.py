@@ -2,14 +2,14 @@
 
 import re
 import secrets
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from tallystick.errors import DatabaseDamaged, InputError, StorageError, quoted
 from tallystick.evidence.keys import check_origin
-from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, connect
+from tallystick.log.databases import DEFAULT_TIMEOUT, SQLITE_FILE, bind, check_belongs, connect
 from tallystick.log.files import file_errors, sync_folder, write_private
 from tallystick.log.key_files import KeyPair, KeySource, format_keys
 from tallystick.log.keyring import Keyring
@@ -31,7 +31,7 @@ class Location(NamedTuple):
         return f"<Location {self.folder}>"
 
 
-class Opened(NamedTuple):
+class OpenLog(NamedTuple):
     store: Store
     keys: Keyring
     is_new: bool
@@ -50,7 +50,16 @@ def read_keyring(location: Location, name: str) -> Keyring:
     return Keyring(key_source(location, name), Memory(location.folder, name))
 
 
-def open_log(location: Location, name: str, *, create: bool, origin: str | None, timeout: float) -> Opened:
+@contextmanager
+def connected(location: Location) -> Iterator[Database]:
+    """The database as a whole, with no log open and nothing checked."""
+    with closing(connect(location.folder, location.database, DEFAULT_TIMEOUT)) as database:
+        yield database
+
+
+def open_log(
+    location: Location, name: str, *, create: bool, origin: str | None = None, timeout: float = DEFAULT_TIMEOUT
+) -> OpenLog:
     folder = location.folder
     if not LOG_NAME.fullmatch(name):
         raise InputError(f"the log name {quoted(name)} must be 1 to 64 lower-case letters, digits, - and _")
@@ -63,7 +72,7 @@ def open_log(location: Location, name: str, *, create: bool, origin: str | None,
     return opened
 
 
-def _open(location: Location, store: Database, name: str, create: bool, origin: str | None) -> Opened:
+def _open(location: Location, store: Database, name: str, create: bool, origin: str | None) -> OpenLog:
     # A key gets its name only after its log has committed. So a key without its log always means
     # loss, while a log whose key is still a draft only needs the last step of its making.
     folder, source = location.folder, key_source(location, name)
@@ -73,7 +82,7 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     check_belongs(folder, location.database, store, has_keys=has_keys)
     if not (has_keys or ((folder / SQLITE_FILE).exists() if location.database is None else store.installation())):
         if not create:
-            raise StorageError(f"there is no log in {folder}: run `tallystick init`, or name the folder with --data")
+            raise StorageError(f"there is no log in {folder}: name the right data folder, or run `tallystick init`")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     is_new = False
@@ -104,4 +113,4 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     keys = read_keyring(location, name)
     if origin not in (None, keys.signing.public.origin):
         raise InputError(f"the log '{name}' in {folder} exists, with the origin {keys.signing.public.origin}")
-    return Opened(store, keys, is_new)
+    return OpenLog(store, keys, is_new)

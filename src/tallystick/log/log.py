@@ -1,5 +1,6 @@
 """`Log`: the one class through which a program uses a log."""
 
+import io
 import os
 import threading
 import weakref
@@ -17,6 +18,7 @@ from tallystick.errors import (
     StorageError,
     VerificationError,
     quoted,
+    require_text,
 )
 from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import format_line
@@ -25,9 +27,10 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.verification import Kept, Report, check_kept
 from tallystick.log import proving
 from tallystick.log.admission import Ticket
+from tallystick.log.databases import DEFAULT_TIMEOUT
 from tallystick.log.erasing import Eraser
 from tallystick.log.erasure_report import Erasure
-from tallystick.log.folder import Location, open_log
+from tallystick.log.folder import Location, OpenLog, open_log
 from tallystick.log.head import open_head
 from tallystick.log.importing import Imported, Source, import_source
 from tallystick.log.results import Event, Page, Receipt
@@ -45,7 +48,8 @@ class Log:
 
     It is made if it does not exist, unless `create` is False. `origin` is the name under which a
     new log signs. A write waits up to `timeout` seconds for other writers. With `database`, a
-    postgresql:// URL, the entries are kept there and only the keys in the folder.
+    postgresql:// URL, the entries are kept there and only the keys in the folder. `private_key`, the
+    text or the path of a key file, takes the place of the folder's.
     """
 
     def __init__(
@@ -56,11 +60,14 @@ class Log:
         name: str = "default",
         create: bool = True,
         origin: str | None = None,
-        timeout: float = 300,
+        timeout: float = DEFAULT_TIMEOUT,
         private_key: str | None = None,
     ) -> None:
+        # An empty one, as from a setting that was never made, must not lead to a new log.
+        require_text("the folder's path", os.fsencode(folder).decode(errors="replace"))
+        private_keys = {} if private_key is None else {name: require_text("the private key", private_key)}
         self._store, self._keys, self._is_new = open_log(
-            Location(Path(folder), database, private_keys={name: private_key} if private_key else {}),
+            Location(Path(folder), database, private_keys),
             name,
             create=create,
             origin=origin,
@@ -71,6 +78,7 @@ class Log:
         _purge_if_possible(self._store)
 
     def close(self) -> None:
+        """Close the database. To do so again is harmless."""
         self._close()
 
     def __enter__(self) -> Self:
@@ -131,6 +139,7 @@ class Log:
             yield from map(Event._of, plan(view, self._keys, query, group).entries())
 
     def count(self, query: str = "", *, group: str | None = None) -> int:
+        """How many events match."""
         with self._store.reading() as view:
             return plan(view, self._keys, query, group).count()
 
@@ -206,6 +215,8 @@ class Log:
 
         With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
         """
+        if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+            raise InputError("an export is written to a file opened with 'wb'")
         with self._store.reading() as view:
             for line in proving.export_lines(view, self._keys, format, group, check_kept(since)):
                 file.write(line)
@@ -226,6 +237,11 @@ class Log:
 
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
         return list(map(Receipt._of, self._sequencer.append(events, Ticket(key))))
+
+
+def parts_of(log: Log) -> OpenLog:
+    """For the commands that do what `Log` has no method for."""
+    return OpenLog(log._store, log._keys, log._is_new)
 
 
 def _seconds(name: str, seconds: float) -> float:

@@ -8,23 +8,22 @@ A log's custody goes through these steps. None takes the last two until every co
 
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.auditing import audit
 from tallystick.log.copying import copy_entries, copy_the_rest
-from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, connect, read_binding
+from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, read_binding
 from tallystick.log.files import file_errors
-from tallystick.log.folder import Location, log_names, read_keyring
+from tallystick.log.folder import Location, connected, log_names, read_keyring
 from tallystick.log.head import read_signed_head
 from tallystick.store.custody import Custody
 from tallystick.store.protocol import Database
 
 ENTRIES_PER_COMMIT = 50_000
 
-_TIMEOUT = 300
 # The start of a move's id stays the same through all of a log's moves, which tells its old copies from other logs.
 _LINEAGE = 16
 
@@ -140,13 +139,17 @@ def migration(location: Location, to: str | None, progress: Progress = lambda _:
     """`to` is a PostgreSQL URL, or None for the data folder's SQLite file."""
     if to == location.database and (location.folder / SQLITE_FILE).exists():
         location = location._replace(database=None)  # The environment already names the new database.
-    with _connected(location, location.database) as source, _connected(location, to) as target:
+    with (
+        file_errors(location.folder),
+        connected(location) as source,
+        connected(location._replace(database=to)) as target,
+    ):
         yield Migration(location, source, target, progress)
 
 
 def cancel(location: Location) -> list[str]:
     """Let the source of an unfinished move take writes again. Returns the logs that were leaving it."""
-    with _connected(location, location.database) as source:
+    with file_errors(location.folder), connected(location) as source:
         logs = source.logs()
         if any(custody.state == "moved" for custody in logs.values()):
             raise StorageError("the move is past cancelling: finish it, and then move the logs back")
@@ -155,12 +158,6 @@ def cancel(location: Location) -> list[str]:
             source.take_up(name, logs[name])
             source.hand_over(logs[name]._replace(state="active"))
     return leaving
-
-
-@contextmanager
-def _connected(location: Location, url: str | None) -> Iterator[Database]:
-    with file_errors(location.folder), closing(connect(location.folder, url, _TIMEOUT)) as database:
-        yield database
 
 
 def _is_under_way(here: Custody, there: Custody | None) -> bool:

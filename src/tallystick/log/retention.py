@@ -44,7 +44,7 @@ class Expiry:
 def set_retention(store: Store, keys: Keyring, days: int | None, *, group: str | None, by: str) -> None:
     """Set the period of a group or, for None, of all that have none of their own. None for `days` clears it."""
     check_short("the group", group)
-    if days not in (None, FOREVER) and not 1 <= (days or 0) <= MAX_DAYS:
+    if days is not None and not FOREVER <= days <= MAX_DAYS:
         raise InputError("a retention period is from 1 day to 100 years")
     with extending(store, keys) as writer:
         periods = dict(writer.settings.retention)
