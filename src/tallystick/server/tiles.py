@@ -8,7 +8,7 @@ from starlette.routing import Route
 
 from tallystick.errors import NotFound
 from tallystick.evidence.tiles import Tile, bundle
-from tallystick.log.head import check_size, open_head
+from tallystick.log.head import open_for_signing
 from tallystick.log.witnesses import current_note
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.observing import note_of
@@ -45,10 +45,9 @@ def _checkpoint(hosted: Hosted) -> Response:
 
 
 def _tile(hosted: Hosted, tile: Tile) -> Response:
-    remembered = hosted.keys.memory.recall()
     with hosted.store.reading() as view:
-        check_size(view, remembered)
-        if not tile.is_within(open_head(view, hosted.keys).checkpoint.size):
+        # Caches keep a tile for good, so it comes only from a tree that the log would sign.
+        if not tile.is_within(open_for_signing(view, hosted.keys).head.checkpoint.size):
             raise NotFound("the log has not reached that tile")
         if tile.level is None:
             body = bundle(entry.leaf for entry in view.entries_at(tile.positions))
