@@ -40,16 +40,19 @@ class Download(Response):
             await self._before()
             left = asyncio.create_task(_until_disconnected(receive))
             try:
-                await self._stream(send, left.done)
+                await self._stream(send, left)
             finally:
                 left.cancel()
                 await self._workers.run(self._lines.close)
 
-    async def _stream(self, send: Send, has_left: Callable[[], bool]) -> None:
+    async def _stream(self, send: Send, left: asyncio.Task[None]) -> None:
         take = partial(self._workers.run, self._take)
         chunk = await take()
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        while chunk and not has_left():
+        while chunk:
+            if left.done():
+                left.result()  # Raises if the client is still there, and its request's body was refused.
+                break
             # An open snapshot holds up erasures, so a client that has stopped reading is dropped.
             async with asyncio.timeout(self._stall_seconds):
                 await send({"type": "http.response.body", "body": chunk, "more_body": True})

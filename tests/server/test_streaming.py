@@ -1,0 +1,25 @@
+import asyncio
+from contextlib import closing, nullcontext
+from functools import partial
+
+import pytest
+
+from tallystick.server.problems import Problem
+from tallystick.server.streaming import Download
+from tallystick.server.workers import Workers
+
+
+def test_a_download_whose_request_is_refused_midway_is_cut_off_and_not_ended():
+    """Retraced's downloads begin without reading the request's body, which may then prove too slow or too large."""
+    sent, nothing = [], partial(asyncio.sleep, 0)
+
+    async def receive():
+        raise Problem(408, "timeout", "the body took too long to arrive")
+
+    async def send(message):
+        sent.append(message["type"])
+
+    with closing(Workers("test", 1)) as workers, pytest.raises(Problem, match="too long"):
+        options = {"workers": workers, "slot": nullcontext(), "before": nothing, "between": nothing, "stall_seconds": 9}
+        asyncio.run(Download((line for line in [b"a\n"]), filename="a.csv", **options)({}, receive, send))
+    assert sent == ["http.response.start"]
