@@ -1,8 +1,8 @@
 """What the server does for each log in the background."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import partial
 
 from tallystick.errors import TallystickError
@@ -39,6 +39,26 @@ def apply_retention(host: Host, hosted: Hosted) -> None:
 CHORES: dict[Chore, float] = {refresh: 2, finish_erasures: 2, forget_signatures: 60, apply_retention: 600}
 
 
+class Outages:
+    """Of one kind of background work. Each failure is counted, and only the first of an outage is logged."""
+
+    def __init__(self, host: Host, chore: str) -> None:
+        self._metrics, self._chore = host.metrics, chore
+        self._failing: set[str] = set()
+
+    @contextmanager
+    def surviving(self, log: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._metrics.chore_failures.labels(self._chore).inc()
+            if log not in self._failing:
+                log_failure(error, log=log, chore=self._chore)
+            self._failing.add(log)
+        else:
+            self._failing.discard(log)
+
+
 @asynccontextmanager
 async def doing_chores(host: Host) -> AsyncIterator[None]:
     workers = Workers("chore", len(CHORES))
@@ -54,20 +74,14 @@ async def doing_chores(host: Host) -> AsyncIterator[None]:
 
 
 async def _repeat(host: Host, workers: Workers, chore: Chore, seconds: float) -> None:
-    failing: set[str] = set()
+    outages = Outages(host, chore.__name__)
     while True:
         names = list(host.logs)
         with suppress(TallystickError):
             names = await workers.run(host.names)
         for name in names:
-            try:
+            with outages.surviving(name):
                 await workers.run(partial(_do, host, chore, name))
-                failing.discard(name)
-            except Exception as error:
-                host.metrics.chore_failures.labels(chore.__name__).inc()
-                if name not in failing:  # Once for each outage.
-                    log_failure(error, log=name, chore=chore.__name__)
-                failing.add(name)
         await asyncio.sleep(seconds)
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.times import now
 from tallystick.log.witnesses import Witness, list_witnesses
+from tallystick.server.chores import Outages
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.observing import log_event, log_failure
 from tallystick.server.submitting import NotCosigned, submit
@@ -39,26 +40,19 @@ async def witnessing(host: Host) -> AsyncIterator[None]:
 async def _supervise(host: Host, workers: Workers) -> None:
     """Follows the stored witnesses, which a command or another server may change at any time."""
     liaisons: dict[str, dict[tuple[str, str], _Liaison]] = {}
-    failing: set[str] = set()
+    outages = Outages(host, "witnessing")
     async with asyncio.TaskGroup() as tasks:
         while True:
             for name, hosted in host.logs.items():
-                try:
+                with outages.surviving(name):
                     size, witnesses = await hosted.look_up(partial(_read, hosted))
-                except Exception as error:
-                    host.metrics.chore_failures.labels("witnessing").inc()
-                    if name not in failing:
-                        log_failure(error, log=name, chore="witnessing")
-                    failing.add(name)
-                    continue
-                failing.discard(name)
-                known = liaisons.setdefault(name, {})
-                for gone in known.keys() - {(witness.key, witness.url) for witness in witnesses}:
-                    known.pop(gone).end()
-                for witness in witnesses:
-                    if (witness.key, witness.url) not in known:
-                        known[witness.key, witness.url] = _Liaison(host, hosted, witness, workers)
-                    known[witness.key, witness.url].update(witness, size, tasks)
+                    known = liaisons.setdefault(name, {})
+                    for gone in known.keys() - {(witness.key, witness.url) for witness in witnesses}:
+                        known.pop(gone).end()
+                    for witness in witnesses:
+                        if (witness.key, witness.url) not in known:
+                            known[witness.key, witness.url] = _Liaison(host, hosted, witness, workers)
+                        known[witness.key, witness.url].update(witness, size, tasks)
             await asyncio.sleep(LOOK_SECONDS)
 
 

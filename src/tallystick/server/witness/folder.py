@@ -69,15 +69,15 @@ class WitnessFolder:
             except NotFound:
                 if rotated:
                     raise InputError(f"the witness has no earlier key of {quoted(key.origin)}") from None
-                return _write(path, Watched(str(key)))
+                _write(path, Watched(str(key)))
+                return
             if watched.key != str(key):
-                successor = watched.rotated(key)
+                successor = watched.rotated(key)  # First, so that nobody is told to add --rotated in vain.
                 if not rotated:
                     raise InputError(
                         f"the witness trusts another key of {quoted(key.origin)}; to retire that one, add --rotated"
                     )
                 _write(path, successor)
-        return None
 
     def watched(self, hashed_origin: str) -> Watched:
         return _read(self._path(hashed_origin))
