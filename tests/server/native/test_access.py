@@ -1,6 +1,6 @@
-import time
-
 from tallystick import Log
+from tallystick.evidence.times import now
+from tallystick.log.rotation import rotate
 from tests.serving import serving
 
 
@@ -28,13 +28,20 @@ def test_a_retry_gets_the_same_credential_but_never_a_revoked_one(server):
     server.call(admin, "POST", "credentials", **request, status=409)
 
 
-def test_links_name_the_base_url_and_expire(folder):
+def test_links_name_the_base_url_and_expire(folder, monkeypatch):
     with serving(folder, base_url="https://audit.example.com") as server:
         reader = server.credential("reader")
         link = server.call(reader, "POST", "links", json={"expires_in": 1}).json()["url"]
         assert link.startswith("https://audit.example.com/view/#")
-        time.sleep(1)
+        monkeypatch.setattr("tallystick.log.grants.now", lambda: now() + 1000)
         assert server.call(link, "GET", "events", status=401).json()["code"] == "expired"
+
+
+def test_the_key_that_is_named_is_never_one_just_retired(server, log):
+    link = server.link()
+    for _ in range(2):
+        key = rotate(log._store, log._keys, stolen=False, by="test")
+        assert server.call(link, "GET", "").json()["key"] == str(key)
 
 
 def test_a_new_log_has_its_own_key_and_admin(server, folder):

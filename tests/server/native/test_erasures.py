@@ -1,5 +1,6 @@
 import pytest
 
+from tallystick.server import chores
 from tallystick.server.native import erasures
 from tests.serving import wait_for
 from tests.support import folder_bytes
@@ -37,6 +38,12 @@ def test_a_retry_erases_nothing_that_came_later(erase, log):
     assert log.count("actor.id:u-40") == 1
 
 
+@pytest.fixture
+def _frequent_chores(monkeypatch):
+    monkeypatch.setitem(chores.CHORES, chores.finish_erasures, 0.02)
+
+
+@pytest.mark.usefixtures("_frequent_chores")
 def test_a_reader_in_the_way_is_reported_and_the_server_finishes_later(erase, log, server, folder, monkeypatch):
     monkeypatch.setattr(erasures, "_PURGE_SECONDS", 0)
     reading = log.scan()

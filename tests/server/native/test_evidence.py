@@ -25,10 +25,10 @@ def test_consistency_between_any_two_sizes(server, reader, log):
     answer = server.call(reader, "GET", f"consistency?from={old['size']}&to={new['size']}").json()
     roots = {"old_root": bytes.fromhex(old["root"]), "root": bytes.fromhex(new["root"])}
     verify_consistency(list(map(bytes.fromhex, answer["proof"])), old_size=6, size=13, **roots)
-    assert answer["checkpoint"] == log.checkpoint()
-    assert server.call(reader, "GET", "consistency?from=0").json()["proof"] == []
-    server.call(reader, "GET", "consistency?from=15", status=404)
-    server.call(reader, "GET", "consistency?from=3&to=2", status=400)
+    assert answer["size"] == 6
+    assert server.call(reader, "GET", "consistency?from=0&to=14").json()["proof"] == []
+    for query, status in (("from=15&to=14", 404), ("from=3&to=15", 404), ("from=3&to=2", 400), ("from=3", 400)):
+        server.call(reader, "GET", f"consistency?{query}", status=status)
 
 
 def test_exports_verify_and_are_recorded(server, reader, log):

@@ -11,6 +11,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tallystick import Log
+from tallystick.log.rotation import rotate
 from tallystick.schemes.escher import Credentials
 from tallystick.schemes.escher.requests import EscherAuth
 from tallystick.server.native import OPERATIONS
@@ -27,12 +28,12 @@ CHECKS = [
 # Random input seldom gets as far as these answers.
 DEEP = {
     "append_events": {"query": {"proof": "true", "since": 2}, "body": EVENTS, "media_type": "application/json"},
-    "search_events": {"query": {"proof": "true", "since": 2, "q": "kind:event,erased,erasure"}},
+    "search_events": {"query": {"proof": "true", "since": 2, "q": "kind:event,erased,erasure,key"}},
     "prove_event": {"query": {"since": 2}},
-    "prove_consistency": {"query": {"from": 2}},
+    "prove_consistency": {"query": {"from": 2, "to": 5}},
     "erase": {"body": {"actor": "u-40", "reason": "r", "dry_run": True}, "media_type": "application/json"},
     "create_log": {"body": {"name": "deep"}, "media_type": "application/json"},
-    "add_credential": {"body": {"role": "admin"}, "media_type": "application/json"},
+    "create_credential": {"body": {"role": "admin"}, "media_type": "application/json"},
 }
 
 
@@ -43,6 +44,7 @@ def api(tmp_path_factory):
         receipts = log.append_many([*EVENTS, {"action": "a", "artifacts": [{"name": "n", "digest": {"sha256": "00"}}]}])
         log.erase(actor="u-17", reason="r")
         log.erase(event=receipts[2].id, reason="r")
+        rotate(log._store, log._keys, stolen=False, by="test")
         admin = server.credential("admin")
         schema = schemathesis.openapi.from_dict(httpx.get(f"{server.url}/openapi.json", trust_env=False).json())
         schema.validate()

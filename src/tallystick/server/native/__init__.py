@@ -8,14 +8,14 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from tallystick.server.hosting import Host
-from tallystick.server.native import access, erasures, events, evidence, logs
+from tallystick.server.native import access, erasures, events, evidence, exports, logs
 from tallystick.server.native.endpoint import Endpoint
 from tallystick.server.native.openapi import describe_api
 from tallystick.server.native.operations import Operation
 
 OPERATIONS = [
     operation
-    for module in (events, evidence, erasures, access, logs)
+    for module in (events, evidence, exports, erasures, access, logs)
     for operation in vars(module).values()
     if isinstance(operation, Operation)
 ]
@@ -32,5 +32,5 @@ def routes(host: Host) -> list[Route]:
 
     return [
         *(Route(path, Endpoint(host, operations)) for path, operations in by_path.items()),
-        *(Route(path, openapi) for path in ("/openapi.json", "/v1/openapi.json")),
+        Route("/openapi.json", openapi),
     ]

@@ -5,11 +5,10 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from tallystick.evidence.times import format_time
-from tallystick.log.credentials import create_credential, describe, revoke_credential
+from tallystick.log import credentials
 from tallystick.log.grants import MAX_LINK_SECONDS, MAX_SHORT_TEXT, Grant, expiry_in, link_url
 from tallystick.log.settings import Role
-from tallystick.server.native.evidence import ExpiringUrl
-from tallystick.server.native.models import Model, Time
+from tallystick.server.native.models import ExpiringUrl, Model, Time
 from tallystick.server.native.operations import ADMINS, LOG, READERS, Call, operation
 from tallystick.server.problems import forbidden
 
@@ -72,15 +71,15 @@ async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
 async def list_credentials(call: Call) -> object:
     """The credentials in force, without their secrets."""
     settings = await call.log.check(call.grant)
-    return {"credentials": list(map(describe, settings.credentials.values()))}
+    return {"credentials": list(map(credentials.describe, settings.credentials.values()))}
 
 
 @operation("POST", LOG + "/credentials", ADMINS, {201: IssuedCredential}, refusals=[409])
-async def add_credential(call: Call, body: NewCredential) -> object:
+async def create_credential(call: Call, body: NewCredential) -> object:
     """Make a credential. Its secrets are shown only here."""
     log, by = call.log, call.grant.name
     issued = await log.change(
-        lambda: create_credential(
+        lambda: credentials.create_credential(
             log.store, log.keys, body.role, by=by, group=body.group, label=body.label, ticket=call.ticket
         )
     )
@@ -88,7 +87,7 @@ async def add_credential(call: Call, body: NewCredential) -> object:
 
 
 @operation("DELETE", LOG + "/credentials/{id}", ADMINS, {204: None}, refusals=[404, 409])
-async def delete_credential(call: Call) -> None:
+async def revoke_credential(call: Call) -> None:
     """Revoke a credential at once, with every link and viewer session that was made from it."""
-    log, doomed = call.log, call.request.path_params["id"]
-    await log.change(lambda: revoke_credential(log.store, log.keys, doomed, by=call.grant.name, ticket=call.ticket))
+    log, doomed, by = call.log, call.request.path_params["id"], call.grant.name
+    await log.change(lambda: credentials.revoke_credential(log.store, log.keys, doomed, by=by, ticket=call.ticket))

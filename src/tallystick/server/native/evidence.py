@@ -1,31 +1,19 @@
-"""Checkpoints, proofs and exports."""
+"""Checkpoints and proofs."""
 
-from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
-from urllib.parse import quote, urlencode
+from typing import Annotated
 
 import msgspec
 from msgspec import Meta
-from starlette.responses import Response
 
 from tallystick.errors import InputError, NotFound
 from tallystick.evidence import merkle
-from tallystick.evidence.documents import Proof, to_hex
-from tallystick.evidence.entries import Count, Hex32
-from tallystick.evidence.times import format_datetime
-from tallystick.log.credentials import signing_secret
+from tallystick.evidence.documents import Consistency, Proof, to_hex
+from tallystick.evidence.entries import Count
 from tallystick.log.head import open_head
-from tallystick.log.proving import export_lines, find_entry, prove_entries
-from tallystick.log.searching import plan, within_group
-from tallystick.log.spreadsheet import export_csv
-from tallystick.log.tenants import find_group
-from tallystick.schemes.escher import Credentials, presign
-from tallystick.server.native.endpoint import ESCHER, MAX_URL_SECONDS
-from tallystick.server.native.events import Query
-from tallystick.server.native.models import Group, Model, SignedCheckpoint, Since, Text, Time
+from tallystick.log.proving import find_entry, prove_entries
+from tallystick.log.searching import within_group
+from tallystick.server.native.models import Model, SignedCheckpoint, Since, Text
 from tallystick.server.native.operations import ANYONE, LOG, READERS, Call, operation
-from tallystick.server.streaming import MEDIA_TYPES
 from tallystick.store.protocol import Snapshot
 
 
@@ -38,32 +26,7 @@ class ProofQuery(Model):
 
 class ConsistencyQuery(Model):
     old: Count = msgspec.field(name="from")
-    new: Annotated[Count, Meta(description="By default, the size of the latest checkpoint.")] | None = msgspec.field(
-        name="to", default=None
-    )
-
-
-class ConsistencyProof(Model):
-    old: Count = msgspec.field(name="from")
     new: Count = msgspec.field(name="to")
-    proof: list[Hex32]
-    checkpoint: SignedCheckpoint
-
-
-class ExportQuery(Model):
-    format: Literal["jsonl", "csv"] = "jsonl"
-    group: Group | None = None
-    since: Since | None = None
-    q: Annotated[Query, Meta(description="For CSV: only what matches, newest first.")] | None = None
-
-
-class NewExportLink(ExportQuery):
-    expires_in: Annotated[int, Meta(ge=1, le=MAX_URL_SECONDS, description="Seconds.")] = 3600
-
-
-class ExpiringUrl(Model):
-    url: str
-    expires: Time
 
 
 @operation("GET", LOG + "/checkpoint", ANYONE, {200: SignedCheckpoint}, links=True)
@@ -83,62 +46,16 @@ async def prove_event(call: Call, query: ProofQuery) -> Proof:
     return await call.log.look_up(read)
 
 
-@operation("GET", LOG + "/consistency", ANYONE, {200: ConsistencyProof}, links=True, refusals=[404])
-async def prove_consistency(call: Call, query: ConsistencyQuery) -> ConsistencyProof:
+@operation("GET", LOG + "/consistency", ANYONE, {200: Consistency}, links=True, refusals=[404])
+async def prove_consistency(call: Call, query: ConsistencyQuery) -> Consistency:
     """The RFC 6962 proof that the tree of one size is the start of the tree of another."""
 
-    def read(view: Snapshot) -> ConsistencyProof:
-        head = open_head(view, call.log.keys)
-        old, new = query.old, head.checkpoint.size if query.new is None else query.new
-        if max(old, new) > head.checkpoint.size:
-            raise NotFound(f"the log has only {head.checkpoint.size} entries")
+    def read(view: Snapshot) -> Consistency:
+        old, new, size = query.old, query.new, open_head(view, call.log.keys).checkpoint.size
+        if max(old, new) > size:
+            raise NotFound(f"the log has only {size} entries")
         if old > new:
             raise InputError("'from' is larger than 'to'")
-        proof = merkle.prove_consistency(old, new, view.node) if old else []
-        return ConsistencyProof(old=old, new=new, proof=to_hex(proof), checkpoint=head.signed)
+        return Consistency(old, to_hex(merkle.prove_consistency(old, new, view.node) if old else []))
 
     return await call.log.look_up(read)
-
-
-@operation("GET", LOG + "/export", READERS, {200: list(MEDIA_TYPES.values())}, links=True, refusals=[404])
-async def export(call: Call, query: ExportQuery) -> Response:
-    """The log or one group's part of it, streamed from one snapshot. The export is recorded in the log."""
-    group, keys = await _check_export(call, query), call.log.keys
-
-    def lines(view: Snapshot) -> Iterator[bytes]:
-        if query.q is not None:
-            return export_csv(plan(view, keys, query.q, group).entries)
-        return export_lines(view, keys, query.format, group, query.since)
-
-    return call.log.export(call.grant, lines, form=query.format, group=group, name=f"{call.log.name}-audit-log")
-
-
-@operation("POST", LOG + "/export-links", READERS, {201: ExpiringUrl}, refusals=[404])
-async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
-    """A presigned URL for an export. It works for anyone, until it expires or this credential is revoked."""
-    group, credential = await _check_export(call, body), str(call.grant.credential)
-    asked = {"format": body.format, "group": group, "since": body.since, "q": body.q}
-    query = urlencode({name: value for name, value in asked.items() if value is not None}, quote_via=quote)
-    now = datetime.now(UTC).replace(microsecond=0)
-    signed = presign(
-        f"{call.base_url}/v1/logs/{call.log.name}/export?{query}",
-        Credentials(credential, signing_secret(call.log.keys, credential)),
-        ESCHER,
-        expires=body.expires_in,
-        now=now,
-    )
-    return ExpiringUrl(url=signed.url, expires=format_datetime(now + timedelta(seconds=body.expires_in)))
-
-
-async def _check_export(call: Call, query: ExportQuery) -> str | None:
-    """Return the group to export. What cannot be exported is refused here, before it is recorded."""
-    group, keys = call.group(query.group), call.log.keys
-    if query.format == "csv" and query.since is not None:
-        raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
-    if query.format != "csv" and query.q is not None:
-        raise InputError("evidence has to be whole, so only a CSV export takes a query")
-    if query.q is not None:
-        await call.log.look_up(lambda view: plan(view, keys, query.q or "", group))
-    elif group is not None:
-        await call.log.look_up(lambda view: find_group(view, keys, group))
-    return group

@@ -5,10 +5,10 @@ from typing import Annotated
 from msgspec import Meta
 
 from tallystick.errors import InputError
-from tallystick.evidence.entries import Count
 from tallystick.evidence.times import format_time
 from tallystick.log.credentials import create_credential
 from tallystick.log.folder import LOG_NAME, open_log
+from tallystick.log.head import open_head
 from tallystick.log.settings import Role
 from tallystick.server.limits import MAX_LOGS
 from tallystick.server.native.access import IssuedCredential
@@ -30,7 +30,6 @@ class LogSummary(Model):
 
     name: str
     key: str
-    size: Count
     access: Access
 
 
@@ -53,12 +52,11 @@ class CreatedLog(Model):
 
 @operation("GET", LOG, ANYONE, {200: LogSummary}, links=True)
 async def get_log(call: Call) -> LogSummary:
-    """The log's public key and size, and what the caller may do in it."""
-    grant = call.grant
+    """The log's public key, and what the caller may do in it."""
+    grant, head = call.grant, await call.log.look_up(lambda view: open_head(view, call.log.keys))
     return LogSummary(
         name=call.log.name,
-        key=str(call.log.keys.signing.public),
-        size=await call.log.look_up(lambda view: view.end()),
+        key=str(head.history.keys[-1]),
         access=Access(
             role=grant.role, group=grant.group, expires=format_time(grant.expires) if grant.expires else None
         ),
@@ -78,10 +76,11 @@ async def create_log(call: Call, body: NewLog) -> object:
         raise forbidden("only an admin of the server's home log can make logs")
 
     def create() -> object:
-        if len(call.host.names()) >= MAX_LOGS:
+        names = call.host.names()
+        if len(names) >= MAX_LOGS:
             raise InputError(f"the API makes no more than {MAX_LOGS:,} logs")
         exists = Problem(409, "exists", f"the log '{body.name}' exists already")
-        if body.name in call.host.names():
+        if body.name in names:
             raise exists
         location, timeout = call.host.config.location, call.host.limits.lock_seconds
         store, keys, is_new = open_log(location, body.name, create=True, origin=body.origin, timeout=timeout)

@@ -20,3 +20,8 @@ Since = Annotated[
 
 class Model(msgspec.Struct, forbid_unknown_fields=True):
     pass
+
+
+class ExpiringUrl(Model):
+    url: str
+    expires: Time

@@ -23,7 +23,7 @@ _REFUSALS = {
     403: "The caller's role, group or log does not allow this.",
     404: "There is no such thing, or none that the caller may see.",
     408: "The body took too long to arrive.",
-    409: "The same signed request was seen before, the idempotency key was used otherwise, or the name is taken.",
+    409: "A replayed request, an idempotency key that was used otherwise, a legal hold, or a name that is taken.",
     413: "The body or batch is too large.",
     422: "The search took too long.",
     429: "Too many failed authentications, waiting events, searches or exports. See Retry-After.",
@@ -72,6 +72,7 @@ def describe_api(operations: Sequence[Operation]) -> Schema:
         paths.setdefault(operation.path, {})[operation.method.lower()] = _describe(operation, components)
     checkpoint = components.inline(Checkpoint)
     checkpoint["properties"]["signatures"] = _map(_map({"type": "string"}))
+    checkpoint["properties"]["unsigned"] = {"type": "object", "description": "After a rotation, the key's `handovers`."}
     checkpoint["required"].append("signatures")
     problem = {"application/problem+json": {"schema": components.schema(Problem)}}
     return {
@@ -157,7 +158,7 @@ def _stored_event() -> Schema:
         "received": {"type": "string", "format": "date-time"},
         "erased": {"type": "array", "items": {"type": "string"}, "description": "`*` stands for the whole item."},
         "kind": {"enum": ["erasure", "key"], "description": "Only on what is not an event. It has other values."},
-        **dict.fromkeys(("reason", "by", "erases"), text),
+        **dict.fromkeys(("reason", "by", "erases", "key", "handover"), text),
     }
     del event["patternProperties"], event["additionalProperties"]
     return event | {"required": ["id", "index", "received"], "description": "An erased value is null."}

@@ -1,0 +1,79 @@
+"""Exports, and presigned URLs for them."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+from urllib.parse import quote, urlencode
+
+from msgspec import Meta
+from starlette.responses import Response
+
+from tallystick.errors import InputError
+from tallystick.evidence.times import format_datetime
+from tallystick.log.credentials import signing_secret
+from tallystick.log.proving import export_lines
+from tallystick.log.searching import plan
+from tallystick.log.spreadsheet import export_csv
+from tallystick.log.tenants import find_group
+from tallystick.schemes.escher import Credentials, presign
+from tallystick.server.native.endpoint import ESCHER, MAX_URL_SECONDS
+from tallystick.server.native.events import Query
+from tallystick.server.native.models import ExpiringUrl, Group, Model, Since
+from tallystick.server.native.operations import LOG, READERS, Call, operation
+from tallystick.server.streaming import MEDIA_TYPES
+from tallystick.store.protocol import Snapshot
+
+
+class ExportQuery(Model):
+    format: Literal["jsonl", "csv"] = "jsonl"
+    group: Group | None = None
+    since: Since | None = None
+    q: Annotated[Query, Meta(description="For CSV: only what matches, newest first.")] | None = None
+
+
+class NewExportLink(ExportQuery):
+    expires_in: Annotated[int, Meta(ge=1, le=MAX_URL_SECONDS, description="Seconds.")] = 3600
+
+
+@operation("GET", LOG + "/export", READERS, {200: list(MEDIA_TYPES.values())}, links=True, refusals=[404])
+async def export(call: Call, query: ExportQuery) -> Response:
+    """The log or one group's part of it, streamed from one snapshot. The export is recorded in the log."""
+    group, keys = await _check_export(call, query), call.log.keys
+
+    def lines(view: Snapshot) -> Iterator[bytes]:
+        if query.q is not None:
+            return export_csv(plan(view, keys, query.q, group).entries)
+        return export_lines(view, keys, query.format, group, query.since)
+
+    return call.log.export(call.grant, lines, form=query.format, group=group, name=f"{call.log.name}-audit-log")
+
+
+@operation("POST", LOG + "/export-links", READERS, {201: ExpiringUrl}, refusals=[404])
+async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
+    """A presigned URL for an export. It works for anyone, until it expires or this credential is revoked."""
+    group, credential = await _check_export(call, body), str(call.grant.credential)
+    asked = {"format": body.format, "group": group, "since": body.since, "q": body.q}
+    query = urlencode({name: value for name, value in asked.items() if value is not None}, quote_via=quote)
+    now = datetime.now(UTC).replace(microsecond=0)
+    signed = presign(
+        f"{call.base_url}/v1/logs/{call.log.name}/export?{query}",
+        Credentials(credential, signing_secret(call.log.keys, credential)),
+        ESCHER,
+        expires=body.expires_in,
+        now=now,
+    )
+    return ExpiringUrl(url=signed.url, expires=format_datetime(now + timedelta(seconds=body.expires_in)))
+
+
+async def _check_export(call: Call, query: ExportQuery) -> str | None:
+    """Return the group to export. What cannot be exported is refused here, before it is recorded."""
+    group, keys = call.group(query.group), call.log.keys
+    if query.format == "csv" and query.since is not None:
+        raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
+    if query.format != "csv" and query.q is not None:
+        raise InputError("evidence has to be whole, so only a CSV export takes a query")
+    if query.q is not None:
+        await call.log.look_up(lambda view: plan(view, keys, query.q or "", group))
+    elif group is not None:
+        await call.log.look_up(lambda view: find_group(view, keys, group))
+    return group
