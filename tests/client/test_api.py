@@ -2,10 +2,13 @@
 
 import inspect
 import io
+import logging
+import re
 import subprocess
 import sys
 from dataclasses import replace
 from datetime import UTC, date, datetime
+from pathlib import Path
 
 import httpx
 import pytest
@@ -220,6 +223,21 @@ def test_both_clients_take_the_arguments_of_the_log():
         assert blocking.parameters == awaited.parameters
         assert blocking.return_annotation == (own.return_annotation or type(None))
     assert {name for name in vars(Client).keys() ^ vars(AsyncClient).keys() if name[0] != "_"} == {"close", "aclose"}
+
+
+def test_all_that_is_public_is_documented_and_takes_options_by_keyword():
+    page = (Path(__file__).parents[2] / "docs/client.md").read_text()
+    public, inherited = set(tallystick.client.__all__), {*dir(logging.Handler), *dir(Exception)}
+    for kind in (getattr(tallystick.client, name) for name in tallystick.client.__all__):
+        members = {name for name in dir(kind) if name[0] != "_"} - inherited
+        public |= members
+        for function in filter(callable, [kind.__init__, *(getattr(kind, name) for name in members)]):
+            arguments = inspect.signature(function).parameters.values()
+            optional = [one for one in arguments if one.default is not one.empty and one.name != "query"]
+            assert all(one.kind is one.KEYWORD_ONLY for one in optional), function
+            if not hasattr(Log, function.__name__) or function is kind.__init__:
+                public |= {one.name for one in optional}
+    assert public - set(re.findall(r"\w+", page)) == set()
 
 
 def test_it_knows_the_servers_limits():

@@ -18,7 +18,7 @@ from tallystick.log.results import Event
 
 T = TypeVar("T")
 
-_MALFORMED = (ValueError, msgspec.DecodeError, RecursionError)
+MALFORMED = (ValueError, msgspec.DecodeError, RecursionError)
 _FACTS = ("id", "index", "received", "kind", "erased")
 
 
@@ -82,7 +82,7 @@ class _Facts(msgspec.Struct):
 def read(response: httpx.Response, model: type[T]) -> T:
     try:
         return msgspec.json.decode(response.content, type=model)
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise _not_understood(error) from None
 
 
@@ -90,7 +90,7 @@ def read_evidence(evidence: object, model: type[T]) -> T:
     """Evidence that was asked for and is absent or malformed fails, or leaving it out would switch the checks off."""
     try:
         return msgspec.convert(evidence, model)
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise VerificationError(f"the answer's evidence is missing or malformed: {quoted(str(error))}") from None
 
 
@@ -99,7 +99,7 @@ def event_of(nested: dict[str, Any]) -> Event:
     try:
         facts = msgspec.convert(nested, _Facts)
         values = dict(pair for name in nested if name not in _FACTS for pair in _values(name, nested[name]))
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise _not_understood(error) from None
     try:
         time = to_datetime(parse_time(values.get("created") or ""))
@@ -121,7 +121,7 @@ def erasure_of(response: httpx.Response) -> Erasure:
     try:
         examples = msgspec.convert(report.get("examples"), list[dict[str, Any]])
         return msgspec.convert(report | {"examples": [vars(event_of(event)) for event in examples]}, Erasure)
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise _not_understood(error) from None
 
 

@@ -75,7 +75,9 @@ class Appending:
                     error.add_note(f"Before that, {progress}")
                     raise
                 in_doubt = len(part) if isinstance(error, RequestFailed) and error.may_be_recorded else 0
-                raise PartlyRecorded(f"{progress}. Of the next: {error}", self._key, receipts, in_doubt) from error
+                raise PartlyRecorded(
+                    f"{progress}. Of the next: {error}", idempotency_key=self._key, receipts=receipts, in_doubt=in_doubt
+                ) from error
         return receipts
 
     def _send_part(self, part: Sequence[Prepared], key: str) -> Steps[list[Receipt]]:

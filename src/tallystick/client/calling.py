@@ -14,6 +14,7 @@ from urllib.parse import quote, urlencode
 import httpx
 import msgspec
 
+from tallystick.client.answers import MALFORMED
 from tallystick.client.errors import AccessDenied, RequestFailed
 from tallystick.client.steps import Exchange, Outcome, Pause, Sink, Steps
 from tallystick.errors import (
@@ -70,9 +71,9 @@ def writing(key: str, *, shown: str | None = None) -> Iterator[Write]:
     except TallystickError as error:
         # A refusal of this attempt says nothing of an earlier one, whose answer was lost.
         if write.may_be_recorded:
-            raise RequestFailed(f"{error}. {in_doubt}", shown, may_be_recorded=True) from error
+            raise RequestFailed(f"{error}. {in_doubt}", idempotency_key=shown, may_be_recorded=True) from error
         if isinstance(error, RequestFailed):
-            raise RequestFailed(f"{error}. The write was not recorded", shown) from error.__cause__
+            raise RequestFailed(f"{error}. The write was not recorded", idempotency_key=shown) from error.__cause__
         raise
 
 
@@ -177,7 +178,7 @@ def _problem(response: httpx.Response) -> _Problem:
     """What the server says, made safe to print. A proxy's own error page says nothing."""
     try:
         problem = msgspec.json.decode(response.content, type=_Problem)
-    except (ValueError, msgspec.DecodeError, RecursionError):
+    except MALFORMED:
         return _Problem()
     detail = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in problem.detail[:1000])
     return _Problem(problem.code, detail)

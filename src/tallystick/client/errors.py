@@ -13,7 +13,7 @@ class AccessDenied(TallystickError):
 class RequestFailed(StorageError):
     """No usable answer came. If a write `may_be_recorded`, repeat it with this `idempotency_key`."""
 
-    def __init__(self, reason: str, idempotency_key: str | None = None, may_be_recorded: bool = False) -> None:
+    def __init__(self, reason: str, *, idempotency_key: str | None = None, may_be_recorded: bool = False) -> None:
         super().__init__(reason)
         self.idempotency_key = idempotency_key
         self.may_be_recorded = may_be_recorded
@@ -23,8 +23,8 @@ class PartlyRecorded(RequestFailed):
     """Of a list that was sent in parts, the first events have `receipts`, and the next `in_doubt` may be recorded."""
 
     def __init__(
-        self, reason: str, idempotency_key: str | None = None, receipts: Sequence[Receipt] = (), in_doubt: int = 0
+        self, reason: str, *, idempotency_key: str | None = None, receipts: Sequence[Receipt] = (), in_doubt: int = 0
     ) -> None:
-        super().__init__(reason, idempotency_key, may_be_recorded=True)
+        super().__init__(reason, idempotency_key=idempotency_key, may_be_recorded=True)
         self.receipts = list(receipts)
         self.in_doubt = in_doubt

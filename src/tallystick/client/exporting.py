@@ -5,7 +5,7 @@ from typing import IO, Any
 import httpx
 import msgspec
 
-from tallystick.client.answers import read_evidence
+from tallystick.client.answers import MALFORMED, read_evidence
 from tallystick.client.errors import RequestFailed
 from tallystick.errors import VerificationError
 from tallystick.evidence.documents import Consistency
@@ -55,7 +55,7 @@ class Download:
         self._check_ending(response, "application/jsonl")
         try:
             header = msgspec.json.decode(self._start.partition(b"\n")[0], type=Header)
-        except (ValueError, msgspec.DecodeError, RecursionError):
+        except MALFORMED:
             raise RequestFailed("the answer does not begin as an export does") from None
         due = header.statement.count if header.statement else read_evidence(header.checkpoint, _Covered).size
         if self._lines - 1 != due:

@@ -42,8 +42,8 @@ class AuditHandler(logging.Handler):
     def __init__(
         self,
         client: Client,
-        level: int | str = logging.NOTSET,
         *,
+        level: int | str = logging.NOTSET,
         on_failure: Callable[[dict[str, str], Exception], object] | None = None,
         capacity: int = 10_000,
         timeout: float = 15,
@@ -124,7 +124,7 @@ class AuditHandler(logging.Handler):
         self.flush()
         with self._changed:
             reason = "the handler was closed while it sent this, which may have been recorded"
-            self._doom(self._sending, RequestFailed(reason, self._sending_key, may_be_recorded=True))
+            self._doom(self._sending, RequestFailed(reason, idempotency_key=self._sending_key, may_be_recorded=True))
             self._doom(self._queue, RequestFailed("the handler was closed before it could send this"))
             self._sending = []
             self._queue.clear()
