@@ -6,12 +6,12 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from tallystick.server.hosting import Host
-from tallystick.server.retraced import exports, publishing, querying, searches, sessions, tokens
+from tallystick.server.retraced import exports, publishing, querying, searches, sessions, tokens, viewer_search
 from tallystick.server.retraced.endpoint import Endpoint
 
 OPERATIONS = [
     operation
-    for module in (publishing, sessions, querying, exports, searches, tokens)
+    for module in (publishing, sessions, querying, exports, viewer_search, searches, tokens)
     for operation in module.OPERATIONS
 ]
 

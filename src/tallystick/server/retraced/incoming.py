@@ -81,7 +81,7 @@ def parse_event(body: bytes) -> list[Incoming]:
     event = _shaped(parse_json(body), "the event")
     if violations := list(_violations(event)):
         raise InputError(_summary(violations))
-    return [_flattened(event)]
+    return [Incoming(event, flatten(event))]
 
 
 def parse_bulk(body: bytes) -> list[Incoming]:
@@ -95,7 +95,7 @@ def parse_bulk(body: bytes) -> list[Incoming]:
             invalid.append({"message": _summary(violations), "index": index, "violations": violations})
             continue
         try:
-            accepted.append(_flattened(event))
+            accepted.append(Incoming(event, flatten(event)))
         except InputError as error:
             raise InputError(f"event {index}: {error}") from None
     if invalid:
@@ -137,8 +137,3 @@ def _invalid(field: str, received: str, wanted: str) -> dict[str, str]:
 
 def _summary(violations: list[dict[str, str]]) -> str:
     return "; ".join(violation["message"] for violation in violations)
-
-
-def _flattened(event: dict[str, Any]) -> Incoming:
-    flat = flatten(event)
-    return Incoming(event, flat)

@@ -1,7 +1,6 @@
-"""The searches that return stored documents: the viewer's, and the enterprise API's saved, active and ad hoc ones."""
+"""The enterprise API's searches: saved, active and ad hoc."""
 
 import base64
-from itertools import islice
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -14,9 +13,9 @@ from tallystick.evidence.times import EARLIEST, LATEST, now
 from tallystick.log.conditions import Clause, During
 from tallystick.log.filing import time_of
 from tallystick.log.grants import check_short
-from tallystick.server.retraced.calls import ENTERPRISE, VIEWER, Call, Operation, Who, reply
+from tallystick.server.retraced.calls import ENTERPRISE, Call, Operation, Who, reply
 from tallystick.server.retraced.documents import stored_document
-from tallystick.server.retraced.reading import DEFAULT_ROWS, MAX_ROWS, Moment, Reader, millis, of_kinds, one_of
+from tallystick.server.retraced.reading import DEFAULT_ROWS, Moment, Reader, millis, one_of
 from tallystick.server.retraced.saved import Drawer, Saved
 
 MAX_PAGE_SIZE = 200
@@ -25,22 +24,6 @@ T = TypeVar("T")
 
 _Texts = Annotated[list[str], Meta(max_length=500)]
 _Past = tuple[Annotated[int, Meta(ge=EARLIEST, le=LATEST)], Count]  # The time and index of the last event sent.
-
-
-class _Query(msgspec.Struct, frozen=True):
-    search_text: str | None = None
-    offset: Count | None = None
-    length: Annotated[int, Meta(ge=0, le=MAX_ROWS)] | None = None
-    start_time: Moment = None
-    end_time: Moment = None
-    create: bool | None = None
-    read: bool | None = None
-    update: bool | None = None
-    delete: bool | None = None
-
-
-class _ViewerSearch(msgspec.Struct):
-    query: _Query = _Query()
 
 
 class _NewSearch(msgspec.Struct):
@@ -81,32 +64,15 @@ class _Scroll(msgspec.Struct, array_like=True):
     past: _Past | None = None
 
 
-async def _viewer_search(call: Call) -> Response:
-    query = (await call.body(_ViewerSearch)).query
-    start, end = millis("start_time", query.start_time, EARLIEST), millis("end_time", query.end_time, LATEST)
-    kinds = of_kinds(query.create, query.read, query.update, query.delete)
-
-    def read(reader: Reader) -> Response:
-        found = reader.search(query.search_text, Clause((During("created", start, end + 1),)), *kinds)
-        limit = DEFAULT_ROWS if query.length is None else query.length
-        page = reader.take(islice(found.entries(), query.offset, None), limit)
-        events = [stored_document(entry) | {"display": {"markdown": reader.markdown(entry)}} for entry in page]
-        return reply({"total_hits": found.count(), "events": events})
-
-    response = await call.read(read)
-    await call.record_view()
-    return response
-
-
 async def _save(call: Call) -> Response:
     body = await call.body(_NewSearch)
     name, start = require_text("the name", body.name), millis("start", body.start, EARLIEST)
     search = _Search(name=name, actions=body.actions, actor_ids=body.actor_ids, start=start)
-    return reply({"id": await Drawer(call, "saved-search", _Search).add(search)}, 201)
+    return reply({"id": await _saved(call).add(search)}, 201)
 
 
 async def _activate(call: Call) -> Response:
-    search = await Drawer(call, "saved-search", _Search).get((await call.body(_Activation)).saved_search_id)
+    search = await _saved(call).get((await call.body(_Activation)).saved_search_id)
     return reply({"id": await _active(call).add(msgspec.structs.replace(search, saved=now()))}, 201)
 
 
@@ -174,6 +140,10 @@ async def _ad_hoc(call: Call) -> Response:
     return response
 
 
+def _saved(call: Call) -> Drawer[_Search]:
+    return Drawer(call, "saved-search", _Search)
+
+
 def _active(call: Call) -> Drawer[_Search]:
     return Drawer(call, "active-search", _Search)
 
@@ -199,7 +169,6 @@ def _unpack(token: str, model: type[T], name: str) -> T:
 
 
 OPERATIONS = [
-    Operation("POST", VIEWER + "/events/search", Who.VIEWER, _viewer_search),
     Operation("POST", ENTERPRISE + "/search/saved", Who.GROUP_READER, _save),
     Operation("POST", ENTERPRISE + "/search/active", Who.GROUP_READER, _activate),
     Operation("GET", ENTERPRISE + "/search/active/{id}", Who.GROUP_READER, _pump),
