@@ -99,7 +99,7 @@ def test_4_equal_values_leave_unequal_markers(log, receipts):
 def test_5_erasure_is_accountable(log, folder, receipts):
     before = export_lines(log)
     [row] = sql(folder, "SELECT salts, texts FROM entries_1 WHERE idx = 0")
-    [record] = log.erase(actor="u-17", reason="request 1", by="dpo").entries
+    [record] = log.erase(actor="u-17", reason="request 1", by="dpo").entry_ids
     assert log.get(record).values == {
         "reason": "request 1",
         "by": "dpo",

@@ -22,7 +22,7 @@ def test_a_token_works_until_it_is_revoked(run, server):
 
 def test_an_admin_link_erases_in_its_holders_name(run, server, log, receipts):
     link = json.loads(run("link --role admin --actor dpo --expires 5m --json").stdout)["url"]
-    [entry] = server.call(link, "POST", "erasures", json={"actor": "u-17", "reason": "r"}).json()["entries"]
+    [entry] = server.call(link, "POST", "erasures", json={"actor": "u-17", "reason": "r"}).json()["entry_ids"]
     assert log.get(entry).values["by"] == "dpo"
 
 

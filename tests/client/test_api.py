@@ -28,7 +28,7 @@ ODD = " e\u0301 \u00e9 \r\n\t\x00\x1b[2J %41 + & \u2028 \U0001f600 \"'\\ 007 "
 def test_reading_gives_what_the_log_gives(connect, log, monkeypatch):
     receipts = connect().append_many([*EVENTS, {"action": "build", "artifacts": [{}, {"digest": {"sha256": "ab"}}]}])
     assert [receipt.index for receipt in receipts] == [1, 2, 3, 4, 5, 6]
-    [erasure] = log.erase(actor="u-17", reason="request 1").entries
+    [erasure] = log.erase(actor="u-17", reason="request 1").entry_ids
     log.erase(event=receipts[1].id, reason="request 2")
     monkeypatch.setattr(clients, "MAX_PAGE", 2)
     for client in (connect(), connect(key=None)):
@@ -65,7 +65,7 @@ def test_erasing(client, log, receipts, proxy):
     assert preview == log.erase(**options, dry_run=True)
     erasure = client.erase(**options, by="privacy")
     assert (erasure.events, erasure.values) == (2, {"actor.id": 2})
-    assert client.get(erasure.entries[0]).values["by"].startswith("privacy (")
+    assert client.get(erasure.entry_ids[0]).values["by"].startswith("privacy (")
 
     proxy.then(lambda request: replace(request.forward(), status=202))
     with pytest.raises(ErasurePending) as pending:

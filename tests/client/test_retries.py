@@ -41,7 +41,7 @@ def test_a_timeout_is_retried(connect, log, proxy):
 def test_every_kind_of_write_survives_a_lost_answer(client, log, receipts, proxy):
     proxy.then(lost, passed, lost, passed, lost, passed)
     reader = client.create_credential("reader")
-    assert client.erase(actor="u-17", reason="request 1").entries == tuple(e.id for e in log.scan("kind:erasure"))
+    assert client.erase(actor="u-17", reason="request 1").entry_ids == tuple(e.id for e in log.scan("kind:erasure"))
     client.revoke_credential(reader.id)
     assert log.count(f"target.id:{reader.id}") == 2
     assert len(client.list_credentials()) == 1

@@ -19,7 +19,7 @@ def check(log):
 
 
 def test_a_blank_needs_a_proven_erasure_of_that_very_value(log, receipts, check):
-    [erasure_id] = log.erase(event=receipts[0].id, attributes=["actor.id"], reason="request 1").entries
+    [erasure_id] = log.erase(event=receipts[0].id, attributes=["actor.id"], reason="request 1").entry_ids
     erased, erasure = proven(log, receipts[0].id), proven(log, erasure_id)
     check([erased], [erasure])
     with fails(0, "'actor.id' is blank"):
@@ -39,7 +39,7 @@ def test_a_blank_needs_a_proven_erasure_of_that_very_value(log, receipts, check)
 
 def test_what_was_erased_may_not_be_back(log, receipts, check):
     whole = [proven(log, receipt.id).values for receipt in receipts]
-    ids = log.erase(actor="u-17", reason="request 1").entries + log.erase(event=receipts[1].id, reason="2").entries
+    ids = log.erase(actor="u-17", reason="request 1").entry_ids + log.erase(event=receipts[1].id, reason="2").entry_ids
     entries, erasures = [proven(log, receipt.id) for receipt in receipts], [proven(log, id) for id in ids]
     check(entries, erasures)
     for index in (0, 1):
@@ -48,7 +48,7 @@ def test_what_was_erased_may_not_be_back(log, receipts, check):
 
 
 def test_a_page_lists_each_entry_once_and_keeps_to_its_group(log, receipts, check):
-    ids = log.erase(event=receipts[1].id, reason="request 1").entries
+    ids = log.erase(event=receipts[1].id, reason="request 1").entry_ids
     entries, erasures = [proven(log, receipt.id) for receipt in receipts], [proven(log, id) for id in ids]
     check([entries[0], entries[2]], [], group="acme")
     with fails(0, "listed twice"):

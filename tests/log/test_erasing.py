@@ -37,7 +37,7 @@ def test_selectors(log, receipts, selection, expected):
     erasure = log.erase(**selection, reason="r")
     assert blanks(log) == expected
     assert (erasure.events, erasure.values) == (len(expected), preview.values)
-    assert log.erase(**selection, reason="r").entries == ()
+    assert log.erase(**selection, reason="r").entry_ids == ()
 
 
 def test_one_event_in_part_and_then_whole(log, receipts):
@@ -56,11 +56,11 @@ def test_it_says_where_the_actor_still_appears(log, receipts):
 
 def test_text_in_a_key_is_reported_and_never_copied_into_the_record(log, folder):
     log.append_many([{"action": "a", "fields.seen by Ida": "yes"}, {"action": "b", "description": "by Ida Berg"}])
-    assert log.erase(containing="ida", reason="r", dry_run=True).keys == ("fields.seen by Ida",)
+    assert log.erase(containing="ida", reason="r", dry_run=True).in_keys == ("fields.seen by Ida",)
     log.append({"action": "c", "fields.ida@example.com": "ida@example.com"})
-    with pytest.raises(InputError, match="--in-keys"):
+    with pytest.raises(InputError, match="the in-keys option"):
         log.erase(containing="ida", reason="r")
-    assert log.erase(containing="ida", reason="r", in_keys=True).keys == ()
+    assert log.erase(containing="ida", reason="r", in_keys=True).in_keys == ()
     assert blanks(log) == {0: ["*"], 1: ["description"], 2: ["*"]}
     assert [trace for trace in (b"by ida", b"ida@") if trace in folder_bytes(folder).lower()] == []
 
@@ -68,7 +68,7 @@ def test_text_in_a_key_is_reported_and_never_copied_into_the_record(log, folder)
 def test_a_key_that_an_earlier_erasure_lists_is_reported(log):
     receipt = log.append({"action": "a", "fields.Ida": "x"})
     log.erase(event=receipt.id, attributes=["fields.Ida"], reason="r")
-    assert "fields.Ida" in log.erase(containing="ida", reason="r", in_keys=True).keys
+    assert "fields.Ida" in log.erase(containing="ida", reason="r", in_keys=True).in_keys
 
 
 def test_it_warns_when_an_id_goes_and_the_rest_about_it_stays(log, receipts):
@@ -77,7 +77,7 @@ def test_it_warns_when_an_id_goes_and_the_rest_about_it_stays(log, receipts):
 
 
 def test_an_earlier_reason_can_be_erased_but_not_what_it_erased(log, folder, receipts):
-    [record] = log.erase(target="inv-9", reason="asked for by Amara Diallo").entries
+    [record] = log.erase(target="inv-9", reason="asked for by Amara Diallo").entry_ids
     log.erase(containing="diallo", reason="r")
     assert log.erase(containing="seq", reason="r").events == log.erase(event=record, reason="r").events == 0
     assert blanks(log)[5] == ["reason"]
@@ -106,7 +106,7 @@ def test_a_large_erasure_takes_several_entries(log, monkeypatch):
     monkeypatch.setattr(erasures, "_ERASES_BYTES", 200)
     monkeypatch.setattr(blanking, "BUFFER_BYTES", 1000)
     log.append_many({"action": "a", "actor.id": f"u{n % 2}"} for n in range(60))
-    assert len(log.erase(actor="u0", reason="r").entries) == 6
+    assert len(log.erase(actor="u0", reason="r").entry_ids) == 6
     assert log.verify().erased_values == 30
 
 
@@ -162,14 +162,14 @@ def test_retention_goes_by_the_entry_and_not_by_its_filing(log, folder, receipts
         ({"event": "x", "attributes": "crud"}, "list of names"),
         ({"actor": "u-17", "reason": " "}, "the reason is blank"),
         ({"actor": "u-17", "reason": "x" * 4097}, "limit is 4,096"),
-        ({"actor": "u-17", "reason": "U-17 asked"}, "--reason repeats 'u-17'"),
-        ({"actor": "u-17", "reason": "zoë lindqvist asked"}, "--reason repeats 'Zoë Lindqvist'"),
-        ({"target": "inv-9", "reason": "the March retainer"}, "--reason repeats 'March retainer'"),
-        ({"actor": "u-17", "by": "u-17"}, "--by repeats"),
-        ({"actor": "u-17", "in_keys": True}, "goes with --containing"),
+        ({"actor": "u-17", "reason": "U-17 asked"}, "the reason repeats 'u-17'"),
+        ({"actor": "u-17", "reason": "zoë lindqvist asked"}, "the reason repeats 'Zoë Lindqvist'"),
+        ({"target": "inv-9", "reason": "the March retainer"}, "the reason repeats 'March retainer'"),
+        ({"actor": "u-17", "by": "u-17"}, "who erases repeats"),
+        ({"actor": "u-17", "in_keys": True}, "goes only with containing"),
         ({"actor": "u-17", "wait": float("nan")}, "number of seconds"),
         ({"before": datetime(2027, 1, 1)}, "without a time zone"),  # noqa: DTZ001
-        ({"containing": "Morita", "by": "k.morita"}, "--by repeats"),
+        ({"containing": "Morita", "by": "k.morita"}, "who erases repeats"),
     ],
 )
 def test_refused(log, receipts, arguments, message):

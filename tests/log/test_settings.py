@@ -86,7 +86,7 @@ def test_a_forgotten_group_takes_its_credentials_and_records_along(log, folder, 
 
 def test_text_that_is_only_in_a_record_is_erased_accountably(log, folder):
     save(log, "acme", ["Lindqvist"])
-    assert len(log.erase(containing="Lindqvist", reason="r").entries) == log.verify().erasures == 1
+    assert len(log.erase(containing="Lindqvist", reason="r").entry_ids) == log.verify().erasures == 1
     assert b"Lindqvist" not in folder_bytes(folder)
 
 

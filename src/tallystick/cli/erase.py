@@ -63,7 +63,7 @@ def erase(
     **selectors: str | None,
 ) -> None:
     """Erase values for good, and record that. Proofs and checkpoints stay valid."""
-    from tallystick import ErasurePending
+    from tallystick.log.erasure_report import ErasurePending, describe_erasure
     from tallystick.log.log import parts_of
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
@@ -107,7 +107,7 @@ def erase(
             erasure = run()
         except ErasurePending as pending:
             if as_json:
-                say_json(pending.erasure._to_dict(complete=False))
+                say_json(describe_erasure(pending.erasure, complete=False))
             raise StorageError(f"{pending}. {_ADVICE}") from None
         _report(erasure, "Erased", as_json, complete=True)
 
@@ -130,8 +130,10 @@ def confirm(consequences: list[str]) -> None:
 
 
 def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
+    from tallystick.log.erasure_report import describe_erasure
+
     if as_json:
-        say_json(erasure._to_dict(complete=complete))
+        say_json(describe_erasure(erasure, complete=complete))
     else:
         for line in _describe(erasure, verb):
             say(line)
@@ -156,8 +158,8 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
     lines += [f"  {line}" for line in event_table(erasure.examples)]
     if 0 < len(erasure.examples) < erasure.events:
         lines.append(f"  and {erasure.events - len(erasure.examples)} more")
-    if erasure.entries:
-        lines.append(f"Recorded in {counted(len(erasure.entries), 'erasure entry', 'erasure entries')}.")
+    if erasure.entry_ids:
+        lines.append(f"Recorded in {counted(len(erasure.entry_ids), 'erasure entry', 'erasure entries')}.")
     lines += [f"{quoted(text)} still appears in {_listed(places)}." for text, places in erasure.mentions.items()]
     if erasure.mentions:
         lines.append("To erase those too, use --containing.")
@@ -166,8 +168,8 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
             f"Warning: the id goes but not {_listed(erasure.stranded)}, which --actor and --target then cannot find."
         )
     lines += [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
-    if erasure.keys:
-        lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.keys[:10]))}.")
+    if erasure.in_keys:
+        lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.in_keys[:10]))}.")
         lines.append("--in-keys drops the events that have them. A name that an erasure entry lists stays for good.")
     return lines
 

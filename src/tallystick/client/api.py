@@ -19,7 +19,7 @@ from tallystick.evidence.pages import verify_page
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import kept_checkpoint, verify_included
 from tallystick.log.erasure_report import Erasure, ErasurePending
-from tallystick.log.results import Event, Page, Receipt
+from tallystick.log.results import Event, Page, Receipt, to_event
 from tallystick.log.selectors import AttributePatterns
 
 MAX_PAGE = 1000
@@ -79,7 +79,7 @@ class Api:
             if len(events) != len(evidence.entries):
                 raise VerificationError(f"the page lists {len(events)} events and proves {len(evidence.entries)}")
             for event, entry in zip(events, evidence.entries, strict=True):
-                if event != Event._of(entry):
+                if event != to_event(entry):
                     raise VerificationError("the event on the page is not the one that is proven", event.index)
         return Page(events=events, cursor=listing.cursor)
 

@@ -15,7 +15,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.events import flatten
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verification import verify_included
-from tallystick.log.results import Receipt
+from tallystick.log.results import Receipt, to_receipt
 
 # The server's. They decide where a list is cut, so changing them would break the keys of lists that are half sent.
 MAX_BATCH = 10_000
@@ -112,7 +112,7 @@ def _verify_receipts(
         entry = Entry(proof.leaf, proof.values)
         entry.verify_item()
         verify_included(entry, from_hex(proof.proof), checkpoint)
-        if receipt != Receipt._of(entry.leaf) or entry.leaf.kind != "event":
+        if receipt != to_receipt(entry.leaf) or entry.leaf.kind != "event":
             raise VerificationError("the receipt and its proof are not of the same event", receipt.index)
         if receipt.index != index:
             raise VerificationError(f"it stands where entry {index} is due among the receipts", receipt.index)

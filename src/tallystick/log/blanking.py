@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
+from tallystick.log.erasure_record import ErasureRecord
 from tallystick.log.filing import file_entry
 from tallystick.log.head import open_head
 from tallystick.log.journal import PastErasure, lineage_of
@@ -31,9 +32,9 @@ def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]
 
 
 def record_erasure(
-    writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: Mapping[str, str]
+    writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: ErasureRecord
 ) -> list[str]:
-    """Add the erasure entries, with the `reason` and `by` in `record`, and return their ids."""
+    """Add the erasure entries, and return their ids."""
     tenants = sorted({*ranges, *forgotten})
     if not tenants:
         return []
@@ -44,7 +45,8 @@ def record_erasure(
             writer.forget_group(tenant)
         lost = ranges.get(tenant, [])
         leaves = [
-            writer.add("erasure", tenant, {**record, "erases": part}) for part in [*format_erases(lost)] or ["[]"]
+            writer.add("erasure", tenant, {"reason": record.reason, "by": record.by, "erases": part})
+            for part in [*format_erases(lost)] or ["[]"]
         ]
         ids += [leaf.id for leaf in leaves]
         noted.append(PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten))

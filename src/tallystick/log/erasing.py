@@ -1,31 +1,21 @@
-"""Carrying out an erasure, and recording it."""
+"""Carrying out an erasure: once, in one commit, and then out of the files."""
 
-from array import array
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 
-from tallystick.errors import IdempotencyConflict, InputError, StorageError, quoted, require_text
-from tallystick.evidence.entries import Entry
+from tallystick.errors import IdempotencyConflict, NotFound, StorageError
 from tallystick.log.admission import UNCONDITIONAL, Ticket, admitting
-from tallystick.log.blanking import Loss, blank, record_erasure
-from tallystick.log.conditions import Clause, InTenant
-from tallystick.log.erasure_report import Erasure, ErasurePending, Tally
-from tallystick.log.holds import Held, Holds
+from tallystick.log.blanking import blank, record_erasure
+from tallystick.log.erasure_record import ErasureRecord
+from tallystick.log.erasure_report import Erasure, ErasurePending
+from tallystick.log.erasure_scope import Scope
 from tallystick.log.keyring import Keyring
-from tallystick.log.results import Event
-from tallystick.log.searching import Search
-from tallystick.log.selectors import Containing, Selector
-from tallystick.log.settings import Settings, read_settings
-from tallystick.log.tenants import find_group
-from tallystick.log.traces import Traces
-from tallystick.log.words import WholeWord
+from tallystick.log.results import to_event
+from tallystick.log.selectors import Selector
+from tallystick.log.tenants import find_tenant
 from tallystick.log.writer import Writer, extending
 from tallystick.store.protocol import Snapshot, Span, Store
 
-MAX_REASON = 4096
-
 _EXAMPLES = 5
-# A shorter id, such as 1, stands in a reason by chance more often than not.
-_SHORTEST_TELLING_TEXT = 3
 
 
 class Eraser:
@@ -42,24 +32,25 @@ class Eraser:
         by: str,
         skip_held: bool = False,
     ) -> None:
-        self._store, self._keys, self._selector, self._group = store, keys, selector, group
-        self._skip_held = skip_held
-        self._record = {"reason": _record_text("the reason", reason), "by": _record_text("who erases", by)}
-        self._refuse_repeat(selector.subject or "")
-        self._identities: set[str] = set()
-        self._tenant: int | None = None
-        self._tally = Tally()
+        self._store, self._keys, self._selector = store, keys, selector
+        self._record = ErasureRecord(reason, by)
+        self._scope = Scope(keys, selector, self._record, group=group, skip_held=skip_held)
+        self._tally = self._scope.tally
 
     def preview(self, view: Snapshot) -> Erasure:
-        for entry, _ in self._losses(view, self._select(view, 0)):
+        for entry, _ in self._scope.losses(view, self._scope.select(view)):
             if len(self._tally.examples) < _EXAMPLES:
-                self._tally.examples.append(Event._of(entry))
-        self._beyond_entries(view, self._named_groups(view))
+                self._tally.examples.append(to_event(entry))
+        self._scope.beyond_entries(view, self._scope.named_tenants(view))
         return self._tally.result()
 
     def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:
         """Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds."""
-        erasure = self._commit(ticket)
+        self._commit(ticket)
+        if self._selector.subject:
+            with self._store.reading() as view:
+                self._scope.find_mentions(view)
+        erasure = self._tally.result()
         try:
             if self._store.purge(wait):
                 return erasure
@@ -75,142 +66,54 @@ class Eraser:
         self._write(writer, indexes)
         return self._tally.result()
 
-    def _commit(self, ticket: Ticket) -> Erasure:
+    def _commit(self, ticket: Ticket) -> None:
         with self._store.reading() as view:
-            seen, selected = view.end(), self._select(view, 0)
+            try:
+                seen, selected = view.end(), self._scope.select(view)
+            except NotFound:
+                if (earlier := self._forgetting_by(view, ticket)) is None:
+                    raise
+                self._recall(view, earlier, ())
+                return
         with extending(self._store, self._keys) as writer, admitting(writer, [ticket]) as admission:
             if earlier := admission.earlier(ticket):
                 self._recall(writer.transaction, earlier, selected)
             else:
                 first = writer.size
                 if first > seen:
-                    selected += self._select(writer.transaction, seen)
+                    selected += self._scope.select(writer.transaction, seen)
                 self._write(writer, selected)
-                admission.note(ticket, Span(first, len(self._tally.entries)))
-        if self._selector.subject:
-            with self._store.reading() as view:
-                for text in sorted(self._identities):
-                    self._tally.find_mentions(view, text, self._in_group(view))
-        return self._tally.result()
+                admission.note(ticket, Span(first, len(self._tally.entry_ids)))
 
     def _write(self, writer: Writer, selected: Sequence[int]) -> None:
         view = writer.transaction
-        ranges = blank(writer, self._losses(view, selected))
+        ranges = blank(writer, self._scope.losses(view, selected))
         lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
         nameless = [
             tenant
-            for tenant in lost_id | self._named_groups(view)
+            for tenant in lost_id | self._scope.named_tenants(view)
             if not any("group.id" in entry.texts() for entry in view.entries_of(tenant))
         ]
-        forgotten, traces = self._beyond_entries(view, nameless)
+        forgotten, traces = self._scope.beyond_entries(view, nameless)
         if traces and not (ranges or forgotten):
-            ranges[0] = []
-        self._tally.entries += record_erasure(writer, ranges, forgotten, self._record)
-        traces.remove(writer, by=self._record["by"])
+            ranges[0] = []  # No entry loses anything, but the erasure is still recorded.
+        self._tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
+        traces.remove(writer, by=self._record.by)
 
     def _recall(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
         """A retry is known by there being nothing left for it to erase of what the first attempt saw."""
-        entries = [view.entry(span.first + offset) for offset in range(span.size)]
+        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
         left = any(self._selector.doomed(view.entry(index)) != () for index in selected if index < span.first)
-        if left or any(entry.leaf.kind != "erasure" for entry in entries):
+        if left or any(leaf.kind != "erasure" for leaf in leaves):
             raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
-        self._tally.entries += [entry.leaf.id for entry in entries]
+        self._tally.entry_ids += [leaf.id for leaf in leaves]
 
-    def _refuse_or_skip(self, hold: str, what: str) -> None:
-        if not self._skip_held:
-            raise Held(hold, what)
-        self._tally.held[hold] += 1
-
-    def _beyond_entries(self, view: Snapshot, nameless: Collection[int]) -> tuple[list[int], Traces]:
-        """Which of the tenants whose entries no longer name their group are to forget it, and all other traces."""
-        settings = read_settings(view, self._keys)
-        tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
-        groups, texts = set(tenants), self._identities if self._selector.subject else set()
-        if isinstance(self._selector, Containing) and not self._selector.attributes.patterns:
-            texts = {self._selector.subject or ""}
-            groups |= self._in_settings(self._selector, settings)
-        for hold in settings.holds.values():
-            if hold.group in groups:
-                self._refuse_or_skip(hold.name, "that group")
-                groups.remove(hold.group)
-        for group in groups.intersection(settings.retention):
-            raise InputError(f"the group {quoted(group)} has a retention period, which keeps its id: clear it first")
-        words = [word for word in map(WholeWord, texts) if len(word.folded.encode()) >= _SHORTEST_TELLING_TEXT]
-        forgotten = [number for group, number in tenants.items() if group in groups]
-        traces = Traces(view, self._keys, words, groups, self._group)
-        self._tally.groups_forgotten, self._tally.saved = len(forgotten), len(traces)
-        return forgotten, traces
-
-    def _in_settings(self, text: Containing, settings: Settings) -> set[str]:
-        """The groups that go with the text, though they may have only a credential or a period. A hold keeps it."""
-        for hold in settings.holds.values():
-            is_named = any(text.is_in(named) for named in (hold.group, hold.actor) if named)
-            if is_named and self._group in (None, hold.group) and hold.name not in self._tally.held:
-                self._refuse_or_skip(hold.name, "that text")
-        owners = {*(credential.group for credential in settings.credentials.values()), *settings.retention}
-        return {owner for owner in owners if owner and self._group in (None, owner) and text.is_in(owner)}
-
-    def _in_group(self, view: Snapshot) -> list[Clause]:
-        if self._group is not None and self._tenant is None:  # Kept, since the erasure may forget the group's id.
-            self._tenant = find_group(view, self._keys, self._group).number
-        return [] if self._tenant is None else [Clause((InTenant(self._tenant),))]
-
-    def _select(self, view: Snapshot, start: int) -> "array[int]":
-        """The indexes, in order, of the entries from `start` that have something to lose."""
-        clauses = [*self._selector.clauses, *self._in_group(view)]
-        entries: Iterator[Entry]
-        if start or not clauses:
-            entries = (entry for entry in view.entries(start) if all(clause.holds(entry) for clause in clauses))
-        else:
-            entries = Search(view, clauses).entries()
-        selected = array("q")
-        for entry in entries:
-            names = self._selector.doomed(entry)
-            if names != ():
-                selected.append(entry.leaf.index)
-            if names is not None:
-                self._tally.keys.update(self._selector.telling_keys(entry))
-        return array("q", sorted(selected))
-
-    def _losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
-        """Each entry with what it loses, checked and counted."""
-        holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
-        for entry in view.entries_at(selected):
-            names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
-            if names == ():
-                continue
-            if hold := holds.on_entry(entry):
-                self._refuse_or_skip(hold, f"the event {entry.leaf.id}")
-                continue
-            texts = entry.texts()
-            for name in self._selector.identifying:
-                if name in texts and (names is None or name in names) and texts[name] not in self._identities:
-                    self._refuse_repeat(texts[name])
-                    self._identities.add(texts[name])
-            self._tally.count(entry, names)
-            yield entry, names
-
-    def _named_groups(self, view: Snapshot) -> set[int]:
-        return {
-            tenant.number
-            for tenant in self._selector.named_groups(view.tenants())
-            if self._group in (None, tenant.group)
-        }
-
-    def _refuse_repeat(self, erased: str) -> None:
-        """The erasure entry must not put back what it takes out."""
-        word = WholeWord(erased)
-        for name, text in self._record.items():
-            if len(word.folded.encode()) >= _SHORTEST_TELLING_TEXT and word.is_in(text):
-                raise InputError(
-                    f"--{name} repeats {quoted(erased)}, which would keep it in the log; "
-                    "give something else, such as a request's number or a team's name"
-                )
-
-
-def _record_text(name: str, text: str) -> str:
-    if len(require_text(name, text)) > MAX_REASON:
-        raise InputError(f"{name} has {len(text):,} characters; the limit is {MAX_REASON:,}")
-    if text.isspace():
-        raise InputError(f"{name} is blank")
-    return text
+    def _forgetting_by(self, view: Snapshot, ticket: Ticket) -> Span | None:
+        """The first attempt's entries, if they made the log forget a group. A retry then finds no such group."""
+        key = ticket.request_key(self._keys)
+        if key is None or (span := view.requests([key]).get(key)) is None:
+            return None
+        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
+        numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
+        tenants = (find_tenant(view, self._keys, number) for number in numbers)
+        return span if any(tenant and tenant.group is None for tenant in tenants) else None

@@ -23,18 +23,20 @@ class Erasure:
     values: Mapping[str, int]  # Attribute -> how many of its values.
     groups_forgotten: int  # Groups whose id the log no longer knows.
     saved: int  # Saved searches and exports, and credentials, that held the text or were of such a group.
-    entries: tuple[str, ...]  # Ids of the erasure entries that record this.
+    entry_ids: tuple[str, ...]  # Of the erasure entries that record this.
     examples: tuple[Event, ...]  # In a dry run, the first few events.
     # After erasing an actor or target: its id or name -> attribute -> how many values still hold it.
     mentions: Mapping[str, Mapping[str, int]]
     # Values about an actor or target that stay while the id goes, so that no erasure by id can find them.
     stranded: Mapping[str, int]
     # Attributes whose key holds the text, and stays.
-    keys: tuple[str, ...]
+    in_keys: tuple[str, ...]
     held: Mapping[str, int]  # With `skip_held`: legal hold -> how many events and ids it kept.
 
-    def _to_dict(self, *, complete: bool) -> dict[str, object]:
-        return {**vars(self), "examples": [event.to_dict() for event in self.examples], "complete": complete}
+
+def describe_erasure(erasure: Erasure, *, complete: bool) -> dict[str, object]:
+    """As JSON-ready data. `complete` says that no copy is left in the database's files."""
+    return {**vars(erasure), "examples": [event.to_dict() for event in erasure.examples], "complete": complete}
 
 
 class ErasurePending(StorageError):
@@ -56,9 +58,9 @@ class Tally:
 
     def __init__(self) -> None:
         self.groups_forgotten = self.saved = 0
-        self.entries: list[str] = []
+        self.entry_ids: list[str] = []
         self.examples: list[Event] = []
-        self.keys: set[str] = set()
+        self.in_keys: set[str] = set()
         self.held: Counter[str] = Counter()
         self._events = self._dropped = 0
         self._values: Counter[str] = Counter()
@@ -88,10 +90,10 @@ class Tally:
             values=dict(self._values.most_common()),
             groups_forgotten=self.groups_forgotten,
             saved=self.saved,
-            entries=tuple(self.entries),
+            entry_ids=tuple(self.entry_ids),
             examples=tuple(self.examples),
             mentions=self._mentions,
             stranded=dict(self._stranded.most_common()),
-            keys=tuple(sorted(self.keys)),
+            in_keys=tuple(sorted(self.in_keys)),
             held=dict(self.held),
         )

@@ -25,18 +25,20 @@ from tallystick.evidence.documents import format_line
 from tallystick.evidence.events import flatten
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.verification import Kept, Report, check_kept
-from tallystick.log import proving
 from tallystick.log.admission import Ticket
 from tallystick.log.databases import DEFAULT_TIMEOUT
 from tallystick.log.erasing import Eraser
 from tallystick.log.erasure_report import Erasure
+from tallystick.log.exporting import export_lines
 from tallystick.log.folder import Location, OpenLog, open_log
 from tallystick.log.head import open_head
 from tallystick.log.importing import Imported, Source, import_source
-from tallystick.log.results import Event, Page, Receipt
+from tallystick.log.proving import find_entry, prove_entries
+from tallystick.log.results import Event, Page, Receipt, to_event, to_receipt
 from tallystick.log.searching import plan
 from tallystick.log.selectors import choose_selector
 from tallystick.log.sequencer import Sequencer
+from tallystick.log.verifying import verify_live
 from tallystick.log.witnesses import current_note
 from tallystick.log.writer import extending
 from tallystick.parallel import check_jobs
@@ -125,18 +127,18 @@ class Log:
     def get(self, event_id: str) -> Event:
         """Return that event, or raise NotFound."""
         with self._store.reading() as view:
-            return Event._of(proving.find_entry(view, event_id))
+            return to_event(find_entry(view, event_id))
 
     def search(self, query: str = "", *, group: str | None = None, limit: int = 50, cursor: str | None = None) -> Page:
         """One page of matches, newest first. No query reaches beyond `group`."""
         with self._store.reading() as view:
             entries, cursor = plan(view, self._keys, query, group).page(limit, cursor)
-        return Page(events=tuple(map(Event._of, entries)), cursor=cursor)
+        return Page(events=tuple(map(to_event, entries)), cursor=cursor)
 
     def scan(self, query: str = "", *, group: str | None = None) -> Iterator[Event]:
         """Every match, newest first, from one snapshot. Until it ends, it holds up `finish_erasures`."""
         with self._store.reading() as view:
-            yield from map(Event._of, plan(view, self._keys, query, group).entries())
+            yield from map(to_event, plan(view, self._keys, query, group).entries())
 
     def count(self, query: str = "", *, group: str | None = None) -> int:
         """How many events match."""
@@ -199,8 +201,8 @@ class Log:
     ) -> dict[str, Any]:
         """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
         with self._store.reading() as view:
-            entry = proving.find_entry(view, event_id)
-            [proof] = proving.prove_entries(view, self._keys, [entry], reveal, check_kept(since))
+            entry = find_entry(view, event_id)
+            [proof] = prove_entries(view, self._keys, [entry], reveal, check_kept(since))
         return msgspec.json.decode(format_line(proof), type=dict[str, Any])
 
     def export(
@@ -218,7 +220,7 @@ class Log:
         if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
             raise InputError("an export is written to a file opened with 'wb'")
         with self._store.reading() as view:
-            for line in proving.export_lines(view, self._keys, format, group, check_kept(since)):
+            for line in export_lines(view, self._keys, format, group, check_kept(since)):
                 file.write(line)
 
     def verify(self, *, key: str | None = None, since: Kept | None = None, witnesses: Iterable[str] = ()) -> Report:
@@ -231,12 +233,12 @@ class Log:
         required = parse_witness_keys(witnesses)
         try:
             with self._store.reading() as view:
-                return proving.verify_live(view, self._keys, public_key, earlier, required)
+                return verify_live(view, self._keys, public_key, earlier, required)
         except DatabaseDamaged as error:
             raise VerificationError(str(error)) from None
 
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
-        return list(map(Receipt._of, self._sequencer.append(events, Ticket(key))))
+        return list(map(to_receipt, self._sequencer.append(events, Ticket(key))))
 
 
 def parts_of(log: Log) -> OpenLog:

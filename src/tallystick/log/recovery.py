@@ -21,6 +21,7 @@ from tallystick.log import salvage
 from tallystick.log.blanking import blank, record_erasure
 from tallystick.log.catching_up import CatchUp
 from tallystick.log.erasing_again import LostErasures
+from tallystick.log.erasure_record import ErasureRecord
 from tallystick.log.head import RolledBack, check_remembered, open_head, read_signed_head
 from tallystick.log.journal import PastErasure, lineage_of
 from tallystick.log.key_files import KeyPair
@@ -129,7 +130,7 @@ class _Recovery:
         self.result.erased_again += len(again)
         settings = latest.settings if latest else self._safest_settings(stored, is_whole)
         writer.change_settings(settings, self._event(opened))
-        record = {"reason": "erased before, in an entry that a restore lost", "by": plan.by}
+        record = ErasureRecord("erased before, in an entry that a restore lost", plan.by)
         record_erasure(writer, ranges, again.forgotten, record)
         if plan.new_origin is None:  # New entries will take the places that a lost erasure names.
             self._memory.erasures.drop_uncommitted(writer.transaction)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Self
+from typing import Any
 
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.events import nest
@@ -19,18 +19,14 @@ class Receipt:
     index: int
     received: datetime
 
-    @classmethod
-    def _of(cls, leaf: Leaf) -> Self:
-        return cls(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
-
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """A stored event, or the record of an erasure."""
+    """A stored event, or the record of an erasure or of a new key."""
 
     id: str
     index: int
-    kind: str
+    kind: str  # "event", "erasure" or "key".
     received: datetime
     time: datetime  # `created`, or failing that `received`.
     values: Mapping[str, str | None]  # Attribute -> text, or None if it is erased.
@@ -53,18 +49,6 @@ class Event:
             event["erased"] = erased
         return event
 
-    @classmethod
-    def _of(cls, entry: Entry) -> Self:
-        return cls(
-            id=entry.leaf.id,
-            index=entry.leaf.index,
-            kind=entry.leaf.kind,
-            received=to_datetime(entry.leaf.received),
-            time=to_datetime(time_of(entry)),
-            values=entry.texts_or_none(),
-            dropped=entry.values is None,
-        )
-
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
@@ -72,3 +56,19 @@ class Page:
 
     events: tuple[Event, ...]
     cursor: str | None
+
+
+def to_receipt(leaf: Leaf) -> Receipt:
+    return Receipt(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
+
+
+def to_event(entry: Entry) -> Event:
+    return Event(
+        id=entry.leaf.id,
+        index=entry.leaf.index,
+        kind=entry.leaf.kind,
+        received=to_datetime(entry.leaf.received),
+        time=to_datetime(time_of(entry)),
+        values=entry.texts_or_none(),
+        dropped=entry.values is None,
+    )

@@ -80,7 +80,7 @@ class Containing(Selector):
         for name in filter(self._is_telling, names):
             raise InputError(
                 f"the text is also in the name of {quoted(name)}, in event {entry.leaf.id}, and the record of "
-                "blanking that would keep it for good; --in-keys drops the whole item of such events instead"
+                "blanking that would keep it for good; the in-keys option drops such events whole instead"
             )
         return names
 
@@ -125,7 +125,7 @@ def choose_selector(
         raise InputError("say what to erase with exactly one of actor, target, containing, event and before")
     named = _checked(AttributePatterns(attributes))
     if in_keys and (containing is None or named.patterns):
-        raise InputError("--in-keys goes with --containing, and not with --attribute")
+        raise InputError("the in-keys option goes only with containing, and not with named attributes")
     if containing is not None:
         return Containing(require_text("the text to erase", containing), named, in_keys=in_keys)
     if event is not None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.events import FIXED_ATTRIBUTES
-from tallystick.log.results import Event
+from tallystick.log.results import to_event
 
 # Attributes beyond these share the last column, as JSON.
 _MAX_COLUMNS = 1000
@@ -32,7 +32,7 @@ def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
     yield "\ufeff".encode() + csv_row(["index", "id", "received", *columns, "erased", *["other"] * overflows])
     for entry in entries():
         if entry.leaf.kind == "event":
-            event = Event._of(entry)
+            event = to_event(entry)
             facts = event.to_dict()
             texts = {name: "[erased]" if text is None else text for name, text in event.values.items()}
             cells = [texts.pop(name, "") for name in columns]

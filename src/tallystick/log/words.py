@@ -75,6 +75,11 @@ class WholeWord:
     def __init__(self, text: str) -> None:
         self.folded = _fold(text)
 
+    @property
+    def is_telling(self) -> bool:
+        """A shorter one, such as the id 1, stands in other text by chance more often than not."""
+        return len(self.folded.encode()) >= 3
+
     def is_in(self, text: str) -> bool:
         # A zero-width space may hide inside a word, or be all that ends one.
         return self._is_in(_fold(text)) or ("\u200b" in text and self._is_in(_fold(text.replace("\u200b", " "))))

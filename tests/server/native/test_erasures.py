@@ -25,7 +25,7 @@ def test_a_preview_changes_nothing_and_the_erasure_is_real(erase, log, folder):
     assert (preview["events"], len(preview["examples"]), log.count("Lindqvist")) == (2, 2, 2)
     done = erase(containing="Lindqvist", by="privacy team")
     assert (done["values"], done["complete"]) == ({"actor.name": 1, "description": 1}, True)
-    assert log.get(done["entries"][0]).values["by"] == f"privacy team ({erase.name})"
+    assert log.get(done["entry_ids"][0]).values["by"] == f"privacy team ({erase.name})"
     assert b"lindqvist" not in folder_bytes(folder).lower()
 
 
@@ -33,7 +33,7 @@ def test_a_retry_erases_nothing_that_came_later(erase, log):
     first = erase(actor="u-17", key="k")
     log.append({"action": "again", "actor.id": "u-17"})
     retry = erase(actor="u-17", key="k")
-    assert (retry["entries"], retry["events"], log.count("actor.id:u-17")) == (first["entries"], 0, 1)
+    assert (retry["entry_ids"], retry["events"], log.count("actor.id:u-17")) == (first["entry_ids"], 0, 1)
     assert erase(409, actor="u-40", key="k")["code"] == "idempotency_conflict"
     assert log.count("actor.id:u-40") == 1
 
@@ -63,7 +63,7 @@ def test_a_retry_is_answered_though_the_group_was_forgotten(erase):
     request = {"containing": "acme", "group": "acme"}
     first = erase(key="k", **request)
     retry = erase(key="k", **request)
-    assert (first["groups_forgotten"], retry["entries"], retry["complete"]) == (1, first["entries"], True)
+    assert (first["groups_forgotten"], retry["entry_ids"], retry["complete"]) == (1, first["entry_ids"], True)
     erase(actor="u-40", key="another")
     for key in ("new", "another", None):
         erase(404, key=key, **request)
@@ -72,15 +72,15 @@ def test_a_retry_is_answered_though_the_group_was_forgotten(erase):
 def test_the_admin_of_one_group_shares_no_idempotency_key(receipts, server, log):
     link, key = server.link(role="admin", group="acme"), {"Idempotency-Key": "order-7"}
     request = {"json": {"actor": "u-17", "reason": "r"}, "headers": key}
-    first = server.call(link, "POST", "erasures", **request).json()["entries"]
+    first = server.call(link, "POST", "erasures", **request).json()["entry_ids"]
     server.call(server.credential("publisher"), "POST", "events", json={"action": "order"}, headers=key)
-    assert server.call(link, "POST", "erasures", **request).json()["entries"] == first != []
+    assert server.call(link, "POST", "erasures", **request).json()["entry_ids"] == first != []
 
 
 def test_a_name_that_a_link_was_given_is_recorded_with_who_gave_it(receipts, server, log):
     admin = server.credential("admin")
     link = server.call(admin, "POST", "links", json={"role": "admin", "actor": "credential:other"}).json()["url"]
-    [entry] = server.call(link, "POST", "erasures", json={"actor": "u-40", "reason": "r"}).json()["entries"]
+    [entry] = server.call(link, "POST", "erasures", json={"actor": "u-40", "reason": "r"}).json()["entry_ids"]
     assert log.get(entry).values["by"] == f"credential:other (link:{admin['id']})"
     server.call(link, "GET", "export")
     assert [one.values["fields.via"] for one in log.scan("action:tallystick.export")] == [f"link:{admin['id']}"]

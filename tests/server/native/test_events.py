@@ -113,7 +113,7 @@ def test_the_histogram_spans_the_whole_calendar(log, call):
 
 def test_a_pages_evidence_brings_just_the_erasures_that_explain_it(log, receipts, call):
     wanted = [
-        log.erase(**selector, reason="r").entries[0] for selector in ({"actor": "u-17"}, {"event": receipts[4].id})
+        log.erase(**selector, reason="r").entry_ids[0] for selector in ({"actor": "u-17"}, {"event": receipts[4].id})
     ]
     log.erase(actor="u-18", reason="r")
     evidence = call("GET", f"events?proof=true&q=id:{receipts[0].id},{receipts[4].id}").json()["evidence"]

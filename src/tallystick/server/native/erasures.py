@@ -5,12 +5,11 @@ from typing import Annotated
 from msgspec import Meta
 from starlette.responses import Response
 
-from tallystick.errors import NotFound
 from tallystick.evidence.entries import Count, Hex16
-from tallystick.log.erasing import MAX_REASON, Eraser
-from tallystick.log.erasure_report import ErasurePending, Tally
+from tallystick.log.erasing import Eraser
+from tallystick.log.erasure_record import MAX_REASON
+from tallystick.log.erasure_report import ErasurePending, describe_erasure
 from tallystick.log.selectors import choose_selector
-from tallystick.log.tenants import find_tenant
 from tallystick.server.native.endpoint import json_response
 from tallystick.server.native.models import Group, Model, StoredEvent, Text
 from tallystick.server.native.operations import ADMINS, LOG, Call, operation
@@ -46,11 +45,11 @@ class Erasure(Model):
     values: dict[str, Count]
     groups_forgotten: Count
     saved: Count
-    entries: list[Hex16]
+    entry_ids: list[Hex16]
     examples: list[StoredEvent]
     mentions: dict[str, dict[str, Count]]
     stranded: dict[str, Count]
-    keys: list[str]
+    in_keys: list[str]
     held: dict[str, Count]
     complete: bool
 
@@ -73,32 +72,9 @@ async def erase(call: Call, body: NewErasure) -> Response:
     eraser = Eraser(store, keys, selector, group=group, reason=body.reason, by=by, skip_held=body.skip_held)
     if body.dry_run:
         preview = await call.log.search(call.grant, eraser.preview)
-        return json_response(preview._to_dict(complete=False), 200)
+        return json_response(describe_erasure(preview, complete=False), 200)
     try:
         erasure = await call.log.change(lambda: eraser.erase(wait=_PURGE_SECONDS, ticket=call.ticket))
     except ErasurePending as pending:
-        return _answer(pending.erasure._to_dict(complete=False))
-    except NotFound:
-        if (recalled := await call.log.change(lambda: _recall_forgetting(call))) is None:
-            raise
-        return _answer(recalled)
-    return _answer(erasure._to_dict(complete=True))
-
-
-def _answer(erasure: dict[str, object]) -> Response:
-    return json_response(erasure, 200 if erasure["complete"] else 202)
-
-
-def _recall_forgetting(call: Call) -> dict[str, object] | None:
-    """A retry finds no group if its first attempt made the log forget that group."""
-    store, keys, tally = call.log.store, call.log.keys, Tally()
-    if (key := call.ticket.request_key(keys)) is None:
-        return None
-    with store.reading() as view:
-        first, size = view.requests([key]).get(key, (0, 0))
-        leaves = [view.entry(index).leaf for index in range(first, first + size)]
-        tenants = [find_tenant(view, keys, leaf.tenant) for leaf in leaves if leaf.kind == "erasure" and leaf.tenant]
-    if not any(tenant and tenant.group is None for tenant in tenants):
-        return None
-    tally.entries += [leaf.id for leaf in leaves]
-    return tally.result()._to_dict(complete=store.purge(_PURGE_SECONDS))
+        return json_response(describe_erasure(pending.erasure, complete=False), 202)
+    return json_response(describe_erasure(erasure, complete=True), 200)

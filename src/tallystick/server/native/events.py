@@ -14,7 +14,7 @@ from tallystick.log.histogram import histogram
 from tallystick.log.page_evidence import PageEvidence, page_evidence
 from tallystick.log.proving import find_entry, prove_entries
 from tallystick.log.query import MAX_QUERY
-from tallystick.log.results import Event
+from tallystick.log.results import to_event
 from tallystick.log.searching import Search, plan, within_group
 from tallystick.server.limits import MAX_BATCH, MAX_PAGE
 from tallystick.server.native.models import Group, Model, Since, StoredEvent, Time
@@ -100,7 +100,7 @@ async def search_events(call: Call, query: SearchQuery) -> Page:
     def read(view: Snapshot) -> Page:
         entries, cursor = _plan(view, call, query).page(query.limit, query.cursor, rising=query.order == "oldest")
         return Page(
-            events=[Event._of(entry).to_dict() for entry in entries],
+            events=[to_event(entry).to_dict() for entry in entries],
             cursor=cursor,
             evidence=page_evidence(view, entries, query.since) if query.proof else UNSET,
         )
@@ -113,7 +113,7 @@ async def get_event(call: Call) -> StoredEvent:
     """One event, or the record of an erasure."""
     event_id, keys = call.request.path_params["id"], call.log.keys
     entry = await call.log.look_up(lambda view: find_entry(view, event_id, within_group(view, keys, call.grant.group)))
-    return Event._of(entry).to_dict()
+    return to_event(entry).to_dict()
 
 
 @operation("GET", LOG + "/count", READERS, {200: Matches}, links=True, refusals=[422])

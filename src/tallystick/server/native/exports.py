@@ -11,7 +11,7 @@ from starlette.responses import Response
 from tallystick.errors import InputError
 from tallystick.evidence.times import format_datetime
 from tallystick.log.credentials import signing_secret
-from tallystick.log.proving import export_lines
+from tallystick.log.exporting import export_lines
 from tallystick.log.searching import plan
 from tallystick.log.spreadsheet import export_csv
 from tallystick.log.tenants import find_group

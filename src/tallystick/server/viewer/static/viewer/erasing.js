@@ -143,7 +143,7 @@ function example(entry) {
   );
 }
 
-function notes({ groups_forgotten, saved, mentions, stranded, keys, held }) {
+function notes({ groups_forgotten, saved, mentions, stranded, in_keys: keys, held }) {
   const texts = [
     groups_forgotten && [`The log also forgets the id of ${counted(groups_forgotten, "group")}.`],
     saved && [`It also removes ${number(saved)} of the saved searches, credentials and their labels.`],
