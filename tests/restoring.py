@@ -38,4 +38,5 @@ def settings(folder):
 
 
 def is_forgotten(folder):
-    return not [text for text in (b"lindqvist", b"9400.00") if text in folder_bytes(folder).lower()]
+    held = folder_bytes(folder).lower()
+    return b"lindqvist" not in held and b"9400.00" not in held

@@ -62,8 +62,8 @@ def sql(folder, statements, bindings=()):
 
 def folder_bytes(folder):
     """All that the folder and its database hold. Another process reads it: a close here would drop SQLite's locks."""
-    script = "import pathlib, sys; [sys.stdout.buffer.write(p.read_bytes()) for p in pathlib.Path(sys.argv[1]).rglob('*') if p.is_file()]"
-    held = subprocess.run([sys.executable, "-S", "-c", script, folder], check=True, capture_output=True).stdout
+    command = ["find", "-L", folder, "-type", "f", "-exec", "cat", "{}", "+"]
+    held = subprocess.run(command, check=True, capture_output=True).stdout
     return held + (cluster_of(folder).files(database_of(folder)) if database_of(folder) else b"")
 
 

@@ -2,14 +2,17 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import click
 import pytest
 
 from tallystick.cli import tallystick
+from tests import preloaded
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -18,6 +21,22 @@ INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executa
 
 def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+@pytest.fixture(scope="module")
+def search_path():
+    """A PATH on which `tallystick` is the preloaded one."""
+    script = preloaded.__file__
+    with tempfile.TemporaryDirectory() as folder:  # A socket's path has to be short.
+        call = shlex.join([sys.executable, "-IS", script, "call", folder])
+        Path(folder, "tallystick").write_text(f'#!/bin/sh\nexec {call} "$@"\n')
+        Path(folder, "tallystick").chmod(0o700)
+        with subprocess.Popen([sys.executable, "-P", script, "serve", folder], stdout=subprocess.PIPE) as server:
+            try:
+                assert server.stdout.readline() == b"ready\n"
+                yield os.pathsep.join([folder, str(Path(sys.executable).parent), os.environ["PATH"]])
+            finally:
+                server.kill()
 
 
 @pytest.mark.parametrize(
@@ -29,8 +48,8 @@ def blocks(page, language):
         if blocks(page, language)
     ],
 )
-def test_the_examples_run(page, language, tmp_path):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+def test_the_examples_run(page, language, tmp_path, search_path):
+    environment = os.environ | {"PATH": search_path}
     command = [*INTERPRETERS[language], blocks(page, language)]
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, input="")
     assert result.returncode == 0, result.stderr

@@ -5,6 +5,7 @@ import pytest
 
 from tallystick import InputError
 from tallystick.log import retention
+from tallystick.server import chores
 from tests.serving import serving, wait_for
 from tests.support import folder_bytes, sql
 
@@ -45,7 +46,8 @@ def test_each_group_has_its_own_period_or_the_logs(run, log, monkeypatch):
     run("retention clear --group a --yes", 1)
 
 
-def test_the_server_applies_it_and_frees_the_space(run, log, folder):
+def test_the_server_applies_it_and_frees_the_space(run, log, folder, monkeypatch):
+    monkeypatch.setitem(chores.CHORES, chores.finish_erasures, 0.05)
     log.append_many([aged(50, description="Lindqvist " + "x" * 600)] * 1500)
     run("retention set 30d --yes")
     log.finish_erasures()
