@@ -163,6 +163,7 @@ def test_bad_input_is_refused_before_anything_is_sent(client, proxy):
         (lambda: client.count(group=[]), "must be text"),
         (lambda: client.erase(actor="\ud800", reason="r"), "JSON"),
         (lambda: client.erase(before=datetime.fromisoformat("2026-01-01T00:00"), reason="r"), "time zone"),
+        (lambda: client.export(io.StringIO()), "opened with 'wb'"),
         (lambda: client.prove("ab", reveal="action"), "list of names"),
         (lambda: client.prove("ab", since={"size": 1}), "not a signed checkpoint"),
     ]:

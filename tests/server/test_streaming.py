@@ -19,7 +19,9 @@ def test_a_download_whose_request_is_refused_midway_is_cut_off_and_not_ended():
     async def send(message):
         sent.append(message["type"])
 
-    with closing(Workers("test", 1)) as workers, pytest.raises(Problem, match="too long"):
+    with closing(Workers("test", 1)) as workers:
         options = {"workers": workers, "slot": nullcontext(), "before": nothing, "between": nothing, "stall_seconds": 9}
-        asyncio.run(Download((line for line in [b"a\n"]), filename="a.csv", **options)({}, receive, send))
+        download = Download((line for line in [b"a\n"]), filename="a.csv", **options)
+        with pytest.raises(Problem, match="too long"):
+            asyncio.run(download({}, receive, send))
     assert sent == ["http.response.start"]
