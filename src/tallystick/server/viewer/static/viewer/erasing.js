@@ -143,7 +143,7 @@ function example(entry) {
   );
 }
 
-function notes({ groups_forgotten, saved, mentions, stranded, in_keys: keys, held }) {
+function notes({ groups_forgotten, saved, mentions, stranded, in_keys, held }) {
   const texts = [
     groups_forgotten && [`The log also forgets the id of ${counted(groups_forgotten, "group")}.`],
     saved && [`It also removes ${number(saved)} of the saved searches, credentials and their labels.`],
@@ -153,7 +153,7 @@ function notes({ groups_forgotten, saved, mentions, stranded, in_keys: keys, hel
       `” still appears in ${listed(places)}. To remove that too, erase the values that contain it.`,
     ]),
     Object.keys(stranded).length && [`The id goes, but not ${listed(stranded)}.`],
-    keys.length && [`The text stays in the attribute names ${keys.slice(0, LISTED).map(plain).join(", ")}.`],
+    in_keys.length && [`The text stays in the attribute names ${in_keys.slice(0, LISTED).map(plain).join(", ")}.`],
     ...Object.entries(held).map(([hold, count]) => ["The legal hold ", line(hold), ` keeps ${count} of the matches.`]),
   ];
   return texts.filter(Boolean).map((parts) => element("p", ...parts));

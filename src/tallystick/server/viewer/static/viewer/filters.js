@@ -13,8 +13,8 @@ export function setFilters(changes) {
   go({ ...changes, cursor: "" }, []);
 }
 
-export function clearFilters(kept = {}) {
-  setFilters({ ...Object.fromEntries(FILTERS.map((name) => [name, ""])), ...kept });
+export function clearFilters() {
+  setFilters(Object.fromEntries(FILTERS.map((name) => [name, ""])));
 }
 
 export function isFiltered() {
@@ -47,6 +47,6 @@ export function search() {
   return { q: terms.filter(Boolean).join(" "), group: groupShown() };
 }
 
-export function literal(text) {
+function literal(text) {
   return text.replace(/[^\p{L}\p{N}.]/gu, "\\$&");
 }

@@ -24,8 +24,7 @@ export function showClosed(reason) {
 
 export function showEmpty() {
   if (!isFiltered()) return show("list", "No events yet", "They will appear here as they are recorded.");
-  const clear = button("button", () => clearFilters(), "Clear search and filters");
-  show("search", "No events match", "Try other words, fewer filters or a longer time range.", clear);
+  showForSearch("No events match", "Try other words, fewer filters or a longer time range.");
 }
 
 export function showProblem(error, retry) {
@@ -33,9 +32,8 @@ export function showProblem(error, retry) {
   if (error.code === "offline") {
     show("unchecked", "The server cannot be reached", "Check your connection. This page keeps trying.", again);
   } else if (isAboutTheSearch(error)) {
-    const clear = button("button", () => clearFilters(), "Clear search and filters");
     const title = error.code === "too_slow" ? "That search took too long" : "That search was not understood";
-    show("search", title, sentence(error.message), clear);
+    showForSearch(title, sentence(error.message));
   } else {
     show("unchecked", "The events could not be loaded", sentence(error.message), again);
   }
@@ -49,6 +47,10 @@ export function isAboutTheSearch({ status }) {
 export function hideNotice() {
   byId("notice").hidden = true;
   byId("events").hidden = byId("histogram").hidden = false;
+}
+
+function showForSearch(title, text) {
+  show("search", title, text, button("button", clearFilters, "Clear search and filters"));
 }
 
 function show(...parts) {

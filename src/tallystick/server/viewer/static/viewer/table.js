@@ -37,10 +37,6 @@ export function drawRows(entries) {
   }
   if (!rows.querySelector("button[tabindex='0']")) rows.querySelector("button")?.setAttribute("tabindex", 0);
   if (focused) focusRow(focused, { preventScroll: true });
-  markOpenRow();
-}
-
-export function markOpenRow() {
   for (const row of rows.children) row.setAttribute("aria-current", row.dataset.id === param("event"));
 }
 

@@ -49,11 +49,7 @@ export function drawToolbar() {
   }
   const names = Object.keys(CHIPS).filter((name) => param(name) && !(name === "group" && link.group !== null));
   const hadFocus = byId("chips").contains(document.activeElement);
-  fill(
-    byId("chips"),
-    ...names.map(chipOf),
-    button("button.link", () => clearFilters(), "Clear all"),
-  );
+  fill(byId("chips"), ...names.map(chipOf), button("button.link", clearFilters, "Clear all"));
   byId("chips").hidden = names.length === 0;
   if (hadFocus) byId("toggle-filters").focus();
 
