@@ -40,6 +40,12 @@ def check_jobs(jobs: int) -> int:
     return jobs
 
 
+def tune_for_bulk() -> None:
+    """For a process of our own that works through many batches."""
+    gc.set_threshold(100_000)  # A batch makes many objects, and no cycles.
+    sys.setswitchinterval(0.0005)  # The thread that feeds the database needs Python's lock often, and briefly.
+
+
 def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
     """`map(work, batches)`, errors in their order included. `work` is an annotated function of a module."""
     batches = iter(batches)
@@ -100,7 +106,7 @@ class _Helper:
 
 def _serve(module: str, name: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.set_threshold(100_000)  # A batch makes many objects, and no cycles.
+    tune_for_bulk()
     work = getattr(import_module(module), name)
     decoder = msgspec.msgpack.Decoder(next(iter(get_type_hints(work).values())))
     while (data := _read(sys.stdin.buffer)) is not None:

@@ -22,6 +22,7 @@ from tallystick.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tallystick import EventFile, Imported
+    from tallystick.evidence.batches import Batch
     from tallystick.log.importing import Source
 
 
@@ -153,14 +154,20 @@ class _Watched:
     """A file that reports how far it has been read."""
 
     def __init__(self, file: "EventFile", report: Callable[["EventFile", int], None]) -> None:
-        self.name, self.digest, self._is_flat = file.name, file.digest, file._is_flat
+        self.name, self.digest = file.name, file.digest
         self._file, self._report = file, report
 
     def __iter__(self) -> Iterator[dict[str, str]]:
-        for count, event in enumerate(self._file):
-            if count % 256 == 0:
-                self._report(self._file, count)
-            yield event
+        return iter(self._file)
+
+    @property
+    def _ready_batches(self) -> Iterator["Batch"]:
+        from tallystick.evidence.batches import batch_size
+
+        count = 0
+        for batch in self._file._batches():
+            self._report(self._file, count := count + batch_size(batch))
+            yield batch
 
 
 @contextmanager

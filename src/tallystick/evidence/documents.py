@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted
-from tallystick.evidence.entries import Count, Entry, Hex32, Leaf, Value
+from tallystick.evidence.entries import Count, Entry, Hex32, Leaf
+from tallystick.evidence.items import Value
 
 MAX_WITNESSES = 32
 

@@ -1,14 +1,15 @@
 """What an event may hold, and its two shapes: nested as people send it, flat as it is hashed."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.shapes import per_shape
-from tallystick.evidence.times import parse_time
+from tallystick.evidence.batches import Alike, as_events
+from tallystick.evidence.shapes import Names, per_shape
+from tallystick.evidence.times import parse_times
 
 MAX_ATTRIBUTES = 10_000
 MAX_NAME_BYTES = 1024
@@ -40,7 +41,7 @@ FIXED_ATTRIBUTES = (
 # Each is followed by a dot and a key of the sender's choice, which may hold more dots.
 MAPS = ("fields", "metadata", "actor.fields", "target.fields")
 
-_SURELY_SMALL = 100_000  # Characters in all names, or in all values.
+_SURELY_SMALL = MAX_VALUE_BYTES // 4  # Characters in all names, or in all values.
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
 _PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
@@ -70,16 +71,22 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
     if not isinstance(event, dict | Mapping):
         raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
     _collect(event, "", flat)
-    check_flat(flat)
+    names, texts = tuple(flat), "".join(flat.values())
+    if not (len(texts) < _SURELY_SMALL and _are_small(names) and _is_unicode(texts)):
+        _check_sizes(flat)
+    for name, check in _meanings(names):
+        check((flat[name],))
     return flat
 
 
-def check_flat(flat: Mapping[str, str]) -> None:
-    """The checks of `flatten`, for text under names that are known to be attributes."""
-    texts = "".join(flat.values())
-    if not (len(texts) < _SURELY_SMALL and _are_small(tuple(flat)) and (texts.isascii() or texts.isprintable())):
-        _check_sizes(flat)
-    _check_meanings(flat)
+def check_alike(alike: Alike) -> None:
+    """The checks of `flatten`, for texts under names that are known to be attributes."""
+    texts = "".join(map("".join, alike.columns))
+    if not (len(texts) < _SURELY_SMALL and _are_small(alike.names) and _is_unicode(texts)):
+        for event in as_events(alike):
+            _check_sizes(event)
+    for name, check in _meanings(alike.names):
+        check(alike.columns[alike.names.index(name)])
 
 
 def refuse_own_action(action: str) -> None:
@@ -103,9 +110,16 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
 
 
 @per_shape
-def _are_small(names: tuple[str, ...]) -> bool:
+def _are_small(names: Names) -> bool:
     is_few = len(names) <= MAX_ATTRIBUTES and sum(map(len, names)) < _SURELY_SMALL
     return is_few and all(name.isascii() and len(name) <= MAX_NAME_BYTES for name in names)
+
+
+def _is_unicode(text: str) -> bool:
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeEncodeError:
+        return False
 
 
 def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:
@@ -163,19 +177,40 @@ def _check_sizes(flat: Mapping[str, str]) -> None:
         raise InputError(f"the event has {total:,} bytes; the limit is {MAX_EVENT_BYTES:,}")
 
 
-def _check_meanings(flat: Mapping[str, str]) -> None:
-    if not flat.get("action"):
+@per_shape
+def _meanings(names: Names) -> list[tuple[str, Callable[[Sequence[str]], None]]]:
+    """Those of the attributes that cannot hold just any text, each with the check of a column of it."""
+    if "action" not in names:
         raise InputError("the event has no 'action'")
-    refuse_own_action(flat["action"])
-    if flat.get("group.id") == "":
+    checks: dict[str, Callable[[Sequence[str]], None]] = {
+        "action": _check_actions,
+        "group.id": _check_groups,
+        "crud": partial(_check_choices, "crud", {"c", "r", "u", "d"}, "c, r, u or d"),
+        **{flag: partial(_check_choices, flag, {"true", "false"}, "true or false") for flag in FLAGS},
+        "created": _check_times,
+    }
+    return [(name, check) for name, check in checks.items() if name in names]
+
+
+def _check_actions(texts: Sequence[str]) -> None:
+    for action in set(texts):
+        if not action:
+            raise InputError("the event has no 'action'")
+        refuse_own_action(action)
+
+
+def _check_groups(texts: Sequence[str]) -> None:
+    if "" in texts:
         raise InputError("'group.id' is empty; leave it out for an event of no group")
-    if flat.get("crud", "c") not in ("c", "r", "u", "d"):
-        raise InputError(f"'crud' must be c, r, u or d, not {quoted(flat['crud'])}")
-    for flag in FLAGS:
-        if flag in flat and flat[flag] not in ("true", "false"):
-            raise InputError(f"'{flag}' must be true or false, not {quoted(flat[flag])}")
-    if "created" in flat:
-        try:
-            parse_time(flat["created"])
-        except InputError as error:
-            raise InputError(f"'created': {error}") from None
+
+
+def _check_choices(name: str, choices: set[str], described: str, texts: Sequence[str]) -> None:
+    if not choices.issuperset(texts):
+        raise InputError(f"'{name}' must be {described}, not {quoted(min(set(texts) - choices))}")
+
+
+def _check_times(texts: Sequence[str]) -> None:
+    try:
+        parse_times(texts)
+    except InputError as error:
+        raise InputError(f"'created': {error}") from None

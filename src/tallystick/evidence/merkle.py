@@ -24,10 +24,8 @@ def hash_children(left: bytes, right: bytes) -> bytes:
     return sha256(b"\x01" + left + right).digest()
 
 
-def node_position(level: int, number: int) -> int:
-    """Count the nodes completed before this one. Stored in that order, a tree only grows at its end."""
-    last_leaf = ((number + 1) << level) - 1
-    return 2 * last_leaf - last_leaf.bit_count() + level
+def completing_leaf(level: int, number: int) -> int:
+    return ((number + 1) << level) - 1
 
 
 class Frontier:
@@ -43,14 +41,15 @@ class Frontier:
         frontier.size, frontier._nodes = size, _covering_nodes(0, size, read)
         return frontier
 
-    def append(self, leaf_hash: bytes) -> list[bytes]:
-        """Add a leaf, and return the nodes that it completes, from level 0 up."""
-        completed = [leaf_hash]
-        carry = self.size
+    def append(self, leaf_hash: bytes) -> bytes:
+        """Add a leaf, and return the nodes that it completes, from level 0 up and end to end."""
+        nodes, carry = self._nodes, self.size
+        node = completed = leaf_hash
         while carry & 1:
-            completed.append(hash_children(self._nodes.pop(), completed[-1]))
+            node = hash_children(nodes.pop(), node)
+            completed += node
             carry >>= 1
-        self._nodes.append(completed[-1])
+        nodes.append(node)
         self.size += 1
         return completed
 

@@ -8,16 +8,13 @@ from typing import IO, Any, TypeVar
 
 import msgspec
 
-from tallystick.errors import InputError, TallystickError, VerificationError, quoted
-from tallystick.evidence.documents import ENCODER
+from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.evidence.batches import in_batches
 from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
 from tallystick.schemes import canonical_json
 
 # Room for the largest event with every character written as an escape.
 MAX_LINE = 64 << 20
-# A longer line is not re-encoded, since msgspec sorts keys in a crafted order in quadratic time.
-_QUICK_LINE = 32 << 10
-_BATCH_CHARACTERS = 1 << 19
 
 Lines = list[tuple[int, bytes]]  # Each with its number.
 Model = TypeVar("Model")
@@ -76,25 +73,16 @@ class DocumentReader:
 
     def batches(self) -> Iterator[Lines]:
         """The remaining lines, not yet decoded. Those before one that cannot be read still come first."""
-        batch: Lines = []
-        size = 0
-        try:
-            for number, line in self._lines:
-                batch.append((number, line.encode(errors="surrogatepass")))
-                if (size := size + len(line)) > _BATCH_CHARACTERS:
-                    yield batch
-                    batch, size = [], 0
-        except TallystickError:
-            yield batch
-            raise
-        yield batch
+        lines = ((number, line.encode(errors="surrogatepass")) for number, line in self._lines)
+        return in_batches(lines, lambda numbered: 2 * len(numbered[1]))
 
 
 def decode_line(line: bytes, decoder: "msgspec.json.Decoder[Model]") -> Model:
     data = line.strip(b" \t\r\n")
     parsed = decoder.decode(data)
-    # The quick decoder lets the last of two equal keys win, and another reader may show the first.
-    if len(data) > _QUICK_LINE or ENCODER.encode(parsed) != data:
+    # The quick decoder lets the last of two equal keys win, and another reader may show the first. No spelling
+    # is shorter than the encoder's, so a line of just that length has no room for a second key.
+    if len(msgspec.json.encode(parsed)) != len(data):
         canonical_json.decode(data)
     return parsed
 

@@ -2,6 +2,8 @@
 
 import re
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 
 from tallystick.errors import InputError, quoted
@@ -15,7 +17,7 @@ _ISO_8601 = re.compile(
     re.ASCII,
 )
 # Of this form alone, every Python agrees.
-_PLAINEST = re.compile(r"\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{3})?(?:Z|\+00:00)", re.ASCII)
+_PLAINEST = re.compile(r"\d\d\d\d-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d\d\d)?(?:Z|\+00:00)", re.ASCII)
 _EPOCH_TIME, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EPOCH = date(1970, 1, 1)
 _DAY = 86_400_000
@@ -23,11 +25,19 @@ EARLIEST = (date.min - _EPOCH).days * _DAY
 LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
 
 
+def parse_times(texts: Sequence[str]) -> list[int]:
+    if all(map(_PLAINEST.fullmatch, texts)):
+        with suppress(ValueError):
+            # A float has digits to spare for the milliseconds.
+            return [round(moment.timestamp() * 1000) for moment in map(datetime.fromisoformat, texts)]
+    return list(map(parse_time, texts))
+
+
 def parse_time(text: str) -> int:
     """Return the Unix milliseconds of an ISO 8601 date or time. Without an offset it is UTC."""
     if _PLAINEST.fullmatch(text):
         try:
-            return round(datetime.fromisoformat(text).timestamp() * 1000)  # A float has digits to spare for that.
+            return round(datetime.fromisoformat(text).timestamp() * 1000)
         except ValueError:
             pass
     match = _ISO_8601.fullmatch(text)

@@ -8,13 +8,14 @@ from operator import itemgetter
 from typing import Any
 
 from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.batches import in_batches, in_runs
 from tallystick.evidence.handovers import open_checkpoints
-from tallystick.evidence.inspection import Inspected, inspect
+from tallystick.evidence.inspection import Inspected, inspect_all
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.ledger import Ledger
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.verification import Report, summarise, verify_log
-from tallystick.log.filing import file_entry
+from tallystick.log.filing import file_entries
 from tallystick.log.head import WAYS_ON, RolledBack, check_remembered, read_signed_head, suspecting_a_backup
 from tallystick.log.keyring import Keyring
 from tallystick.log.memory import UNKNOWN, Remembered
@@ -80,18 +81,21 @@ class _DerivedData:
 
     def entries(self) -> Iterator[Inspected]:
         tree = Frontier()
-        for entry, shelf, time in self._view.filed_entries():
-            yield (inspected := inspect(entry))
-            index = entry.leaf.index
-            for level, node in enumerate(tree.append(inspected.leaf_hash)):
-                if node != self._view.node(level, index >> level):
-                    self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
-                    if level == 0 and self.changed_leaf is None:
-                        self.changed_leaf = index
-            filing = file_entry(entry)
-            if (shelf, time) != (filing.shelf, filing.time):
-                self._note("it is filed under the wrong time or kind, so searches would miss it", index)
-            self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.text)))) % _MODULUS)
+        for rows in in_batches(self._view.filed_entries(), lambda row: row[0].weight()):
+            entries = [entry for entry, _, _ in rows]
+            for (_, *filed), inspected, filing in zip(rows, inspect_all(entries), file_entries(entries), strict=True):
+                yield inspected
+                self._check_nodes(inspected.index, tree.append(inspected.leaf_hash))
+                if filed != [filing.shelf, filing.time]:
+                    self._note("it is filed under the wrong time or kind, so searches would miss it", inspected.index)
+                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.text)))) % _MODULUS)
+
+    def _check_nodes(self, index: int, nodes: bytes) -> None:
+        for level, node in enumerate(in_runs(nodes, 32)):
+            if node != self._view.node(level, index >> level):
+                self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
+                if level == 0 and self.changed_leaf is None:
+                    self.changed_leaf = index
 
     def verify(self) -> None:
         if self._fault:

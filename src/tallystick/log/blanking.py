@@ -5,13 +5,14 @@ from collections.abc import Collection, Iterable, Mapping
 
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
+from tallystick.log.buffering import BUFFER_BYTES
 from tallystick.log.erasure_record import ErasureRecord
-from tallystick.log.filing import file_entry
+from tallystick.log.filing import file_entries
 from tallystick.log.head import open_head
 from tallystick.log.journal import PastErasure, lineage_of
 from tallystick.log.proving import Prover
-from tallystick.log.writer import BUFFER_BYTES, Writer, weight
-from tallystick.store.protocol import Filing, Transaction
+from tallystick.log.writer import Writer
+from tallystick.store.protocol import Transaction
 
 # An entry with the attributes that it loses; None for its whole item.
 Loss = tuple[Entry, tuple[str, ...] | None]
@@ -60,16 +61,17 @@ class Replacer:
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
-        self._changes: list[tuple[Entry, Filing, Filing]] = []
+        self._changes: list[tuple[Entry, Entry]] = []
         self._buffered = 0
 
     def replace(self, stored: Entry, erased: Entry) -> None:
-        self._changes.append((erased, file_entry(stored), file_entry(erased)))
-        self._buffered += weight(stored.texts())
+        self._changes.append((stored, erased))
+        self._buffered += stored.weight()
         if self._buffered >= BUFFER_BYTES:
             self.flush()
 
     def flush(self) -> None:
         if self._changes:
-            self._transaction.replace(self._changes)
+            stored, erased = zip(*self._changes, strict=True)
+            self._transaction.replace(list(zip(erased, file_entries(stored), file_entries(erased), strict=True)))
             self._changes, self._buffered = [], 0

@@ -27,7 +27,7 @@ class CatchUp:
             yield entry
             if entry.leaf.index >= self._size:
                 replacer.flush()
-                appender.add(entry)
+                appender.add([entry])
                 self._notice(entry, lineage)
             elif (stored := self._transaction.entry(entry.leaf.index)) != entry:
                 stored.verify_item()

@@ -1,15 +1,16 @@
 """Copying one log between any two stores. It needs no key, and does not verify: audit the copy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
 
 from tallystick.errors import VerificationError
+from tallystick.evidence.batches import in_batches
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import Frontier
-from tallystick.log.filing import file_entry
-from tallystick.log.writer import BUFFER_BYTES, weight
-from tallystick.store.protocol import Packed, Snapshot, Transaction
+from tallystick.log.buffering import Buffer
+from tallystick.log.filing import file_entries
+from tallystick.store.protocol import Snapshot, Transaction
 from tallystick.store.rows import pack
 
 _KEYS_AT_ONCE = 10_000
@@ -18,31 +19,21 @@ T = TypeVar("T")
 
 
 class Appender:
-    """Stores entries that were made elsewhere, a buffer at a time, with their nodes and search terms."""
+    """Stores entries that were made elsewhere, with their nodes and search terms."""
 
     def __init__(self, target: Transaction) -> None:
-        self._target, self._tree = target, Frontier.load(target.end(), target.node)
-        self._entries: list[Packed] = []
-        self._nodes: list[bytes] = []
-        self._buffered = 0
+        self.size = target.end()
+        self._buffer = Buffer(target, Frontier.load(self.size, target.node))
 
-    @property
-    def size(self) -> int:
-        return self._tree.size
-
-    def add(self, entry: Entry) -> None:
-        if entry.leaf.index != self.size:
-            raise VerificationError("it is missing from the database", self.size)
-        self._entries.append(pack(entry, file_entry(entry)))
-        self._nodes += self._tree.append(entry.leaf.hash())
-        self._buffered += weight(entry.texts()) + 200  # A dropped item still has its leaf.
-        if self._buffered >= BUFFER_BYTES:
-            self.flush()
+    def add(self, entries: Sequence[Entry]) -> None:
+        for entry in entries:
+            if entry.leaf.index != self.size:
+                raise VerificationError("it is missing from the database", self.size)
+            self.size += 1
+        self._buffer.add(list(map(pack, entries, file_entries(entries))), [entry.leaf.hash() for entry in entries])
 
     def flush(self) -> None:
-        if self._entries:
-            self._target.add(self._entries, self._nodes)
-            self._entries, self._nodes, self._buffered = [], [], 0
+        self._buffer.flush()
 
 
 def copy_log(source: Snapshot, target: Transaction) -> None:
@@ -57,8 +48,8 @@ def copy_entries(source: Snapshot, target: Transaction, limit: int | None = None
     The tree and the search terms are derived again. Between two calls, nothing may be erased from the source.
     """
     appender = Appender(target)
-    for entry in islice(source.entries(appender.size), limit):
-        appender.add(entry)
+    for entries in in_batches(islice(source.entries(appender.size), limit), Entry.weight):
+        appender.add(entries)
     appender.flush()
     return appender.size
 

@@ -1,12 +1,12 @@
 """What search knows of an entry. This is stored: changing it takes a migration that rebuilds the index."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from hashlib import blake2b
 
 from tallystick.errors import InputError
+from tallystick.evidence.batches import Alike, as_batch, as_events, each_once, for_each_event
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.events import FLAGS
 from tallystick.evidence.shapes import Names, per_shape
@@ -20,33 +20,35 @@ WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64
 SHELVES = {"event": Shelf.EVENT.value, "erasure": Shelf.ERASURE.value, "key": Shelf.KEY.value}
 
-_EMPTY_HASH = blake2b(digest_size=10)  # Copying it is quicker than making one.
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
-def file_entry(entry: Entry) -> Filing:
-    return Filing(shelf_of(entry), time_of(entry), searchable_text(entry.texts()))
+def file_entries(entries: Sequence[Entry]) -> list[Filing]:
+    texts = for_each_event(searchable_texts, as_batch([entry.texts() for entry in entries]))
+    return list(map(Filing, map(shelf_of, entries), map(time_of, entries), texts))
 
 
-def searchable_text(texts: Mapping[str, str]) -> str:
-    worded, exact, has_artifacts = _roles(tuple(texts))
-    parts = list(map(texts.__getitem__, worded))
-    if max(map(len, parts), default=0) > MAX_TERM:
-        parts = [*map(_terms_of, parts), *(exact_term(name, texts[name]) for name in exact)]
-    else:
-        if not "".join(parts).isascii():
-            parts = [part if part.isascii() else _recent_terms_of(part) for part in parts]
-        parts += map(_recent_exact_term, exact, map(texts.__getitem__, exact))
+def searchable_texts(alike: Alike) -> list[str]:
+    worded, exact, has_artifacts = _roles(alike.names)
+    parts = [_all_terms_of(alike.columns[place]) for place in worded]
+    parts += [_exact_terms(alike.names[place], alike.columns[place]) for place in exact]
     if has_artifacts:
-        for algorithm, value in artifact_digests(texts):
-            parts += artifact_term(algorithm), artifact_term(algorithm, value)
-    return " ".join(parts)
+        parts.append(list(map(_artifact_terms, as_events(alike))))
+    return list(map(" ".join, zip(*parts, strict=True))) or [""] * len(alike.places)
 
 
 @per_shape
-def _roles(names: Names) -> tuple[list[str], list[str], bool]:
-    worded = [name for name in names if name not in WORDLESS]
-    return worded, [name for name in EXACTLY_FILED if name in names], any(n.startswith("artifacts.") for n in names)
+def _roles(names: Names) -> tuple[list[int], list[int], bool]:
+    """The places of the attributes that have words and of those that are filed exactly, and if any is an artifact's."""
+    worded = [place for place, name in enumerate(names) if name not in WORDLESS]
+    exact = [place for place, name in enumerate(names) if name in EXACTLY_FILED]
+    return worded, exact, any(name.startswith("artifacts.") for name in names)
+
+
+def _all_terms_of(texts: Sequence[str]) -> Sequence[str]:
+    if "".join(texts).isascii() and max(map(len, texts)) <= MAX_TERM:
+        return texts
+    return each_once(_terms_of, texts)
 
 
 def _terms_of(text: str) -> str:
@@ -61,14 +63,20 @@ def searchable(texts: Mapping[str, str]) -> list[str]:
 
 
 def exact_term(attribute: str, text: str) -> str:
-    # No word can begin with the section sign.
-    digest = _EMPTY_HASH.copy()
-    digest.update(f"{attribute}={text}".encode())
-    return "§" + digest.hexdigest()
+    return _exact_terms(attribute, [text])[0]
 
 
-# For short texts only. Actions, actors and addresses recur.
-_recent_terms_of, _recent_exact_term = lru_cache(maxsize=1024)(_terms_of), lru_cache(maxsize=8192)(exact_term)
+def _exact_terms(attribute: str, texts: Sequence[str]) -> list[str]:
+    begun, terms = blake2b(f"{attribute}=".encode(), digest_size=10), {}
+    for text in set(texts):
+        digest = begun.copy()
+        digest.update(text.encode())
+        terms[text] = "§" + digest.hexdigest()  # No word can begin with the section sign.
+    return list(map(terms.__getitem__, texts))
+
+
+def _artifact_terms(texts: Mapping[str, str]) -> str:
+    return " ".join(f"{artifact_term(name)} {artifact_term(name, value)}" for name, value in artifact_digests(texts))
 
 
 def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:

@@ -4,15 +4,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import chain
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from tallystick.errors import InputError
+from tallystick.evidence.batches import Batch, as_batch, in_batches, weight
 from tallystick.evidence.events import flatten
 from tallystick.evidence.times import format_datetime, to_datetime
-from tallystick.log.preparing import prepare_all
+from tallystick.log.preparing import prepare_batch
 from tallystick.log.sequencer import could_be
 from tallystick.log.writer import Writer
+from tallystick.parallel import spread
 from tallystick.store.protocol import Snapshot, Span
 
 
@@ -59,9 +60,9 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
                 "which values were erased since. Importing it could bring them back; to do so anyway, pass --again"
             )
     first = writer.size
-    with closing(prepare_all(_flat(source), jobs)) as batches:
-        for event in chain.from_iterable(batches):
-            writer.add_prepared(event)
+    with closing(spread(prepare_batch, _batches(source), jobs)) as prepared:
+        for events in prepared:
+            writer.add_prepared(events)
     if writer.size > first:
         writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
     return Imported(
@@ -73,9 +74,10 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
     )
 
 
-def _flat(source: Source) -> Iterable[Any]:
+def _batches(source: Source) -> Iterable[Batch]:
     """An `EventFile` has checked and flattened its events already."""
-    return source if getattr(source, "_is_flat", False) else map(flatten, source)
+    ready: Iterable[Batch] | None = getattr(source, "_ready_batches", None)
+    return ready or map(as_batch, in_batches(map(flatten, source), weight))
 
 
 def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:

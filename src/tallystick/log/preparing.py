@@ -1,18 +1,19 @@
 """All that can be done for a new entry before it has a place in the log, and so in any process."""
 
-import io
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
 
 import msgspec
 
-from tallystick.evidence.entries import hash_whole
-from tallystick.evidence.times import parse_time
-from tallystick.log.filing import searchable_text
-from tallystick.parallel import spread
-from tallystick.store.rows import pack_texts
+from tallystick.evidence.batches import Alike, Batch, as_batch, for_each_event
+from tallystick.evidence.items import hash_items
+from tallystick.evidence.times import now, parse_times
+from tallystick.log.filing import searchable_texts
+from tallystick.store.rows import pack_all_texts
 
-_BATCH, _BATCH_CHARACTERS = 500, 1 << 20
+_SALT_BYTES = 16
+_ID_TIME_BYTES, _ID_RANDOM_BYTES = 6, 10
 
 
 class Prepared(msgspec.Struct, array_like=True, gc=False):
@@ -25,36 +26,34 @@ class Prepared(msgspec.Struct, array_like=True, gc=False):
     group: str | None
 
 
-def prepare(texts: Mapping[str, str], randomness: Callable[[int], bytes] = os.urandom) -> Prepared:
-    random = randomness(16 * len(texts) + 16)
-    salts, created = random[16:], texts.get("created")
-    return Prepared(
-        random[:16],
-        hash_whole(tuple(texts), salts.hex(" ", 16).split(), texts.values()),
-        salts,
-        pack_texts(texts),
-        searchable_text(texts),
-        None if created is None else parse_time(created),
-        texts.get("group.id"),
+def prepare(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
+    return prepare_batch(as_batch(events))
+
+
+def prepare_batch(batch: Batch) -> list[Prepared]:
+    return for_each_event(_prepare_alike, batch)
+
+
+def _prepare_alike(alike: Alike) -> Iterator[Prepared]:
+    count, width, named = len(alike.places), len(alike.names), dict(zip(alike.names, alike.columns, strict=True))
+    salts = os.urandom(count * width * _SALT_BYTES)
+    in_hex = salts.hex(" ", _SALT_BYTES).split(" ")
+    return map(
+        Prepared,
+        _new_ids(count),
+        hash_items(alike.names, [in_hex[place::width] for place in range(width)], alike.columns),
+        _cut(salts, width * _SALT_BYTES),
+        pack_all_texts(alike),
+        searchable_texts(alike),
+        parse_times(named["created"]) if "created" in named else repeat(None),
+        named.get("group.id") or repeat(None),
     )
 
 
-def prepare_all(events: Iterable[dict[str, str]], jobs: int) -> Generator[list[Prepared], None, None]:
-    return spread(prepare_batch, _batches(events), jobs)
+def _new_ids(count: int) -> Iterator[bytes]:
+    """Each begins with the time, so that the index of ids grows at its end, and a commit changes few of its pages."""
+    return map(now().to_bytes(_ID_TIME_BYTES).__add__, _cut(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))
 
 
-def prepare_batch(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
-    randomness = io.BytesIO(os.urandom(16 * (len(events) + sum(map(len, events))))).read  # One system call for all.
-    return [prepare(event, randomness) for event in events]
-
-
-def _batches(events: Iterable[dict[str, str]]) -> Iterator[list[dict[str, str]]]:
-    batch, characters = [], 0
-    for event in events:
-        batch.append(event)
-        characters += 32 * len(event) + len("".join(event.values()))
-        if len(batch) == _BATCH or characters > _BATCH_CHARACTERS:
-            yield batch
-            batch, characters = [], 0
-    if batch:
-        yield batch
+def _cut(data: bytes, size: int) -> list[bytes]:
+    return [data[start : start + size] for start in range(0, len(data), size)]

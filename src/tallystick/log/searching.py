@@ -17,7 +17,6 @@ from tallystick.log.filing import time_of
 from tallystick.log.keyring import Keyring
 from tallystick.log.query import parse_query
 from tallystick.log.tenants import find_tenant
-from tallystick.log.writer import weight
 from tallystick.store.protocol import Filter, Shelf, Snapshot
 
 MAX_PAGE = 10_000
@@ -75,7 +74,7 @@ class Search:
                 place = _CURSOR.pack(self._filter.size, time_of(found[-1]), found[-1].leaf.index)
                 return found, base64.urlsafe_b64encode(place).decode()
             found.append(entry)
-            room -= weight(entry.texts())
+            room -= entry.weight()
         return found, None
 
 

@@ -3,14 +3,15 @@
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from tallystick.errors import IdempotencyConflict, InputError, StorageError, TallystickError
+from tallystick.evidence.batches import MAX_ITEMS, in_batches, in_runs, weight
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.admission import Admission, Ticket, admitting
 from tallystick.log.grants import NotAuthenticated
 from tallystick.log.keyring import Keyring
-from tallystick.log.preparing import Prepared, prepare_batch
+from tallystick.log.preparing import Prepared, prepare
 from tallystick.log.writer import Writer, extending
 from tallystick.store.protocol import Span, Store
 
@@ -36,7 +37,8 @@ def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
     outcomes: Sequence[list[Leaf] | Exception]
     try:
         # Before the lock is taken, so that other servers can write meanwhile.
-        events = iter(prepare_batch([event for append in batch for event in append.events]))
+        parts = in_batches((event for append in batch for event in append.events), weight)
+        events = chain.from_iterable(map(prepare, parts))
         prepared = [list(islice(events, len(append.events))) for append in batch]
         with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
             groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
@@ -94,7 +96,7 @@ def _write(writer: Writer, admission: Admission, append: Append, prepared: list[
         return refusal
     if span is None:
         admission.note(append.ticket, Span(writer.size, len(append.events)))
-        return list(map(writer.add_prepared, prepared))
+        return [leaf for run in in_runs(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
     if span.size == len(append.events):
         stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
         if all(map(could_be, stored, append.events)):

@@ -1,7 +1,8 @@
 """Extending the log inside one transaction: check the head, add entries, sign the new head."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import count
 
 import msgspec
 
@@ -11,6 +12,7 @@ from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
 from tallystick.evidence.times import now
+from tallystick.log.buffering import Buffer
 from tallystick.log.filing import SHELVES
 from tallystick.log.head import Signable, open_for_signing
 from tallystick.log.keyring import Keyring
@@ -20,10 +22,6 @@ from tallystick.log.settings import Settings, make_seal, open_seal, put_settings
 from tallystick.log.tenants import all_tenants, find_tenant, seal
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Packed, Snapshot, Store, Tenant, Transaction
-
-# Entries wait in memory until they come to this many, or to about this many bytes.
-BUFFER_ENTRIES = 2000
-BUFFER_BYTES = 2 << 20
 
 
 def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> tuple[Signable, Frontier, bytes]:
@@ -70,9 +68,7 @@ class Writer:
         self._sizes: dict[int, int] = {}  # Of the tenants that have grown.
         self._tenant_numbers: dict[str | None, int] = {}
         self._next_tenant: int | None = None  # Known once every record has been checked.
-        self._entries: list[Packed] = []
-        self._nodes: list[bytes] = []
-        self._buffered = 0
+        self._buffer = Buffer(transaction, self._tree)
 
     @property
     def size(self) -> int:
@@ -81,7 +77,7 @@ class Writer:
     @property
     def transaction(self) -> Transaction:
         """The transaction, with every entry added so far in it."""
-        self._flush()
+        self._buffer.flush()
         return self._transaction
 
     @property
@@ -96,29 +92,29 @@ class Writer:
         self.add_event(event)
 
     def add_event(self, texts: Mapping[str, str]) -> Leaf:
-        return self.add_prepared(prepare(texts))
+        return self.add_prepared(prepare([texts]))[0]
 
-    def add_prepared(self, event: Prepared) -> Leaf:
-        return self._place("event", self._tenant_numbers.get(event.group) or self._tenant_number(event.group), event)
+    def add_prepared(self, events: Sequence[Prepared]) -> list[Leaf]:
+        known = self._tenant_numbers.get
+        return self._place("event", [known(new.group) or self._tenant_number(new.group) for new in events], events)
 
     def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
-        return self._place(kind, tenant_number, prepare(texts))
+        return self._place(kind, [tenant_number], prepare([texts]))[0]
 
-    def _place(self, kind: Kind, tenant: int, new: Prepared) -> Leaf:
-        index, received, seq = self._tree.size, self._received, self._sizes.get(tenant)
-        if seq is None:
-            seq = self._tenant(tenant).size
-        self._sizes[tenant] = seq + 1
-        leaf = Leaf(1, index, new.id.hex(), kind, received, tenant, seq, new.item.hex())
-        shelf, time = SHELVES[kind], received if new.created is None else new.created
-        self._entries.append(
-            (index, new.id, kind, received, tenant, seq, new.item, shelf, time, new.salts, new.texts, new.terms)
-        )
-        self._nodes += self._tree.append(leaf.hash())
-        self._buffered += len(new.texts)
-        if self._buffered >= BUFFER_BYTES or len(self._entries) >= BUFFER_ENTRIES:
-            self._flush()
-        return leaf
+    def _place(self, kind: Kind, tenants: Sequence[int], prepared: Sequence[Prepared]) -> list[Leaf]:
+        received, sizes, shelf = self._received, self._sizes, SHELVES[kind]
+        leaves: list[Leaf] = []
+        entries: list[Packed] = []
+        for index, tenant, new in zip(count(self.size), tenants, prepared, strict=False):
+            seq = sizes.get(tenant) or self._tenant(tenant).size
+            sizes[tenant] = seq + 1
+            time = received if new.created is None else new.created
+            leaves.append(Leaf(1, index, new.id.hex(), kind, received, tenant, seq, new.item.hex()))
+            entries.append(
+                (index, new.id, kind, received, tenant, seq, new.item, shelf, time, new.salts, new.texts, new.terms)
+            )
+        self._buffer.add(entries, map(Leaf.hash, leaves))
+        return leaves
 
     def forget_group(self, tenant_number: int) -> None:
         self._tenants[tenant_number] = self._tenant(tenant_number)._replace(group=None)
@@ -132,7 +128,7 @@ class Writer:
 
     def finish(self) -> Remembered:
         if self.size > self.checkpoint.size:
-            self._flush()
+            self._buffer.flush()
             self._transaction.put_tenants(
                 seal(Tenant(number, tenant.group, self._sizes.get(number, tenant.size)), self.keys)
                 for number, tenant in self._tenants.items()
@@ -141,11 +137,6 @@ class Writer:
         if self._remembered is None or self._remembered.settings_digest != self._settings_digest:
             self.keys.memory.keep_settings(msgspec.json.encode(self.settings))
         return Remembered(self.size, self._tree.root().hex(), self._settings_digest)
-
-    def _flush(self) -> None:
-        if self._entries:
-            self._transaction.add(self._entries, self._nodes)
-            self._entries, self._nodes, self._buffered = [], [], 0
 
     def _tenant(self, number: int) -> Tenant:
         tenant = self._tenants.get(number) or find_tenant(self._transaction, self.keys, number)
@@ -171,11 +162,6 @@ class Writer:
             self._tenant_numbers[group] = self._next_tenant
             self._next_tenant += 1
         return self._tenant_numbers[group]
-
-
-def weight(texts: Mapping[str, str]) -> int:
-    """Roughly how much memory an entry with these values takes."""
-    return 100 * len(texts) + len("".join(texts.values()))
 
 
 def sign_head(

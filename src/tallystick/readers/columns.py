@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tallystick.errors import InputError, quoted
 from tallystick.evidence.events import FIXED_ATTRIBUTES
 from tallystick.readers.names import attribute_named, is_container, loosely
-from tallystick.readers.records import Note, Record, Shape, Unreadable, listed
+from tallystick.readers.records import Note, Shape, Unreadable, listed
 
 # JSON that uses ids as keys has a new shape in every record.
 _MAX_CACHED_CHARS = 1 << 20
@@ -56,12 +56,6 @@ class Columns:
             plan = self._plans[shape] = self._make_plan(shape)
             self._cached_chars += sum(map(len, plan)) + sum(map(len, shape.columns))
         return plan
-
-    def texts(self, record: Record) -> dict[str, str]:
-        """The record's values under their attributes, as they are written."""
-        values = record.values
-        plan = self.plan(record.shape)
-        return {name: text for name, position in plan.items() if (text := values[position]) is not None}
 
     def check_header(self, shape: Shape, line: int) -> None:
         """Refuse a table that lacks a column which is needed."""

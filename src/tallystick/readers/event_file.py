@@ -6,16 +6,16 @@ from contextlib import closing, contextmanager
 from itertools import chain
 from typing import Self
 
-from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import check_flat
+from tallystick.errors import InputError
+from tallystick.evidence.batches import Batch, as_events, for_each_event, in_batches
 from tallystick.readers.columns import Columns
+from tallystick.readers.converting import Converter
 from tallystick.readers.date_spellings import DateOrder
 from tallystick.readers.dates import AmbiguousDate, Dates
 from tallystick.readers.decoding import Decoder, encoding_named
 from tallystick.readers.json_records import find_wrapped_list, is_json, read_json
 from tallystick.readers.records import Record, Unreadable
 from tallystick.readers.source import Reading, Source
-from tallystick.readers.spellings import respellers
 from tallystick.readers.tables import read_table
 
 
@@ -26,10 +26,6 @@ class EventFile:
     --map, --set, --encoding, --date-order and --timezone. Every failure is an InputError,
     and some come only after the last event: keep nothing until the iteration has ended.
     """
-
-    @property
-    def _is_flat(self) -> bool:
-        return type(self).__iter__ is EventFile.__iter__
 
     def __init__(
         self,
@@ -49,8 +45,7 @@ class EventFile:
         # The options come first, so that a mistake in one does not wait for a pipe to end.
         self._columns = Columns(mapping or {}, constants or {}, self._note)
         self._dates = Dates(date_order, timezone, self._note)
-        self._respellers = respellers(self._dates)
-        self._constants = self._checked_constants(Dates(date_order, timezone, self._note))
+        self._converter = Converter(self._columns, self._dates, Dates(date_order, timezone, self._note))
         encoding = None if encoding is None else encoding_named(encoding)
         with self._naming_the_file():
             self._source = Source(given)
@@ -68,19 +63,8 @@ class EventFile:
             return self._source.digest()
 
     def __iter__(self) -> Iterator[dict[str, str]]:
-        with self._naming_the_file(), self._source.open() as reading:
-            self._reading = reading
-            record = None
-            for record in self._records(reading):
-                try:
-                    yield self._convert(record)
-                except AmbiguousDate:
-                    yield self._after_settling_dates(record)
-            if record is None:
-                self._note("empty", "it holds no events")
-            else:
-                # Any one JSON record may lack a mapped path, but if all do, it is a mistake.
-                self._columns.check_all_mapped_seen(record.shape)
+        for batch in self._batches():
+            yield from for_each_event(as_events, batch)
 
     def close(self) -> None:
         self._source.close()
@@ -91,6 +75,26 @@ class EventFile:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    @property
+    def _ready_batches(self) -> Iterator[Batch] | None:
+        """What an import takes in place of single events, unless a subclass has its own way with those."""
+        return self._batches() if type(self).__iter__ is EventFile.__iter__ else None
+
+    def _batches(self) -> Iterator[Batch]:
+        with self._naming_the_file(), self._source.open() as reading:
+            self._reading = reading
+            records: list[Record] = []
+            for records in in_batches(self._records(reading), self._converter.weight):
+                try:
+                    yield self._converter.convert(records)
+                except InputError:
+                    yield from map(self._convert_alone, records)  # To find which is at fault.
+            if records:
+                # Any one JSON record may lack a mapped path, but if all do, it is a mistake.
+                self._columns.check_all_mapped_seen(records[-1].shape)
+            else:
+                self._note("empty", "it holds no events")
+
     def _records(self, reading: Reading) -> Iterator[Record]:
         with self._source.open() as preview:
             text = self._decoder.text(preview)
@@ -100,43 +104,17 @@ class EventFile:
             wrapped = find_wrapped_list(chain([start], text), self._columns)
         return read_json(self._decoder.text(reading), wrapped, self._columns, self._note)
 
-    def _after_settling_dates(self, record: Record) -> dict[str, str]:
-        with closing(self._all_dates()) as dates:
-            self._dates.settle_order(dates)
+    def _convert_alone(self, record: Record) -> Batch:
         try:
-            return self._convert(record)
-        except AmbiguousDate as error:
-            raise Unreadable(str(error), record.line, record.number) from None
-
-    def _convert(self, record: Record) -> dict[str, str]:
-        try:
-            event = self._columns.texts(record)
-            for attribute, respell in self._respellers.items():
-                if attribute in event:
-                    try:
-                        text = respell(event[attribute])
-                    except AmbiguousDate:
-                        raise
-                    except InputError as error:
-                        raise InputError(self._misfit(record, attribute, error)) from None
-                    if text is None:
-                        del event[attribute]
-                    else:
-                        event[attribute] = text
-            event.update(self._constants)
-            if "action" not in event:
-                raise InputError(self._columns.why_no_action(record.shape))
-            check_flat(event)
-            return event
-        except AmbiguousDate:
-            raise
+            try:
+                return self._converter.convert([record])
+            except AmbiguousDate:
+                with closing(self._all_dates()) as dates:
+                    self._dates.settle_order(dates)
+                return self._converter.convert([record])
         except InputError as error:
-            raise Unreadable(str(error), record.line, record.number) from None
-
-    def _misfit(self, record: Record, attribute: str, error: InputError) -> str:
-        column = record.shape.columns[self._columns.plan(record.shape)[attribute]]
-        keep = quoted(f"fields.{attribute}={column}")
-        return f"{attribute}: {error}. To keep the column as plain text, use --map {keep}"
+            is_placed = isinstance(error, Unreadable) and error.line
+            raise error if is_placed else Unreadable(str(error), record.line, record.number) from None
 
     def _all_dates(self) -> Generator[str, None, None]:
         with self._source.open() as reading:
@@ -144,19 +122,6 @@ class EventFile:
                 position = self._columns.plan(record.shape).get("created")
                 if position is not None and (text := record.values[position]):
                     yield text
-
-    def _checked_constants(self, dates: Dates) -> dict[str, str]:
-        constants = dict(self._columns.constants)
-        for attribute, respell in respellers(dates).items():
-            if attribute in constants:
-                try:
-                    text = respell(constants[attribute])
-                except InputError as error:
-                    raise InputError(f"--set {attribute}: {error}") from None
-                if text is None:
-                    raise InputError(f"--set {attribute}: the text is empty")
-                constants[attribute] = text
-        return constants
 
     def _note(self, topic: str, text: str) -> None:
         if topic not in self._topics:

@@ -2,10 +2,11 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TypeAlias, cast
 
 from tallystick.errors import quoted
+from tallystick.readers.json_lines import LONGEST_LINE, KnownLines
 from tallystick.readers.records import MAX_RECORD_CHARS, Record, Unreadable
 
 MAX_DEPTH = 100
@@ -20,7 +21,6 @@ _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff\x1e]")
 # This near the end of the buffer, a token such as -Infinity or an escape may be only cut short.
 _MARGIN = 16
-_SHORT_LINE = 8192
 
 
 class JsonCursor:
@@ -70,18 +70,12 @@ class JsonCursor:
 
     def rest_of_line(self) -> str:
         """As far as it is at hand and short, and otherwise nothing. The cursor stays."""
-        end = self._buffer.find("\n", self._at, self._at + _SHORT_LINE)
+        end = self._buffer.find("\n", self._at, self._at + LONGEST_LINE)
         return self._buffer[self._at : end].rstrip("\r") if end > 0 else ""
 
-    def recognised_lines(self, recognise: Callable[[str, int], Record | None]) -> Iterator[Record]:
-        """Step over whole lines for as long as `recognise` makes a record of each."""
-        buffer, number = self._buffer, self.line()
-        while (end := buffer.find("\n", self._at, self._at + _SHORT_LINE)) > 0:
-            record = recognise(buffer[self._at : end].rstrip("\r"), number)
-            if record is None:
-                return
-            self._at, number = end + 1, number + 1
-            yield record
+    def known_lines(self, known: KnownLines) -> Iterator[Record]:
+        """Step over the whole lines at hand, for as long as they are of a known kind."""
+        self._at = yield from known.read(self._buffer, self._at, self.line())
 
     def items(self) -> Iterator[int]:
         """Stop at each item of the list here, with its number. The caller reads the item."""

@@ -1,73 +1,82 @@
-"""A short cut through JSON Lines: a line that differs from an earlier one only in its texts needs no parsing.
+"""A short cut through JSON Lines: a line that differs from an earlier one only in its values needs no parsing.
 
-Without a backslash, each quote begins or ends a string. So splitting at the quotes leaves the strings at the odd
-places, and at the even ones all that decides what they mean.
+Each kind of line gets a regular expression, which has its keys and punctuation as they are and a group for each
+value. A line with an escape in a value fits none, and is left to the parser.
 """
 
-from collections.abc import Callable, Sequence
-from operator import itemgetter
-from typing import Any, NamedTuple
+import re
+from collections.abc import Generator
+from typing import NamedTuple
 
 from tallystick.readers.records import Record, Shape
 
-_MAX_KEPT_CHARACTERS = 1 << 20
-# Numbers are part of a line's frame, so lines full of them never repeat. Learning then costs more than it saves.
-_FREE_LESSONS, _LINES_PER_LESSON = 200, 100
-_PLACEHOLDER = "@"
+LONGEST_LINE = 8192
 
-Pick = Callable[[list[Any]], Sequence[Any]]
+_SCALAR = r"true|false|-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?"
+_TOKEN = re.compile(
+    rf'(?P<key>"(?:[^"\\]|\\.)*+"\s*:)|(?P<text>"(?:[^"\\]|\\.)*+")|(?P<scalar>null|{_SCALAR})|\[\]|{{}}'
+)
+_GROUPS = {"text": r'"([^"\\\x00-\x1f]*+)"', "scalar": rf"(?:null|({_SCALAR}))"}
+# Compiling is slow, and lines that use ids as keys never repeat. So only a small part of a file is learnt from.
+_FREE_CHARACTERS, _CHARACTERS_PER_LINE = 30_000, 2
+_MAX_KINDS, _MAX_KINDS_ALIKE = 1000, 16
 
 
-class _Pattern(NamedTuple):
+class _Kind(NamedTuple):
+    pattern: re.Pattern[str]
     shape: Shape
-    constants: list[str | None]  # The values that are not strings.
-    values: Pick
 
 
 class KnownLines:
-    def __init__(self, parse: Callable[[str], Record]) -> None:
-        self._parse = parse
-        self._frames: dict[str, tuple[Pick, dict[Sequence[str], _Pattern]]] = {}
-        self._characters = self._lessons = 0
+    def __init__(self) -> None:
+        self._kinds: dict[tuple[int, str], list[_Kind]] = {}
+        self._characters = self._count = 0
 
-    def recognise(self, line: str, number: int) -> Record | None:
-        if "\\" in line or not line.isprintable():
-            return None
-        parts: list[Any] = line.split('"')
-        keys, patterns = self._frames.get('"'.join(parts[::2]), _UNKNOWN)
-        pattern = patterns.get(keys(parts))
-        if pattern is None or not len(parts) & 1:
-            return None
-        return Record(pattern.shape, pattern.values(parts + pattern.constants), number)
+    def read(self, text: str, at: int, line: int) -> Generator[Record, None, int]:
+        """The records from that offset on, for as long as their lines are known. Returns where that ends."""
+        while kind := self._kind_at(text, at):
+            match, shape = kind.pattern.match, kind.shape
+            while found := match(text, at):
+                start, at = at, found.end()
+                yield Record(shape, found.groups(), at - start, line)
+                line += 1
+        return at
 
-    def learn(self, line: str, number: int) -> None:
-        """From a line that holds exactly one good record."""
-        if "\\" in line or self._lessons > _FREE_LESSONS + number // _LINES_PER_LESSON:
+    def learn(self, text: str, record: Record) -> None:
+        """From a line that holds exactly this record."""
+        if "\\" in text or self._characters > _FREE_CHARACTERS + _CHARACTERS_PER_LINE * record.line:
             return
-        if self._characters > _MAX_KEPT_CHARACTERS:
-            self._frames, self._characters = {}, 0
-        self._lessons, self._characters = self._lessons + 1, self._characters + len(line)
-        parts = line.split('"')
-        key_places = {place for place in range(1, len(parts), 2) if parts[place + 1].lstrip().startswith(":")}
-        numbered = [
-            f"{_PLACEHOLDER}{place}" if place & 1 and place not in key_places else part
-            for place, part in enumerate(parts)
-        ]
-        record = self._parse('"'.join(numbered))
-        constants: list[str | None] = []
-        places = []
-        for value in record.values:
-            if value is not None and value.startswith(_PLACEHOLDER):
-                places.append(int(value[1:]))
-            else:
-                places.append(len(parts) + len(constants))
-                constants.append(value)
-        keys, patterns = self._frames.setdefault('"'.join(parts[::2]), (_picker(sorted(key_places)), {}))
-        patterns[keys(parts)] = _Pattern(record.shape, constants, _picker(places))
+        self._characters += len(text)
+        pattern = re.compile(_pattern_of(text))
+        if pattern.groups == len(record.values):  # Not so with NaN, or an empty list with a space in it.
+            if self._count == _MAX_KINDS:
+                self._kinds, self._count = {}, 0
+            self._count += 1
+            alike = self._kinds.setdefault(_sketch(text), [])
+            alike[:] = [_Kind(pattern, record.shape), *alike[: _MAX_KINDS_ALIKE - 1]]
+
+    def _kind_at(self, text: str, at: int) -> _Kind | None:
+        if (end := text.find("\n", at, at + LONGEST_LINE)) > 0:
+            for kind in self._kinds.get(_sketch(text[at:end]), ()):
+                if kind.pattern.match(text, at):
+                    return kind
+        return None
 
 
-def _picker(places: Sequence[int]) -> Pick:
-    return itemgetter(*places) if len(places) > 1 else lambda parts: tuple(parts[place] for place in places)
+def _sketch(line: str) -> tuple[int, str]:
+    """What quickly tells most kinds apart: the number of quotes, and the last key."""
+    end = line.rfind('":')
+    return line.count('"'), line[line.rfind('"', 0, end) : end]
 
 
-_UNKNOWN: tuple[Pick, dict[Sequence[str], _Pattern]] = (_picker(()), {})
+def _pattern_of(line: str) -> str:
+    parts: list[str] = []
+    end = 0
+    for token in _TOKEN.finditer(line):
+        if token.lastgroup != "key":
+            parts += (
+                re.escape(line[end : token.start()]),
+                _GROUPS.get(token.lastgroup or "", f"({re.escape(token[0])})"),
+            )
+            end = token.end()
+    return "".join([*parts, re.escape(line[end:]), r"\r?\n"])

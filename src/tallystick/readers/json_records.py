@@ -51,19 +51,19 @@ def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
 
 def read_json(text: Iterator[str], wrapped: str | None, columns: Columns, note: Note) -> Iterator[Record]:
     """Each record in turn. With `wrapped`, every outer object holds its records under that key."""
-    cursor, known = JsonCursor(text), KnownLines(lambda line: _next_record(JsonCursor(iter([line]))))
+    cursor, known = JsonCursor(text), KnownLines()
     while start := cursor.peek():
         if start == "[":
             yield from _list_records(cursor)
         elif start == "{" and wrapped is not None:
             yield from _wrapped_records(cursor, wrapped, columns, note)
         else:
-            yield from cursor.recognised_lines(known.recognise)
+            yield from cursor.known_lines(known)
             if cursor.peek() == "{":
                 line, start_offset = cursor.rest_of_line(), cursor.offset
                 record = _next_record(cursor)
                 if cursor.offset - start_offset == len(line):
-                    known.learn(line, record.line)
+                    known.learn(line, record)
                 yield record
             elif start != "{":
                 yield _next_record(cursor)
@@ -151,7 +151,8 @@ def record_of(members: Iterable[tuple[str, Value]], line: int, number: int | Non
     except Unreadable as error:
         error.line = line
         raise
-    return Record(Shape(tuple(paths), tuple(hollow)), values, line, number)
+    size = len("".join(paths)) + len("".join(filter(None, values)))
+    return Record(Shape(tuple(paths), tuple(hollow)), values, size, line, number)
 
 
 def _collect(

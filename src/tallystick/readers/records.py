@@ -23,11 +23,12 @@ class Shape(NamedTuple):
     hollow: tuple[int, ...] = ()  # The positions that hold an empty JSON object or list.
 
 
-class Record(msgspec.Struct):
+class Record(msgspec.Struct, gc=False):
     """One row or object. A value of None is absent."""
 
     shape: Shape
     values: Sequence[str | None]
+    size: int  # About how many characters it has.
     line: int
     number: int | None = None  # Its position in a JSON list, which may be all on one line.
 

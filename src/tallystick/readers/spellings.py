@@ -18,19 +18,19 @@ _CRUD_WORDS = {
 }
 
 
-def respellers(dates: Dates) -> dict[str, Callable[[str], str | None]]:
+def respellers(dates: Dates) -> dict[str, Callable[[str | None], str | None]]:
     """For each attribute that cannot hold just any text: what gives its stored form, or None for absent."""
     return {
-        "created": lambda text: dates.to_iso(text) if text.strip() else None,
+        "created": lambda text: dates.to_iso(text) if text and text.strip() else None,
         "crud": _one_of(_CRUD_WORDS, "create, read, update or delete"),
         **dict.fromkeys(FLAGS, _one_of(_FLAG_WORDS, "true or false")),
         **dict.fromkeys(("action", "group.id"), lambda text: text or None),
     }
 
 
-def _one_of(words: dict[str, str], wanted: str) -> Callable[[str], str | None]:
-    def respell(text: str) -> str | None:
-        word = text.strip().lower()
+def _one_of(words: dict[str, str], wanted: str) -> Callable[[str | None], str | None]:
+    def respell(text: str | None) -> str | None:
+        word = (text or "").strip().lower()
         if word and word not in words:
             raise InputError(f"{quoted(text)} is not {wanted}")
         return words.get(word)

@@ -77,7 +77,7 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
                 continue
             if len(cells) != len(header):
                 cells = _fitted(cells, header, line)
-            record = Record(shape, [cell or None for cell in cells], line)
+            record = Record(shape, [cell or None for cell in cells], len("".join(cells)), line)
             yield unpack(record, columns) if packed else record
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None

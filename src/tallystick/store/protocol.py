@@ -146,7 +146,7 @@ class Transaction(Snapshot, Protocol):
     def set_head(self, signed: bytes, seal: bytes) -> None: ...
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
-        """Append entries, and the nodes that they complete, in the order of `merkle.node_position`."""
+        """Append entries, each with the nodes that it completes, as `Frontier.append` returns them."""
 
     def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
         """Store entries with values erased, each with its old and its new filing."""

@@ -1,24 +1,37 @@
 """An entry as a row of the entries table, and back."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.entries import MARKER_PREFIX, Entry, Leaf, Value
+from tallystick.evidence.batches import Alike
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.evidence.items import MARKER_PREFIX, Value
+from tallystick.evidence.shapes import Names, per_shape
 from tallystick.store.protocol import Filing, Packed
 
 _TEXTS = msgspec.json.Decoder(dict[str, str | None])
-_encode = msgspec.json.Encoder().encode
+_ENCODER = msgspec.json.Encoder()
 
 
 def pack(entry: Entry, filing: Filing) -> Packed:
     return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.text)
 
 
-def pack_texts(texts: Mapping[str, str | None]) -> str:
-    return _encode(texts).decode()
+def pack_all_texts(alike: Alike) -> list[str]:
+    """The column `texts` for each of these new events."""
+    escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in alike.columns]
+    return list(map(_template(alike.names).__mod__, zip(*escaped, strict=True)))
+
+
+@per_shape
+def _template(names: Names) -> str:
+    return "{" + ",".join('"' + _escaped(name).replace("%", "%%") + '":"%s"' for name in names) + "}"
+
+
+def _escaped(text: str) -> str:
+    return _ENCODER.encode(text)[1:-1].decode()
 
 
 def _pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
@@ -40,7 +53,7 @@ def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
     for name, value in entry.values.items():
         salt, texts[name] = (value.removeprefix(MARKER_PREFIX), None) if isinstance(value, str) else value
         salts.append(salt)
-    return bytes.fromhex("".join(salts)), pack_texts(texts)
+    return bytes.fromhex("".join(salts)), _ENCODER.encode(texts).decode()
 
 
 def unpack(row: tuple[Any, ...]) -> Entry:

@@ -3,18 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.merkle import node_position
+from tallystick.evidence.merkle import completing_leaf
 from tallystick.store import rows
 from tallystick.store.protocol import Filter, Span, Tenant
 
 _TENANTS_AT_ONCE = 1000
 
 Row = tuple[Any, ...]
-T = TypeVar("T")
 
 
 class SqlSnapshot(ABC):
@@ -35,16 +35,17 @@ class SqlSnapshot(ABC):
     def _entry_row(self, index: int) -> Row | None: ...
 
     @abstractmethod
-    def _node(self, position: int) -> object: ...
+    def _nodes_of(self, index: int) -> object:
+        """The nodes that this entry's leaf completed, as stored."""
 
     @abstractmethod
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]: ...
 
     def node(self, level: int, number: int) -> bytes:
-        digest = self._node(node_position(level, number))
-        if not isinstance(digest, bytes):
-            raise VerificationError("a node of the tree that covers it is missing", ((number + 1) << level) - 1)
-        return digest
+        nodes = self._nodes_of(index := completing_leaf(level, number))
+        if not isinstance(nodes, bytes) or len(nodes) != 32 * (index ^ (index + 1)).bit_length():
+            raise VerificationError("a node of the tree that covers it is missing", index)
+        return nodes[32 * level : 32 * level + 32]
 
     def entry(self, index: int) -> Entry:
         return found_entry(self._entry_row(index), index)
@@ -156,15 +157,11 @@ class SqlTransaction(SqlSnapshot):
         self._change(sql, [(*span, fingerprint)])
 
     def _add_nodes(self, first: int, nodes: Sequence[bytes]) -> None:
-        self._insert("nodes_#", list(enumerate(nodes, node_position(0, first))))
+        self._insert("nodes_#", list(enumerate(nodes, first)))
 
 
 def places(count: int) -> str:
-    return f"({', '.join('?' * count)})"
-
-
-def in_runs(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
-    return (items[start : start + size] for start in range(0, len(items), size))
+    return f"({','.join('?' * count)})"
 
 
 def _pack_tenant(tenant: Tenant) -> Row:

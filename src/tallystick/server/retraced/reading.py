@@ -16,7 +16,6 @@ from tallystick.log.conditions import Clause, Equals, HasId, InTenant, OnShelf
 from tallystick.log.grants import Grant
 from tallystick.log.keyring import Keyring
 from tallystick.log.searching import Search, TooSlow, plan, within_group
-from tallystick.log.writer import weight
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.templates import Template, display, read_templates
 from tallystick.store.protocol import Shelf, Snapshot
@@ -58,7 +57,7 @@ class Reader:
         """A page is never cut short, since clients work out the number of pages from the total."""
         taken = []
         for entry in islice(entries, limit):
-            self.room -= weight(entry.texts())
+            self.room -= entry.weight()
             if self.room < 0:
                 raise InputError("these events are too large for one reply; ask for fewer at a time")
             taken.append(entry)

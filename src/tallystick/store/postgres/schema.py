@@ -72,7 +72,7 @@ ORDERINGS = {
 
 PER_LOG = (
     ENTRIES,
-    _keyed("nodes_#", '"position"', "position bigint NOT NULL, hash bytea NOT NULL"),
+    _keyed("nodes_#", "idx", "idx bigint NOT NULL, hashes bytea NOT NULL"),
     _keyed(
         "tenants_#",
         "number",

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.merkle import node_position
+from tallystick.evidence.merkle import completing_leaf
 from tallystick.store.postgres import checking, terms
 from tallystick.store.postgres.selection import select
 from tallystick.store.postgres.session import Session, batch_sizes
@@ -159,16 +159,16 @@ class PostgresSnapshot(SqlSnapshot):
             return row
         return next(iter(self._query(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", row[:1])), row)
 
-    def _node(self, position: int) -> object:
+    def _nodes_of(self, index: int) -> object:
         """Whoever asks for one node goes on to the tree's right edge, or to proofs of the entries just read."""
-        if position not in self._nodes:
+        if index not in self._nodes:
             if len(self._nodes) > _MAX_NODES:
                 self._nodes.clear()
-            wanted = {position, *_proof_nodes(set(self._unproved), self.end())} - self._nodes.keys()
+            wanted = {index, *_proof_nodes(set(self._unproved), self.end())} - self._nodes.keys()
             self._unproved.clear()
-            sql = "SELECT position, hash FROM nodes_# WHERE position = ANY (?::bigint[])"
+            sql = "SELECT idx, hashes FROM nodes_# WHERE idx = ANY (?::bigint[])"
             self._nodes.update(self._query(sql, (array(wanted),)))
-        return self._nodes.get(position)
+        return self._nodes.get(index)
 
 
 def _all_of(where: Where, wanted: Filter) -> str:
@@ -179,10 +179,10 @@ def _all_of(where: Where, wanted: Filter) -> str:
 
 
 def _proof_nodes(numbers: set[int], size: int) -> Iterator[int]:
-    """The positions of the right edge, and of the nodes on and beside the way up from these leaves."""
+    """The entries that hold the right edge, and the nodes on and beside the way up from these leaves."""
     for level in range(size.bit_length()):
         complete = size >> level
         for number in {*numbers, *(number ^ 1 for number in numbers), *([complete - 1] if complete & 1 else [])}:
             if 0 <= number < complete:
-                yield node_position(level, number)
+                yield completing_leaf(level, number)
         numbers = {number >> 1 for number in numbers}

@@ -30,7 +30,8 @@ _PER_LOG = (
     "CREATE UNIQUE INDEX by_seq_# ON entries_# (tenant, seq)",
     "CREATE INDEX by_time_# ON entries_# (shelf, time)",
     "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
-    "CREATE TABLE nodes_# (position INTEGER PRIMARY KEY, hash BLOB NOT NULL) STRICT",
+    # For each entry, its leaf's hash and then the nodes that this completed, from the bottom up.
+    "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT",
     """CREATE TABLE tenants_# (
     number INTEGER PRIMARY KEY, group_id BLOB, size INTEGER NOT NULL, seal BLOB NOT NULL
 ) STRICT""",

@@ -7,6 +7,7 @@ from typing import Any
 import apsw
 import msgspec
 
+from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.failures import foreign_rows, wrong_index
@@ -15,7 +16,7 @@ from tallystick.store.selection import order
 from tallystick.store.sqlite import schema, selection
 from tallystick.store.sqlite.background import Background
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
-from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, in_runs, places
+from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, places
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
 _REWRITES_PER_CUT = 500
@@ -106,8 +107,8 @@ class SqliteSnapshot(SqlSnapshot):
             for row in self._query(f"SELECT * FROM {table} WHERE key IN {places(len(run))}", run)
         ]
 
-    def _node(self, position: int) -> object:
-        return self._execute("SELECT hash FROM nodes_# WHERE position = ?", (position,)).get
+    def _nodes_of(self, index: int) -> object:
+        return self._execute("SELECT hashes FROM nodes_# WHERE idx = ?", (index,)).get
 
     def _entry_row(self, index: int) -> Row | None:
         row: Row | None = self._execute(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", (index,)).get
@@ -210,7 +211,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         # FAIL spares SQLite a journal for the statement. The whole transaction is rolled back anyway.
         try:
             for size, runs in groupby(in_runs(new, at_once or _ROWS_AT_ONCE), len):
-                sql = f"INSERT OR FAIL INTO {table} VALUES {', '.join([places(len(new[0]))] * size)}"
+                sql = f"INSERT OR FAIL INTO {table} VALUES {','.join([places(len(new[0]))] * size)}"
                 self._change(sql, map(tuple, map(chain.from_iterable, runs)))
         except apsw.ConstraintError as error:
             raise foreign_rows(error) from None
