@@ -8,16 +8,14 @@ import sys
 import pytest
 
 from tallystick import EventFile, InputError, TallystickError, VerificationError, parallel, verify
-from tallystick.evidence import reading
-from tallystick.log import preparing
+from tallystick.evidence import batches
 from tests.support import exported
 
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
     monkeypatch.setattr(parallel, "_BATCHES_AT_HOME", 1)
-    monkeypatch.setattr(preparing, "_BATCH", 7)
-    monkeypatch.setattr(reading, "_BATCH_CHARACTERS", 2000)
+    monkeypatch.setattr(batches, "MAX_ITEMS", 7)
 
 
 @pytest.fixture
@@ -34,13 +32,13 @@ def numbers(batch: list[int]) -> list[int]:
 
 
 def test_results_and_errors_keep_their_order():
-    def batches():
+    def work():
         yield from ([n] for n in range(9))
         raise InputError("the tenth")
 
     results = []
     with pytest.raises(InputError, match="the tenth"):
-        results.extend(parallel.spread(numbers, batches(), 2))
+        results.extend(parallel.spread(numbers, work(), 2))
     assert [n for _, n in results] == list(range(9))
     helpers = {pid for pid, _ in results} - {os.getpid()}
     assert len(helpers) == 2

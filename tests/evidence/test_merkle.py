@@ -19,11 +19,11 @@ def reference_root(leaves):
 class Tree:
     def __init__(self, leaves):
         self.leaves, self.reads, self.frontier = leaves, 0, merkle.Frontier()
-        self.nodes = [node for leaf in leaves for node in self.frontier.append(merkle.hash_leaf(leaf))]
+        self.nodes = [self.frontier.append(merkle.hash_leaf(leaf)) for leaf in leaves]
 
     def read(self, level, number):
         self.reads += 1
-        return self.nodes[merkle.node_position(level, number)]
+        return self.nodes[merkle.completing_leaf(level, number)][32 * level :][:32]
 
 
 TREE = Tree([str(n).encode() for n in range(40)])

@@ -3,7 +3,6 @@
 import pytest
 
 from tallystick import Log, VerificationError
-from tallystick.evidence.merkle import node_position
 from tallystick.log.filing import exact_term
 from tallystick.store import rows
 from tests.support import fails, indexes, sql
@@ -42,9 +41,15 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         ("INSERT INTO terms_1 (rowid, terms) VALUES (77, 'planted')", 77, "no such entry"),
         ("INSERT INTO terms_1 (terms_1) VALUES ('delete-all')", 0, "search index"),
         ("UPDATE terms_1_data SET block = x'ffffffffffffffff' WHERE id > 10", None, "damaged"),
-        (f"UPDATE nodes_1 SET hash = zeroblob(32) WHERE position = {node_position(1, 0)}", 1, "stored node"),
-        (f"UPDATE nodes_1 SET hash = zeroblob(32) WHERE position = {node_position(0, 2)}", 2, "stored node"),
-        (f"DELETE FROM nodes_1 WHERE position = {node_position(0, 2)}", 2, "node of the tree"),
+        (
+            "UPDATE nodes_1 SET hashes = CAST(substr(hashes, 1, 32) || zeroblob(32) AS BLOB) WHERE idx = 1",
+            1,
+            "stored node",
+        ),
+        ("UPDATE nodes_1 SET hashes = zeroblob(32) WHERE idx = 2", 2, "stored node"),
+        ("UPDATE nodes_1 SET hashes = substr(hashes, 1, 32) WHERE idx = 1", 1, "node of the tree"),
+        ("UPDATE nodes_1 SET hashes = CAST(hashes || hashes AS BLOB) WHERE idx = 2", 2, "node of the tree"),
+        ("DELETE FROM nodes_1 WHERE idx = 2", 2, "node of the tree"),
         ("UPDATE tenants_1 SET group_id = CAST('other' AS BLOB) WHERE number = 2", 1, "tenant 2 was altered"),
         ("UPDATE tenants_1 SET size = 2 WHERE number = 1", 0, "tenant 1 was altered"),
         ("DELETE FROM tenants_1 WHERE number = 2", 1, "tenant 2 is missing"),
@@ -101,11 +106,11 @@ def test_planner_statistics_are_no_tampering(log, folder, receipts):
 @pytest.mark.parametrize(
     "edit",
     [
-        f"UPDATE nodes_1 SET hash = zeroblob(32) WHERE position = {node_position(2, 0)}",
+        "UPDATE nodes_1 SET hashes = CAST(substr(hashes, 1, 64) || zeroblob(32) AS BLOB) WHERE idx = 3",
         "UPDATE logs SET head = json_set(head, '$.size', 4)",
         "DELETE FROM entries_1 WHERE idx = 4",
         COPY.format(5),
-        "INSERT INTO nodes_1 VALUES (8, zeroblob(32))",
+        "INSERT INTO nodes_1 VALUES (5, zeroblob(64))",
         "DELETE FROM tenants_1 WHERE number = 1",
         "UPDATE tenants_1 SET group_id = NULL WHERE number = 1",
         "UPDATE tenants_1 SET size = 7 WHERE number = 1",

@@ -48,9 +48,24 @@ def test_it_reads_what_the_parser_reads(lines, end):
     assert read(text) == expected
 
 
+@pytest.mark.parametrize(
+    "second",
+    [
+        *['0', '-0', '1.50', '1E+5', '-2e-3', 'true', 'false', 'null', '"1"', '[]', '{}', '[1]', 'NaN', '-Infinity'],
+        *['01', '1.', '.5', '+1', '1e', '-', 'True', 'nul', 'nulll', '1,2', '١', '"\t"', '"\x7f\u2028"'],
+        "[ ]",
+    ],
+)
+def test_a_value_that_is_not_text_is_read_as_the_parser_reads_it(second, monkeypatch):
+    firsts = ["7", "null", '"x"', "[]", "[ ]", "NaN", '"[] 1"']
+    texts = ["".join(f'{{"a 1": "b", "n": {value}}}\n' for value in (first, first, second, first)) for first in firsts]
+    found = list(map(read, texts))
+    monkeypatch.setattr(json_lines.KnownLines, "learn", lambda *arguments: None)
+    assert found == list(map(read, texts))
+
+
 def test_a_line_like_an_earlier_one_is_not_parsed():
-    known = json_lines.KnownLines(lambda line: next(read_json(iter([line]), None, Columns({}, {}, print), print)))
-    known.learn('{"a": "x", "b": {"c": "y", "n": 1.0}}', 1)
-    record = known.recognise('{"a": "@1", "b": {"c": "", "n": 1.0}}', 2)
-    assert (record.shape.columns, record.values) == (("a", "b.c", "b.n"), ("@1", "", "1.0"))
-    assert known.recognise('{"a": "x", "b": {"d": "y", "n": 1.0}}', 3) is None
+    known, line = json_lines.KnownLines(), '{"a": "x", "b": {"c": "y", "n": 1.0}}'
+    known.learn(line, next(read_json(iter([line]), None, Columns({}, {}, print), print)))
+    [record] = known.read('{"a": "1", "b": {"c": "", "n": 25}}\n{"a": "x", "b": {"d": "y", "n": 1.0}}\n', 0, 2)
+    assert (record.shape.columns, record.values, record.line) == (("a", "b.c", "b.n"), ("1", "", "25"), 2)

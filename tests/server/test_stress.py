@@ -48,7 +48,7 @@ def test_a_busy_database_gives_503_and_the_server_recovers(folder, log):
 
 def test_a_tampered_tree_is_unhealthy_and_takes_no_writes(folder, server):
     publisher = server.credential("publisher")
-    sql(folder, "UPDATE nodes_1 SET hash = zeroblob(32)")
+    sql(folder, "UPDATE nodes_1 SET hashes = zeroblob(length(hashes))")
     assert server.call(None, "GET", "/healthz", status=503).json()["code"] == "tampered"
     assert server.call(publisher, "POST", "events", json={"action": "a"}, status=500).json()["code"] == "tampered"
 

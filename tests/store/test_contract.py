@@ -6,7 +6,8 @@ import threading
 import pytest
 
 from tallystick import StorageError, VerificationError
-from tallystick.evidence.entries import Entry, Leaf, hash_values
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.evidence.items import hash_values
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.databases import connect
 from tallystick.store import selection
@@ -49,9 +50,7 @@ def filed(index, *terms, tenant=0, time=0, shelf=Shelf.EVENT, **texts):
 
 def add(transaction, entries):
     tree = Frontier.load(transaction.end(), transaction.node)
-    transaction.add(
-        [pack(*filed) for filed in entries], [node for entry, _ in entries for node in tree.append(entry.leaf.hash())]
-    )
+    transaction.add([pack(*filed) for filed in entries], [tree.append(entry.leaf.hash()) for entry, _ in entries])
     return tree
 
 

@@ -7,13 +7,14 @@ import time
 import pytest
 
 from tallystick import StorageError
-from tallystick.log import writer
+from tallystick.log import buffering, sequencer
 from tallystick.store.sqlite import tables
 
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(writer, "BUFFER_ENTRIES", 10)
+    monkeypatch.setattr(buffering, "BUFFER_ENTRIES", 10)
+    monkeypatch.setattr(sequencer, "MAX_ITEMS", 10)
     monkeypatch.setattr(tables, "_WORTH_A_THREAD", 10)
     monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 4)
 

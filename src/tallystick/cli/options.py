@@ -27,8 +27,9 @@ always_json = click.option("--json", is_flag=True, hidden=True, expose_value=Fal
 
 def jobs_option(command: Command) -> Command:
     def choose(ctx: click.Context, option: click.Parameter, jobs: int | None) -> int:
-        from tallystick.parallel import check_jobs, usual_jobs
+        from tallystick.parallel import check_jobs, tune_for_bulk, usual_jobs
 
+        tune_for_bulk()
         return usual_jobs() if jobs is None else check_jobs(jobs)
 
     text = "Processes that share the hashing. [default: one a processor, up to 4]"

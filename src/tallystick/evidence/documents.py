@@ -58,11 +58,11 @@ class Proof(Header, frozen=True, tag="tallystick/proof/1"):
 _HEADERS: dict[object, type[ExportHeader | GroupHeader | Proof]] = {
     model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, Proof)
 }
-ENCODER = msgspec.json.Encoder(order="sorted")
+_ENCODER = msgspec.json.Encoder(order="sorted")
 
 
 def format_line(document: object) -> bytes:
-    return ENCODER.encode(document) + b"\n"
+    return _ENCODER.encode(document) + b"\n"
 
 
 def to_hex(proof: Sequence[bytes]) -> list[str]:

@@ -1,7 +1,7 @@
 """The rules that hold between entries: order, tenants, and an erasure entry for every blank.
 
 A blank is explained only by a later entry, so something must be remembered of each one. That is
-12 bytes: its index, and the number of its shape, which most entries share.
+8 bytes: its index, and the number of its shape, which most entries share.
 """
 
 import sys
@@ -27,7 +27,7 @@ class _Shape(NamedTuple):
 
 class _Tenant:
     def __init__(self) -> None:
-        self.indexes = array("Q")  # Both by seq.
+        self.indexes = array("I")  # Both by seq.
         self.shapes = array("I")
 
 
@@ -66,7 +66,10 @@ class Ledger:
         elif entry.whole.leaf.kind == "erasure":
             self._apply_erasure(entry.whole, tenant)
             self.erasures += 1
-        tenant.indexes.append(entry.index)
+        try:
+            tenant.indexes.append(entry.index)
+        except OverflowError:
+            tenant.indexes = array("Q", [*tenant.indexes, entry.index])
         tenant.shapes.append(number)
         self.erased_values += blanks
         self.entries += 1

@@ -1,0 +1,54 @@
+"""The quick ways with a batch give what the plain ways give with each event."""
+
+import json
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tallystick.evidence.batches import as_batch, as_events, for_each_event
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.evidence.inspection import inspect, inspect_all
+from tallystick.evidence.items import hash_values
+from tallystick.log.filing import file_entries
+from tallystick.log.preparing import prepare
+from tallystick.store.rows import pack_values
+from tests.independent import item_hash
+
+TEXT = st.text('a %s"\\\n\0é\u0301§😀', max_size=4) | st.just("x" * 70)
+NAMES = st.sampled_from(["action", "actor.id", "group.id", 'fields.%s"\\', "fields.é", "artifacts.0.digest.sha256"])
+EVENTS = st.lists(st.dictionaries(NAMES, TEXT, min_size=1, max_size=3), max_size=8)
+
+
+def entries_of(events):
+    entries = []
+    for index, (event, new) in enumerate(zip(events, prepare(events), strict=True)):
+        values = dict(zip(event, zip(new.salts.hex(" ", 16).split(), event.values(), strict=True), strict=True))
+        entries.append((Entry(Leaf(1, index, new.id.hex(), "event", 0, 0, index, new.item.hex()), values), new))
+    return entries
+
+
+@given(EVENTS)
+def test_a_batch_keeps_its_events_and_their_order(events):
+    assert json.dumps(for_each_event(as_events, as_batch(events))) == json.dumps(events)
+
+
+@given(EVENTS)
+def test_what_is_prepared_fits_each_event(events):
+    for entry, new in entries_of(events):
+        assert new.item.hex() == hash_values(entry.values) == item_hash(json.loads(json.dumps(entry.values)))
+        assert (new.salts, new.texts) == pack_values(entry)
+        assert (new.terms, new.group) == (file_entries([entry])[0].text, entry.texts().get("group.id"))
+
+
+@given(EVENTS, st.data())
+def test_a_batch_is_inspected_as_each_entry_is(events, data):
+    entries = [entry for entry, _ in entries_of(events)]
+    for place, entry in enumerate(entries):
+        name, (salt, text) = next(iter(entry.values.items()))
+        wrong = [(salt, text + "x"), (salt.upper(), text), (salt[1:], text), (f"{salt}:{text}"[:32], ""), "x", ""]
+        entries[place] = data.draw(
+            st.just(entry)
+            | st.sampled_from([entry.blanked({name}), entry.blanked(None), Entry(entry.leaf, {})])
+            | st.sampled_from([Entry(entry.leaf, entry.values | {name: value}) for value in wrong])
+        )
+    assert inspect_all(entries) == list(map(inspect, entries))
