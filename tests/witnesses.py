@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from tallystick.evidence import merkle
+from tallystick.evidence.batches import in_runs
 from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note, TreeHead, sign_note
@@ -26,7 +27,8 @@ class Tree:
     def __init__(self, size, forked_at=None):
         self.nodes, self.roots, frontier = {}, [merkle.EMPTY_ROOT], merkle.Frontier()
         for index in range(size):
-            for level, node in enumerate(frontier.append(merkle.hash_leaf(b"%d %d" % (index, index == forked_at)))):
+            completed = frontier.append(merkle.hash_leaf(b"%d %d" % (index, index == forked_at)))
+            for level, node in enumerate(in_runs(completed, 32)):
                 self.nodes[level, index >> level] = node
             self.roots.append(frontier.root())
 

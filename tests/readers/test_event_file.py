@@ -48,7 +48,7 @@ def test_looking_ahead_in_standard_input_does_not_lose_its_place(monkeypatch):
 
 
 def test_position_advances_and_starts_again(write):
-    file = EventFile(write("action\n" + ("a" * 999 + "\n") * 500))
+    file = EventFile(write("action\n" + ("a" * 999 + "\n") * 2500))
     positions = [file.position for _ in file]
     assert positions == sorted(positions)
     assert 0 < positions[0] < positions[-1] == file.size

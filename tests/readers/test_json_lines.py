@@ -51,8 +51,8 @@ def test_it_reads_what_the_parser_reads(lines, end):
 @pytest.mark.parametrize(
     "second",
     [
-        *['0', '-0', '1.50', '1E+5', '-2e-3', 'true', 'false', 'null', '"1"', '[]', '{}', '[1]', 'NaN', '-Infinity'],
-        *['01', '1.', '.5', '+1', '1e', '-', 'True', 'nul', 'nulll', '1,2', '١', '"\t"', '"\x7f\u2028"'],
+        *["0", "-0", "1.50", "1E+5", "-2e-3", "true", "false", "null", '"1"', "[]", "{}", "[1]", "NaN", "-Infinity"],
+        *["01", "1.", ".5", "+1", "1e", "-", "True", "nul", "nulll", "1,2", "١", '"\t"', '"\x7f\u2028"'],
         "[ ]",
     ],
 )
