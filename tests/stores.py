@@ -20,6 +20,7 @@ ON_BOTH = [
     "store/test_contract.py::*",
     "faults/test_campaign.py::*",
     "test_promises.py::test_[15]_*",
+    "log/test_deputy.py::test_each_*",
     "log/test_erasing.py::*group*",
     "cli/test_commands.py::*verify*",
     "cli/test_restoring.py::test_on_either_store_*",

@@ -1,4 +1,4 @@
-"""Pure work on a long stream of batches, spread over other processes, since Python's threads cannot hash at once.
+"""Helper processes, since Python's threads cannot hash at once, and spreading a stream of batches over them.
 
 Each helper is a fresh interpreter that ends when its pipe closes, so none outlives a parent that is killed.
 """
@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from importlib import import_module
 from itertools import chain, islice
 from typing import IO, Any, TypeVar, get_type_hints
@@ -51,8 +51,8 @@ def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int)
     batches = iter(batches)
     yield from map(work, islice(batches, _BATCHES_AT_HOME if jobs > 1 else None))
     with ExitStack() as stack:
-        idle: deque[_Helper] = deque()
-        busy: deque[_Helper] = deque()
+        idle: deque[Helper] = deque()
+        busy: deque[Helper] = deque()
         while True:
             try:
                 batch = next(batches)
@@ -64,7 +64,7 @@ def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int)
             if not busy:
                 with suppress(OSError):
                     while len(idle) < jobs:
-                        idle.append(stack.enter_context(_Helper(work)))
+                        idle.append(stack.enter_context(closing(Helper(work))))
                 if not idle:
                     yield from map(work, chain([batch], batches))
                     return
@@ -78,17 +78,20 @@ def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int)
                 yield result
 
 
-class _Helper:
+class Helper:
+    """A process that answers each value sent with `work` of it."""
+
     def __init__(self, work: Callable[[Any], Any]) -> None:
         self._decoder = msgspec.msgpack.Decoder(get_type_hints(work)["return"])
         command = [sys.executable, "-I", "-c", _BOOT, work.__module__, work.__name__, *sys.path]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         self._process = subprocess.Popen(command, **pipes, pipesize=1 << 20)
 
-    def __enter__(self) -> "_Helper":
-        return self
+    @property
+    def is_running(self) -> bool:
+        return self._process.poll() is None
 
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         with suppress(OSError), self._process:
             self._process.kill()
 
@@ -105,7 +108,8 @@ class _Helper:
 
 
 def _serve(module: str, name: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM):  # Sent to the whole group, they are for the parent to act on.
+        signal.signal(number, signal.SIG_IGN)
     tune_for_bulk()
     work = getattr(import_module(module), name)
     decoder = msgspec.msgpack.Decoder(next(iter(get_type_hints(work).values())))

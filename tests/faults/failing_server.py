@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 from tallystick import StorageError
 from tallystick.cli import main
+from tallystick.log import deputy
 from tallystick.store.postgres import purging
 from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.transaction import PostgresTransaction
@@ -73,5 +74,8 @@ if __name__ == "__main__":
             watch(transaction, name, name)
     watch(SqliteStore, "_empty_wal", "scrub")
     watch(purging, "rewrite", "scrub")
+    deputy.FEWEST_APPENDS = (
+        2  # So that this light load also reaches the second process, and its parent dies mid-commit.
+    )
     threading.Thread(target=take_orders, daemon=True).start()
     sys.exit(main())

@@ -35,6 +35,22 @@ def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
         assert metric(server, "tallystick_events_total") == 10
 
 
+def test_many_callers_are_split_between_commits_that_a_second_process_makes(folder, log, server, monkeypatch):
+    publisher, deputy, taken = server.credential("publisher"), server.host.deputy, []
+    deputy._start("default")
+    commit = deputy.commit
+    monkeypatch.setattr(deputy, "commit", lambda name, batch: commit(name, batch) and not taken.append(len(batch)))
+    with ThreadPoolExecutor(41) as pool:
+        with log._store.writing():
+            posts = []
+            for size in (1, 40):
+                events = [{"action": f"a{size}.{n}"} for n in range(size)]
+                posts += [pool.submit(server.call, publisher, "POST", "events", json=event) for event in events]
+                wait_for(lambda: metric(server, "tallystick_queued_events") == len(posts))  # noqa: B023
+        assert sorted(post.result().json()["index"] for post in posts) == list(range(1, 42))
+    assert (taken, log.verify().entries) == ([21, 19], 42)
+
+
 def test_a_busy_database_gives_503_and_the_server_recovers(folder, log):
     with serving(folder, limits={"lock_seconds": 0.05}) as server:
         publisher = server.credential("publisher")

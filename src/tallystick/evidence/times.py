@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 from tallystick.errors import InputError, quoted
 
@@ -69,5 +70,6 @@ def format_datetime(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+@lru_cache(maxsize=16)  # The entries of a commit have the same.
 def format_time(millis: int) -> str:
     return format_datetime(to_datetime(millis))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
@@ -29,8 +28,7 @@ class Signature(NamedTuple):
     valid_until: int
 
 
-@dataclass(frozen=True)
-class Ticket:
+class Ticket(msgspec.Struct, frozen=True, array_like=True):
     """The terms on which a write is made."""
 
     idempotency_key: str | None = None
@@ -54,6 +52,12 @@ class Ticket:
             return keys.keyed_hash(b"group request", msgspec.json.encode([self.grant.group, self.idempotency_key]))
         return keys.keyed_hash(b"idempotency", self.idempotency_key.encode())
 
+    def signature_key(self, keys: Keyring) -> bytes | None:
+        if self.signature is None:
+            return None
+        text, valid_until = self.signature
+        return valid_until.to_bytes(8) + keys.keyed_hash(b"signature", text.encode())
+
 
 UNCONDITIONAL = Ticket()
 
@@ -63,8 +67,9 @@ class Admission:
 
     def __init__(self, writer: Writer, tickets: Sequence[Ticket]) -> None:
         self._writer = writer
-        requests = [key for key in map(self._request_key, tickets) if key]
-        signatures = [key for key in map(self._signature_key, tickets) if key]
+        self._keys = {each: (each.request_key(writer.keys), each.signature_key(writer.keys)) for each in tickets}
+        requests = [key for key, _ in self._keys.values() if key]
+        signatures = [key for _, key in self._keys.values() if key]
         self._requests = writer.transaction.requests(requests) if requests else {}
         self._signatures = writer.transaction.signatures(signatures) if signatures else set()
         self._new_requests: dict[bytes, Span] = {}
@@ -74,34 +79,27 @@ class Admission:
         """What was written under this ticket's idempotency key. Raises if the write may not go ahead."""
         if ticket.grant:
             ticket.grant.check(self._writer.settings, self._writer.keys)
-        if self._signature_key(ticket) in self._signatures:
+        request, signature = self._keys[ticket]
+        if signature in self._signatures:
             raise Replayed(
                 "this very request was received before, and nothing more was recorded. Send a signed Idempotency-Key "
                 "header: the same key to retry safely, and a new one to do the same thing again"
             )
-        return self._requests.get(self._request_key(ticket) or b"")
+        return self._requests.get(request or b"")
 
     def note(self, ticket: Ticket, span: Span) -> None:
-        if key := self._request_key(ticket):
-            self._requests[key] = self._new_requests[key] = span
-        if key := self._signature_key(ticket):
-            self._signatures.add(key)
-            self._new_signatures.append(key)
+        request, signature = self._keys[ticket]
+        if request:
+            self._requests[request] = self._new_requests[request] = span
+        if signature:
+            self._signatures.add(signature)
+            self._new_signatures.append(signature)
 
     def finish(self) -> None:
         if self._new_requests:
             self._writer.transaction.put_requests(self._new_requests)
         if self._new_signatures:
             self._writer.transaction.put_signatures(self._new_signatures)
-
-    def _request_key(self, ticket: Ticket) -> bytes | None:
-        return ticket.request_key(self._writer.keys)
-
-    def _signature_key(self, ticket: Ticket) -> bytes | None:
-        if ticket.signature is None:
-            return None
-        text, valid_until = ticket.signature
-        return valid_until.to_bytes(8) + self._writer.keys.keyed_hash(b"signature", text.encode())
 
 
 @contextmanager

@@ -46,7 +46,8 @@ def describe(credential: Credential) -> dict[str, object]:
 
 
 def signing_secret(keys: Keyring, credential_id: str) -> str:
-    return "".join(keys.keyed_hash(half, credential_id.encode()).hex() for half in (b"secret 1", b"secret 2"))
+    name = credential_id.encode()
+    return (keys.keyed_hash(b"secret 1", name) + keys.keyed_hash(b"secret 2", name)).hex()
 
 
 def bearer_token(keys: Keyring, credential_id: str) -> str:

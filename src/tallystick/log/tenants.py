@@ -11,7 +11,8 @@ from tallystick.store.protocol import Snapshot, Tenant
 
 def seal(tenant: Tenant, keys: Keyring) -> Tenant:
     """Without a seal, an edited record could have the log sign one group's events into another's."""
-    return tenant._replace(seal=keys.keyed_hash(b"tenant", msgspec.json.encode(tenant[:3])))
+    sealed = tenant[:3]
+    return Tenant(*sealed, keys.keyed_hash(b"tenant", msgspec.json.encode(sealed)))
 
 
 def find_tenant(view: Snapshot, keys: Keyring, key: int | str) -> Tenant | None:

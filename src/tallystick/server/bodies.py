@@ -8,6 +8,7 @@ from starlette.types import Message, Receive, Scope, Send
 from tallystick.server.problems import Problem
 
 PIECE_BYTES = 256 << 10
+ARRIVED = "tallystick.arrived"  # In the scope of a request whose body is all there.
 
 
 def at_most(limit: int, scope: Scope, receive: Receive) -> Receive:

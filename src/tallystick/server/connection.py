@@ -7,6 +7,7 @@ from typing import Any
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
+from tallystick.server.bodies import ARRIVED
 from tallystick.server.limits import MAX_HEAD_BYTES, MAX_PIPELINED, Limits
 from tallystick.server.problems import Problem
 
@@ -88,6 +89,7 @@ class Connection(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if self._is_in_body:
             self._gathered, self._is_in_body = 0, False
+            self.scope[ARRIVED] = True  # type: ignore[literal-required]
             super().on_message_complete()
 
     def _parse(self, data: bytes) -> None:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tallystick.server.bodies import PIECE_BYTES, Outbox, at_most
+from tallystick.server.bodies import ARRIVED, PIECE_BYTES, Outbox, at_most
 from tallystick.server.limits import MAX_BODY_BYTES, Limits
 from tallystick.server.observing import NOTE, Note, RequestMetrics, log_event, logger
 from tallystick.server.problems import Problem, problem_of, try_later
@@ -61,11 +61,7 @@ class Guard:
             nonlocal received, body_is_whole
             if body_is_whole:
                 return await receive()
-            try:
-                async with asyncio.timeout(started + limits.body_seconds - time.monotonic()):
-                    message = await receive()
-            except TimeoutError:
-                raise Problem(408, "timeout", "the body took too long to arrive", {"connection": "close"}) from None
+            message = await (receive() if ARRIVED in scope else _in_time(receive, started + limits.body_seconds))
             size, body_is_whole = len(message.get("body", b"")), not message.get("more_body")
             received += size
             self._buffered += size
@@ -78,7 +74,7 @@ class Guard:
             if message["type"] == "http.response.start":
                 status, own = message["status"], message["headers"]
                 message["headers"] = [*own, _NOSNIFF, (b"x-request-id", note.request.encode())]
-                if not any(name == _NO_STORE[0] for name, _ in own):
+                if _NO_STORE[0] not in dict(own):
                     message["headers"].append(_NO_STORE)
             is_large = len(message.get("body", b"")) > 2 * PIECE_BYTES
             await (self._outbox.send(message, send) if is_large else send(message))
@@ -120,3 +116,11 @@ class Guard:
                 code=note.code,
                 client=client_address(scope)[:64] if status in (401, 429) else None,
             )
+
+
+async def _in_time(receive: Receive, deadline: float) -> Message:
+    try:
+        async with asyncio.timeout(deadline - time.monotonic()):
+            return await receive()
+    except TimeoutError:
+        raise Problem(408, "timeout", "the body took too long to arrive", {"connection": "close"}) from None

@@ -9,11 +9,12 @@ from typing import TypeVar
 from tallystick.errors import TallystickError
 from tallystick.evidence.entries import Leaf
 from tallystick.log.admission import Ticket
+from tallystick.log.deputy import Deputy
 from tallystick.log.folder import Location, log_names, open_log
 from tallystick.log.grants import Grant, NotAuthenticated
 from tallystick.log.head import check_size
 from tallystick.log.own_events import own_event
-from tallystick.log.sequencer import commit
+from tallystick.log.sequencer import Append, commit
 from tallystick.log.settings import Settings, read_settings
 from tallystick.server.limits import Limits
 from tallystick.server.observing import Metrics
@@ -46,9 +47,7 @@ class Hosted:
         )
         # As last read, so possibly stale: good for finding a credential, but not for trusting it.
         self.settings = Settings()
-        self.queue = AppendQueue(
-            partial(commit, self.store, self.keys), host.commits, host.metrics, host.limits.queued_events
-        )
+        self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:
         """A database from a backup serves nobody: it may hold revoked credentials, and erased values."""
@@ -115,6 +114,10 @@ class Hosted:
             stall_seconds=self._host.limits.stall_seconds,
         )
 
+    def _commit(self, batch: list[Append]) -> None:
+        if not self._host.deputy.commit(self.name, batch):
+            commit(self.store, self.keys, batch)
+
     def _read(self, work: Callable[[Snapshot], T]) -> T:
         with self.store.reading() as view:
             return work(view)
@@ -127,6 +130,7 @@ class Host:
         self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
         self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
         self.parsers, self.exports = Workers("parse", 2), Workers("export", self.limits.exports)
+        self.deputy = Deputy(config.location, self.limits.lock_seconds)
         self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
@@ -156,6 +160,7 @@ class Host:
     def close(self) -> None:
         for workers in (self.lookups, self.searches, self.commits, self.changes, self.parsers, self.exports):
             workers.close()
+        self.deputy.close()
         for hosted in self.logs.values():
             hosted.store.close()
 

@@ -17,12 +17,15 @@ from tallystick.server.workers import Workers
 
 # A server that takes no traffic cannot learn from a commit that its disk has room again.
 _FAILURE_SECONDS = 5
+_NEVER_SPLIT = 16  # Callers.
+
+_Waiting = tuple[Append, asyncio.Future[None]]
 
 
 class AppendQueue:
     def __init__(self, commit: Callable[[list[Append]], None], workers: Workers, metrics: Metrics, room: int) -> None:
         self._commit, self._workers, self._metrics, self._room = commit, workers, metrics, room
-        self._waiting: deque[tuple[Append, asyncio.Future[None]]] = deque()
+        self._waiting: deque[_Waiting] = deque()
         self._events = 0
         self._task: asyncio.Task[None] | None = None
         self._failing_until = 0.0
@@ -45,11 +48,9 @@ class AppendQueue:
         return append.result()
 
     async def _work(self) -> None:
+        batch: list[_Waiting] = []
         while self._waiting:
-            batch, size = [], 0
-            while self._waiting and size < MAX_BATCH:
-                batch.append(self._waiting.popleft())
-                size += len(batch[-1][0].events)
+            batch, size = self._take(len(batch))
             await self._write([append for append, _ in batch])
             self._events -= size
             self._metrics.queued.dec(size)
@@ -57,6 +58,16 @@ class AppendQueue:
                 if not done.cancelled():
                     done.set_result(None)
         self._task = None
+
+    def _take(self, just_answered: int) -> tuple[list[_Waiting], int]:
+        """Of many callers only half, so that the other half is answered and heard again during this commit."""
+        most = max(_NEVER_SPLIT, (len(self._waiting) + just_answered + 1) // 2)
+        batch: list[_Waiting] = []
+        size = 0
+        while self._waiting and size < MAX_BATCH and len(batch) < most:
+            batch.append(self._waiting.popleft())
+            size += len(batch[-1][0].events)
+        return batch, size
 
     async def _write(self, appends: list[Append]) -> None:
         try:

@@ -227,7 +227,7 @@ class Check:
 
     def _readings(self) -> Iterator[tuple[str, str]]:
         profile, query = self.profile, self.claim.signed_query
-        standard = profile._canonical_path(self.path), profile._canonical_query(profile._QUERY.encode(query))
+        standard = profile._canonical_path(self.path), query and profile._canonical_query(profile._QUERY.encode(query))
         yield standard
         if isinstance(profile, AwsProfile) and profile.accept_as_sent:
             yield from (reading for reading in profile._readings_as_sent(self.path, query) if reading != standard)

@@ -22,6 +22,7 @@ MAX_AUTH_HEADER = 8_192
 _AUTH_HEADER = re.compile(r"([^ ]+) +Credential=([^,]+), *SignedHeaders=([^, ]+), *Signature=([^, ]+)")
 _CREDENTIAL = re.compile(rf"({CREDENTIAL_PART.pattern})/([0-9]{{8}})/([ -~]+)")
 _SIGNATURE = re.compile("[0-9a-f]+")
+_NAMES = re.compile(f"{TOKEN.pattern}(?:;{TOKEN.pattern})*")
 _EXPIRES = re.compile("[0-9]{1,10}")
 
 
@@ -128,7 +129,7 @@ def _fields(
 ) -> tuple[str, str, str, str, list[str], str] | None:
     """The members of a claim that both forms spell alike."""
     prefix, _, algorithm = algorithm.rpartition("-HMAC-")
-    parts, names = _CREDENTIAL.fullmatch(credential), signed_headers.split(";")
-    if prefix != profile.prefix or not (parts and _SIGNATURE.fullmatch(signature) and all(map(TOKEN.fullmatch, names))):
+    parts, names = _CREDENTIAL.fullmatch(credential), signed_headers.lower().split(";")
+    if prefix != profile.prefix or not (parts and _SIGNATURE.fullmatch(signature) and _NAMES.fullmatch(signed_headers)):
         return None
-    return algorithm, parts[1], parts[2], parts[3], sorted({name.lower() for name in names}), signature
+    return algorithm, parts[1], parts[2], parts[3], sorted(set(names)), signature

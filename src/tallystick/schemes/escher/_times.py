@@ -32,6 +32,7 @@ def http_date(moment: int) -> str:
     return f"{_DAYS[utc.weekday()]}, {utc:%d} {_MONTHS[utc.month - 1]} {utc:%Y %H:%M:%S} GMT"
 
 
+@lru_cache(maxsize=16)  # Requests of one second have the same.
 def parse(text: str) -> int | None:
     """The time in either spelling, or None."""
     if match := _COMPACT.fullmatch(text):

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, get_type_hints
 
+import msgspec
 from starlette.requests import Request
 
 from tallystick.log.admission import Ticket
@@ -20,8 +21,7 @@ ADMINS: tuple[Role, ...] = ("admin",)
 LOG = "/v1/logs/{log}"
 
 
-@dataclass(frozen=True, slots=True)
-class Call:
+class Call(msgspec.Struct, frozen=True):
     host: Host
     log: Hosted
     grant: Grant
