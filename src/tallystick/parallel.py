@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, closing, suppress
 from importlib import import_module
-from itertools import chain, islice
+from itertools import count
 from typing import IO, Any, TypeVar, get_type_hints
 
 import msgspec
@@ -21,8 +21,9 @@ from tallystick.errors import InputError, TallystickError, quoted
 
 MAX_JOBS = 64
 
-# A helper takes a tenth of a second to start, which a short stream would never earn back.
+# Helpers take a tenth of a second to start, and are not waited for meanwhile.
 _BATCHES_AT_HOME = 4
+_NICENESS = 10
 _BOOT = "import sys; sys.path[:] = sys.argv[3:]; from tallystick.parallel import _serve; _serve(*sys.argv[1:3])"
 
 Batch = TypeVar("Batch")
@@ -49,11 +50,10 @@ def tune_for_bulk() -> None:
 def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
     """`map(work, batches)`, errors in their order included. `work` is an annotated function of a module."""
     batches = iter(batches)
-    yield from map(work, islice(batches, _BATCHES_AT_HOME if jobs > 1 else None))
     with ExitStack() as stack:
         idle: deque[Helper] = deque()
         busy: deque[Helper] = deque()
-        while True:
+        for number in count():
             try:
                 batch = next(batches)
             except Exception as end:
@@ -61,14 +61,12 @@ def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int)
                 if isinstance(end, StopIteration):
                     return
                 raise
-            if not busy:
-                with suppress(OSError):
-                    while len(idle) < jobs:
-                        idle.append(stack.enter_context(closing(Helper(work))))
-                if not idle:
-                    yield from map(work, chain([batch], batches))
-                    return
-            if idle:
+            with suppress(OSError):
+                while number == 1 and jobs > 1 and len(idle) < jobs:
+                    idle.append(stack.enter_context(closing(Helper(work, yielding=True))))
+            if number < _BATCHES_AT_HOME or not (idle or busy):
+                yield work(batch)
+            elif idle:
                 busy.append(idle.pop())
                 busy[-1].send(batch)
             else:
@@ -79,13 +77,19 @@ def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int)
 
 
 class Helper:
-    """A process that answers each value sent with `work` of it."""
+    """A process that answers each value sent with `work` of it.
 
-    def __init__(self, work: Callable[[Any], Any]) -> None:
+    One that is `yielding` gives way for the processor, above all to its parent, for which everything waits.
+    """
+
+    def __init__(self, work: Callable[[Any], Any], *, yielding: bool = False) -> None:
         self._decoder = msgspec.msgpack.Decoder(get_type_hints(work)["return"])
         command = [sys.executable, "-I", "-c", _BOOT, work.__module__, work.__name__, *sys.path]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         self._process = subprocess.Popen(command, **pipes, pipesize=1 << 20)
+        if yielding and sys.platform != "win32":
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + _NICENESS)
 
     @property
     def is_running(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import places_by
+from tallystick.evidence.batches import in_runs, places_by
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.items import are_salts, hash_items
 from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
@@ -17,6 +17,7 @@ from tallystick.parallel import spread
 from tallystick.schemes.item_hash import ItemError
 
 _DECODER = msgspec.json.Decoder(Entry)
+_LINES_AT_ONCE = 64  # Decoded, many more would not fit the processor's cache.
 
 
 class Inspected(msgspec.Struct, array_like=True, gc=False):
@@ -67,13 +68,16 @@ def inspect_file(reader: DocumentReader, jobs: int) -> Generator[Inspected, None
 
 def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
     """Up to the first line that is malformed, if any, and what is wrong with that."""
-    entries: list[Entry] = []
-    for number, line in lines:
-        try:
-            entries.append(decode_line(line, _DECODER))
-        except (msgspec.DecodeError, ValueError) as error:
-            return inspect_all(entries), malformed_line(number, error)
-    return inspect_all(entries), None
+    inspected: list[Inspected] = []
+    for run in in_runs(lines, _LINES_AT_ONCE):
+        entries: list[Entry] = []
+        for number, line in run:
+            try:
+                entries.append(decode_line(line, _DECODER))
+            except (msgspec.DecodeError, ValueError) as error:
+                return inspected + inspect_all(entries), malformed_line(number, error)
+        inspected += inspect_all(entries)
+    return inspected, None
 
 
 def _names_if_whole(entry: Entry) -> Names:
