@@ -2,17 +2,16 @@
 
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from itertools import chain, repeat
-from typing import Any
+from itertools import chain, compress
 
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import in_runs, places_by
+from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.items import are_salts, hash_items
 from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
-from tallystick.evidence.shapes import Names
+from tallystick.evidence.shapes import Names, per_shape
 from tallystick.parallel import spread
 from tallystick.schemes.item_hash import ItemError
 
@@ -35,12 +34,10 @@ class Inspected(msgspec.Struct, array_like=True, gc=False):
 
 
 def inspect_all(entries: Sequence[Entry]) -> list[Inspected]:
-    inspected: list[Any] = [None] * len(entries)
-    for names, places in places_by(map(_names_if_whole, entries)).items():
-        alike = [entries[place] for place in places]
-        for place, result in zip(places, _inspect_whole(names, alike) or map(inspect, alike), strict=True):
-            inspected[place] = result
-    return inspected
+    are_whole = list(map(_is_whole, entries))
+    whole = list(compress(entries, are_whole))
+    inspected = iter(_inspect_whole(whole) or map(inspect, whole))
+    return [next(inspected) if is_whole else inspect(entry) for entry, is_whole in zip(entries, are_whole, strict=True)]
 
 
 def inspect(entry: Entry) -> Inspected:
@@ -80,30 +77,31 @@ def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
     return inspected, None
 
 
-def _names_if_whole(entry: Entry) -> Names:
-    """The attributes of an event of which nothing is erased. For any other entry, none."""
+def _is_whole(entry: Entry) -> bool:
+    """Whether it is an event of which nothing is erased."""
     values = entry.values
-    return tuple(values) if values and entry.leaf.kind == "event" and str not in map(type, values.values()) else ()
+    return entry.leaf.kind == "event" and bool(values and str not in map(type, values.values()))
 
 
-def _inspect_whole(names: Names, entries: Sequence[Entry]) -> list[Inspected] | None:
+def _inspect_whole(entries: Sequence[Entry]) -> list[Inspected] | None:
     """The usual case, quickly. None if anything is wrong with any of the entries."""
-    if not names:
-        return None
-    pairs = chain.from_iterable([(entry.values or {}).values() for entry in entries])
-    parts, step = list(chain.from_iterable(pairs)), 2 * len(names)
-    if not are_salts(parts[::2]):
-        return None
-    salts, columns = ([parts[place::step] for place in range(start, step, 2)] for start in (0, 1))
+    all_values = [entry.values or {} for entry in entries]
+    parts = list(chain.from_iterable(chain.from_iterable(map(dict.values, all_values))))
+    shapes, salts, texts = list(map(tuple, all_values)), parts[::2], parts[1::2]
     leaves = [entry.leaf for entry in entries]
     try:
-        if b"".join(hash_items(names, salts, columns)).hex() != "".join([leaf.item for leaf in leaves]):
-            return None
+        items = hash_items(shapes, salts, texts)
     except ItemError:
         return None
-    shape = msgspec.json.encode((True, names, ()))
-    groups = columns[names.index("group.id")] if "group.id" in names else repeat(None)
+    if not are_salts(salts) or b"".join(items).hex() != "".join([leaf.item for leaf in leaves]):
+        return None
+    groups = [values["group.id"][1] if "group.id" in values else None for values in all_values]
     return [
         Inspected(leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), None, shape, group, None)
-        for leaf, group in zip(leaves, groups, strict=False)
+        for leaf, shape, group in zip(leaves, map(_described, shapes), groups, strict=True)
     ]
+
+
+@per_shape
+def _described(names: Names) -> bytes:
+    return msgspec.json.encode((True, names, ()))

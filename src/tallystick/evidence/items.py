@@ -1,9 +1,9 @@
 """The log's use of the item hash: each value is a salt, a colon and the text, in ASCII."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
-from itertools import repeat
+from operator import itemgetter
 
 from tallystick.evidence.shapes import Names, per_shape
 from tallystick.schemes import item_hash
@@ -33,19 +33,18 @@ def hash_values(values: Mapping[str, Value]) -> str:
     return item_hash.hash_item({_escape(name): _item_value(value) for name, value in values.items()})
 
 
-def hash_items(names: Names, salts: Sequence[Sequence[str]], columns: Sequence[Sequence[str]]) -> list[bytes]:
-    """`hash_values` of many events that have no marker, given a column of salts and one of texts for each name.
+def hash_items(shapes: Iterable[Names], salts: Sequence[str], texts: Sequence[str]) -> list[bytes]:
+    """`hash_values` of many events that have no marker: the names of each, and the salts and texts of all in a row.
 
     Hashing is most of the log's work, so this spells out the one case of the scheme that it needs.
     """
-    parts: list[Iterable[bytes]] = [repeat(b"d")]
-    for name_digest, place in _name_digests(names):
-        texts = columns[place]
-        if not (joined := "".join(texts)).isascii() or "%" in joined:
-            texts = list(map(_escape, texts))
-        digests = [sha256(f"u{salt}:{text}".encode()).digest() for salt, text in zip(salts[place], texts)]  # noqa: B905
-        parts += repeat(name_digest), digests
-    return [sha256(item).digest() for item in map(b"".join, zip(*parts))]  # noqa: B905
+    if not (joined := "".join(texts)).isascii() or "%" in joined:
+        texts = list(map(_escape, texts))
+    digests = [sha256(f"u{salt}:{text}".encode()).digest() for salt, text in zip(salts, texts, strict=True)]
+    items, end = [], 0
+    for template, in_order, width in map(_layout, shapes):
+        items.append(sha256(template % in_order(digests[end : (end := end + width)])).digest())
+    return items
 
 
 def marker_for(value: Value) -> str:
@@ -53,11 +52,13 @@ def marker_for(value: Value) -> str:
 
 
 @per_shape
-def _name_digests(names: Names) -> list[tuple[bytes, int]]:
-    """In the order in which they are hashed, each with its place among the names."""
+def _layout(names: Names) -> tuple[bytes, Callable[[list[bytes]], object], int]:
+    """What is hashed, with gaps for the values' digests; what puts those in the gaps' order; and how many they are."""
     escaped = list(map(_escape, names))
     item_hash.hash_item(dict.fromkeys(escaped))  # Raises for a name that the scheme refuses.
-    return sorted((sha256(b"u" + name.encode()).digest(), place) for place, name in enumerate(escaped))
+    digests = sorted((sha256(b"u" + name.encode()).digest(), place) for place, name in enumerate(escaped))
+    template = b"d" + b"".join(digest.replace(b"%", b"%%") + b"%b" for digest, _ in digests)
+    return template, itemgetter(*(place for _, place in digests)), len(names)
 
 
 def _item_value(value: Value) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import repeat
+from itertools import chain, repeat
 
 import msgspec
 
@@ -37,11 +37,11 @@ def prepare_batch(batch: Batch) -> list[Prepared]:
 def _prepare_alike(alike: Alike) -> Iterator[Prepared]:
     count, width, named = len(alike.places), len(alike.names), dict(zip(alike.names, alike.columns, strict=True))
     salts = os.urandom(count * width * _SALT_BYTES)
-    in_hex = salts.hex(" ", _SALT_BYTES).split(" ")
+    texts = list(chain.from_iterable(zip(*alike.columns, strict=True)))
     return map(
         Prepared,
         _new_ids(count),
-        hash_items(alike.names, [in_hex[place::width] for place in range(width)], alike.columns),
+        hash_items([alike.names] * count, salts.hex(" ", _SALT_BYTES).split(" "), texts),
         _cut(salts, width * _SALT_BYTES),
         pack_all_texts(alike),
         searchable_texts(alike),
