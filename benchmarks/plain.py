@@ -35,7 +35,8 @@ def row(line):
     words = " ".join((*texts, *actor.values(), *group.values(), *target.values(), *event["fields"].values()))
     created = int(datetime.fromisoformat(event["created"]).timestamp() * 1000)
     received = time.time_ns() // 1_000_000
-    return os.urandom(16), received, created, group["id"], actor["id"], target["id"], line.decode().rstrip(), words
+    new_id = received.to_bytes(6) + os.urandom(10)  # As the log's are, so that its index grows at the end too.
+    return new_id, received, created, group["id"], actor["id"], target["id"], line.decode().rstrip(), words
 
 
 class PlainSqlite:

@@ -2,6 +2,9 @@
 
 import pytest
 
+from tallystick import VerificationError
+from tallystick.evidence.inspection import Inspected
+from tallystick.evidence.ledger import Ledger
 from tests.independent import KEY, entry, erasure, export, marker
 from tests.support import fails, verify_lines
 
@@ -73,3 +76,11 @@ def test_accepted(entries):
 def test_refused(entries, index, reason):
     with fails(index, reason):
         verify_lines(export(entries), KEY)
+
+
+def test_a_group_of_a_log_with_more_entries_than_32_bits_count():
+    ledger, whole, blank = Ledger(), b'[true,["action"],[]]', b'[true,[],["action"]]'
+    for seq, (index, shape) in enumerate([(7, whole), (2**32, whole), (2**53 - 1, blank)]):
+        ledger.add(Inspected(index, 0, 0, seq, b"", None, shape, None, None))
+    with pytest.raises(VerificationError, match=f"entry {2**53 - 1}: 'action' is blank"):
+        ledger.finish()

@@ -70,9 +70,9 @@ class Hosted:
         """For reads that take no time to speak of."""
         return await self._host.lookups.run(partial(self._read, work))
 
-    async def prove_many(self, work: Callable[[Snapshot], T]) -> T:
-        """For a large write's own reads, which should hold up no authentication, nor wait for a search."""
-        return await self._host.parsers.run(partial(self._read, work))
+    async def read_for_large_write(self, work: Callable[[Snapshot], T]) -> T:
+        """It should hold up no authentication, nor wait for a search."""
+        return await self._host.large_writes.run(partial(self._read, work))
 
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
         """For reads that may be slow. They should give up after `Limits.search_seconds`."""
@@ -129,7 +129,7 @@ class Host:
         self.metrics, self.throttle = Metrics(), Throttle(config.limits)
         self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
         self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
-        self.parsers, self.exports = Workers("parse", 2), Workers("export", self.limits.exports)
+        self.large_writes, self.exports = Workers("large-write", 2), Workers("export", self.limits.exports)
         self.deputy = Deputy(config.location, self.limits.lock_seconds)
         self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
@@ -158,7 +158,7 @@ class Host:
         return await self.lookups.run(partial(self._find_afresh, pick, name))
 
     def close(self) -> None:
-        for workers in (self.lookups, self.searches, self.commits, self.changes, self.parsers, self.exports):
+        for workers in (self.lookups, self.searches, self.commits, self.changes, self.large_writes, self.exports):
             workers.close()
         self.deputy.close()
         for hosted in self.logs.values():

@@ -26,7 +26,7 @@ async def _append(call: Call, parse: Callable[[bytes], list[Incoming]]) -> list[
     body = await call.request.body()
 
     async def run(work: Callable[[], T]) -> T:
-        return work() if len(body) <= _SMALL else await call.host.parsers.run(work)
+        return work() if len(body) <= _SMALL else await call.host.large_writes.run(work)
 
     events = await run(lambda: parse(body))
     leaves = await call.log.append([event.flat for event in events], call.retry_ticket)
