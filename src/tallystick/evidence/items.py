@@ -38,8 +38,7 @@ def hash_items(shapes: Iterable[Names], salts: Sequence[str], texts: Sequence[st
 
     Hashing is most of the log's work, so this spells out the one case of the scheme that it needs.
     """
-    if not (joined := "".join(texts)).isascii() or "%" in joined:
-        texts = list(map(_escape, texts))
+    texts = [text if text.isascii() and "%" not in text else _escape(text) for text in texts]
     digests = [sha256(f"u{salt}:{text}".encode()).digest() for salt, text in zip(salts, texts, strict=True)]
     items, end = [], 0
     for template, in_order, width in map(_layout, shapes):
