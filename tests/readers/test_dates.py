@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 
@@ -92,6 +94,12 @@ def test_an_ambiguous_date_names_the_flag(refusal):
 @pytest.mark.parametrize(("order", "iso"), [("dmy", "2003-02-01"), ("mdy", "2003-01-02"), ("ymd", "2001-02-03")])
 def test_the_flag_settles_the_order(created, order, iso):
     assert created("01/02/03", "2024/05/06", date_order=order) == [iso, "2024-05-06"]
+
+
+def test_the_first_date_in_another_order_is_blamed_whatever_the_records_shapes(refusal):
+    lines = [{"created": "2024-01-01"}, {"created": "13/01/2024", "x": "1"}, {"created": "01/13/2024"}]
+    message = refusal("".join(json.dumps({"action": "a", **line}) + "\n" for line in lines))
+    assert "line 3: created: '01/13/2024' is not day/month/year, unlike '13/01/2024'" in message
 
 
 def test_a_file_may_not_mix_orders(refusal):

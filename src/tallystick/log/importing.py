@@ -19,7 +19,7 @@ from tallystick.store.protocol import Snapshot, Span
 
 @runtime_checkable
 class Source(Protocol):
-    """Events that can be read more than once, such as a `tallystick.readers.EventFile`."""
+    """Events that can be read more than once, such as a `tallystick.EventFile`."""
 
     @property
     def name(self) -> str: ...
@@ -57,7 +57,8 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
                 return Imported(name=source.name, events=0, skipped=True, imported_before=before)
             raise InputError(
                 f"{source.name} matches what is left of a file imported before, at {format_datetime(before)}, of "
-                "which values were erased since. Importing it could bring them back; to do so anyway, pass --again"
+                "which values were erased since. Importing it could bring them back; to do so anyway, pass --again "
+                "(in Python, again=True)"
             )
     first = writer.size
     with closing(spread(prepare_batch, _batches(source), jobs)) as prepared:

@@ -1,8 +1,8 @@
 """Turns one file's dates into ISO 8601, settling the order of day and month and the time zone."""
 
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -62,6 +62,16 @@ class Dates:
         if len(text) == _DATE_LENGTH:
             text += "T00:00:00"
         return text + self._local_offset(text, self._zone)
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """If the block fails, what it concluded about the order is forgotten."""
+        before = self._orders, self._evidence
+        try:
+            yield
+        except InputError:
+            self._orders, self._evidence = before
+            raise
 
     def settle_order(self, texts: Iterable[str]) -> None:
         """Look through the file's dates until only one order is left."""

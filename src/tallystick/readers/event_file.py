@@ -86,9 +86,12 @@ class EventFile:
             records: list[Record] = []
             for records in in_batches(self._records(reading), self._converter.weight):
                 try:
-                    yield self._converter.convert(records)
+                    with self._dates.on_trial():  # A batch is not converted in the file's order.
+                        batch = self._converter.convert(records)
                 except InputError:
                     yield from map(self._convert_alone, records)  # To find which is at fault.
+                else:
+                    yield batch
             if records:
                 # Any one JSON record may lack a mapped path, but if all do, it is a mistake.
                 self._columns.check_all_mapped_seen(records[-1].shape)

@@ -68,6 +68,7 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
         else:
             columns.check_header(shape, feed.row_line)
         feed.row_line = above + reader.line_num + 1
+        header_size = len("".join(header))  # Each event will hold the names too.
         for cells in reader:
             line, feed.row_line, feed.row_chars = feed.row_line, above + reader.line_num + 1, 0
             if not any(map(str.strip, cells)):
@@ -77,7 +78,7 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
                 continue
             if len(cells) != len(header):
                 cells = _fitted(cells, header, line)
-            record = Record(shape, [cell or None for cell in cells], len("".join(cells)), line)
+            record = Record(shape, [cell or None for cell in cells], header_size + len("".join(cells)), line)
             yield unpack(record, columns) if packed else record
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None

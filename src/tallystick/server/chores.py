@@ -35,7 +35,7 @@ def apply_retention(host: Host, hosted: Hosted) -> None:
             return
 
 
-# Each runs at the start, and then this many seconds after it last ended.
+# Each runs at the start, and then this many seconds after it last ended. Its name is a label of a metric.
 CHORES: dict[Chore, float] = {refresh: 2, finish_erasures: 2, forget_signatures: 60, apply_retention: 600}
 
 

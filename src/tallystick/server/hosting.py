@@ -115,7 +115,7 @@ class Hosted:
         )
 
     def _commit(self, batch: list[Append]) -> None:
-        if not self._host.deputy.commit(self.name, batch):
+        if not self._host.deputy.commit(self.name, self.keys, batch):
             commit(self.store, self.keys, batch)
 
     def _read(self, work: Callable[[Snapshot], T]) -> T:
