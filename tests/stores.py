@@ -35,6 +35,7 @@ ONLY_ON_SQLITE = [
     "log/test_migrating.py::*",
     "log/test_auditing.py::test_an_edit_shows?*terms_1*",
     "log/test_auditing.py::test_an_edit_shows?*CREATE *",
+    "log/test_auditing.py::test_an_edit_shows?*-- SQLite*",
     "log/test_auditing.py::test_an_edit_shows?*--1-*",
     "log/test_auditing.py::test_an_entry_cut_out_of_an_sql_index_shows*",
     "log/test_auditing.py::test_words_that_are_stored_but_cannot_be_reached_show*",

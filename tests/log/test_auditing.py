@@ -24,6 +24,11 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         (f"UPDATE entries_1 SET id = randomblob(16) {ONE}", 1, "its leaf was changed"),
         (f"UPDATE entries_1 SET received = received + 1 {ONE}", 1, "its leaf was changed"),
         (f"UPDATE entries_1 SET tenant = 7 {ONE}", 1, "its leaf was changed"),
+        (f"UPDATE entries_1 SET id = 'text' {ONE} -- SQLite", 1, "no longer decodes"),
+        (f"UPDATE entries_1 SET seq = 0.5 {ONE} -- SQLite", 1, "no longer decodes"),
+        (f"UPDATE entries_1 SET salts = hex(salts) {ONE} -- SQLite", 1, "no longer decodes"),
+        (f"UPDATE entries_1 SET time = 'late' {ONE} -- SQLite", 1, "wrong time or kind"),
+        ("UPDATE nodes_1 SET hashes = hex(substr(hashes, 1, 16)) WHERE idx = 2 -- SQLite", 2, "node of the tree"),
         (f"DELETE FROM entries_1 {ONE}", 1, "missing"),
         ("DELETE FROM entries_1 WHERE idx = 4", 4, "missing"),
         (

@@ -5,7 +5,7 @@ from contextlib import closing
 import apsw
 import pytest
 
-from tallystick import Log, StorageError
+from tallystick import Log, StorageError, VerificationError
 from tallystick.store.sqlite import schema, tables
 from tests.support import folder_bytes, python, sql
 
@@ -143,3 +143,10 @@ if os.fork() == 0:
 os.wait()
 """
     assert "in use while this process was forked" in python(script, folder).communicate()[0]
+
+
+def test_a_planted_node_does_not_shift_the_new_ones(log, folder):
+    sql(folder, "INSERT INTO nodes_1 VALUES (7, x'')")
+    with pytest.raises(VerificationError, match="rows that the log did not write: nodes_1 goes on past entry 0"):
+        log.append_many([{"action": "a"}] * 3)
+    assert log.verify().entries == 0

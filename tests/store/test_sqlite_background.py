@@ -27,18 +27,20 @@ def test_new_groups_and_batches_interleave(log):
 @pytest.mark.parametrize("count", [10, 35])
 @pytest.mark.parametrize("mishap", [StorageError, KeyboardInterrupt])
 def test_nothing_is_committed_after_a_failure_or_ctrl_c(log, monkeypatch, count, mishap):
-    add_nodes = tables.SqliteTransaction._add_nodes
+    append = tables.SqliteTransaction._append
 
-    def unlucky(self, *arguments):
+    def unlucky(self, table, *arguments):
+        if table != "nodes_#":
+            return append(self, table, *arguments)
         if mishap is StorageError:
             raise StorageError("full")
         for _ in range(2):  # The second finds the first being dealt with.
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.1)
-        add_nodes(self, *arguments)
+        return append(self, table, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(mishap):  # noqa: PT012
-        patch.setattr(tables.SqliteTransaction, "_add_nodes", unlucky)
+        patch.setattr(tables.SqliteTransaction, "_append", unlucky)
         log.append_many([{"action": "a"}] * count)
     log.append({"action": "after"})
     assert log.verify().entries == 1

@@ -73,7 +73,7 @@ class DocumentReader:
 
     def batches(self) -> Iterator[Lines]:
         """The remaining lines, not yet decoded. Those before one that cannot be read still come first."""
-        lines = ((number, line.encode(errors="surrogatepass")) for number, line in self._lines)
+        lines = ((number, line.encode("utf-8", "surrogatepass")) for number, line in self._lines)
         return in_batches(lines, lambda numbered: 2 * len(numbered[1]))
 
 

@@ -156,9 +156,6 @@ class SqlTransaction(SqlSnapshot):
         sql = "INSERT INTO imports_# VALUES (?1, ?2, ?3) ON CONFLICT (first) DO UPDATE SET size = ?2, fingerprint = ?3"
         self._change(sql, [(*span, fingerprint)])
 
-    def _add_nodes(self, first: int, nodes: Sequence[bytes]) -> None:
-        self._insert("nodes_#", list(enumerate(nodes, first)))
-
 
 def places(count: int) -> str:
     return f"({','.join('?' * count)})"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import count
@@ -82,7 +82,7 @@ class Session:
         finally:
             self.later(f"CLOSE {name}")
 
-    def copy(self, table: str, types: Sequence[str], rows: Sequence[Row]) -> None:
+    def copy(self, table: str, types: Sequence[str], rows: Iterable[Row]) -> None:
         with self._using() as connection:
             if self._waiting:
                 self._send(connection)

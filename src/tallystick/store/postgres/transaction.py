@@ -1,13 +1,14 @@
 """Writing one log's tables, while the store holds the lock on its head."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.postgres import purging, schema, terms
 from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, array
 from tallystick.store.protocol import Filing, Packed
-from tallystick.store.tables import Row, SqlTransaction
+from tallystick.store.tables import Row, SqlTransaction, places
 
 # Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
 _MAX_INSERTED = 100
@@ -38,9 +39,9 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         for number in range(-(-first // size), -(-self._end // size)):
             schema.add_segment(self._session, number, size)
             self._unindexed.append(number)
-        self._insert("entries_#", [(*entry[:-1], *terms.pack(entry[-1])) for entry in entries])
-        self._add_nodes(entries[0][0], nodes)
-
+        # Packed as they are sent, so that PostgreSQL stores the earlier ones meanwhile.
+        self._send_rows("entries_#", ((*entry[:-1], *terms.pack(entry[-1])) for entry in entries), len(entries))
+        self._insert("nodes_#", list(enumerate(nodes, first)))
         while len(self._unindexed) > 1:
             schema.index_segment(self._session, self._unindexed.pop(0))
 
@@ -97,8 +98,11 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
             self._session.later(sql, values)
 
     def _insert(self, table: str, new: Sequence[Row]) -> None:
-        if len(new) > _MAX_INSERTED:
+        self._send_rows(table, new, len(new))
+
+    def _send_rows(self, table: str, new: Iterable[Row], count: int) -> None:
+        if count > _MAX_INSERTED:
             self._session.copy(table, schema.copy_types(table), new)
-        elif new:
-            places = ", ".join([f"({', '.join('?' * len(new[0]))})"] * len(new))
-            self._session.later(f"INSERT INTO {table} VALUES {places}", [value for row in new for value in row])
+        elif values := list(chain.from_iterable(new)):
+            row = places(len(values) // count)
+            self._session.later(f"INSERT INTO {table} VALUES {','.join([row] * count)}", values)

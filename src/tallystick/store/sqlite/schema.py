@@ -17,7 +17,8 @@ _LOGS = """CREATE TABLE logs (
     state TEXT NOT NULL DEFAULT 'active', move TEXT NOT NULL DEFAULT ''
 ) STRICT"""
 
-# Each log has its own tables; # stands for its number.
+# Each log has its own tables; # stands for its number. The two that grow with it are not STRICT, which would make
+# SQLite keep a copy of each page that an insert of many rows changes. Their types are checked as they are read.
 _PER_LOG = (
     # `texts` is JSON, attribute -> text or null. In the same order, `salts` holds 16 bytes for
     # each text and the marker's 32 for each null. Both are NULL once the item is dropped.
@@ -25,13 +26,13 @@ _PER_LOG = (
     idx INTEGER PRIMARY KEY, id BLOB NOT NULL, kind TEXT NOT NULL, received INTEGER NOT NULL,
     tenant INTEGER NOT NULL, seq INTEGER NOT NULL, item BLOB NOT NULL,
     shelf INTEGER NOT NULL, time INTEGER NOT NULL, salts BLOB, texts TEXT
-) STRICT""",
+)""",
     "CREATE UNIQUE INDEX by_id_# ON entries_# (id)",
     "CREATE UNIQUE INDEX by_seq_# ON entries_# (tenant, seq)",
     "CREATE INDEX by_time_# ON entries_# (shelf, time)",
     "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
     # For each entry, its leaf's hash and then the nodes that this completed, from the bottom up.
-    "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT",
+    "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL)",
     """CREATE TABLE tenants_# (
     number INTEGER PRIMARY KEY, group_id BLOB, size INTEGER NOT NULL, seal BLOB NOT NULL
 ) STRICT""",

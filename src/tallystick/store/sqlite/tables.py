@@ -21,8 +21,9 @@ from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, pl
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
 _REWRITES_PER_CUT = 500
 _CUT_IN_PLACE = 200
-_ROWS_AT_ONCE = 500
+_ROWS_AT_ONCE = 2000
 _WORTH_A_THREAD = 500
+_ENTRY_COLUMNS = "id, kind, received, tenant, seq, item, shelf, time, salts, texts"
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
     "by_seq": ("tenant", "seq"),
@@ -146,9 +147,9 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         def write() -> None:
-            self._insert("entries_#", [entry[:-1] for entry in entries])
-            self._add_nodes(entries[0][0], nodes)
-            self._add_terms(entries)
+            self._append("entries_#", _ENTRY_COLUMNS, entries[0][0], [entry[1:-1] for entry in entries])
+            self._append("nodes_#", "hashes", entries[0][0], list(zip(nodes, strict=True)))
+            self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries])
 
         self._background.wait()
         if len(entries) < _WORTH_A_THREAD:
@@ -198,19 +199,22 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._execute("UPDATE logs SET erasures = max(erasures, purged) + 1 WHERE number = #")
         self._execute("PRAGMA incremental_vacuum").fetchall()
 
-    def _add_terms(self, entries: Sequence[Packed]) -> None:
-        # FTS5 writes a new segment after each statement, and has to merge them all later.
-        self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries], 4 * _ROWS_AT_ONCE)
+    def _append(self, table: str, columns: str, first: int, new: Sequence[Row]) -> None:
+        """SQLite numbers all rows but the first, as it would otherwise journal each page that the statement changes."""
+        self._insert(table, [(first, *new[0])])
+        self._insert(f"{table} ({columns})", new[1:])
+        if self._db.last_insert_rowid() != first + len(new) - 1:
+            raise foreign_rows(f"{schema.numbered(table, self._log)} goes on past entry {first}")
 
     def _change(self, sql: str, bindings: Iterable[Row]) -> None:
         self._background.wait()
         self._db.executemany(schema.numbered(sql, self._log), bindings)
 
-    def _insert(self, table: str, new: Sequence[Row], at_once: int | None = None) -> None:
-        """Many rows to a statement, which SQLite then runs without needing Python's lock."""
-        # FAIL spares SQLite a journal for the statement. The whole transaction is rolled back anyway.
+    def _insert(self, table: str, new: Sequence[Row]) -> None:
+        """Many rows to a statement, which SQLite runs without Python's lock, and FTS5 makes one segment of."""
+        # FAIL can spare SQLite a journal for the statement. The whole transaction is rolled back anyway.
         try:
-            for size, runs in groupby(in_runs(new, at_once or _ROWS_AT_ONCE), len):
+            for size, runs in groupby(in_runs(new, _ROWS_AT_ONCE), len):
                 sql = f"INSERT OR FAIL INTO {table} VALUES {','.join([places(len(new[0]))] * size)}"
                 self._change(sql, map(tuple, map(chain.from_iterable, runs)))
         except apsw.ConstraintError as error:
