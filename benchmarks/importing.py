@@ -7,14 +7,14 @@ from benchmarks.events import write_events
 from benchmarks.harness import Target, rate, report, run_command, scaled, scratch, seconds, tallystick
 from tests.postgres import find_programs, running_cluster
 
-EVENTS, ROUNDS = scaled(1_000_000), 3
+EVENTS, ROUNDS = scaled(1_000_000), 5
 # PostgreSQL's own defaults, in place of those that make the tests quick.
 DURABLE = {"fsync": "on", "shared_buffers": "128MB"}
 
 
 def run():
     with scratch() as folder:
-        on_sqlite(folder, EVENTS // 10, 5)
+        on_sqlite(folder, EVENTS // 10, ROUNDS)
         on_sqlite(folder, EVENTS, ROUNDS)
         if find_programs():
             on_postgres(folder, EVENTS // 5, ROUNDS)
