@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from itertools import count
 from typing import Any
@@ -12,6 +12,7 @@ import psycopg
 from psycopg import errors
 
 from tallystick.errors import StorageError, TallystickError
+from tallystick.store.background import Background
 from tallystick.store.failures import Busy, damaged, foreign_rows
 from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.pool import Pool
@@ -44,6 +45,7 @@ _MAX_MILLISECONDS = 2**31 - 1
 # How long the database may be silent, beyond the wait for a lock. Only the first is sure to be no work for it.
 _SECONDS_TO_BEGIN = 5
 _SECONDS_TO_ANSWER = 300
+_MAX_HELD_COPIES = 32  # Each has a few megabytes at most, or one large event.
 
 
 def batch_sizes() -> Iterator[int]:
@@ -58,6 +60,8 @@ class Session:
         self._connection: Connection | None = connection
         self._place, self.log = place, log
         self._waiting: list[tuple[bytes, Sequence[Any]]] = []
+        self._background = Background()
+        self._held: list[tuple[str, Sequence[str], list[Row]]] = []  # Copies, which come before all that waits.
         self._cursors = count()
         self.opening: list[list[Row]] = []
 
@@ -82,14 +86,20 @@ class Session:
         finally:
             self.later(f"CLOSE {name}")
 
+    def start_sending(self) -> None:
+        """Have the database begin on the slow statements that wait. Their failure is raised at the next use."""
+        with self._using() as connection:
+            statements, self._waiting = self._waiting, []
+            self._background.start(lambda: _execute_all(connection, statements))
+
     def copy(self, table: str, types: Sequence[str], rows: Iterable[Row]) -> None:
+        if self._background.is_busy and not self._waiting and len(self._held) < _MAX_HELD_COPIES:
+            self._held.append((table, types, list(rows)))
+            return
         with self._using() as connection:
             if self._waiting:
                 self._send(connection)
-            with connection.cursor().copy(translate(f"COPY {table} FROM STDIN (FORMAT binary)", self.log)) as copy:
-                copy.set_types(types)
-                for row in rows:
-                    copy.write_row(row)
+            self._copy(connection, table, types, rows)
 
     def commit(self) -> None:
         """Returns only if the commit is as durable as the database is set up to make it."""
@@ -131,34 +141,49 @@ class Session:
 
     def end(self) -> None:
         self._connection = None
+        with suppress(psycopg.Error):  # A commit would have raised it, so the transaction has failed already.
+            self._background.finish()
 
     def _send(self, connection: Connection) -> psycopg.Cursor[Any]:
         statements, self._waiting = self._waiting, []
-        if len(statements) == 1:
-            return connection.execute(*statements[0], binary=True)
-        # The first error is kept back until the pipeline has ended, or psycopg would log those that follow from it.
-        failure = None
-        try:
-            with connection.pipeline():
-                try:
-                    for statement in statements:
-                        cursor = connection.execute(*statement, binary=True)
-                except psycopg.Error as error:
-                    failure = error
-        except psycopg.Error as error:
-            failure = failure or error
-        if failure:
-            raise failure
-        return cursor
+        return _execute_all(connection, statements)
+
+    def _copy(self, connection: Connection, table: str, types: Sequence[str], rows: Iterable[Row]) -> None:
+        with connection.cursor().copy(translate(f"COPY {table} FROM STDIN (FORMAT binary)", self.log)) as copy:
+            copy.set_types(types)
+            for row in rows:
+                copy.write_row(row)
 
     @contextmanager
     def _using(self) -> Iterator[Connection]:
         if self._connection is None:
             raise StorageError("the transaction has ended")
         try:
+            self._background.wait()
+            while self._held:
+                self._copy(self._connection, *self._held.pop(0))
             yield self._connection
         except psycopg.Error as error:
             raise _our_error(self._place, error) from None
+
+
+def _execute_all(connection: Connection, statements: Sequence[tuple[bytes, Sequence[Any]]]) -> psycopg.Cursor[Any]:
+    if len(statements) == 1:
+        return connection.execute(*statements[0], binary=True)
+    # The first error is kept back until the pipeline has ended, or psycopg would log those that follow from it.
+    failure = None
+    try:
+        with connection.pipeline():
+            try:
+                for statement in statements:
+                    cursor = connection.execute(*statement, binary=True)
+            except psycopg.Error as error:
+                failure = error
+    except psycopg.Error as error:
+        failure = failure or error
+    if failure:
+        raise failure
+    return cursor
 
 
 @contextmanager
@@ -178,8 +203,10 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
         try:
             yield begun
         finally:
-            begun.end()
-            pool.give_back(connection)
+            try:
+                begun.end()
+            finally:
+                pool.give_back(connection)
 
 
 def _begin(pool: Pool, script: bytes, patience: float) -> tuple[Connection, list[list[Row]]]:

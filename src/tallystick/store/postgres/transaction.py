@@ -42,8 +42,10 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         # Packed as they are sent, so that PostgreSQL stores the earlier ones meanwhile.
         self._send_rows("entries_#", ((*entry[:-1], *terms.pack(entry[-1])) for entry in entries), len(entries))
         self._insert("nodes_#", list(enumerate(nodes, first)))
-        while len(self._unindexed) > 1:
-            schema.index_segment(self._session, self._unindexed.pop(0))
+        if len(self._unindexed) > 1:
+            while len(self._unindexed) > 1:
+                schema.index_segment(self._session, self._unindexed.pop(0))
+            self._session.start_sending()
 
     def commit(self) -> None:
         for number in self._unindexed:

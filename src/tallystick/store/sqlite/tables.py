@@ -10,11 +10,11 @@ import msgspec
 from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
 from tallystick.store import rows
+from tallystick.store.background import Background
 from tallystick.store.failures import foreign_rows, wrong_index
 from tallystick.store.protocol import Filing, Filter, Packed, split_terms
 from tallystick.store.selection import order
 from tallystick.store.sqlite import schema, selection
-from tallystick.store.sqlite.background import Background
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
 from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, places
 

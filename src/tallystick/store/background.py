@@ -1,4 +1,4 @@
-"""A transaction's second thread: SQLite stores one batch there, while the log hashes the next."""
+"""A transaction's second thread, which waits for the database while the log hashes the next batch."""
 
 import threading
 from collections.abc import Callable
@@ -13,7 +13,11 @@ class Background:
         self._ended = threading.Event()
         self._failure: BaseException | None = None
 
-    def start(self, work: Callable[[], None]) -> None:
+    @property
+    def is_busy(self) -> bool:
+        return self._thread is not None and not self._ended.is_set()
+
+    def start(self, work: Callable[[], object]) -> None:
         def run() -> None:
             try:
                 work()
@@ -23,7 +27,7 @@ class Background:
                 self._ended.set()
 
         self._ended.clear()
-        self.was_used, self._thread = True, threading.Thread(target=run, name="tallystick-sqlite")
+        self.was_used, self._thread = True, threading.Thread(target=run, name="tallystick-database")
         try:
             self._thread.start()
         except RuntimeError:  # No thread is to be had, as when Python is exiting.
