@@ -4,6 +4,8 @@
 the work could not be done, and say nothing about the evidence.
 """
 
+import io
+
 
 class TallystickError(Exception):
     """The base of all errors below."""
@@ -58,3 +60,8 @@ def require_text(name: str, value: object) -> str:
     except UnicodeEncodeError:
         raise InputError(f"{name} is not valid Unicode") from None
     return value
+
+
+def check_export_file(file: object) -> None:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise InputError("an export is written to a file opened with 'wb'")

@@ -1,6 +1,5 @@
 """An export on its way to a file, watched so that a part never passes for the whole."""
 
-import io
 from typing import IO, Any
 
 import httpx
@@ -8,7 +7,7 @@ import msgspec
 
 from tallystick.client.answers import MALFORMED, read_evidence
 from tallystick.client.errors import RequestFailed
-from tallystick.errors import InputError, VerificationError
+from tallystick.errors import VerificationError, check_export_file
 from tallystick.evidence.documents import Consistency
 from tallystick.evidence.entries import Count
 
@@ -31,8 +30,7 @@ class Header(msgspec.Struct):
 
 class Download:
     def __init__(self, file: IO[bytes]) -> None:
-        if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
-            raise InputError("an export is written to a file opened with 'wb'")
+        check_export_file(file)
         self._file = file
         self._start = bytearray()  # At least the first line.
         self._lines = 0

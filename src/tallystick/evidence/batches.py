@@ -12,6 +12,7 @@ from tallystick.evidence.shapes import Names
 MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20
 
 T = TypeVar("T")
+Run = TypeVar("Run", bound=Sequence[Any])  # A slice has the type of the whole.
 Key = TypeVar("Key", bound=Hashable)
 
 
@@ -44,8 +45,8 @@ def in_batches(items: Iterable[T], weigh: Callable[[T], int]) -> Iterator[list[T
         yield batch
 
 
-def in_runs(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
-    return (items[start : start + size] for start in range(0, len(items), size))
+def in_runs(items: Run, size: int) -> Iterator[Run]:
+    return (items[start : start + size] for start in range(0, len(items), size))  # type: ignore[misc]
 
 
 def weight(texts: Mapping[str, str]) -> int:

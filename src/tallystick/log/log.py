@@ -1,6 +1,5 @@
 """`Log`: the one class through which a program uses a log."""
 
-import io
 import os
 import threading
 import weakref
@@ -17,6 +16,7 @@ from tallystick.errors import (
     InputError,
     StorageError,
     VerificationError,
+    check_export_file,
     quoted,
     require_text,
 )
@@ -217,8 +217,7 @@ class Log:
 
         With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
         """
-        if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
-            raise InputError("an export is written to a file opened with 'wb'")
+        check_export_file(file)
         with self._store.reading() as view:
             for line in export_lines(view, self._keys, format, group, check_kept(since)):
                 file.write(line)

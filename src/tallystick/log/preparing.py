@@ -6,7 +6,7 @@ from itertools import chain, repeat
 
 import msgspec
 
-from tallystick.evidence.batches import Alike, Batch, as_batch, for_each_event
+from tallystick.evidence.batches import Alike, Batch, as_batch, for_each_event, in_runs
 from tallystick.evidence.items import hash_items
 from tallystick.evidence.times import now, parse_times
 from tallystick.log.filing import searchable_texts
@@ -42,7 +42,7 @@ def _prepare_alike(alike: Alike) -> Iterator[Prepared]:
         Prepared,
         _new_ids(count),
         hash_items([alike.names] * count, salts.hex(" ", _SALT_BYTES).split(" "), texts),
-        _cut(salts, width * _SALT_BYTES),
+        in_runs(salts, width * _SALT_BYTES),
         pack_all_texts(alike),
         searchable_texts(alike),
         parse_times(named["created"]) if "created" in named else repeat(None),
@@ -52,8 +52,4 @@ def _prepare_alike(alike: Alike) -> Iterator[Prepared]:
 
 def _new_ids(count: int) -> Iterator[bytes]:
     """Each begins with the time, so that the index of ids grows at its end, and a commit changes few of its pages."""
-    return map(now().to_bytes(_ID_TIME_BYTES).__add__, _cut(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))
-
-
-def _cut(data: bytes, size: int) -> list[bytes]:
-    return [data[start : start + size] for start in range(0, len(data), size)]
+    return map(now().to_bytes(_ID_TIME_BYTES).__add__, in_runs(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))
