@@ -31,6 +31,7 @@ _PER_LOG = (
     "CREATE UNIQUE INDEX by_seq_# ON entries_# (tenant, seq)",
     "CREATE INDEX by_time_# ON entries_# (shelf, time)",
     "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
+    "CREATE TABLE blocks_# (number INTEGER PRIMARY KEY, latest INTEGER NOT NULL) STRICT",
     # For each entry, its leaf's hash and then the nodes that this completed, from the bottom up.
     "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL)",
     """CREATE TABLE tenants_# (

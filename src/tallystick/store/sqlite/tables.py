@@ -13,9 +13,9 @@ from tallystick.store import rows
 from tallystick.store.background import Background
 from tallystick.store.failures import foreign_rows, wrong_index
 from tallystick.store.protocol import Filing, Filter, Packed, split_terms
-from tallystick.store.selection import order
-from tallystick.store.sqlite import schema, selection
+from tallystick.store.sqlite import blocks, schema
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
+from tallystick.store.sqlite.selection import Selection
 from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, places
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
@@ -56,19 +56,16 @@ class SqliteSnapshot(SqlSnapshot):
         return map(self.entry, indexes)
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
-        source, bindings = selection.select(self._query, wanted, past, rising=rising)
-        # Only indexes are sorted, so no value can reach a temporary file.
-        for (index,) in self._stream(f"SELECT idx FROM {source} ORDER BY {order(rising=rising)}", bindings):
-            yield self.entry(index)
+        return map(self.entry, Selection(self._query, wanted, past, rising=rising).indexes(self._stream))
 
     def count(self, wanted: Filter) -> int:
-        source, bindings = selection.select(self._query, wanted)
+        source, bindings = Selection(self._query, wanted).source()
         return int(self._execute(f"SELECT count(*) FROM {source}", bindings).get)
 
     def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
         if not (wanted.required or wanted.excluded):  # Counting ranges of an index needs no sorting.
             return [self.count(during(wanted, start, start + starts.step)) for start in starts]
-        source, bindings = selection.select(self._query, during(wanted, starts.start, starts.stop))
+        source, bindings = Selection(self._query, during(wanted, starts.start, starts.stop)).source()
         sql = f"SELECT (time - ?) / ?, count(*) FROM {source} GROUP BY 1"
         counts = dict(self._execute(sql, (starts.start, starts.step, *bindings)))
         return [counts.get(number, 0) for number in range(len(starts))]
@@ -89,6 +86,8 @@ class SqliteSnapshot(SqlSnapshot):
             findings = self._execute(f"PRAGMA integrity_check({table}_#)").fetchall()
             if findings != [("ok",)]:
                 raise wrong_index(str(findings[0][0]), self._first_unindexed())
+        if (first := blocks.first_wrong(self._query, self.end())) is not None:
+            raise wrong_index("the latest time in a block of entries", first)
 
     def _first_unindexed(self) -> int | None:
         lookups = (
@@ -147,8 +146,10 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         def write() -> None:
-            self._append("entries_#", _ENTRY_COLUMNS, entries[0][0], [entry[1:-1] for entry in entries])
-            self._append("nodes_#", "hashes", entries[0][0], list(zip(nodes, strict=True)))
+            first, end = entries[0][0], entries[-1][0] + 1
+            self._append("entries_#", _ENTRY_COLUMNS, first, [entry[1:-1] for entry in entries])
+            self._append("nodes_#", "hashes", first, list(zip(nodes, strict=True)))
+            blocks.update(self._query, range(first - first % blocks.SIZE, end, blocks.SIZE), end)
             self._insert("terms_# (rowid, terms)", [(entry[0], entry[-1]) for entry in entries])
 
         self._background.wait()
@@ -186,6 +187,8 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         # SQLite merges pages that a deletion has emptied, but not those that an update has.
         self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
         self._insert("entries_#", [rows.pack(entry, new)[:-1] for entry, _, new in changes])
+        redated = [entry.leaf.index for entry, old, new in changes if old.time != new.time]
+        blocks.update(self._query, redated, self.end())
         # A file's fingerprint would confirm a guess at what the file held.
         self._change(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
