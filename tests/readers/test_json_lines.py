@@ -53,11 +53,13 @@ def test_it_reads_what_the_parser_reads(lines, end):
     [
         *["0", "-0", "1.50", "1E+5", "-2e-3", "true", "false", "null", '"1"', "[]", "{}", "[1]", "NaN", "-Infinity"],
         *["01", "1.", ".5", "+1", "1e", "-", "True", "nul", "nulll", "1,2", "١", '"\t"', '"\x7f\u2028"'],
+        *[r'"\u00e9"', r'"\ud83d\ude00"', r'"\ud83d"', r'"\/\b\f\n\r\t"', r'"\\"', r'"\\\""', r'"\\u00e9"'],
+        *[r'"\x"', r'"\u12"', r'"\u12g4"', r'"\"', r'"\U000000e9"', '"\\\t"'],
         "[ ]",
     ],
 )
 def test_a_value_that_is_not_text_is_read_as_the_parser_reads_it(second, monkeypatch):
-    firsts = ["7", "null", '"x"', "[]", "[ ]", "NaN", '"[] 1"']
+    firsts = ["7", "null", '"x"', "[]", "[ ]", "NaN", '"[] 1"', r'"\n"', r'"\""']
     texts = ["".join(f'{{"a 1": "b", "n": {value}}}\n' for value in (first, first, second, first)) for first in firsts]
     found = list(map(read, texts))
     monkeypatch.setattr(json_lines.KnownLines, "learn", lambda *arguments: None)
@@ -69,3 +71,10 @@ def test_a_line_like_an_earlier_one_is_not_parsed():
     known.learn(line, next(read_json(iter([line]), None, Columns({}, {}, print), print)))
     [record] = known.read('{"a": "1", "b": {"c": "", "n": 25}}\n{"a": "x", "b": {"d": "y", "n": 1.0}}\n', 0, 2)
     assert (record.shape.columns, record.values, record.line) == (("a", "b.c", "b.n"), ("1", "", "25"), 2)
+
+
+def test_nor_is_one_with_escapes():
+    known, line = json_lines.KnownLines(), r'{"\u00e9": "\/", "b": "y"}'
+    known.learn(line, next(read_json(iter([line]), None, Columns({}, {}, print), print)))
+    [record] = known.read(r'{"\u00e9": "x", "b": "\"\u00fc\""}' + "\n", 0, 2)
+    assert (record.shape.columns, record.values) == (("é", "b"), ["x", '"ü"'])

@@ -45,7 +45,7 @@ def kept(opened):
 def filed(index, *terms, tenant=0, time=0, shelf=Shelf.EVENT, **texts):
     values = {name: ("ab" * 16, text) for name, text in {"action": "a", **texts}.items()}
     leaf = Leaf(1, index, f"{index:032x}", "event", index // 7, tenant, index, hash_values(values))
-    return Entry(leaf, values), Filing(shelf, time, " ".join(terms))
+    return Entry(leaf, values), Filing(shelf, time, " ".join(terms).encode())
 
 
 def add(transaction, entries):
@@ -105,7 +105,7 @@ WORDS = ["a", "ab", "abc", "b", "é", "éa", "日", "\U0001f600", "§00ff", "z" 
 def matches(entry, filing, wanted):
     def has(terms):
         return all(
-            any(t == term or (term[-1] == "*" and t.startswith(term[:-1])) for t in set(filing.text.split()))
+            any(t == term or (term[-1] == "*" and t.startswith(term[:-1])) for t in set(filing.terms.decode().split()))
             for term in terms
         )
 
@@ -155,7 +155,7 @@ def test_a_filter_finds_exactly_what_it_describes(kept, monkeypatch):
     put(kept, entries)
     with kept.reading() as view:
         assert sorted(view.postings()) == sorted(
-            (term, e.leaf.index) for e, filing in entries for term in set(filing.text.split())
+            (term, e.leaf.index) for e, filing in entries for term in set(filing.terms.decode().split())
         )
         for _ in range(100):
             monkeypatch.setattr(selection, "FEW", chance.choice([0, 2000]))
@@ -201,8 +201,8 @@ def test_the_longest_query(kept):
 
 def matches_quickly(filing, wanted):
     terms = {
-        *set(filing.text.split()),
-        *(term[:length] + "*" for term in set(filing.text.split()) for length in (3, 5)),
+        *set(filing.terms.decode().split()),
+        *(term[:length] + "*" for term in set(filing.terms.decode().split()) for length in (3, 5)),
     }
     return all(any(map(terms.issuperset, options)) for options in wanted.required) and not any(
         map(terms.issuperset, wanted.excluded)
@@ -291,7 +291,7 @@ def test_what_is_replaced_leaves_the_files_once_no_reader_needs_it(kept, opened,
     with kept.writing() as transaction:
         add(transaction, entries)
         transaction.put_import(b"telltale", Span(0, 160))
-    new = Filing(Shelf.ERASED, 9, "stays")
+    new = Filing(Shelf.ERASED, 9, b"stays")
     with opened().reading() as earlier:
         earlier.head()
         with kept.writing() as transaction:

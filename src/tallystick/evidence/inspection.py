@@ -3,20 +3,35 @@
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from itertools import chain, compress
+from typing import Annotated, Literal
 
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import in_runs
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.batches import FITS_THE_CACHE, in_runs
+from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import are_salts, hash_items
 from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
 from tallystick.evidence.shapes import Names, per_shape
 from tallystick.parallel import spread
 from tallystick.schemes.item_hash import ItemError
 
-_DECODER = msgspec.json.Decoder(Entry)
-_LINES_AT_ONCE = 64  # Decoded, many more would not fit the processor's cache.
+
+class _UsualLeaf(Leaf, frozen=True):
+    """Its id and item are left for `_inspect_whole` to check, many at a time."""
+
+    id: str
+    kind: Literal["event"]
+    item: str
+
+
+class _UsualEntry(Entry, frozen=True):
+    leaf: _UsualLeaf
+    values: Annotated[dict[str, tuple[str, str]], msgspec.Meta(min_length=1)]  # type: ignore[assignment]
+
+
+_DECODER, _USUAL_DECODER = msgspec.json.Decoder(Entry), msgspec.json.Decoder(_UsualEntry)
+_ENCODER = msgspec.json.Encoder()
 
 
 class Inspected(msgspec.Struct, array_like=True, gc=False):
@@ -66,7 +81,10 @@ def inspect_file(reader: DocumentReader, jobs: int) -> Generator[Inspected, None
 def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
     """Up to the first line that is malformed, if any, and what is wrong with that."""
     inspected: list[Inspected] = []
-    for run in in_runs(lines, _LINES_AT_ONCE):
+    for run in in_runs(lines, FITS_THE_CACHE):
+        if usual := _inspect_usual([line for _, line in run]):
+            inspected += usual
+            continue
         entries: list[Entry] = []
         for number, line in run:
             try:
@@ -75,6 +93,16 @@ def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
                 return inspected + inspect_all(entries), malformed_line(number, error)
         inspected += inspect_all(entries)
     return inspected, None
+
+
+def _inspect_usual(lines: list[bytes]) -> list[Inspected] | None:
+    """None unless all are sound events of which nothing is erased, in as few bytes as they can be written in."""
+    try:
+        entries = list(map(_USUAL_DECODER.decode, lines))
+    except (msgspec.DecodeError, ValueError):
+        return None
+    # As in `decode_line`, this leaves no room for a key to be given twice.
+    return _inspect_whole(entries) if len(_ENCODER.encode_lines(entries)) == sum(map(len, lines)) else None
 
 
 def _is_whole(entry: Entry) -> bool:
@@ -93,7 +121,8 @@ def _inspect_whole(entries: Sequence[Entry]) -> list[Inspected] | None:
         items = hash_items(shapes, salts, texts)
     except ItemError:
         return None
-    if not are_salts(salts) or b"".join(items).hex() != "".join([leaf.item for leaf in leaves]):
+    ids = [leaf.id for leaf in leaves]  # They have the form of salts.
+    if not are_salts(salts + ids) or list(map(bytes.hex, items)) != [leaf.item for leaf in leaves]:
         return None
     groups = [values["group.id"][1] if "group.id" in values else None for values in all_values]
     return [

@@ -4,9 +4,15 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from operator import itemgetter
+from typing import Any
 
 from tallystick.evidence.shapes import Names, per_shape
 from tallystick.schemes import item_hash
+
+try:  # For one block, OpenSSL 3 takes longer to get ready than the implementation in Python 3.11 takes to hash.
+    from _sha256 import sha256 as _sha256_of_one_block  # type: ignore[import-not-found]
+except ImportError:
+    _sha256_of_one_block = sha256
 
 MARKER_PREFIX = "**REDACTED**"
 
@@ -14,7 +20,8 @@ MARKER_PREFIX = "**REDACTED**"
 Value = tuple[str, str] | str
 
 _MARKER = re.compile(r"\*\*REDACTED\*\*[0-9a-f]{64}")
-_NEEDS_ESCAPE = re.compile(r"[%\x80-\U0010ffff]+")
+_NEEDS_ESCAPE = re.compile(r"[^\x00-$&-\x7f]+")  # The percent sign, and all but ASCII.
+_FITS_ONE_BLOCK = 55 - len("u:") - 32  # Characters of text, beside the salt.
 
 
 def are_salts(texts: Sequence[str]) -> bool:
@@ -38,11 +45,15 @@ def hash_items(shapes: Iterable[Names], salts: Sequence[str], texts: Sequence[st
 
     Hashing is most of the log's work, so this spells out the one case of the scheme that it needs.
     """
-    texts = [text if text.isascii() and "%" not in text else _escape(text) for text in texts]
-    digests = [sha256(f"u{salt}:{text}".encode()).digest() for salt, text in zip(salts, texts, strict=True)]
+    digests = [
+        _sha256_of_one_block(f"u{salt}:{text}".encode()).digest()
+        if len(text) <= _FITS_ONE_BLOCK and text.isascii() and "%" not in text
+        else sha256(f"u{salt}:{_escape(text)}".encode()).digest()
+        for salt, text in zip(salts, texts, strict=True)
+    ]
     items, end = [], 0
-    for template, in_order, width in map(_layout, shapes):
-        items.append(sha256(template % in_order(digests[end : (end := end + width)])).digest())
+    for start, in_order, width in map(_layout, shapes):
+        items.append(sha256(b"".join(in_order(start + digests[end : (end := end + width)]))).digest())
     return items
 
 
@@ -51,13 +62,18 @@ def marker_for(value: Value) -> str:
 
 
 @per_shape
-def _layout(names: Names) -> tuple[bytes, Callable[[list[bytes]], object], int]:
-    """What is hashed, with gaps for the values' digests; what puts those in the gaps' order; and how many they are."""
-    escaped = list(map(_escape, names))
-    item_hash.hash_item(dict.fromkeys(escaped))  # Raises for a name that the scheme refuses.
-    digests = sorted((sha256(b"u" + name.encode()).digest(), place) for place, name in enumerate(escaped))
-    template = b"d" + b"".join(digest.replace(b"%", b"%%") + b"%b" for digest, _ in digests)
-    return template, itemgetter(*(place for _, place in digests)), len(names)
+def _layout(names: Names) -> tuple[list[bytes], Callable[[list[bytes]], Any], int]:
+    """The tag and the names' digests; what orders those, followed by the values', as they are hashed; and a count."""
+    start, width = [b"d", *(_name_digest((name,)) for name in names)], len(names)
+    places = sorted(range(1, width + 1), key=start.__getitem__)
+    return start, itemgetter(0, *(each for place in places for each in (place, place + width))), width
+
+
+@per_shape
+def _name_digest(one_name: Names) -> bytes:
+    name = _escape(one_name[0])
+    item_hash.hash_item({name: None})  # Raises for a name that the scheme refuses.
+    return sha256(b"u" + name.encode()).digest()
 
 
 def _item_value(value: Value) -> str:

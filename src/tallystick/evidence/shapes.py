@@ -19,7 +19,7 @@ class _Cache(dict[Names, T], Generic[T]):
             self.clear()
             self._characters = 0
         result = self[names] = self._work_out(names)
-        self._characters += sum(len(str(name)) + 16 for name in names)
+        self._characters += sum(map(len, names)) + 16 * len(names)
         return result
 
 

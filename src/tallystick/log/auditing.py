@@ -88,7 +88,7 @@ class _DerivedData:
                 self._check_nodes(inspected.index, tree.append(inspected.leaf_hash))
                 if filed != [filing.shelf, filing.time]:
                     self._note("it is filed under the wrong time or kind, so searches would miss it", inspected.index)
-                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.text)))) % _MODULUS)
+                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.terms)))) % _MODULUS)
 
     def _check_nodes(self, index: int, nodes: bytes) -> None:
         for level, node in enumerate(in_runs(nodes, 32)):

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, repeat
+from itertools import accumulate, chain, pairwise, repeat
+from typing import Any
 
 import msgspec
 
-from tallystick.evidence.batches import Alike, Batch, as_batch, for_each_event, in_runs
+from tallystick.evidence.batches import FITS_THE_CACHE, Alike, Batch, as_batch, for_each_event, in_runs, transposed
 from tallystick.evidence.items import hash_items
 from tallystick.evidence.times import now, parse_times
-from tallystick.log.filing import searchable_texts
+from tallystick.log.filing import searchable_terms
 from tallystick.store.rows import pack_all_texts
 
 _SALT_BYTES = 16
@@ -21,7 +22,7 @@ class Prepared(msgspec.Struct, array_like=True, gc=False):
     item: bytes
     salts: bytes
     texts: str  # As they are stored.
-    terms: str
+    terms: bytes
     created: int | None
     group: str | None
 
@@ -31,23 +32,33 @@ def prepare(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
 
 
 def prepare_batch(batch: Batch) -> list[Prepared]:
-    return for_each_event(_prepare_alike, batch)
+    prepared: list[Prepared] = []
+    for run in in_runs(for_each_event(_spell_out, batch), FITS_THE_CACHE):
+        shapes, rows, texts, terms, created, groups = transposed(run)
+        ends = list(accumulate((_SALT_BYTES * len(names) for names in shapes), initial=0))
+        salts = os.urandom(ends[-1])
+        items = hash_items(shapes, salts.hex(" ", _SALT_BYTES).split(), list(chain.from_iterable(rows)))
+        salts_of_each = [salts[start:end] for start, end in pairwise(ends)]
+        prepared += map(Prepared, _new_ids(len(run)), items, salts_of_each, texts, terms, _times(created), groups)
+    return prepared
 
 
-def _prepare_alike(alike: Alike) -> Iterator[Prepared]:
-    count, width, named = len(alike.places), len(alike.names), dict(zip(alike.names, alike.columns, strict=True))
-    salts = os.urandom(count * width * _SALT_BYTES)
-    texts = list(chain.from_iterable(zip(*alike.columns, strict=True)))
-    return map(
-        Prepared,
-        _new_ids(count),
-        hash_items([alike.names] * count, salts.hex(" ", _SALT_BYTES).split(" "), texts),
-        in_runs(salts, width * _SALT_BYTES),
+def _spell_out(alike: Alike) -> Iterator[tuple[Any, ...]]:
+    """Only what gains from the events being alike."""
+    named, absent = dict(zip(alike.names, alike.columns, strict=True)), repeat(None)
+    return zip(
+        repeat(alike.names),
+        zip(*alike.columns, strict=True),
         pack_all_texts(alike),
-        searchable_texts(alike),
-        parse_times(named["created"]) if "created" in named else repeat(None),
-        named.get("group.id") or repeat(None),
+        searchable_terms(alike),
+        named.get("created", absent),
+        named.get("group.id", absent),
     )
+
+
+def _times(texts: Sequence[str | None]) -> list[int | None]:
+    times = iter(parse_times(list(filter(None, texts))))
+    return [next(times) if text else None for text in texts]
 
 
 def _new_ids(count: int) -> Iterator[bytes]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.batches import Alike, Batch, each_once, places_by, transposed, weight
+from tallystick.evidence.batches import Alike, Batch, places_by, transposed, weight
 from tallystick.evidence.events import check_alike
 from tallystick.readers.columns import Columns
 from tallystick.readers.dates import AmbiguousDate, Dates
@@ -42,7 +42,7 @@ class Converter:
         for attribute, respell in self._respellers.items():
             if attribute in table:
                 try:
-                    table[attribute] = each_once(respell, table[attribute])
+                    table[attribute] = respell(table[attribute])
                 except AmbiguousDate:
                     raise
                 except InputError as error:
@@ -71,7 +71,7 @@ def _respelled_constants(columns: Columns, dates: Dates) -> dict[str, str]:
     for attribute, respell in respellers(dates).items():
         if attribute in constants:
             try:
-                text = respell(constants[attribute])
+                [text] = respell([constants[attribute]])
             except InputError as error:
                 raise InputError(f"--set {attribute}: {error}") from None
             if text is None:

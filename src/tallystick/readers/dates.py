@@ -19,7 +19,7 @@ _ABBREVIATIONS = {
     "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?", re.IGNORECASE)
-_COMMONEST_FORM = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:\d\d)")
+COMMONEST_FORM = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:\d\d)")
 _HAS_OFFSET = re.compile(r"[Zz+-]")
 _DATE_LENGTH = len("2026-01-31")
 
@@ -42,7 +42,7 @@ class Dates:
 
     def to_iso(self, text: str) -> str:
         """`text` itself if it is ISO 8601 already, apart from the offset that --timezone adds."""
-        if _COMMONEST_FORM.fullmatch(text):
+        if COMMONEST_FORM.fullmatch(text):
             return text  # `flatten` checks it, and parsing it twice would slow a whole import.
         text, abbreviation = text.strip(), ""
         try:

@@ -1,11 +1,12 @@
 """A short cut through JSON Lines: a line that differs from an earlier one only in its values needs no parsing.
 
 Each kind of line gets a regular expression, which has its keys and punctuation as they are and a group for each
-value. A line with an escape in a value fits none, and is left to the parser.
+value. Allowing for escapes is slower, so only a kind that was learnt from a line with one does.
 """
 
+import json
 import re
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 from tallystick.readers.records import Record, Shape
@@ -16,15 +17,19 @@ _SCALAR = r"true|false|-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?"
 _TOKEN = re.compile(
     rf'(?P<key>"(?:[^"\\]|\\.)*+"\s*:)|(?P<text>"(?:[^"\\]|\\.)*+")|(?P<scalar>null|{_SCALAR})|\[\]|{{}}'
 )
-_GROUPS = {"text": r'"([^"\\\x00-\x1f]*+)"', "scalar": rf"(?:null|({_SCALAR}))"}
+_PLAIN, _ESCAPE = r'[^"\\\x00-\x1f]*+', r'\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})'
+_GROUPS = {"text": f'"({_PLAIN})"', "scalar": f"(?:null|({_SCALAR}))"}
+_GROUPS_WITH_ESCAPES = _GROUPS | {"text": f'"({_PLAIN}(?:{_ESCAPE}{_PLAIN})*+)"'}
 # Compiling is slow, and lines that use ids as keys never repeat. So only a small part of a file is learnt from.
 _FREE_CHARACTERS, _CHARACTERS_PER_LINE = 30_000, 2
 _MAX_KINDS, _MAX_KINDS_ALIKE = 1000, 16
+_DECODER = json.JSONDecoder()
 
 
 class _Kind(NamedTuple):
     pattern: re.Pattern[str]
     shape: Shape
+    has_escapes: bool
 
 
 class KnownLines:
@@ -36,24 +41,26 @@ class KnownLines:
         """The records from that offset on, for as long as their lines are known. Returns where that ends."""
         while kind := self._kind_at(text, at):
             match, shape = kind.pattern.match, kind.shape
+            values_of = _unescaped_groups if kind.has_escapes else re.Match.groups
             while found := match(text, at):
                 start, at = at, found.end()
-                yield Record(shape, found.groups(), at - start, line)
+                yield Record(shape, values_of(found), at - start, line)
                 line += 1
         return at
 
     def learn(self, text: str, record: Record) -> None:
         """From a line that holds exactly this record."""
-        if "\\" in text or self._characters > _FREE_CHARACTERS + _CHARACTERS_PER_LINE * record.line:
+        if self._characters > _FREE_CHARACTERS + _CHARACTERS_PER_LINE * record.line:
             return
         self._characters += len(text)
-        pattern = re.compile(_pattern_of(text))
+        has_escapes = "\\" in text
+        pattern = re.compile(_pattern_of(text, _GROUPS_WITH_ESCAPES if has_escapes else _GROUPS))
         if pattern.groups == len(record.values):  # Not so with NaN, or an empty list with a space in it.
             if self._count == _MAX_KINDS:
                 self._kinds, self._count = {}, 0
             self._count += 1
             alike = self._kinds.setdefault(_sketch(text), [])
-            alike[:] = [_Kind(pattern, record.shape), *alike[: _MAX_KINDS_ALIKE - 1]]
+            alike[:] = [_Kind(pattern, record.shape, has_escapes), *alike[: _MAX_KINDS_ALIKE - 1]]
 
     def _kind_at(self, text: str, at: int) -> _Kind | None:
         if (end := text.find("\n", at, at + LONGEST_LINE)) > 0:
@@ -64,19 +71,27 @@ class KnownLines:
 
 
 def _sketch(line: str) -> tuple[int, str]:
-    """What quickly tells most kinds apart: the number of quotes, and the last key."""
+    """What quickly tells most kinds apart: the number of quotes, and the last two keys."""
     end = line.rfind('":')
-    return line.count('"'), line[line.rfind('"', 0, end) : end]
+    before = line.rfind('":', 0, end)
+    last_keys = line[line.rfind('"', 0, before) : before] + line[line.rfind('"', 0, end) : end]
+    return line.count('"') - line.count('\\"'), last_keys
 
 
-def _pattern_of(line: str) -> str:
+def _unescaped_groups(found: re.Match[str]) -> Sequence[str | None]:
+    if "\\" not in found[0]:
+        return found.groups()
+    return [_DECODER.raw_decode(f'"{text}"')[0] if text and "\\" in text else text for text in found.groups()]
+
+
+def _pattern_of(line: str, groups: dict[str, str]) -> str:
     parts: list[str] = []
     end = 0
     for token in _TOKEN.finditer(line):
         if token.lastgroup != "key":
             parts += (
                 re.escape(line[end : token.start()]),
-                _GROUPS.get(token.lastgroup or "", f"({re.escape(token[0])})"),
+                groups.get(token.lastgroup or "", f"({re.escape(token[0])})"),
             )
             end = token.end()
     return "".join([*parts, re.escape(line[end:]), r"\r?\n"])

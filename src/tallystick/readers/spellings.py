@@ -1,10 +1,12 @@
 """The few attributes that have a fixed form, and the other ways in which people write them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from tallystick.errors import InputError, quoted
+from tallystick.evidence.batches import each_once
 from tallystick.evidence.events import FLAGS
-from tallystick.readers.dates import Dates
+from tallystick.readers.dates import COMMONEST_FORM, Dates
 
 _FLAG_WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), "true"),
@@ -17,15 +19,23 @@ _CRUD_WORDS = {
     **dict.fromkeys(("d", "delete", "deleted"), "d"),
 }
 
+Column = Sequence[str | None]
 
-def respellers(dates: Dates) -> dict[str, Callable[[str | None], str | None]]:
-    """For each attribute that cannot hold just any text: what gives its stored form, or None for absent."""
+
+def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
+    """For each attribute that cannot hold just any text: what gives each its stored form, or None for absent."""
     return {
-        "created": lambda text: dates.to_iso(text) if text and text.strip() else None,
-        "crud": _one_of(_CRUD_WORDS, "create, read, update or delete"),
-        **dict.fromkeys(FLAGS, _one_of(_FLAG_WORDS, "true or false")),
-        **dict.fromkeys(("action", "group.id"), lambda text: text or None),
+        "created": partial(_dates, dates),
+        "crud": partial(each_once, _one_of(_CRUD_WORDS, "create, read, update or delete")),
+        **dict.fromkeys(FLAGS, partial(each_once, _one_of(_FLAG_WORDS, "true or false"))),
+        **dict.fromkeys(("action", "group.id"), lambda texts: [text or None for text in texts]),
     }
+
+
+def _dates(dates: Dates, texts: Column) -> Column:
+    if all(texts) and all(map(COMMONEST_FORM.fullmatch, texts)):  # type: ignore[arg-type]
+        return texts
+    return each_once(lambda text: dates.to_iso(text) if text and text.strip() else None, texts)
 
 
 def _one_of(words: dict[str, str], wanted: str) -> Callable[[str | None], str | None]:

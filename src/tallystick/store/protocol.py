@@ -27,17 +27,17 @@ class Filing(msgspec.Struct, frozen=True, gc=False):
 
     shelf: int
     time: int
-    text: str  # Its terms, apart by any ASCII but letters and digits. They may repeat, and ASCII may be upper case.
+    terms: bytes  # In UTF-8, apart by any ASCII but letters and digits. They may repeat, and ASCII may be upper case.
 
 
-# An entry and its filing as `rows.pack` makes them: its row in the table, and last the text of its terms.
-Packed = tuple[int, bytes, str, int, int, int, bytes, int, int, bytes | None, str | None, str]
+# An entry and its filing as `rows.pack` makes them: its row in the table, and last its terms.
+Packed = tuple[int, bytes, str, int, int, int, bytes, int, int, bytes | None, str | None, bytes]
 
 _TERM_BYTES = bytes(byte if byte > 127 or chr(byte).isalnum() else 32 for byte in range(256)).lower()
 
 
-def split_terms(text: str) -> set[bytes]:
-    return set(text.encode().translate(_TERM_BYTES).split())
+def split_terms(terms: bytes) -> set[bytes]:
+    return set(terms.translate(_TERM_BYTES).split())
 
 
 class Tenant(NamedTuple):

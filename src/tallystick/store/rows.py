@@ -16,7 +16,7 @@ _ENCODER = msgspec.json.Encoder()
 
 
 def pack(entry: Entry, filing: Filing) -> Packed:
-    return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.text)
+    return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.terms)
 
 
 def pack_all_texts(alike: Alike) -> list[str]:
@@ -27,7 +27,7 @@ def pack_all_texts(alike: Alike) -> list[str]:
 
 @per_shape
 def _template(names: Names) -> str:
-    return "{" + ",".join('"' + _escaped(name).replace("%", "%%") + '":"%s"' for name in names) + "}"
+    return _ENCODER.encode({name.replace("%", "%%"): "%s" for name in names}).decode()
 
 
 def _escaped(text: str) -> str:

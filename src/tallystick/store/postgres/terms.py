@@ -30,12 +30,12 @@ class VectorDumper(Dumper):
         return obj
 
 
-def pack(text: str) -> tuple[Vector, str | None]:
+def pack(terms: bytes) -> tuple[Vector, str | None]:
     """The columns `terms` and `overflow`."""
-    ordered = sorted(split_terms(text))
+    ordered = sorted(split_terms(terms))
     packed = _END_OF_TERM.join([*ordered, b""])
     if len(packed) > _MAX_VECTOR_BYTES:
-        return pack(OVERFLOW)[0], b" ".join(ordered).decode()
+        return pack(OVERFLOW.encode())[0], b" ".join(ordered).decode()
     return Vector(struct.pack(">i", len(ordered)) + packed), None
 
 

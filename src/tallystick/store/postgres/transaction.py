@@ -85,7 +85,7 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
                 int(new.shelf),
                 new.time,
                 *rows.pack_values(entry),
-                *terms.pack(new.text),
+                *terms.pack(new.terms),
             )
         ]
         self._session.later(

@@ -178,12 +178,12 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         )
         # Only the terms that go are named, as the others are the common ones, which cost most to cut. FTS5
         # counts a row as gone all the same, so each comes back, with whatever is new.
-        terms = [(entry.leaf.index, split_terms(old.text), split_terms(new.text)) for entry, old, new in changes]
+        terms = [(entry.leaf.index, split_terms(old.terms), split_terms(new.terms)) for entry, old, new in changes]
         self._change(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
-            [(index, b" ".join(old - new).decode()) for index, old, new in terms],
+            [(index, b" ".join(old - new)) for index, old, new in terms],
         )
-        self._insert("terms_# (rowid, terms)", [(index, b" ".join(new - old).decode()) for index, old, new in terms])
+        self._insert("terms_# (rowid, terms)", [(index, b" ".join(new - old)) for index, old, new in terms])
         # SQLite merges pages that a deletion has emptied, but not those that an update has.
         self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
         self._insert("entries_#", [rows.pack(entry, new)[:-1] for entry, _, new in changes])
