@@ -36,8 +36,11 @@ def events(count: int, seed: int = 1) -> Iterator[dict]:
         }
 
 
-def write_events(path, count: int, *, leavers: int = 0):
-    """Each leaver is a further actor, with the same number of events in a log of any size, spread over all of it."""
+def write_events(path, count: int, *, leavers: int = 0, shapes: int = 1):
+    """Each leaver is a further actor, with the same number of events in a log of any size, spread over all of it.
+
+    With several `shapes`, one value goes by that many names in turn.
+    """
     apart = max(leavers, count // LEAVERS_EVENTS)
     with path.open("wb") as file:
         for number, event in enumerate(events(count)):
@@ -45,5 +48,7 @@ def write_events(path, count: int, *, leavers: int = 0):
             if (leaver := apart - 1 - place) < leavers and turn < LEAVERS_EVENTS:
                 event["actor"] = {"id": f"leaver-{leaver}", "name": f"Sam Leaver{leaver}"}
                 event["group"] = {"id": f"org-{leaver}", "name": f"Company {leaver}"}
+            if shapes > 1:
+                event["fields"] = {f"request{number % shapes}": event["fields"]["request"]}
             file.write(msgspec.json.encode(event) + b"\n")
     return path

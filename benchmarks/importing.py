@@ -7,7 +7,7 @@ from benchmarks.events import write_events
 from benchmarks.harness import Target, rate, report, run_command, scaled, scratch, seconds, tallystick
 from tests.postgres import find_programs, running_cluster
 
-EVENTS, ROUNDS = scaled(1_000_000), 5
+EVENTS, ROUNDS, SHAPES = scaled(1_000_000), 5, 200
 # PostgreSQL's own defaults, in place of those that make the tests quick.
 DURABLE = {"fsync": "on", "shared_buffers": "128MB"}
 
@@ -16,6 +16,7 @@ def run():
     with scratch() as folder:
         on_sqlite(folder, EVENTS // 10, ROUNDS)
         on_sqlite(folder, EVENTS, ROUNDS)
+        of_many_shapes(folder, EVENTS // 10, ROUNDS)
         if find_programs():
             on_postgres(folder, EVENTS // 5, ROUNDS)
         else:
@@ -37,6 +38,16 @@ def on_sqlite(folder, count, rounds):
     report(f"Import {count:,} events, SQLite", "plain table", imports, rate, target=Target(0.7, 1))
     report(f"Verify an export of {count:,}", "our import", verifications, rate, target=Target(2, 4))
     report_size(f"Disk for each of {count:,} events, SQLite", sizes)
+
+
+def of_many_shapes(folder, count, rounds):
+    events, work, imports = write_events(folder / "events.jsonl", count, shapes=SHAPES), folder / "work", []
+    for _ in range(rounds):
+        log = ("--data", work / "log")
+        run_command(tallystick("init", *log))
+        imports.append((per_second(count, tallystick("append", events, *log)), load(count, work / "plain.db", events)))
+        shutil.rmtree(work)
+    report(f"Import {count:,} events with {SHAPES} sets of attributes, SQLite", "plain table", imports, rate)
 
 
 def on_postgres(folder, count, rounds):

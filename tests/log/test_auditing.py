@@ -55,6 +55,7 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         ("UPDATE nodes_1 SET hashes = substr(hashes, 1, 32) WHERE idx = 1", 1, "node of the tree"),
         ("UPDATE nodes_1 SET hashes = CAST(hashes || hashes AS BLOB) WHERE idx = 2", 2, "node of the tree"),
         ("DELETE FROM nodes_1 WHERE idx = 2", 2, "node of the tree"),
+        ("INSERT INTO nodes_1 VALUES (7, zeroblob(32))", 7, "has nodes for it"),
         ("UPDATE tenants_1 SET group_id = CAST('other' AS BLOB) WHERE number = 2", 1, "tenant 2 was altered"),
         ("UPDATE tenants_1 SET size = 2 WHERE number = 1", 0, "tenant 1 was altered"),
         ("DELETE FROM tenants_1 WHERE number = 2", 1, "tenant 2 is missing"),

@@ -1,5 +1,7 @@
 """The `tallystick` command. Each command imports the heavy parts only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -105,6 +107,9 @@ def tallystick() -> None:
 
 
 def main() -> None:
+    # A quarter of a short command would go on looking for garbage among its modules, as they load and at its end.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if sys.stdin is None and "-" in sys.argv[1:]:

@@ -91,6 +91,8 @@ class _DerivedData:
                 self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.terms)))) % _MODULUS)
 
     def _check_nodes(self, index: int, nodes: bytes) -> None:
+        if self._view.nodes_of(index) == nodes:
+            return
         for level, node in enumerate(in_runs(nodes, 32)):
             if node != self._view.node(level, index >> level):
                 self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
@@ -100,6 +102,8 @@ class _DerivedData:
     def verify(self) -> None:
         if self._fault:
             raise self._fault
+        if (stray := self._view.stray_nodes(len(self._sums))) is not None:
+            raise VerificationError("the stored tree has nodes for it, but the log has no such entry", stray)
         sums = self._sums
         for term, postings in groupby(self._view.postings(), key=itemgetter(0)):
             hashed = hash(self._prefix + term.encode())

@@ -80,6 +80,12 @@ class Snapshot(Protocol):
 
     def node(self, level: int, number: int) -> bytes: ...
 
+    def nodes_of(self, index: int) -> object:
+        """The nodes that this entry's leaf completed, as stored."""
+
+    def stray_nodes(self, size: int) -> int | None:
+        """The first index that has nodes although it lies outside a log of that size."""
+
     def entry(self, index: int) -> Entry: ...
 
     def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:

@@ -35,17 +35,20 @@ class SqlSnapshot(ABC):
     def _entry_row(self, index: int) -> Row | None: ...
 
     @abstractmethod
-    def _nodes_of(self, index: int) -> object:
-        """The nodes that this entry's leaf completed, as stored."""
+    def nodes_of(self, index: int) -> object: ...
 
     @abstractmethod
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]: ...
 
     def node(self, level: int, number: int) -> bytes:
-        nodes = self._nodes_of(index := completing_leaf(level, number))
+        nodes = self.nodes_of(index := completing_leaf(level, number))
         if not isinstance(nodes, bytes) or len(nodes) != 32 * (index ^ (index + 1)).bit_length():
             raise VerificationError("a node of the tree that covers it is missing", index)
         return nodes[32 * level : 32 * level + 32]
+
+    def stray_nodes(self, size: int) -> int | None:
+        first: int | None = self._query("SELECT min(idx) FROM nodes_# WHERE idx < 0 OR idx >= ?", (size,))[0][0]
+        return first
 
     def entry(self, index: int) -> Entry:
         return found_entry(self._entry_row(index), index)

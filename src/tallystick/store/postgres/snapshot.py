@@ -159,7 +159,7 @@ class PostgresSnapshot(SqlSnapshot):
             return row
         return next(iter(self._query(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", row[:1])), row)
 
-    def _nodes_of(self, index: int) -> object:
+    def nodes_of(self, index: int) -> object:
         """Whoever asks for one node goes on to the tree's right edge, or to proofs of the entries just read."""
         if index not in self._nodes:
             if len(self._nodes) > _MAX_NODES:

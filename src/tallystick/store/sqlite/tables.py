@@ -107,7 +107,7 @@ class SqliteSnapshot(SqlSnapshot):
             for row in self._query(f"SELECT * FROM {table} WHERE key IN {places(len(run))}", run)
         ]
 
-    def _nodes_of(self, index: int) -> object:
+    def nodes_of(self, index: int) -> object:
         return self._execute("SELECT hashes FROM nodes_# WHERE idx = ?", (index,)).get
 
     def _entry_row(self, index: int) -> Row | None:
