@@ -14,14 +14,12 @@ from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.inspection import inspect, inspect_all, inspect_file
 from tallystick.evidence.items import hash_values
 from tallystick.evidence.reading import DocumentReader
-from tallystick.log.filing import EXACTLY_FILED, exact_term, file_entries
+from tallystick.log.filing import file_entries
 from tallystick.log.preparing import prepare
 from tallystick.store.rows import pack_values
 from tests.independent import item_hash
 
-TEXT = st.text('a %s"\\\n\0é\u0301§😀', max_size=4) | st.sampled_from(
-    ["x" * 15, "x" * 16, "x" * 21, "x" * 22, "x" * 70]
-)
+TEXT = st.text('a %s"\\\n\0é\u0301§😀', max_size=4) | st.sampled_from(["x" * 21, "x" * 22, "x" * 70])
 NAMES = st.sampled_from(["action", "actor.id", "group.id", 'fields.%s"\\', "fields.é", "artifacts.0.digest.sha256"])
 EVENTS = st.lists(st.dictionaries(NAMES, TEXT, min_size=1, max_size=3), max_size=8)
 
@@ -85,8 +83,3 @@ def test_a_malformed_line_among_sound_ones_is_refused(edit):
     lines[1] = edit(lines[1], entries[1].leaf)
     with pytest.raises(VerificationError, match="entry 1: line 2 is malformed"):
         inspect_lines("".join(lines).encode())
-
-
-@given(st.sets(st.tuples(st.sampled_from(EXACTLY_FILED), TEXT)))
-def test_each_value_of_each_attribute_has_an_exact_term_of_its_own(values):
-    assert len({exact_term(*value).lower() for value in values}) == len(values)

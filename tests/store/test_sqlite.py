@@ -149,4 +149,5 @@ def test_a_planted_node_does_not_shift_the_new_ones(log, folder):
     sql(folder, "INSERT INTO nodes_1 VALUES (7, x'')")
     with pytest.raises(VerificationError, match="rows that the log did not write: nodes_1 goes on past entry 0"):
         log.append_many([{"action": "a"}] * 3)
+    sql(folder, "DELETE FROM nodes_1 WHERE idx = 7")
     assert log.verify().entries == 0

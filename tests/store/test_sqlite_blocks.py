@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from tallystick import Log
 from tallystick.store.sqlite import blocks
 from tallystick.store.sqlite.selection import Selection
 from tests.support import fails, sql
@@ -84,3 +85,12 @@ def test_a_missing_block_hides_nothing(log, folder):
     log.append_many(events(range(600, 0, -1)))
     sql(folder, "DELETE FROM blocks_1 WHERE number IN (0, 5)")
     assert paged(log, "actor.id:u0") == list(range(0, 600, 3))
+
+
+def test_a_database_without_blocks_gets_them(log, folder):
+    log.append_many(events(range(600, 0, -1)))
+    expected = sql(folder, "SELECT * FROM blocks_1")
+    sql(folder, "DROP TABLE blocks_1; PRAGMA user_version = 1")
+    with Log(folder) as migrated:
+        assert sql(folder, "SELECT * FROM blocks_1") == expected != []
+        assert migrated.verify().entries == 600

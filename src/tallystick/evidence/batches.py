@@ -10,7 +10,7 @@ from tallystick.errors import TallystickError
 from tallystick.evidence.shapes import Names
 
 MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20
-FITS_THE_CACHE = 64  # Events. With all that is made of them on the way, many more would not.
+HASHED_AT_ONCE = 64  # Events. With all that is made of them, many more would not fit the processor's cache.
 
 T = TypeVar("T")
 Run = TypeVar("Run", bound=Sequence[Any])  # A slice has the type of the whole.

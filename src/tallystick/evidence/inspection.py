@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import FITS_THE_CACHE, in_runs
+from tallystick.evidence.batches import HASHED_AT_ONCE, in_runs
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import are_salts, hash_items
 from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
@@ -81,7 +81,7 @@ def inspect_file(reader: DocumentReader, jobs: int) -> Generator[Inspected, None
 def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
     """Up to the first line that is malformed, if any, and what is wrong with that."""
     inspected: list[Inspected] = []
-    for run in in_runs(lines, FITS_THE_CACHE):
+    for run in in_runs(lines, HASHED_AT_ONCE):
         if usual := _inspect_usual([line for _, line in run]):
             inspected += usual
             continue
@@ -96,12 +96,12 @@ def _inspect_lines(lines: Lines) -> tuple[list[Inspected], str | None]:
 
 
 def _inspect_usual(lines: list[bytes]) -> list[Inspected] | None:
-    """None unless all are sound events of which nothing is erased, in as few bytes as they can be written in."""
+    """None unless all are sound events of which nothing is erased, and are written without spare bytes."""
     try:
         entries = list(map(_USUAL_DECODER.decode, lines))
     except (msgspec.DecodeError, ValueError):
         return None
-    # As in `decode_line`, this leaves no room for a key to be given twice.
+    # As in `decode_line`, this leaves no room for a key to be given twice: one byte, if the last newline is missing.
     return _inspect_whole(entries) if len(_ENCODER.encode_lines(entries)) == sum(map(len, lines)) else None
 
 

@@ -21,7 +21,7 @@ Value = tuple[str, str] | str
 
 _MARKER = re.compile(r"\*\*REDACTED\*\*[0-9a-f]{64}")
 _NEEDS_ESCAPE = re.compile(r"[^\x00-$&-\x7f]+")  # The percent sign, and all but ASCII.
-_FITS_ONE_BLOCK = 55 - len("u:") - 32  # Characters of text, beside the salt.
+_FITS_ONE_BLOCK = 55 - 34  # Characters of text: a block holds 55 bytes, and "u", the salt and ":" take 34.
 
 
 def are_salts(texts: Sequence[str]) -> bool:
@@ -52,8 +52,8 @@ def hash_items(shapes: Iterable[Names], salts: Sequence[str], texts: Sequence[st
         for salt, text in zip(salts, texts, strict=True)
     ]
     items, end = [], 0
-    for start, in_order, width in map(_layout, shapes):
-        items.append(sha256(b"".join(in_order(start + digests[end : (end := end + width)]))).digest())
+    for fixed, in_order, width in map(_layout, shapes):
+        items.append(sha256(b"".join(in_order(fixed + digests[end : (end := end + width)]))).digest())
     return items
 
 
@@ -63,10 +63,13 @@ def marker_for(value: Value) -> str:
 
 @per_shape
 def _layout(names: Names) -> tuple[list[bytes], Callable[[list[bytes]], Any], int]:
-    """The tag and the names' digests; what orders those, followed by the values', as they are hashed; and a count."""
-    start, width = [b"d", *(_name_digest((name,)) for name in names)], len(names)
-    places = sorted(range(1, width + 1), key=start.__getitem__)
-    return start, itemgetter(0, *(each for place in places for each in (place, place + width))), width
+    """Return the tag and the names' digests, a getter, and the number of names.
+
+    Given that list followed by the values' digests, the getter puts them all in the order in which they are hashed.
+    """
+    fixed, width = [b"d", *(_name_digest((name,)) for name in names)], len(names)
+    places = sorted(range(1, width + 1), key=fixed.__getitem__)
+    return fixed, itemgetter(0, *(each for place in places for each in (place, place + width))), width
 
 
 @per_shape

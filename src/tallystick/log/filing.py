@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from hashlib import blake2b
 
 from tallystick.errors import InputError
@@ -21,8 +20,6 @@ WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64
 SHELVES = {"event": Shelf.EVENT.value, "erasure": Shelf.ERASURE.value, "key": Shelf.KEY.value}
 
-_NO_WORD = "§"  # No word can begin with the section sign.
-_SHORT_BYTES = 15
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
@@ -34,7 +31,7 @@ def file_entries(entries: Sequence[Entry]) -> list[Filing]:
 def searchable_terms(alike: Alike) -> list[bytes]:
     worded, exact, has_artifacts = _roles(alike.names)
     parts = [_all_terms_of(alike.columns[place]) for place in worded]
-    parts += [each_once(_EXACT_TERM_OF[alike.names[place]], alike.columns[place]) for place in exact]
+    parts += [_exact_terms(alike.names[place], alike.columns[place]) for place in exact]
     if has_artifacts:
         parts.append(list(map(_artifact_terms, as_events(alike))))
     return list(map(str.encode, map(" ".join, zip(*parts, strict=True)))) or [b""] * len(alike.places)
@@ -66,24 +63,16 @@ def searchable(texts: Mapping[str, str]) -> list[str]:
 
 
 def exact_term(attribute: str, text: str) -> str:
-    return _EXACT_TERM_OF[attribute](text)
+    return _exact_terms(attribute, [text])[0]
 
 
-def _exact_term(attribute: str, prefix: str, text: str) -> str:
-    """A short value stands for itself, which takes less time and room than its hash."""
-    data = text.encode()
-    return prefix + data.hex() if len(data) <= _SHORT_BYTES else _hashed_term(attribute, data)
-
-
-def _hashed_term(attribute: str, data: bytes) -> str:
-    return _NO_WORD + blake2b(b"%b=%b" % (attribute.encode(), data), digest_size=10).hexdigest()
-
-
-# The letters from g on tell these from each other, and from a hash.
-_EXACT_TERM_OF = {
-    attribute: partial(_exact_term, attribute, _NO_WORD + letter)
-    for attribute, letter in zip(EXACTLY_FILED, "ghijklmn", strict=True)
-}
+def _exact_terms(attribute: str, texts: Sequence[str]) -> list[str]:
+    begun, terms = blake2b(f"{attribute}=".encode(), digest_size=10), {}
+    for text in set(texts):
+        digest = begun.copy()
+        digest.update(text.encode())
+        terms[text] = "§" + digest.hexdigest()  # No word can begin with the section sign.
+    return list(map(terms.__getitem__, texts))
 
 
 def _artifact_terms(texts: Mapping[str, str]) -> str:
@@ -99,7 +88,7 @@ def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:
 def artifact_term(algorithm: str, value: str = "") -> str:
     """At least as coarse as the scheme's matching, which reads dirHash1 as dirHash and hex in either case."""
     algorithm = "dirHash" if algorithm == "dirHash1" else algorithm
-    return _hashed_term(f"artifact:{algorithm}", value.encode().lower())
+    return exact_term(f"artifact:{algorithm}", value.encode().lower().decode())
 
 
 def shelf_of(entry: Entry) -> Shelf:

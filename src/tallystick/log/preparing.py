@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from tallystick.evidence.batches import FITS_THE_CACHE, Alike, Batch, as_batch, for_each_event, in_runs, transposed
+from tallystick.evidence.batches import HASHED_AT_ONCE, Alike, Batch, as_batch, for_each_event, in_runs, transposed
 from tallystick.evidence.items import hash_items
 from tallystick.evidence.times import now, parse_times
 from tallystick.log.filing import searchable_terms
@@ -33,7 +33,7 @@ def prepare(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
 
 def prepare_batch(batch: Batch) -> list[Prepared]:
     prepared: list[Prepared] = []
-    for run in in_runs(for_each_event(_spell_out, batch), FITS_THE_CACHE):
+    for run in in_runs(for_each_event(_parts_of_each, batch), HASHED_AT_ONCE):
         shapes, rows, texts, terms, created, groups = transposed(run)
         ends = list(accumulate((_SALT_BYTES * len(names) for names in shapes), initial=0))
         salts = os.urandom(ends[-1])
@@ -43,8 +43,8 @@ def prepare_batch(batch: Batch) -> list[Prepared]:
     return prepared
 
 
-def _spell_out(alike: Alike) -> Iterator[tuple[Any, ...]]:
-    """Only what gains from the events being alike."""
+def _parts_of_each(alike: Alike) -> Iterator[tuple[Any, ...]]:
+    """Each event's names, values, stored texts, terms, `created` and group: the work that goes by columns."""
     named, absent = dict(zip(alike.names, alike.columns, strict=True)), repeat(None)
     return zip(
         repeat(alike.names),

@@ -19,9 +19,11 @@ _TOKEN = re.compile(
 )
 _PLAIN, _ESCAPE = r'[^"\\\x00-\x1f]*+', r'\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})'
 _GROUPS = {"text": f'"({_PLAIN})"', "scalar": f"(?:null|({_SCALAR}))"}
-_GROUPS_WITH_ESCAPES = _GROUPS | {"text": f'"({_PLAIN}(?:{_ESCAPE}{_PLAIN})*+)"'}
+_MAX_ESCAPES = 32  # The parser is quicker with more.
+# The repeat is not possessive, since Python 3.11.2 would then keep half of a malformed escape.
+_GROUPS_WITH_ESCAPES = _GROUPS | {"text": f'"({_PLAIN}(?:{_ESCAPE}{_PLAIN}){{0,{_MAX_ESCAPES}}})"'}
 # Compiling is slow, and lines that use ids as keys never repeat. So only a small part of a file is learnt from.
-_FREE_CHARACTERS, _CHARACTERS_PER_LINE = 30_000, 2
+_FREE_CHARACTERS, _CHARACTERS_PER_LINE = 50_000, 3  # Of patterns.
 _MAX_KINDS, _MAX_KINDS_ALIKE = 1000, 16
 _DECODER = json.JSONDecoder()
 
@@ -50,17 +52,17 @@ class KnownLines:
 
     def learn(self, text: str, record: Record) -> None:
         """From a line that holds exactly this record."""
-        if self._characters > _FREE_CHARACTERS + _CHARACTERS_PER_LINE * record.line:
+        escapes = text.count("\\")
+        if escapes > _MAX_ESCAPES or self._characters > _FREE_CHARACTERS + _CHARACTERS_PER_LINE * record.line:
             return
-        self._characters += len(text)
-        has_escapes = "\\" in text
-        pattern = re.compile(_pattern_of(text, _GROUPS_WITH_ESCAPES if has_escapes else _GROUPS))
+        pattern = re.compile(_pattern_of(text, _GROUPS_WITH_ESCAPES if escapes else _GROUPS))
+        self._characters += len(pattern.pattern)
         if pattern.groups == len(record.values):  # Not so with NaN, or an empty list with a space in it.
             if self._count == _MAX_KINDS:
                 self._kinds, self._count = {}, 0
             self._count += 1
             alike = self._kinds.setdefault(_sketch(text), [])
-            alike[:] = [_Kind(pattern, record.shape, has_escapes), *alike[: _MAX_KINDS_ALIKE - 1]]
+            alike[:] = [_Kind(pattern, record.shape, escapes > 0), *alike[: _MAX_KINDS_ALIKE - 1]]
 
     def _kind_at(self, text: str, at: int) -> _Kind | None:
         if (end := text.find("\n", at, at + LONGEST_LINE)) > 0:
@@ -71,7 +73,7 @@ class KnownLines:
 
 
 def _sketch(line: str) -> tuple[int, str]:
-    """What quickly tells most kinds apart: the number of quotes, and the last two keys."""
+    """What quickly tells most kinds apart: the number of quotes that follow no backslash, and the last two keys."""
     end = line.rfind('":')
     before = line.rfind('":', 0, end)
     last_keys = line[line.rfind('"', 0, before) : before] + line[line.rfind('"', 0, end) : end]

@@ -16,14 +16,14 @@ _LATEST_IN = f"(SELECT max(time) FROM entries_# NOT INDEXED WHERE idx >= {{0}} *
 
 
 def update(query: Query, indexes: Iterable[int], end: int) -> None:
-    """Work out anew the blocks that hold these entries, in a log of `end`."""
+    """Work out anew the blocks that hold these entries, in a log of `end` entries."""
     if numbers := sorted({index // SIZE for index in indexes if index < end - end % SIZE}):
         sql = f"INSERT OR REPLACE INTO blocks_# SELECT value, {_LATEST_IN.format('value')} FROM json_each(?)"
         query(sql, (_as_json(numbers),))
 
 
 def first_wrong(query: Query, end: int) -> int | None:
-    """The first entry of the first block that is not as the entries give it. One that is missing misleads nobody."""
+    """The first entry of the first block whose row is wrong. A block without a row is merely read first."""
     wrong = f"number >= ? OR latest IS NOT {_LATEST_IN.format('number')}"
     first: int | None = query(f"SELECT min(number) * {SIZE} FROM blocks_# WHERE {wrong}", (end // SIZE,))[0][0]
     return first

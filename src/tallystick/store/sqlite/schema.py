@@ -17,6 +17,8 @@ _LOGS = """CREATE TABLE logs (
     state TEXT NOT NULL DEFAULT 'active', move TEXT NOT NULL DEFAULT ''
 ) STRICT"""
 
+_BLOCKS = "CREATE TABLE blocks_# (number INTEGER PRIMARY KEY, latest INTEGER NOT NULL) STRICT"
+
 # Each log has its own tables; # stands for its number. The two that grow with it are not STRICT, which would make
 # SQLite keep a copy of each page that an insert of many rows changes. Their types are checked as they are read.
 _PER_LOG = (
@@ -31,7 +33,7 @@ _PER_LOG = (
     "CREATE UNIQUE INDEX by_seq_# ON entries_# (tenant, seq)",
     "CREATE INDEX by_time_# ON entries_# (shelf, time)",
     "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
-    "CREATE TABLE blocks_# (number INTEGER PRIMARY KEY, latest INTEGER NOT NULL) STRICT",
+    _BLOCKS,
     # For each entry, its leaf's hash and then the nodes that this completed, from the bottom up.
     "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL)",
     """CREATE TABLE tenants_# (
@@ -44,7 +46,7 @@ _PER_LOG = (
     "CREATE TABLE signatures_# (key BLOB PRIMARY KEY) STRICT, WITHOUT ROWID",
     "CREATE TABLE records_# (name TEXT PRIMARY KEY, body BLOB NOT NULL) STRICT",
     "CREATE TABLE imports_# (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, fingerprint BLOB) STRICT",
-    # The log makes the terms itself; this tokenizer only splits them at the spaces.
+    # The log makes the terms itself; this tokenizer splits them just as `split_terms` does.
     "CREATE VIRTUAL TABLE terms_# USING fts5(terms, content='', columnsize=0, detail=none, tokenize=ascii)",
     "CREATE VIRTUAL TABLE vocabulary_# USING fts5vocab(terms_#, row)",
 )
@@ -54,8 +56,16 @@ def _create_logs_table(db: apsw.Connection) -> None:
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}; {_LOGS}")
 
 
+def _add_blocks(db: apsw.Connection) -> None:
+    for log in _log_numbers(db):
+        db.execute(numbered(_BLOCKS, log))
+        fill = """INSERT INTO blocks_# SELECT idx / 64, max(time) FROM entries_#
+            WHERE idx >= 0 GROUP BY 1 HAVING count(*) = 64"""
+        db.execute(numbered(fill, log))
+
+
 # Step n takes a database from version n to n + 1, with every log that it holds. Only ever add to this.
-MIGRATIONS: list[Callable[[apsw.Connection], None]] = [_create_logs_table]
+MIGRATIONS: list[Callable[[apsw.Connection], None]] = [_create_logs_table, _add_blocks]
 
 
 def read_version(db: apsw.Connection) -> int:
@@ -97,7 +107,7 @@ def numbered(sql: str, log: int) -> str:
 
 def verify_layout(db: apsw.Connection) -> None:
     """A partial index, or a table that takes a built-in's name, could hide entries from a search."""
-    logs = [number for (number,) in db.execute("SELECT number FROM logs")]
+    logs = _log_numbers(db)
     statements = [_LOGS, *(numbered(statement, log) for log in logs for statement in _PER_LOG)]
     expected = {re.findall(r"(?:TABLE|INDEX) (\w+)", statement)[0]: statement for statement in statements}
     # SQLite words these itself, differently from version to version.
@@ -107,3 +117,7 @@ def verify_layout(db: apsw.Connection) -> None:
     found = [(name, sql) for kind, name, sql in objects if not (kind == "table" and name in internal)]
     for name, _ in sorted(set(found) ^ expected.items(), key=str):
         raise changed_layout(name)
+
+
+def _log_numbers(db: apsw.Connection) -> list[int]:
+    return [number for (number,) in db.execute("SELECT number FROM logs")]
