@@ -39,8 +39,15 @@ def run():
             report_memory(work, peaks[LARGE][work], peaks[MEDIUM][work])
         small, medium, large = (stack.enter_context(Log(folder / str(size))) for size in (SMALL, MEDIUM, LARGE))
         proofs(folder, small, large)
-        searches(medium, large)
-        erasures(medium, large)
+        for measure in (searches, erasures):
+            bring_into_memory(folder, MEDIUM, LARGE)
+            measure(medium, large)
+
+
+def bring_into_memory(folder, *sizes):
+    """The system may have dropped the pages of a log that has waited, and a slow smaller log flatters the ratio."""
+    # In another process, since closing a database's file here would give up SQLite's locks on it.
+    subprocess.run(["cat", *(folder / str(size) / "log.db" for size in sizes)], stdout=subprocess.DEVNULL, check=True)
 
 
 def build(folder, size):
@@ -86,6 +93,7 @@ def proofs(folder, small, large):
 
     with closing(SqliteTree(str(folder / "pymerkle.db"))) as tree:
         tree.append_entries([os.urandom(32) for _ in range(LARGE)])
+        bring_into_memory(folder, SMALL, LARGE)
         prove = prover(large)
         rounds = time_in_turns(prove, lambda: tree.prove_inclusion(1 + chance.randrange(LARGE)))
     work = f"Inclusion proof at {LARGE:,}"
