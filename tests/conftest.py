@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from tallystick import Log
-from tests.stores import ON_BOTH, ONLY_ON_SQLITE, STORES, database_of, is_among, kept_in
+from tests.stores import STORES, database_of, kept_in
 from tests.support import EVENTS, require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
@@ -24,16 +24,15 @@ def pytest_configure():
 
 def pytest_generate_tests(metafunc):
     chosen = metafunc.config.getoption("store")
-    if is_among(["store/postgres/*"], metafunc.definition):
-        return
-    if "store" in metafunc.fixturenames and (chosen or is_among(ON_BOTH, metafunc.definition)):
+    marker = metafunc.definition.get_closest_marker
+    if "store" in metafunc.fixturenames and (chosen or marker("both_stores")) and not marker("postgres_only"):
         metafunc.parametrize("store", [chosen] if chosen else STORES, indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):
     def is_misplaced(item):
         store = item.callspec.params.get("store") if hasattr(item, "callspec") else None
-        return store == "postgres" and is_among(ONLY_ON_SQLITE, item)
+        return store == "postgres" and item.get_closest_marker("sqlite_only")
 
     config.hook.pytest_deselected(items=list(filter(is_misplaced, items)))
     items[:] = [item for item in items if not is_misplaced(item)]
@@ -50,7 +49,7 @@ def cluster():
 
 @pytest.fixture
 def store(request):
-    return getattr(request, "param", "sqlite")
+    return getattr(request, "param", "postgres" if request.node.get_closest_marker("postgres_only") else "sqlite")
 
 
 @pytest.fixture(scope="session")

@@ -1,13 +1,12 @@
 """Running tests on either store.
 
-A test that uses the `folder` fixture runs on SQLite. Those in ON_BOTH also run on PostgreSQL, and with
-`pytest --store postgres` all of them do instead: the folder then has a database of its own, to which
-`Log`, the command line and the helpers in `support` and `serving` are led.
+A test that uses the `folder` fixture runs on SQLite, unless a marker says otherwise; pyproject.toml lists the markers.
+With `pytest --store postgres`, every test that is not `sqlite_only` runs on PostgreSQL instead. The folder then has a
+database of its own, to which `Log`, the command line and the helpers in `support` and `serving` are led.
 """
 
 import re
 from contextlib import contextmanager
-from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
@@ -15,45 +14,6 @@ import pytest
 from tallystick import Log
 
 STORES = ["sqlite", "postgres"]
-
-ON_BOTH = [
-    "store/test_contract.py::*",
-    "faults/test_campaign.py::*",
-    "test_promises.py::test_[15]_*",
-    "log/test_deputy.py::test_each_*",
-    "log/test_erasing.py::*group*",
-    "cli/test_commands.py::*verify*",
-    "cli/test_restoring.py::test_on_either_store_*",
-]
-
-# These are about SQLite's own file, or copy it with the folder. tests/store/postgres has their counterparts.
-ONLY_ON_SQLITE = [
-    "store/test_sqlite*.py::*",
-    "faults/test_sqlite_file.py::*",
-    "log/test_folder.py::*",
-    "log/test_copying.py::*",
-    "log/test_migrating.py::*",
-    "log/test_auditing.py::test_an_edit_shows?*terms_1*",
-    "log/test_auditing.py::test_an_edit_shows?*CREATE *",
-    "log/test_auditing.py::test_an_edit_shows?*-- SQLite*",
-    "log/test_auditing.py::test_an_edit_shows?*--1-*",
-    "log/test_auditing.py::test_an_entry_cut_out_of_an_sql_index_shows*",
-    "log/test_auditing.py::test_words_that_are_stored_but_cannot_be_reached_show*",
-    "log/test_auditing.py::test_planner_statistics_are_no_tampering*",
-    "log/test_auditing.py::test_a_planted_trigger_does_not_run*",
-    "test_promises.py::test_2_a_whole_log_rebuilt*",
-    "test_promises.py::test_4_erasure_is_real*",
-    "cli/test_witness.py::test_a_rollback_and_then_a_fork*",
-    "cli/test_commands.py::test_where_the_log_is*",
-    "cli/test_restoring.py::*new_folder*",
-    "cli/test_remembering.py::test_a_log_that_is_behind*",
-    "cli/test_remembering.py::test_a_fork_*",
-    "cli/test_restoring.py::test_a_lost_key_*",
-    "cli/test_backups.py::test_a_backup_can_be_checked*",
-    "cli/test_restoring.py::test_a_backup_from_before_a_break*",
-    "cli/test_remembering.py::test_a_server_that_was_left_running*",
-    "cli/test_remembering.py::test_another_logs_memory*",
-]
 
 _databases = {}
 
@@ -107,8 +67,3 @@ def in_postgres_words(statements):
     }.items():
         statements = re.sub(theirs, ours, statements)
     return statements
-
-
-def is_among(patterns, node):
-    name = re.sub(r"^(.*/)?tests/", "", node.nodeid)
-    return any(fnmatch(name, pattern) for pattern in patterns)

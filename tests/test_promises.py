@@ -25,6 +25,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.both_stores
 def test_1_acknowledged_means_durable_and_provable(folder):
     child = python("print(log.append({'action': 'a'}).id, flush=True); os.kill(os.getpid(), 9)", folder)
     event_id = child.communicate()[0].strip()
@@ -41,6 +42,7 @@ def test_2_tampering_shows_in_the_log_and_in_its_export(log, folder, receipts):
         verify_lines(export_lines(log), log.public_key)
 
 
+@pytest.mark.sqlite_only
 def test_2_a_whole_log_rebuilt_without_the_key_shows(log, folder, receipts, tmp_path):
     log.close()
     with Log(tmp_path / "forged", origin="audit.example.com/test") as forged:
@@ -71,6 +73,7 @@ def test_3_the_key_holder_is_caught_by_an_earlier_checkpoint(log, folder):
         assert honest.verify(since=kept).since.size == 5
 
 
+@pytest.mark.sqlite_only
 def test_4_erasure_is_real(log, folder, receipts):
     values = export_lines(log)[1]["values"]
     traces = [b"192.0.2.7", b"lindqvist", b"Lindqvist"]
@@ -96,6 +99,7 @@ def test_4_equal_values_leave_unequal_markers(log, receipts):
     assert lines[1]["values"]["actor.id"] != lines[5]["values"]["actor.id"]
 
 
+@pytest.mark.both_stores
 def test_5_erasure_is_accountable(log, folder, receipts):
     before = export_lines(log)
     [row] = sql(folder, "SELECT salts, texts FROM entries_1 WHERE idx = 0")

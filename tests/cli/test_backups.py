@@ -12,6 +12,7 @@ from tallystick.store.custody import Custody
 from tests.support import EVENTS, folder_bytes, sql
 
 
+@pytest.mark.sqlite_only
 def test_a_backup_can_be_checked_but_not_written_to_or_over(run, log, receipts, folder):
     run("backup monday")
     run("verify --data monday")

@@ -29,6 +29,7 @@ def test_only_a_real_write_makes_a_log(run, folder, line):
     assert not folder.exists()
 
 
+@pytest.mark.sqlite_only
 def test_where_the_log_is(run, folder):
     assert "Created a log" in run("record a").stderr
     run("--data elsewhere record b")
@@ -156,6 +157,7 @@ def test_erase_does_not_claim_success_while_a_reader_is_in_the_way(run, log, fol
     assert b"Morita" not in folder_bytes(folder)
 
 
+@pytest.mark.both_stores
 def test_verify_tells_tampered_from_could_not_check(run, log, folder, receipts):
     Path("key.txt").write_text(log.public_key + "\r\n", "utf-16")
     Path("old.json").write_text(json.dumps(log.checkpoint(), indent=2), "utf-16")

@@ -13,6 +13,7 @@ from tests.serving import serving
 from tests.support import exported
 
 
+@pytest.mark.sqlite_only
 def test_a_log_that_is_behind_signs_nothing_and_explains_both_ways_on(run, story, folder):
     shutil.copy("monday/log.db", folder)
     for line in ("record a", "export --group acme", "key rotate", "erase --actor u-17 --reason r --yes", "restore"):
@@ -24,6 +25,7 @@ def test_a_log_that_is_behind_signs_nothing_and_explains_both_ways_on(run, story
             assert server.call(caller, "GET", path, status=503).json()["code"] == "rolled_back"
 
 
+@pytest.mark.sqlite_only
 def test_a_fork_of_the_same_size_or_larger_is_noticed_too(log, receipts, folder, tmp_path):
     log.close()
     with Log(shutil.copytree(folder, tmp_path / "twin")) as twin, Log(folder) as own:
@@ -85,6 +87,7 @@ def test_a_change_of_settings_that_failed_does_not_cost_the_remembered_ones(run,
     assert list(settings(folder).holds) == ["case-1"]
 
 
+@pytest.mark.sqlite_only
 def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
     log.erase(actor="u-17", reason="r")
     log.close()
@@ -97,6 +100,7 @@ def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
     assert run("search innocent --count").stdout == "1\n"
 
 
+@pytest.mark.sqlite_only
 def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(run, log, receipts, folder, monkeypatch):
     run("backup monday")
     lose_database(folder)  # `log` still has it open.

@@ -59,6 +59,7 @@ def test_lost_erasures_never_touch_the_entries_that_take_their_places(run, story
     assert run("search Berg --count").stdout == "1\n"
 
 
+@pytest.mark.sqlite_only
 @pytest.mark.parametrize("origin", ["second", "third"])
 def test_a_backup_from_before_a_break_cannot_take_the_key_that_followed(run, story, log, folder, origin):
     first = log.public_key
@@ -87,6 +88,7 @@ def test_an_export_that_is_not_the_latest_is_not_enough(run, log, receipts, fold
     run("verify")
 
 
+@pytest.mark.sqlite_only
 def test_in_a_new_folder_the_operator_must_say_what_is_so(run, story, tmp_path):
     for options in ("", "--export tuesday.jsonl"):
         assert "--nothing-is-missing" in run(f"restore monday --data new {options}", 2).stderr
@@ -136,6 +138,7 @@ def test_a_backup_from_before_a_rotation(run, log, receipts, folder, stolen):
     run(f"verify --key {first}")
 
 
+@pytest.mark.sqlite_only
 def test_a_lost_key_takes_a_new_origin_and_the_old_public_key(run, log, receipts, folder):
     for line in ("key rotate", "init --data other", *PLACE_TWO_AND_LIFT_ONE):
         run(line)
@@ -165,6 +168,7 @@ def test_every_log_is_restored_and_one_that_is_behind_is_named(run, log, folder)
     run("record c --log other", 2)
 
 
+@pytest.mark.sqlite_only
 def test_the_same_holds_stand_after_a_restore_into_a_new_folder(run, receipts, tmp_path):
     first, *later = PLACE_TWO_AND_LIFT_ONE
     for line in (first, "backup monday", *later, "export -o tuesday.jsonl"):
@@ -173,6 +177,7 @@ def test_the_same_holds_stand_after_a_restore_into_a_new_folder(run, receipts, t
     assert [(hold.name, hold.group) for hold in settings(tmp_path / "new").holds.values()] == [("stands", "acme")]
 
 
+@pytest.mark.sqlite_only
 def test_a_new_origin_in_a_new_folder_leaves_a_secret_that_may_have_been_stolen(run, log, receipts, tmp_path):
     with log._store.writing() as transaction:
         Records(log._keys, "search", str, group="acme").put(transaction, "1", "kept")
@@ -227,6 +232,7 @@ def test_logs_that_are_not_in_the_backup_are_named(run, log, receipts, folder):
     run("backup tuesday")
 
 
+@pytest.mark.both_stores
 @pytest.mark.parametrize("way", ["--export tuesday.jsonl", "--new-origin second"])
 def test_on_either_store_a_restore_loses_no_erasure_or_hold(run, story, folder, way):
     run(f"restore monday {way}")
@@ -236,6 +242,7 @@ def test_on_either_store_a_restore_loses_no_erasure_or_hold(run, story, folder, 
     assert list(settings(folder).holds) == ["case-1"]
 
 
+@pytest.mark.both_stores
 def test_on_either_store_a_restore_starts_no_second_database(run, log, receipts, folder, cluster, monkeypatch):
     run("backup monday")
     here = database_of(folder)

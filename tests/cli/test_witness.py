@@ -50,6 +50,7 @@ def test_from_first_cosignature_through_a_rotation(run, url):
     assert "has no witness" in run("witnessing submit", 2).stderr
 
 
+@pytest.mark.sqlite_only
 def test_a_rollback_and_then_a_fork_are_refused_and_kept(run, url, folder):
     run("witness trust log.key")
     shutil.copytree(folder, "copy")

@@ -16,6 +16,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import httpx
+import pytest
 
 from tallystick import Log
 from tallystick.evidence import merkle
@@ -28,6 +29,8 @@ from tests.postgres import free_port, name_in
 from tests.serving import wait_for
 from tests.stores import cluster_of, database_of
 from tests.support import folder_bytes
+
+pytestmark = pytest.mark.both_stores
 
 SEED = int(os.environ.get("FAULT_SEED", "1"))
 

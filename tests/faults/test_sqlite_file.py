@@ -11,6 +11,8 @@ import pytest
 from tallystick import Log
 from tests.support import folder_bytes, python, require
 
+pytestmark = pytest.mark.sqlite_only
+
 WORKER = """
 for n in range(10_000):
     person = f'person{sys.argv[2]}x{n}x'

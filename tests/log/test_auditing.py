@@ -12,6 +12,10 @@ FORGET = "INSERT INTO terms_1 (terms_1, rowid, terms) VALUES ('delete', 1, '{}')
 COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, item, shelf, time, salts, texts FROM entries_1 WHERE idx = 3"
 
 
+def on_sqlite(*case):
+    return pytest.param(*case, marks=pytest.mark.sqlite_only)
+
+
 @pytest.mark.parametrize(
     ("edit", "index", "reason"),
     [
@@ -24,11 +28,11 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         (f"UPDATE entries_1 SET id = randomblob(16) {ONE}", 1, "its leaf was changed"),
         (f"UPDATE entries_1 SET received = received + 1 {ONE}", 1, "its leaf was changed"),
         (f"UPDATE entries_1 SET tenant = 7 {ONE}", 1, "its leaf was changed"),
-        (f"UPDATE entries_1 SET id = 'text' {ONE} -- SQLite", 1, "no longer decodes"),
-        (f"UPDATE entries_1 SET seq = 0.5 {ONE} -- SQLite", 1, "no longer decodes"),
-        (f"UPDATE entries_1 SET salts = hex(salts) {ONE} -- SQLite", 1, "no longer decodes"),
-        (f"UPDATE entries_1 SET time = 'late' {ONE} -- SQLite", 1, "wrong time or kind"),
-        ("UPDATE nodes_1 SET hashes = hex(substr(hashes, 1, 16)) WHERE idx = 2 -- SQLite", 2, "node of the tree"),
+        on_sqlite(f"UPDATE entries_1 SET id = 'text' {ONE}", 1, "no longer decodes"),
+        on_sqlite(f"UPDATE entries_1 SET seq = 0.5 {ONE}", 1, "no longer decodes"),
+        on_sqlite(f"UPDATE entries_1 SET salts = hex(salts) {ONE}", 1, "no longer decodes"),
+        on_sqlite(f"UPDATE entries_1 SET time = 'late' {ONE}", 1, "wrong time or kind"),
+        on_sqlite("UPDATE nodes_1 SET hashes = hex(substr(hashes, 1, 16)) WHERE idx = 2", 2, "node of the tree"),
         (f"DELETE FROM entries_1 {ONE}", 1, "missing"),
         ("DELETE FROM entries_1 WHERE idx = 4", 4, "missing"),
         (
@@ -37,15 +41,15 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
             "its leaf was changed",
         ),
         (COPY.format(5), 5, "it was added"),
-        (COPY.format(-1), -1, "no longer decodes"),
+        on_sqlite(COPY.format(-1), -1, "no longer decodes"),
         (f"UPDATE entries_1 SET time = 0 {ONE}", 1, "wrong time or kind"),
         (f"UPDATE entries_1 SET shelf = 2 {ONE}", 1, "wrong time or kind"),
-        (FORGET.format("morita"), 1, "search index"),
-        (FORGET.format(exact_term("actor.id", "u-40")), 1, "search index"),
-        ("INSERT INTO terms_1 (rowid, terms) VALUES (2, 'planted')", 2, "search index"),
-        ("INSERT INTO terms_1 (rowid, terms) VALUES (77, 'planted')", 77, "no such entry"),
-        ("INSERT INTO terms_1 (terms_1) VALUES ('delete-all')", 0, "search index"),
-        ("UPDATE terms_1_data SET block = x'ffffffffffffffff' WHERE id > 10", None, "damaged"),
+        on_sqlite(FORGET.format("morita"), 1, "search index"),
+        on_sqlite(FORGET.format(exact_term("actor.id", "u-40")), 1, "search index"),
+        on_sqlite("INSERT INTO terms_1 (rowid, terms) VALUES (2, 'planted')", 2, "search index"),
+        on_sqlite("INSERT INTO terms_1 (rowid, terms) VALUES (77, 'planted')", 77, "no such entry"),
+        on_sqlite("INSERT INTO terms_1 (terms_1) VALUES ('delete-all')", 0, "search index"),
+        on_sqlite("UPDATE terms_1_data SET block = x'ffffffffffffffff' WHERE id > 10", None, "damaged"),
         (
             "UPDATE nodes_1 SET hashes = CAST(substr(hashes, 1, 32) || zeroblob(32) AS BLOB) WHERE idx = 1",
             1,
@@ -62,9 +66,11 @@ COPY = "INSERT INTO entries_1 SELECT {}, randomblob(16), kind, received, 0, 1, i
         ("INSERT INTO tenants_1 VALUES (9, x'61', 0, x'')", None, "tenant 9 was altered"),
         ("UPDATE logs SET head = json_set(head, '$.size', 4)", None, "checkpoint was altered"),
         ("UPDATE logs SET head = ''", None, "malformed"),
-        ("DROP INDEX by_time_1; CREATE INDEX by_time_1 ON entries_1 (shelf, time) WHERE idx != 1", None, "by_time_1"),
-        ("CREATE TRIGGER t AFTER INSERT ON entries_1 BEGIN SELECT 1; END", None, "layout was changed"),
-        ("CREATE VIRTUAL TABLE json_each USING fts4(value)", None, "layout was changed"),
+        on_sqlite(
+            "DROP INDEX by_time_1; CREATE INDEX by_time_1 ON entries_1 (shelf, time) WHERE idx != 1", None, "by_time_1"
+        ),
+        on_sqlite("CREATE TRIGGER t AFTER INSERT ON entries_1 BEGIN SELECT 1; END", None, "layout was changed"),
+        on_sqlite("CREATE VIRTUAL TABLE json_each USING fts4(value)", None, "layout was changed"),
         ("""UPDATE entries_1 SET texts = '{"action":"smuggled",' || substr(texts, 2)""", 0, "not as the log wrote"),
         ("DROP TABLE nodes_1", None, "nodes_1"),
     ],
@@ -84,6 +90,7 @@ def test_a_well_formed_blank_shows(log, folder, receipts):
         log.verify()
 
 
+@pytest.mark.sqlite_only
 def test_an_entry_cut_out_of_an_sql_index_shows(log, folder, receipts):
     [(definition,)] = sql(folder, "SELECT sql FROM sqlite_schema WHERE name = 'by_tenant_1'")
     sql(folder, f"DROP INDEX by_tenant_1; {definition} WHERE idx != 2")
@@ -96,6 +103,7 @@ def test_an_entry_cut_out_of_an_sql_index_shows(log, folder, receipts):
         reopened.verify()
 
 
+@pytest.mark.sqlite_only
 def test_words_that_are_stored_but_cannot_be_reached_show(log, folder):
     log.append_many({"action": f"word{n:05}"} for n in range(3000))
     sql(folder, "DELETE FROM terms_1_idx WHERE term != x''")
@@ -104,6 +112,7 @@ def test_words_that_are_stored_but_cannot_be_reached_show(log, folder):
         log.verify()
 
 
+@pytest.mark.sqlite_only
 def test_planner_statistics_are_no_tampering(log, folder, receipts):
     sql(folder, "ANALYZE; VACUUM")
     assert log.verify().entries == 5
@@ -131,6 +140,7 @@ def test_the_writer_never_signs_over_an_edited_head(log, folder, receipts, edit)
     assert sql(folder, "SELECT head FROM logs") == head
 
 
+@pytest.mark.sqlite_only
 def test_a_planted_trigger_does_not_run(log, folder):
     sql(folder, "CREATE TRIGGER swallow BEFORE INSERT ON entries_1 BEGIN SELECT RAISE(IGNORE); END")
     assert log.get(log.append({"action": "kept"}).id).values == {"action": "kept"}

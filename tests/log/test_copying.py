@@ -1,9 +1,13 @@
 import shutil
 
+import pytest
+
 from tallystick import Log
 from tallystick.log.copying import copy_log
 from tallystick.store.sqlite import SqliteStore
 from tests.support import EVENTS, exported
+
+pytestmark = pytest.mark.sqlite_only
 
 
 def test_a_copy_is_the_same_log(log, folder, receipts, tmp_path):

@@ -45,6 +45,7 @@ def deputy(idle, keys):
     return idle
 
 
+@pytest.mark.both_stores
 def test_each_append_gets_its_own_outcome(deputy, keys, log):
     signed, revoked = Ticket(signature=Signature("ab", now())), Grant(log="default", role="admin", credential="gone")
     batch = appends(Ticket("key"), Ticket("key"), signed, signed, Ticket(grant=revoked))

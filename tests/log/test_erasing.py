@@ -84,6 +84,7 @@ def test_an_earlier_reason_can_be_erased_but_not_what_it_erased(log, folder, rec
     assert b"diallo" not in folder_bytes(folder).lower()
 
 
+@pytest.mark.both_stores
 def test_a_group_outlives_retention_until_its_id_is_erased(log, folder, receipts):
     log.erase(before="2999-01-01", reason="retention")
     assert verify_lines(export_lines(log, group="globex"), log.public_key).dropped_events == 1
@@ -94,6 +95,7 @@ def test_a_group_outlives_retention_until_its_id_is_erased(log, folder, receipts
     assert log.verify().erasures == 4
 
 
+@pytest.mark.both_stores
 def test_a_group_is_known_while_any_event_names_it(log, folder, receipts):
     assert log.erase(event=receipts[0].id, attributes=["group.id"], reason="r").groups_forgotten == 0
     assert indexes(log, group="acme") == [0, 2, 4]
@@ -178,6 +180,7 @@ def test_refused(log, receipts, arguments, message):
     assert blanks(log) == {}
 
 
+@pytest.mark.both_stores
 def test_an_unknown_group(log):
     with pytest.raises(NotFound, match="no group 'acme'"):
         log.erase(actor="u", group="acme", reason="r")

@@ -7,6 +7,8 @@ import pytest
 from tallystick import InputError, Log, StorageError
 from tests.support import folder_bytes, python, sql
 
+pytestmark = pytest.mark.sqlite_only
+
 
 @pytest.fixture
 def closed(log, folder, receipts):

@@ -19,6 +19,8 @@ from tests.postgres import PASSWORD
 from tests.serving import serving
 from tests.support import EVENTS, exported, sql
 
+pytestmark = pytest.mark.sqlite_only
+
 
 @pytest.fixture
 def url(cluster):

@@ -18,6 +18,8 @@ from tallystick.store.rows import pack
 from tests.stores import database_of
 from tests.support import fails, folder_bytes
 
+pytestmark = pytest.mark.both_stores
+
 
 @pytest.fixture
 def opened(folder, monkeypatch):

@@ -9,6 +9,8 @@ from tallystick import Log, StorageError, VerificationError
 from tallystick.store.sqlite import schema, tables
 from tests.support import folder_bytes, python, sql
 
+pytestmark = pytest.mark.sqlite_only
+
 
 @pytest.mark.parametrize("in_place", [200, 70], ids=["terms cut in place", "index often rewritten"])
 def test_no_page_keeps_a_copy_after_much_churn(log, folder, in_place, monkeypatch):

@@ -10,6 +10,8 @@ from tallystick import StorageError
 from tallystick.log import buffering, sequencer
 from tallystick.store.sqlite import tables
 
+pytestmark = pytest.mark.sqlite_only
+
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):

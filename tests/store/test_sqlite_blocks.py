@@ -8,6 +8,8 @@ from tallystick.store.sqlite import blocks
 from tallystick.store.sqlite.selection import Selection
 from tests.support import fails, sql
 
+pytestmark = pytest.mark.sqlite_only
+
 START = datetime(2020, 1, 1, tzinfo=UTC)
 
 

@@ -4,10 +4,5 @@ from tests.stores import database_of
 
 
 @pytest.fixture
-def store():
-    return "postgres"
-
-
-@pytest.fixture
 def url(folder):
     return database_of(folder)

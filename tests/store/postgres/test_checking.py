@@ -11,6 +11,8 @@ from tests.postgres import name_in
 from tests.stores import kept_in
 from tests.support import EVENTS, fails, indexes, sql
 
+pytestmark = pytest.mark.postgres_only
+
 ONE = "WHERE idx = 1"
 SWALLOW = """CREATE FUNCTION public.swallow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
     CREATE TRIGGER swallow BEFORE INSERT ON entries_1_0 FOR EACH ROW EXECUTE FUNCTION public.swallow()"""

@@ -16,6 +16,8 @@ from tests.postgres import PASSWORD, name_in
 from tests.serving import wait_for
 from tests.support import folder_bytes, python, sql
 
+pytestmark = pytest.mark.postgres_only
+
 OURS = "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'tallystick'"
 
 

@@ -12,6 +12,8 @@ from tallystick.store.postgres import purging, schema
 from tallystick.store.postgres.store import PostgresStore
 from tests.support import export_lines, folder_bytes, sql
 
+pytestmark = pytest.mark.postgres_only
+
 # Too random to compress, and long enough for TOAST.
 LONG = random.Random(0).randbytes(4000).hex()
 

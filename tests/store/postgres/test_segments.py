@@ -9,6 +9,8 @@ from tallystick.log.writer import extending
 from tallystick.store.postgres import schema
 from tests.support import sql
 
+pytestmark = pytest.mark.postgres_only
+
 
 @pytest.fixture(autouse=True)
 def tiny_segments(monkeypatch):

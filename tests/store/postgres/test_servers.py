@@ -15,6 +15,8 @@ from tallystick.server.chores import forget_signatures
 from tests.serving import ESCHER, Served, server_process
 from tests.stores import database_of, kept_in
 
+pytestmark = pytest.mark.postgres_only
+
 
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory, request):
