@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import tallystick
 from tallystick import Log, VerificationError
+from tallystick.evidence.events import OWN_PREFIX
 from tests.support import (
     EVENTS,
     copy_of,
@@ -132,10 +133,12 @@ def test_6_verification_needs_only_the_file_and_a_public_key(log, receipts, tmp_
 
 AWKWARD = ["", " a ", "007", "1e3", "e\u0301", "\u212b", "\0", "%41", "\r\n", "\u2028\x85", "**REDACTED**" + "0" * 64]
 TEXTS = st.sampled_from(AWKWARD) | st.text()
+# Hypothesis also draws constants from the loaded source, among them the prefix that the log keeps for itself.
+ACTIONS = TEXTS.filter(lambda text: text and not text.startswith(OWN_PREFIX))
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(fields=st.dictionaries(TEXTS, TEXTS, min_size=1, max_size=4), name=TEXTS.filter(bool))
+@given(fields=st.dictionaries(TEXTS, TEXTS, min_size=1, max_size=4), name=ACTIONS)
 def test_7_text_comes_back_exactly_as_it_was_sent(log, fields, name):
     event = {"action": name, "created": "2026-01-02 03:04:05.600+01", "group": {"id": name}, "fields": fields}
     receipt = log.append(event)

@@ -15,7 +15,8 @@ from tallystick.log import deputy
 from tallystick.store.postgres import purging
 from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.transaction import PostgresTransaction
-from tallystick.store.sqlite.store import SqliteStore, SqliteTransaction
+from tallystick.store.sqlite.store import SqliteStore
+from tallystick.store.sqlite.tables import SqliteTransaction
 
 WRITES = ["add", "replace", "finish_erasing", "put_tenants", "put_requests", "put_signatures", "put_record", "set_head"]
 # A scrub is the part of a purge that changes files: emptying SQLite's WAL, or rewriting a PostgreSQL table.
