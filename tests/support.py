@@ -16,6 +16,9 @@ import tallystick
 from tallystick import Log, VerificationError
 from tests.stores import cluster_of, copy_database, database_of, in_postgres_words
 
+# Read on import, since each test runs with the TALLYSTICK_ variables cleared.
+REQUIRE_ALL = bool(os.environ.get("TALLYSTICK_REQUIRE_ALL"))
+
 EVENTS = [
     {
         "action": "user.login",
@@ -46,9 +49,9 @@ EVENTS = [
 
 
 def require(available, what):
-    """Skip a test that lacks something from outside the project. In CI, fail it instead."""
+    """Skip a test that lacks something from outside the project. With TALLYSTICK_REQUIRE_ALL, fail it instead."""
     if not available:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is absent")
+        (pytest.fail if REQUIRE_ALL else pytest.skip)(f"{what} is absent")
 
 
 def sql(folder, statements, bindings=()):
