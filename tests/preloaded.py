@@ -30,7 +30,7 @@ def serve(folder):
     import signal
 
     import tallystick.cli
-    import tallystick.log.log  # noqa: F401
+    import tallystick.log.api  # noqa: F401
 
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.create_server(f"{folder}/socket", family=socket.AF_UNIX) as listener:

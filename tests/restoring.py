@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 from tallystick import Log
-from tallystick.log.settings import read_settings
+from tallystick.log.state.settings import read_settings
 from tests.stores import cluster_of, database_of
 from tests.support import folder_bytes
 

@@ -20,7 +20,7 @@ def test_the_wheel_alone_does_the_main_job(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/tallystick/py.typed").exists()
-    static = [path.relative_to(ROOT / "src") for path in ROOT.glob("src/tallystick/server/viewer/static/**/*.*")]
+    static = [path.relative_to(ROOT / "src") for path in ROOT.glob("src/tallystick/web/static/**/*.*")]
     assert {path.suffix for path in static} == {".css", ".html", ".js", ".svg"}
     assert [path for path in static if not (tmp_path / "site" / path).exists()] == []
     script = "import tallystick.cli; print(tallystick.__file__); tallystick.cli.main()"

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tallystick import EventFile, InputError, TallystickError, VerificationError, parallel, verify
-from tallystick.evidence import batches
+from tallystick.model import batches
 from tests.support import exported
 
 

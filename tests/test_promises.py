@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import tallystick
 from tallystick import Log, VerificationError
-from tallystick.evidence.events import OWN_PREFIX
+from tallystick.model.events import OWN_PREFIX
 from tests.support import (
     EVENTS,
     copy_of,

@@ -27,7 +27,7 @@ from tallystick import cli, schemes
 from tallystick.log.folder import Location
 from tallystick.server.app import make_routes
 from tallystick.server.hosting import Config, Host
-from tallystick.server.witness.app import WitnessService
+from tallystick.witness.app import WitnessService
 
 ROOT = Path(__file__).parents[1]
 LISTING = Path(__file__).with_name("public_api.txt")

@@ -5,15 +5,15 @@ from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from tallystick.evidence import merkle
-from tallystick.evidence.batches import in_runs
 from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.evidence.submissions import Submission
-from tallystick.evidence.times import now
-from tallystick.log.witnesses import Cosigned, add_witness, keep_cosigned, list_witnesses
-from tallystick.server.running import AppServer, listen, url_of
-from tallystick.server.witness.app import WitnessService
+from tallystick.http.running import AppServer, listen, url_of
+from tallystick.log.admin.witnesses import Cosigned, add_witness, keep_cosigned, list_witnesses
+from tallystick.model.batches import in_runs
+from tallystick.model.times import now
+from tallystick.witness.app import WitnessService
 
 LOG_KEY = PrivateKey("example.com/log", bytes(32))
 COSIGNER = Cosigner("auditor.example.com/w1", bytes(range(32)))

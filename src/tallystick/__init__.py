@@ -13,11 +13,11 @@ from tallystick.errors import (
 )
 
 if TYPE_CHECKING:
-    from tallystick.evidence.verification import Report, verify
-    from tallystick.log.erasure_report import Erasure, ErasurePending
-    from tallystick.log.importing import Imported
-    from tallystick.log.log import Log
-    from tallystick.log.results import Event, Page, Receipt
+    from tallystick.evidence.verify import Report, verify
+    from tallystick.log.api import Log
+    from tallystick.log.commit.imports import Imported
+    from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
+    from tallystick.model.results import Event, Page, Receipt
     from tallystick.readers import EventFile
 
 __all__ = [
@@ -41,16 +41,16 @@ __all__ = [
 
 # Loaded on first use, so that a verifier or a single scheme never loads the database.
 _HOMES = {
-    "Erasure": "log.erasure_report",
-    "ErasurePending": "log.erasure_report",
-    "Event": "log.results",
+    "Erasure": "log.erasure.erasure_report",
+    "ErasurePending": "log.erasure.erasure_report",
+    "Event": "model.results",
     "EventFile": "readers",
-    "Imported": "log.importing",
-    "Log": "log.log",
-    "Page": "log.results",
-    "Receipt": "log.results",
-    "Report": "evidence.verification",
-    "verify": "evidence.verification",
+    "Imported": "log.commit.imports",
+    "Log": "log.api",
+    "Page": "model.results",
+    "Receipt": "model.results",
+    "Report": "evidence.verify",
+    "verify": "evidence.verify",
 }
 
 if not TYPE_CHECKING:

@@ -5,8 +5,8 @@ import pytest
 from click.testing import CliRunner
 
 from tallystick.cli import tallystick
-from tallystick.log.credentials import create_credential, revoke_credential
-from tallystick.log.records import Records
+from tallystick.log.admin.credentials import create_credential, revoke_credential
+from tallystick.log.state.records import Records
 from tests.restoring import lose_database
 
 

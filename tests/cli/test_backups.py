@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tallystick import Log, StorageError
-from tallystick.store.custody import Custody
+from tallystick.store.migration import Custody
 from tests.support import EVENTS, folder_bytes, sql
 
 

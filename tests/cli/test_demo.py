@@ -7,7 +7,7 @@ import sys
 
 import httpx
 
-from tallystick.log.grants import read_unverified
+from tallystick.log.state.grants import read_unverified
 
 
 def test_the_demo_serves_its_sample_beside_a_taken_port_until_ctrl_c(tmp_path):

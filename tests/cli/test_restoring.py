@@ -6,9 +6,11 @@ import shutil
 import pytest
 
 from tallystick import Log, VerificationError
-from tallystick.log import backups, recovery, restoring
-from tallystick.log.memory import Memory
-from tallystick.log.records import Records
+from tallystick.log.recovery import backup as backups
+from tallystick.log.recovery import recover as recovery
+from tallystick.log.recovery import restore as restoring
+from tallystick.log.state.records import Records
+from tallystick.log.state.rollback_guard import Memory
 from tests.restoring import failing_at, is_forgotten, lose_database, settings
 from tests.stores import database_of
 from tests.support import export_lines, folder_bytes, sql, verify_lines

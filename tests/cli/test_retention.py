@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tallystick import InputError
-from tallystick.log import retention
-from tallystick.server import chores
+from tallystick.log.erasure import retention
+from tallystick.server import jobs as chores
 from tests.serving import serving, wait_for
 from tests.support import folder_bytes, sql
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tallystick.server.witness.folder import WitnessFolder
+from tallystick.witness.folder import WitnessFolder
 from tests.witnesses import WITNESS, serving_witness
 
 

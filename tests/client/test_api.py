@@ -16,7 +16,7 @@ import pytest
 import tallystick.client
 from tallystick import ErasurePending, IdempotencyConflict, InputError, Log, NotFound, VerificationError, verify
 from tallystick.client import AccessDenied, AsyncClient, Client, RequestFailed, api, appending, clients
-from tallystick.log.holds import place_hold
+from tallystick.log.admin.holds import place_hold
 from tallystick.server import limits
 from tallystick.server.native.endpoint import ESCHER
 from tests.client.proxy import Reply, edited, status

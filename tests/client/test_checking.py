@@ -8,7 +8,7 @@ import pytest
 
 from tallystick import Log, VerificationError
 from tallystick.client import RequestFailed
-from tallystick.evidence.times import format_time
+from tallystick.model.times import format_time
 from tests.client.proxy import Reply, edited, lost
 from tests.support import EVENTS
 

@@ -9,7 +9,7 @@ import pytest
 
 from tallystick import Log, VerificationError
 from tallystick.client import RequestFailed
-from tallystick.log.rotation import rotate
+from tallystick.log.admin.rotation import rotate
 from tests.client.proxy import Held, edited, passed, status
 from tests.serving import serving
 from tests.support import EVENTS, sql

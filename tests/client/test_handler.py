@@ -12,7 +12,7 @@ import pytest
 
 from tallystick import InputError, VerificationError
 from tallystick.client import AsyncClient, AuditHandler, handler
-from tallystick.client.records import event_from
+from tallystick.client.log_records import event_from
 from tests.client.proxy import Held, Reply, edited, lost, status
 
 

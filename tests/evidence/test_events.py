@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from tallystick import InputError
-from tallystick.evidence.events import flatten, nest
+from tallystick.model.events import flatten, nest
 
 
 def test_nested_and_flat_are_the_same_event():

@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tallystick import VerificationError
-from tallystick.evidence.batches import as_batch, as_events, for_each_event
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.inspection import inspect, inspect_all, inspect_file
 from tallystick.evidence.items import hash_values
 from tallystick.evidence.reading import DocumentReader
-from tallystick.log.filing import file_entries
-from tallystick.log.preparing import prepare
+from tallystick.log.commit.prepare import prepare
+from tallystick.log.search.index import file_entries
+from tallystick.model.batches import as_batch, as_events, for_each_event
 from tallystick.store.rows import pack_values
 from tests.independent import item_hash
 

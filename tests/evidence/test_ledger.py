@@ -4,7 +4,7 @@ import pytest
 
 from tallystick import VerificationError
 from tallystick.evidence.inspection import Inspected
-from tallystick.evidence.ledger import Ledger
+from tallystick.evidence.rules import Ledger
 from tests.independent import KEY, entry, erasure, export, marker
 from tests.support import fails, verify_lines
 

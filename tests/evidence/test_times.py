@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tallystick import InputError
-from tallystick.evidence.times import EARLIEST, LATEST, format_time, parse_time
+from tallystick.model.times import EARLIEST, LATEST, format_time, parse_time
 
 
 @pytest.mark.parametrize(

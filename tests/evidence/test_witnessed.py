@@ -8,9 +8,10 @@ import pytest
 from tallystick import InputError, Log, NotFound, StorageError, VerificationError, verify
 from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.notes import Note, TreeHead, sign_note
-from tallystick.log.recovery import Plan, recover
-from tallystick.log.rotation import rotate
-from tallystick.log.witnesses import keep_cosigned, remove_witness
+from tallystick.log.admin.rotation import rotate
+from tallystick.log.admin.witnesses import keep_cosigned, remove_witness
+from tallystick.log.recovery import recover
+from tallystick.log.recovery.recover import Plan
 from tests.support import EVENTS, copy_of, export_lines, exported, fails, sql, verify_lines
 from tests.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from tallystick import StorageError
 from tallystick.cli import main
-from tallystick.log import deputy
+from tallystick.server import commit_worker as deputy
 from tallystick.store.postgres import purging
 from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.transaction import PostgresTransaction

@@ -20,7 +20,7 @@ import pytest
 
 from tallystick import Log
 from tallystick.evidence import merkle
-from tallystick.log.credentials import create_credential
+from tallystick.log.admin.credentials import create_credential
 from tallystick.store.postgres import schema
 from tests.faults import failing_server
 from tests.faults.clients import Clients

@@ -3,7 +3,7 @@
 import pytest
 
 from tallystick import Log, VerificationError
-from tallystick.log.filing import exact_term
+from tallystick.log.search.index import exact_term
 from tallystick.store import rows
 from tests.support import fails, indexes, sql
 

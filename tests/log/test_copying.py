@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from tallystick import Log
-from tallystick.log.copying import copy_log
+from tallystick.log.recovery.copy import copy_log
 from tallystick.store.sqlite import SqliteStore
 from tests.support import EVENTS, exported
 

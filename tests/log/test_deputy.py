@@ -8,14 +8,14 @@ from contextlib import closing
 import pytest
 
 from tallystick import IdempotencyConflict, StorageError, TallystickError, VerificationError
-from tallystick.evidence.times import now
-from tallystick.log import deputy as deputy_module
-from tallystick.log.admission import Replayed, Signature, Ticket
-from tallystick.log.deputy import FEWEST_APPENDS, Deputy
+from tallystick.log.admin.rotation import rotate
+from tallystick.log.commit.idempotency import Replayed, Signature, Ticket
+from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, read_keyring
-from tallystick.log.grants import Grant, NotAuthenticated
-from tallystick.log.rotation import rotate
-from tallystick.log.sequencer import Append, commit
+from tallystick.log.state.grants import Grant, NotAuthenticated
+from tallystick.model.times import now
+from tallystick.server import commit_worker as deputy_module
+from tallystick.server.commit_worker import FEWEST_APPENDS, Deputy
 from tests.serving import wait_for
 from tests.stores import database_of
 from tests.support import sql

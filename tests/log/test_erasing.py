@@ -4,7 +4,8 @@ import pytest
 
 from tallystick import ErasurePending, InputError, Log, NotFound
 from tallystick.evidence import erasures
-from tallystick.log import blanking, erasing
+from tallystick.log.erasure import erase as erasing
+from tallystick.log.erasure import redact as blanking
 from tests.support import export_lines, fails, folder_bytes, indexes, sql, verify_lines
 
 

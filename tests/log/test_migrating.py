@@ -10,9 +10,9 @@ from click.testing import CliRunner
 import tallystick
 from tallystick import InputError, Log, StorageError, VerificationError
 from tallystick.cli import tallystick as command
-from tallystick.log import migrating
-from tallystick.log.credentials import create_credential
+from tallystick.log.admin.credentials import create_credential
 from tallystick.log.folder import Location
+from tallystick.log.recovery import migrate as migrating
 from tallystick.store.postgres import PostgresStore
 from tallystick.store.sqlite import SqliteStore
 from tests.postgres import PASSWORD

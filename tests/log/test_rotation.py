@@ -8,9 +8,11 @@ from tallystick import InputError, Log, StorageError, VerificationError, verify
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.log import keyring, rotation, writer
-from tallystick.log.key_files import format_keys
-from tallystick.log.records import Records
+from tallystick.log.admin import rotation
+from tallystick.log.commit import writer
+from tallystick.log.state import keyring
+from tallystick.log.state.key_files import format_keys
+from tallystick.log.state.records import Records
 from tests.support import export_lines, fails, folder_bytes, verify_lines
 
 

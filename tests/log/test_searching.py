@@ -1,7 +1,7 @@
 import pytest
 
 from tallystick import InputError, NotFound
-from tallystick.log import writer
+from tallystick.log.commit import writer
 from tests.support import indexes
 
 

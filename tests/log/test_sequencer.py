@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tallystick import IdempotencyConflict, InputError
-from tallystick.log import sequencer, writer
+from tallystick.log.commit import sequencer, writer
 from tests.support import folder_bytes, python
 
 

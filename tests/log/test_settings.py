@@ -3,11 +3,12 @@
 import pytest
 
 from tallystick import InputError, Log, VerificationError
-from tallystick.log import admission, credentials
-from tallystick.log.admission import Replayed, Signature, Ticket
-from tallystick.log.credentials import create_credential, revoke_credential
-from tallystick.log.records import Records
-from tallystick.log.settings import read_settings
+from tallystick.log.admin import credentials
+from tallystick.log.admin.credentials import create_credential, revoke_credential
+from tallystick.log.commit import idempotency as admission
+from tallystick.log.commit.idempotency import Replayed, Signature, Ticket
+from tallystick.log.state.records import Records
+from tallystick.log.state.settings import read_settings
 from tests.support import folder_bytes, sql
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tallystick.log import spreadsheet
+from tallystick.log.proofs import spreadsheet
 from tests.support import exported
 
 

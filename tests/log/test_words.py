@@ -2,7 +2,7 @@ from hashlib import sha256
 
 import pytest
 
-from tallystick.log.words import WholeWord, words
+from tallystick.log.search.tokenizer import WholeWord, words
 
 
 @pytest.mark.parametrize(

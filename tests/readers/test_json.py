@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from tallystick.evidence.events import flatten
-from tallystick.readers.records import MAX_RECORD_CHARS
+from tallystick.model.events import flatten
+from tallystick.readers.record import MAX_RECORD_CHARS
 
 A, B = '{"action": "a", "n": 1}', '{"action": "b"}'
 EVENTS = [{"action": "a", "fields.n": "1"}, {"action": "b"}]

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tallystick.readers import json_lines
-from tallystick.readers.columns import Columns
-from tallystick.readers.json_records import read_json
-from tallystick.readers.records import Unreadable
+from tallystick.readers.formats import json_lines
+from tallystick.readers.formats.json_records import read_json
+from tallystick.readers.mapping.columns import Columns
+from tallystick.readers.record import Unreadable
 
 TEXT = st.text('a:@1 ,{}"\\\té', max_size=3)
 FRAMES = [

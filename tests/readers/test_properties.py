@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tallystick.errors import InputError
-from tallystick.evidence.events import flatten
+from tallystick.model.events import flatten
 
 # Each example overwrites the one file.
 reusing_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

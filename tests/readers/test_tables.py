@@ -1,6 +1,6 @@
 import pytest
 
-from tallystick.readers.records import MAX_RECORD_CHARS
+from tallystick.readers.record import MAX_RECORD_CHARS
 
 CLEAN = 'action,actor.id,note\nlogin,007,"a, b; c"\nlogout,1e3,\n'
 EVENTS = [

@@ -1,8 +1,8 @@
 from types import SimpleNamespace
 
 from tallystick import StorageError
-from tallystick.server.chores import Outages
-from tallystick.server.observing import Metrics
+from tallystick.http.observing import Metrics
+from tallystick.server.jobs import Outages
 
 
 def test_each_failure_is_counted_and_each_outage_logged_once(caplog):

@@ -8,7 +8,7 @@ from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from tallystick.server.connection import Connection
+from tallystick.http.connection import Connection
 from tallystick.server.limits import MAX_PIPELINED
 from tests.server.sockets import head, raw, read_to_the_end
 from tests.serving import serving, wait_for

@@ -4,9 +4,9 @@ from functools import partial
 
 import pytest
 
-from tallystick.server.problems import Problem
+from tallystick.http.problems import Problem
+from tallystick.http.workers import Workers
 from tallystick.server.streaming import Download
-from tallystick.server.workers import Workers
 
 
 def test_a_download_whose_request_is_refused_midway_is_cut_off_and_not_ended():

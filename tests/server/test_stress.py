@@ -7,10 +7,10 @@ from contextlib import ExitStack
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tallystick.log.credentials import revoke_credential
+from tallystick.http.problems import Problem
+from tallystick.log.admin.credentials import revoke_credential
 from tallystick.server import hosting
 from tallystick.server.limits import Limits
-from tallystick.server.problems import Problem
 from tallystick.server.throttle import Throttle
 from tests.server.sockets import head, raw, read_to_the_end
 from tests.serving import serving, wait_for

@@ -11,12 +11,13 @@ import pytest
 
 from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.keys import PublicKey
-from tallystick.evidence.times import now
-from tallystick.log.witnesses import remove_witness
-from tallystick.server import submitting, witnessing
+from tallystick.http.workers import Workers
+from tallystick.log.admin.witnesses import remove_witness
+from tallystick.model.times import now
+from tallystick.server import submitting
+from tallystick.server import witness_client as witnessing
 from tallystick.server.submitting import NotCosigned
-from tallystick.server.witness.folder import WitnessFolder
-from tallystick.server.workers import Workers
+from tallystick.witness.folder import WitnessFolder
 from tests.serving import serving, wait_for
 from tests.support import EVENTS
 from tests.witnesses import COSIGNER, WITNESS, Tree, add, scripted_witness, serving_witness, witnesses_of

@@ -11,7 +11,7 @@ from tallystick.evidence.items import hash_values
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.databases import connect
 from tallystick.store import selection
-from tallystick.store.custody import Custody
+from tallystick.store.migration import Custody
 from tallystick.store.postgres import schema
 from tallystick.store.protocol import Filing, Filter, Shelf, Span, Tenant
 from tallystick.store.rows import pack

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tallystick import StorageError
-from tallystick.log import buffering, sequencer
+from tallystick.log.commit import buffering, sequencer
 from tallystick.store.sqlite import tables
 
 pytestmark = pytest.mark.sqlite_only

@@ -15,7 +15,7 @@ from tallystick.errors import InputError, quoted
 if TYPE_CHECKING:
     from tallystick import Log
     from tallystick.log.folder import Location
-    from tallystick.log.keyring import Keyring
+    from tallystick.log.state.keyring import Keyring
     from tallystick.store.protocol import Snapshot, Store
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -119,7 +119,7 @@ def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
 @contextmanager
 def open_store() -> Iterator[tuple["Store", "Keyring"]]:
     """The log's parts, for what `Log` has no method for."""
-    from tallystick.log.log import parts_of
+    from tallystick.log.api import parts_of
 
     with open_log() as log:
         yield parts_of(log)[:2]
@@ -147,7 +147,7 @@ def warn_of_old_copy() -> None:
 
 
 def open_or_start_log() -> "Log":
-    from tallystick.log.log import parts_of
+    from tallystick.log.api import parts_of
 
     log = open_log(create=may_start_log())
     if parts_of(log).is_new:

@@ -9,7 +9,7 @@ from tallystick.errors import InputError
 if TYPE_CHECKING:
     from tallystick.evidence.cosignatures import WitnessKey
     from tallystick.evidence.keys import PublicKey
-    from tallystick.evidence.verification import Kept
+    from tallystick.evidence.verify import Kept
 
 
 def read_public_key(given: str) -> "PublicKey":

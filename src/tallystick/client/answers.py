@@ -12,9 +12,9 @@ from tallystick.client.errors import RequestFailed
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.documents import Consistency, ProvenEntry
 from tallystick.evidence.entries import Count, Hex16, Hex32
-from tallystick.evidence.times import parse_time, to_datetime
-from tallystick.log.erasure_report import Erasure
-from tallystick.log.results import Event
+from tallystick.log.erasure.erasure_report import Erasure
+from tallystick.model.results import Event
+from tallystick.model.times import parse_time, to_datetime
 
 T = TypeVar("T")
 

@@ -17,10 +17,10 @@ from tallystick.evidence.documents import Consistency, Proof, from_hex
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.pages import verify_page
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verification import kept_checkpoint, verify_included
-from tallystick.log.erasure_report import Erasure, ErasurePending
-from tallystick.log.results import Event, Page, Receipt, to_event
-from tallystick.log.selectors import AttributePatterns
+from tallystick.evidence.verify import kept_checkpoint, verify_included
+from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
+from tallystick.log.erasure.selectors import AttributePatterns
+from tallystick.model.results import Event, Page, Receipt, to_event
 
 MAX_PAGE = 1000
 

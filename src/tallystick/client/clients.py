@@ -18,7 +18,7 @@ from tallystick.client.forks import renewed_after_fork
 from tallystick.client.steps import Done, Exchange, Outcome, Pause, Steps, T, advance
 from tallystick.client.trust import Trust
 from tallystick.errors import InputError, quoted, require_text
-from tallystick.log.results import Event
+from tallystick.model.results import Event
 from tallystick.schemes.escher import Credentials, EscherProfile
 from tallystick.schemes.escher.httpx import EscherAuth
 

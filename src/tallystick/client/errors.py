@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from tallystick.errors import StorageError, TallystickError
-from tallystick.log.results import Receipt
+from tallystick.model.results import Receipt
 
 
 class AccessDenied(TallystickError):

@@ -16,7 +16,7 @@ from tallystick.client.calling import choose_key
 from tallystick.client.clients import Client
 from tallystick.client.errors import RequestFailed
 from tallystick.client.forks import renewed_after_fork
-from tallystick.client.records import event_from, remains_of
+from tallystick.client.log_records import event_from, remains_of
 from tallystick.errors import InputError, quoted
 
 MAX_QUEUED_BYTES = 64 << 20

@@ -14,7 +14,7 @@ from tallystick.evidence.documents import Consistency
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verification import kept_checkpoint, verify_link
+from tallystick.evidence.verify import kept_checkpoint, verify_link
 
 
 class Seen(NamedTuple):

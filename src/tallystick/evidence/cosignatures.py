@@ -10,7 +10,7 @@ from nacl.signing import SigningKey
 from tallystick.errors import InputError, VerificationError, quoted, require_text
 from tallystick.evidence.key_lines import NAME_RULE, PRIVATE_PREFIX, KeyLine, KeyType, is_name
 from tallystick.evidence.notes import Note, Signature, is_signature
-from tallystick.evidence.times import LATEST
+from tallystick.model.times import LATEST
 
 
 class Cosignature(NamedTuple):

@@ -8,7 +8,7 @@ import msgspec
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.items import Value, are_salts, hash_values, is_marker, marker_for
 from tallystick.evidence.merkle import hash_leaf
-from tallystick.evidence.times import LATEST
+from tallystick.model.times import LATEST
 from tallystick.schemes import item_hash
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53 - 1)]

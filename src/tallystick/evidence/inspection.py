@@ -8,11 +8,11 @@ from typing import Annotated, Literal
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import HASHED_AT_ONCE, in_runs
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import are_salts, hash_items
 from tallystick.evidence.reading import DocumentReader, Lines, decode_line, malformed_line
-from tallystick.evidence.shapes import Names, per_shape
+from tallystick.model.batches import HASHED_AT_ONCE, in_runs
+from tallystick.model.shapes import Names, per_shape
 from tallystick.parallel import spread
 from tallystick.schemes.item_hash import ItemError
 

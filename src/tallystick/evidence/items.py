@@ -6,7 +6,7 @@ from hashlib import sha256
 from operator import itemgetter
 from typing import Any
 
-from tallystick.evidence.shapes import Names, per_shape
+from tallystick.model.shapes import Names, per_shape
 from tallystick.schemes import item_hash
 
 try:  # For one block, OpenSSL 3 takes longer to get ready than the implementation in Python 3.11 takes to hash.

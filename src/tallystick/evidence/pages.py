@@ -7,9 +7,9 @@ from tallystick.evidence.documents import ProvenEntry, from_hex
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, parse_erases
 from tallystick.evidence.inspection import inspect
-from tallystick.evidence.ledger import Ledger
+from tallystick.evidence.rules import Ledger
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verification import verify_included
+from tallystick.evidence.verify import verify_included
 
 
 def verify_page(

@@ -9,8 +9,8 @@ from typing import IO, Any, TypeVar
 import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted
-from tallystick.evidence.batches import in_batches
 from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
+from tallystick.model.batches import in_batches
 from tallystick.schemes import canonical_json
 
 # Room for the largest event with every character written as an escape.

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tallystick.errors import InputError, StorageError
-from tallystick.log.files import sync_folder, write_private
+from tallystick.files import sync_folder, write_private
 from tallystick.store.protocol import Database
 from tallystick.store.sqlite import SqliteStore
 

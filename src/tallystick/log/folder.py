@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from tallystick.errors import DatabaseDamaged, InputError, StorageError, quoted
 from tallystick.evidence.keys import check_origin
+from tallystick.files import file_errors, sync_folder, write_private
+from tallystick.log.commit.writer import start_log
 from tallystick.log.databases import DEFAULT_TIMEOUT, SQLITE_FILE, bind, check_belongs, connect
-from tallystick.log.files import file_errors, sync_folder, write_private
-from tallystick.log.key_files import KeyPair, KeySource, format_keys
-from tallystick.log.keyring import Keyring
-from tallystick.log.memory import Memory
-from tallystick.log.writer import start_log
+from tallystick.log.state.key_files import KeyPair, KeySource, format_keys
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.rollback_guard import Memory
 from tallystick.store.protocol import Database, Store, Transaction
 
 LOG_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from tallystick.errors import InputError, quoted
-from tallystick.readers.records import Note, Unreadable
+from tallystick.readers.record import Note, Unreadable
 from tallystick.readers.source import Reading, Source
 
 # The mark of UTF-32 LE begins with that of UTF-16 LE, so it comes first.

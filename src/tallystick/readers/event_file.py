@@ -7,16 +7,16 @@ from itertools import chain
 from typing import Self
 
 from tallystick.errors import InputError
-from tallystick.evidence.batches import Batch, as_events, for_each_event, in_batches
-from tallystick.readers.columns import Columns
-from tallystick.readers.converting import Converter
-from tallystick.readers.date_spellings import DateOrder
-from tallystick.readers.dates import AmbiguousDate, Dates
+from tallystick.model.batches import Batch, as_events, for_each_event, in_batches
 from tallystick.readers.decoding import Decoder, encoding_named
-from tallystick.readers.json_records import find_wrapped_list, is_json, read_json
-from tallystick.readers.records import Record, Unreadable
+from tallystick.readers.formats.json_records import find_wrapped_list, is_json, read_json
+from tallystick.readers.formats.tables import read_table
+from tallystick.readers.mapping.columns import Columns
+from tallystick.readers.mapping.converting import Converter
+from tallystick.readers.mapping.date_spellings import DateOrder
+from tallystick.readers.mapping.dates import AmbiguousDate, Dates
+from tallystick.readers.record import Record, Unreadable
 from tallystick.readers.source import Reading, Source
-from tallystick.readers.tables import read_table
 
 
 class EventFile:

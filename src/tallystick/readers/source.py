@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import IO
 
-from tallystick.readers.records import Unreadable
+from tallystick.readers.record import Unreadable
 
 CHUNK_BYTES = 1 << 16
 _SPOOL_MEMORY_BYTES = 8 << 20

@@ -8,14 +8,14 @@ from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from tallystick.errors import TallystickError, VerificationError
-from tallystick.log.head import RolledBack
-from tallystick.log.writer import open_for_writing
+from tallystick.http.guard import Guard
+from tallystick.http.problems import Problem, try_later
+from tallystick.log.commit.writer import open_for_writing
+from tallystick.log.state.head import RolledBack
 from tallystick.server import native, retraced, tiles
-from tallystick.server.guard import Guard
+from tallystick.server import viewer as pages
 from tallystick.server.hosting import Host
-from tallystick.server.problems import Problem, try_later
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
-from tallystick.server.viewer import pages
 
 
 def make_routes(host: Host) -> list[BaseRoute]:

@@ -8,20 +8,20 @@ from typing import TypeVar
 
 from tallystick.errors import TallystickError
 from tallystick.evidence.entries import Leaf
-from tallystick.log.admission import Ticket
-from tallystick.log.deputy import Deputy
+from tallystick.http.observing import Metrics
+from tallystick.http.workers import Slots, Workers
+from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.sequencer import Append, commit
+from tallystick.log.commit.system_events import own_event
 from tallystick.log.folder import Location, log_names, open_log
-from tallystick.log.grants import Grant, NotAuthenticated
-from tallystick.log.head import check_size
-from tallystick.log.own_events import own_event
-from tallystick.log.sequencer import Append, commit
-from tallystick.log.settings import Settings, read_settings
+from tallystick.log.state.grants import Grant, NotAuthenticated
+from tallystick.log.state.head import check_size
+from tallystick.log.state.settings import Settings, read_settings
+from tallystick.server.commit_worker import Deputy
 from tallystick.server.limits import Limits
-from tallystick.server.observing import Metrics
 from tallystick.server.queue import AppendQueue
 from tallystick.server.streaming import Download
 from tallystick.server.throttle import Throttle
-from tallystick.server.workers import Slots, Workers
 from tallystick.store.protocol import Snapshot
 
 T = TypeVar("T")

@@ -8,12 +8,12 @@ from functools import partial
 
 from tallystick.errors import StorageError
 from tallystick.evidence.entries import Leaf
-from tallystick.log.admission import Ticket
-from tallystick.log.sequencer import Append
+from tallystick.http.observing import Metrics, log_failure
+from tallystick.http.problems import try_later
+from tallystick.http.workers import Workers
+from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.sequencer import Append
 from tallystick.server.limits import MAX_BATCH
-from tallystick.server.observing import Metrics, log_failure
-from tallystick.server.problems import try_later
-from tallystick.server.workers import Workers
 
 # A server that takes no traffic cannot learn from a commit that its disk has room again.
 _FAILURE_SECONDS = 5

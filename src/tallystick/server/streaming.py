@@ -10,8 +10,8 @@ from urllib.parse import quote
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from tallystick.server.bodies import PIECE_BYTES
-from tallystick.server.workers import Workers
+from tallystick.http.bodies import PIECE_BYTES
+from tallystick.http.workers import Workers
 
 MEDIA_TYPES = {"jsonl": "application/jsonl", "csv": "text/csv"}
 

@@ -12,10 +12,10 @@ from tallystick.evidence import merkle
 from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.notes import Note, parse_signatures, parse_size
 from tallystick.evidence.submissions import Submission
-from tallystick.evidence.times import now
-from tallystick.log.keyring import Keyring
-from tallystick.log.witnesses import Cosigned, Witness, current_note, keep_cosigned
-from tallystick.server.workers import Workers
+from tallystick.http.workers import Workers
+from tallystick.log.admin.witnesses import Cosigned, Witness, current_note, keep_cosigned
+from tallystick.log.state.keyring import Keyring
+from tallystick.model.times import now
 from tallystick.store.protocol import Store
 
 CALL_SECONDS = 10.0

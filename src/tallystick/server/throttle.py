@@ -7,8 +7,8 @@ from collections import OrderedDict
 
 from starlette.types import Scope
 
+from tallystick.http.problems import Problem, try_later
 from tallystick.server.limits import Limits
-from tallystick.server.problems import Problem, try_later
 
 _REMEMBERED = 100_000
 

@@ -8,11 +8,11 @@ from starlette.routing import Route
 
 from tallystick.errors import NotFound
 from tallystick.evidence.tiles import Tile, bundle
-from tallystick.log.head import open_for_signing
-from tallystick.log.witnesses import current_note
+from tallystick.http.observing import note_of
+from tallystick.http.workers import Slots
+from tallystick.log.admin.witnesses import current_note
+from tallystick.log.state.head import open_for_signing
 from tallystick.server.hosting import Host, Hosted
-from tallystick.server.observing import note_of
-from tallystick.server.workers import Slots
 
 _IMMUTABLE = {"cache-control": "public, max-age=31536000, immutable"}
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import msgspec
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.times import EARLIEST, LATEST
-from tallystick.store.custody import Custody
+from tallystick.model.times import EARLIEST, LATEST
+from tallystick.store.migration import Custody
 
 
 class Shelf(IntEnum):

@@ -5,10 +5,10 @@ from typing import Any
 import msgspec
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.batches import Alike
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import MARKER_PREFIX, Value
-from tallystick.evidence.shapes import Names, per_shape
+from tallystick.model.batches import Alike
+from tallystick.model.shapes import Names, per_shape
 from tallystick.store.protocol import Filing, Packed
 
 _TEXTS = msgspec.json.Decoder(dict[str, str | None])

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from tallystick.evidence.times import EARLIEST, LATEST
+from tallystick.model.times import EARLIEST, LATEST
 from tallystick.store.protocol import Filter
 
 # Up to this many candidates are fetched and sorted. For more, walking an index in order is cheaper.

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from tallystick.errors import VerificationError, quoted
-from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
+from tallystick.model.batches import in_runs
 from tallystick.store import rows
 from tallystick.store.protocol import Filter, Span, Tenant
 

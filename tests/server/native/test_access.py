@@ -1,6 +1,6 @@
 from tallystick import Log
-from tallystick.evidence.times import now
-from tallystick.log.rotation import rotate
+from tallystick.log.admin.rotation import rotate
+from tallystick.model.times import now
 from tests.serving import serving
 
 
@@ -33,7 +33,7 @@ def test_links_name_the_base_url_and_expire(folder, monkeypatch):
         reader = server.credential("reader")
         link = server.call(reader, "POST", "links", json={"expires_in": 1}).json()["url"]
         assert link.startswith("https://audit.example.com/view/#")
-        monkeypatch.setattr("tallystick.log.grants.now", lambda: now() + 1000)
+        monkeypatch.setattr("tallystick.log.state.grants.now", lambda: now() + 1000)
         assert server.call(link, "GET", "events", status=401).json()["code"] == "expired"
 
 

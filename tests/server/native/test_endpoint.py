@@ -14,8 +14,8 @@ from botocore.credentials import Credentials as AwsCredentials
 from escherauth import EscherRequestsAuth
 
 from tallystick import Log
-from tallystick.log.credentials import revoke_credential
-from tallystick.log.grants import Grant, issue_token
+from tallystick.log.admin.credentials import revoke_credential
+from tallystick.log.state.grants import Grant, issue_token
 from tallystick.schemes.escher import Credentials, Request, presign, sign
 from tallystick.server.native import OPERATIONS
 from tests.serving import ESCHER, serving

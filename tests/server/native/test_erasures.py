@@ -1,6 +1,6 @@
 import pytest
 
-from tallystick.server import chores
+from tallystick.server import jobs as chores
 from tallystick.server.native import erasures
 from tests.serving import wait_for
 from tests.support import folder_bytes

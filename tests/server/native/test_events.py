@@ -1,7 +1,7 @@
 import pytest
 
 from tallystick import verify
-from tallystick.log import searching
+from tallystick.log.search import planner as searching
 from tallystick.server.limits import MAX_BATCH
 from tests.serving import serving
 from tests.support import EVENTS, sql

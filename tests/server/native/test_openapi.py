@@ -11,7 +11,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tallystick import Log
-from tallystick.log.rotation import rotate
+from tallystick.log.admin.rotation import rotate
 from tallystick.schemes.escher import Credentials
 from tallystick.schemes.escher.requests import EscherAuth
 from tallystick.server.native import OPERATIONS

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from tallystick.evidence.times import now
-from tallystick.log.credentials import revoke_credential
-from tallystick.log.grants import Grant, issue_token
+from tallystick.log.admin.credentials import revoke_credential
+from tallystick.log.state.grants import Grant, issue_token
+from tallystick.model.times import now
 from tallystick.server import retraced
 from tallystick.server.retraced.endpoint import Endpoint
 from tests.server.retraced.projects import Project, event, key

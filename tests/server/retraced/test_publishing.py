@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tallystick.log.credentials import revoke_credential
+from tallystick.log.admin.credentials import revoke_credential
 from tallystick.schemes.event_digest import digest_event
 from tests.server.retraced.projects import Project, event, key
 from tests.serving import serving

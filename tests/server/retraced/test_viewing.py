@@ -6,8 +6,8 @@ import json
 
 import pytest
 
-from tallystick.evidence.times import now
-from tallystick.log import grants
+from tallystick.log.state import grants
+from tallystick.model.times import now
 from tallystick.server.retraced import saved
 from tests.server.retraced.projects import event, key
 

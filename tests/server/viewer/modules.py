@@ -51,7 +51,7 @@ class Modules:
 
 @contextmanager
 def loaded(browser):
-    handler = partial(_Quiet, directory=files("tallystick.server.viewer") / "static/evidence")
+    handler = partial(_Quiet, directory=files("tallystick.web") / "static/evidence")
     with browser.new_context() as context:
         with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
             threading.Thread(target=server.serve_forever, args=(0.01,)).start()

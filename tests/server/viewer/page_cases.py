@@ -7,7 +7,7 @@ from tallystick.client.answers import PageEvidence, read_evidence
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.pages import verify_page
-from tallystick.evidence.verification import verify_link
+from tallystick.evidence.verify import verify_link
 from tests.independent import KEY, erasure
 from tests.server.viewer.rotations import FIRST, resigned, rotated_twice
 from tests.server.viewer.samples import UNCHECKED, VERIFIED, Signed, blank, event, failed, sample

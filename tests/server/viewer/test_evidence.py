@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from tallystick.cli import tallystick
 from tallystick.evidence.keys import PublicKey
-from tallystick.log.rotation import rotate
+from tallystick.log.admin.rotation import rotate
 from tests.independent import KEY, KEY_ID, ORIGIN, erasure
 from tests.server.viewer import cases, page_cases
 from tests.server.viewer.modules import loaded

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tallystick import Log, verify
-from tallystick.log.rotation import rotate
+from tallystick.log.admin.rotation import rotate
 from tallystick.store import rows
 from tests.server.viewer.viewing import ROWS, download, expect_actions, expect_failure, expect_verified, poll
 from tests.support import EVENTS, sql

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tallystick.errors import TallystickError
-from tallystick.server.viewer import verifier
+from tallystick.web import verifier
 from tests.browser import PHONE
 from tests.independent import KEY
 from tests.server.viewer.samples import Signed, as_bytes, blank, entry, sample

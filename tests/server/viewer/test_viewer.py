@@ -7,9 +7,9 @@ from urllib.parse import urlencode
 from playwright.sync_api import expect
 
 from tallystick import verify
-from tallystick.evidence.events import FIXED_ATTRIBUTES, FLAGS, MAPS
-from tallystick.evidence.times import now
-from tallystick.log.holds import place_hold
+from tallystick.log.admin.holds import place_hold
+from tallystick.model.events import FIXED_ATTRIBUTES, FLAGS, MAPS
+from tallystick.model.times import now
 from tests.browser import PHONE
 from tests.server.viewer.viewing import ROWS, another_origin, download, expect_actions, expect_verified, poll
 from tests.support import folder_bytes
@@ -259,7 +259,7 @@ def test_links_that_do_not_work_say_why(site, page, receipts, monkeypatch):
 
     site.open(page, group="globex")
     expect_actions(page, "invoice.void")
-    monkeypatch.setattr("tallystick.log.grants.now", lambda: now() + 3_600_000)
+    monkeypatch.setattr("tallystick.log.state.grants.now", lambda: now() + 3_600_000)
     poll(page)
     expect(closed).to_have_text("This link has expired")
 
@@ -276,7 +276,7 @@ def test_only_a_listed_origin_can_embed_it_and_hand_it_a_fresh_link(site, page, 
     poll(frame)
     page.wait_for_function("asked === 1")
 
-    monkeypatch.setattr("tallystick.log.grants.now", lambda: now() + 60_000)
+    monkeypatch.setattr("tallystick.log.state.grants.now", lambda: now() + 60_000)
     poll(frame)
     expect(frame.locator("#closed h2")).to_have_text("This link has expired")
     hand_over = "(url) => frames[0].postMessage({ type: 'tallystick:link', url }, new URL(url).origin)"

@@ -4,7 +4,7 @@ from tallystick import InputError
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.evidence.submissions import Submission
-from tallystick.server.witness.judging import Watched, judge, with_conflict
+from tallystick.witness.judging import Watched, judge, with_conflict
 from tests.witnesses import LOG_KEY, Tree
 
 HONEST, FORKED = Tree(60), Tree(60, forked_at=0)

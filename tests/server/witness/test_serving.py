@@ -13,8 +13,8 @@ import pytest
 from tallystick import StorageError
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note
-from tallystick.server.witness import folder as folder_module
-from tallystick.server.witness.folder import WitnessFolder
+from tallystick.witness import folder as folder_module
+from tallystick.witness.folder import WitnessFolder
 from tests.serving import wait_for
 from tests.witnesses import LOG_KEY, Tree, serving_witness
 

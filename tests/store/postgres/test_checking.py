@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tallystick import Log, StorageError, VerificationError
-from tallystick.log.auditing import audit
+from tallystick.log.proofs.audit import audit
 from tallystick.store.postgres.snapshot import Hints, PostgresSnapshot
 from tests.postgres import name_in
 from tests.stores import kept_in

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from tallystick import InputError, Log, StorageError
-from tallystick.log.searching import plan
+from tallystick.log.search.planner import plan
 from tallystick.store.postgres import pool, schema, session
 from tallystick.store.postgres.session import Session
 from tests.postgres import PASSWORD, name_in

@@ -6,8 +6,8 @@ import re
 import pytest
 
 from tallystick import ErasurePending, Log
-from tallystick.log.filing import exact_term
-from tallystick.log.writer import open_for_writing
+from tallystick.log.commit.writer import open_for_writing
+from tallystick.log.search.index import exact_term
 from tallystick.store.postgres import purging, schema
 from tallystick.store.postgres.store import PostgresStore
 from tests.support import export_lines, folder_bytes, sql

@@ -3,9 +3,9 @@ from contextlib import suppress
 import pytest
 
 from tallystick import StorageError
-from tallystick.log import buffering
-from tallystick.log.preparing import prepare
-from tallystick.log.writer import extending
+from tallystick.log.commit import buffering
+from tallystick.log.commit.prepare import prepare
+from tallystick.log.commit.writer import extending
 from tallystick.store.postgres import schema
 from tests.support import sql
 

@@ -9,9 +9,9 @@ import httpx
 import pytest
 
 from tallystick import Log
-from tallystick.log.credentials import create_credential
+from tallystick.log.admin.credentials import create_credential
 from tallystick.schemes.escher import Credentials, Request, sign
-from tallystick.server.chores import forget_signatures
+from tallystick.server.jobs import forget_signatures
 from tests.serving import ESCHER, Served, server_process
 from tests.stores import database_of, kept_in
 

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from tallystick.evidence.times import format_time
-from tallystick.log import credentials
-from tallystick.log.grants import MAX_LINK_SECONDS, MAX_SHORT_TEXT, Grant, expiry_in, link_url
-from tallystick.log.settings import Role
+from tallystick.http.problems import forbidden
+from tallystick.log.admin import credentials
+from tallystick.log.state.grants import MAX_LINK_SECONDS, MAX_SHORT_TEXT, Grant, expiry_in, link_url
+from tallystick.log.state.settings import Role
+from tallystick.model.times import format_time
 from tallystick.server.native.models import ExpiringUrl, Model, Time
 from tallystick.server.native.operations import ADMINS, LOG, READERS, Call, operation
-from tallystick.server.problems import forbidden
 
 Short = Annotated[str, Meta(min_length=1, max_length=MAX_SHORT_TEXT)]
 

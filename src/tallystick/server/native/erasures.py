@@ -6,10 +6,10 @@ from msgspec import Meta
 from starlette.responses import Response
 
 from tallystick.evidence.entries import Count, Hex16
-from tallystick.log.erasing import Eraser
-from tallystick.log.erasure_record import MAX_REASON
-from tallystick.log.erasure_report import ErasurePending, describe_erasure
-from tallystick.log.selectors import choose_selector
+from tallystick.log.erasure.erase import Eraser
+from tallystick.log.erasure.erasure_record import MAX_REASON
+from tallystick.log.erasure.erasure_report import ErasurePending, describe_erasure
+from tallystick.log.erasure.selectors import choose_selector
 from tallystick.server.native.endpoint import json_response
 from tallystick.server.native.models import Group, Model, StoredEvent, Text
 from tallystick.server.native.operations import ADMINS, LOG, Call, operation

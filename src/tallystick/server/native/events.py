@@ -8,19 +8,19 @@ from msgspec import UNSET, Meta, UnsetType
 from tallystick.errors import InputError
 from tallystick.evidence.documents import Proof
 from tallystick.evidence.entries import Count, Hex16, Leaf
-from tallystick.evidence.events import flatten
-from tallystick.evidence.times import format_time
-from tallystick.log.histogram import histogram
-from tallystick.log.page_evidence import PageEvidence, page_evidence
-from tallystick.log.proving import find_entry, prove_entries
-from tallystick.log.query import MAX_QUERY
-from tallystick.log.results import to_event
-from tallystick.log.searching import Search, plan, within_group
+from tallystick.http.problems import Problem
+from tallystick.log.proofs.page_evidence import PageEvidence, page_evidence
+from tallystick.log.proofs.prove import find_entry, prove_entries
+from tallystick.log.search.histogram import histogram
+from tallystick.log.search.parser import MAX_QUERY
+from tallystick.log.search.planner import Search, plan, within_group
+from tallystick.model.events import flatten
+from tallystick.model.results import to_event
+from tallystick.model.times import format_time
 from tallystick.server.limits import MAX_BATCH, MAX_PAGE
 from tallystick.server.native.models import Group, Model, Since, StoredEvent, Time
 from tallystick.server.native.operations import LOG, PUBLISHERS, READERS, Call, operation
 from tallystick.server.native.parsing import parse_events
-from tallystick.server.problems import Problem
 from tallystick.store.protocol import Snapshot
 
 # A larger body is parsed in a thread, so that other requests need not wait for it.

@@ -9,9 +9,9 @@ from tallystick.errors import InputError, NotFound
 from tallystick.evidence import merkle
 from tallystick.evidence.documents import Consistency, Proof, to_hex
 from tallystick.evidence.entries import Count
-from tallystick.log.head import open_head
-from tallystick.log.proving import find_entry, prove_entries
-from tallystick.log.searching import within_group
+from tallystick.log.proofs.prove import find_entry, prove_entries
+from tallystick.log.search.planner import within_group
+from tallystick.log.state.head import open_head
 from tallystick.server.native.models import Model, SignedCheckpoint, Since, Text
 from tallystick.server.native.operations import ANYONE, LOG, READERS, Call, operation
 from tallystick.store.protocol import Snapshot

@@ -9,12 +9,12 @@ from msgspec import Meta
 from starlette.responses import Response
 
 from tallystick.errors import InputError
-from tallystick.evidence.times import format_datetime
-from tallystick.log.credentials import signing_secret
-from tallystick.log.exporting import export_lines
-from tallystick.log.searching import plan
-from tallystick.log.spreadsheet import export_csv
-from tallystick.log.tenants import find_group
+from tallystick.log.admin.credentials import signing_secret
+from tallystick.log.proofs.export import export_lines
+from tallystick.log.proofs.spreadsheet import export_csv
+from tallystick.log.search.planner import plan
+from tallystick.log.state.tenants import find_group
+from tallystick.model.times import format_datetime
 from tallystick.schemes.escher import Credentials, presign
 from tallystick.server.native.endpoint import ESCHER, MAX_URL_SECONDS
 from tallystick.server.native.events import Query

@@ -5,16 +5,16 @@ from typing import Annotated
 from msgspec import Meta
 
 from tallystick.errors import InputError
-from tallystick.evidence.times import format_time
-from tallystick.log.credentials import create_credential
+from tallystick.http.problems import Problem, forbidden
+from tallystick.log.admin.credentials import create_credential
 from tallystick.log.folder import LOG_NAME, open_log
-from tallystick.log.head import open_head
-from tallystick.log.settings import Role
+from tallystick.log.state.head import open_head
+from tallystick.log.state.settings import Role
+from tallystick.model.times import format_time
 from tallystick.server.limits import MAX_LOGS
 from tallystick.server.native.access import IssuedCredential
 from tallystick.server.native.models import Model, Time
 from tallystick.server.native.operations import ADMINS, ANYONE, LOG, Call, operation
-from tallystick.server.problems import Problem, forbidden
 
 
 class Access(Model):

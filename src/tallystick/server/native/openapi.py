@@ -7,9 +7,9 @@ from typing import Any
 
 import msgspec
 
-from tallystick.evidence.events import FIXED_ATTRIBUTES, FLAGS, MAPS, nest
 from tallystick.evidence.statements import Checkpoint
-from tallystick.log.admission import MAX_IDEMPOTENCY_KEY
+from tallystick.log.commit.idempotency import MAX_IDEMPOTENCY_KEY
+from tallystick.model.events import FIXED_ATTRIBUTES, FLAGS, MAPS, nest
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.native.models import Model
 from tallystick.server.native.operations import Operation

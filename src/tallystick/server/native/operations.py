@@ -7,11 +7,11 @@ from typing import Any, get_type_hints
 import msgspec
 from starlette.requests import Request
 
-from tallystick.log.admission import Ticket
-from tallystick.log.grants import Grant
-from tallystick.log.settings import Role
+from tallystick.http.problems import forbidden
+from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.state.grants import Grant
+from tallystick.log.state.settings import Role
 from tallystick.server.hosting import Host, Hosted
-from tallystick.server.problems import forbidden
 
 ANYONE: tuple[Role, ...] = ("publisher", "reader", "admin")
 PUBLISHERS: tuple[Role, ...] = ("publisher", "admin")

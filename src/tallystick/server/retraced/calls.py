@@ -11,10 +11,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import flatten, refuse_own_action
-from tallystick.log.admission import Ticket
-from tallystick.log.grants import Grant
-from tallystick.log.settings import Credential
+from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.state.grants import Grant
+from tallystick.log.state.settings import Credential
+from tallystick.model.events import flatten, refuse_own_action
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.native.parsing import convert, parse_json
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION, Reader

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.events import FLAGS, nest
-from tallystick.evidence.times import format_time
-from tallystick.log.filing import time_of
-from tallystick.log.spreadsheet import csv_row
+from tallystick.log.proofs.spreadsheet import csv_row
+from tallystick.log.search.index import time_of
+from tallystick.model.events import FLAGS, nest
+from tallystick.model.times import format_time
 
 ERASED = "[erased]"
 

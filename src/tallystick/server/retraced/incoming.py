@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.events import FLAGS, flatten
+from tallystick.http.problems import Problem
+from tallystick.model.events import FLAGS, flatten
 from tallystick.schemes.event_digest import digest_event
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.native.parsing import convert, parse_json
-from tallystick.server.problems import Problem
 
 _UNSET_IN_GO = "0001-01-01T00:00:00Z"
 _MAX_INVALID = 100

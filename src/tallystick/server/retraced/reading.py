@@ -11,11 +11,11 @@ from msgspec import Meta
 
 from tallystick.errors import InputError
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.times import EARLIEST, LATEST, parse_time
-from tallystick.log.conditions import Clause, Equals, HasId, InTenant, OnShelf
-from tallystick.log.grants import Grant
-from tallystick.log.keyring import Keyring
-from tallystick.log.searching import Search, TooSlow, plan, within_group
+from tallystick.log.search.conditions import Clause, Equals, HasId, InTenant, OnShelf
+from tallystick.log.search.planner import Search, TooSlow, plan, within_group
+from tallystick.log.state.grants import Grant
+from tallystick.log.state.keyring import Keyring
+from tallystick.model.times import EARLIEST, LATEST, parse_time
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.templates import Template, display, read_templates
 from tallystick.store.protocol import Shelf, Snapshot

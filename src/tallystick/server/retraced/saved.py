@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 import msgspec
 
 from tallystick.errors import InputError, NotFound
-from tallystick.evidence.times import now
-from tallystick.log.admission import admitting
-from tallystick.log.records import Records
-from tallystick.log.writer import extending
+from tallystick.log.commit.idempotency import admitting
+from tallystick.log.commit.writer import extending
+from tallystick.log.state.records import Records
+from tallystick.model.times import now
 from tallystick.server.retraced.calls import Call
 from tallystick.store.protocol import Snapshot, Transaction
 

@@ -11,9 +11,9 @@ from graphql import build_schema
 
 from tallystick.errors import InputError, quoted
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.times import EARLIEST, LATEST
-from tallystick.log.conditions import Clause, During
-from tallystick.log.filing import time_of
+from tallystick.log.search.conditions import Clause, During
+from tallystick.log.search.index import time_of
+from tallystick.model.times import EARLIEST, LATEST
 from tallystick.server.retraced.documents import graphql_node, stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, Reader, millis, one_of
 

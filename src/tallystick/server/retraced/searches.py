@@ -9,10 +9,10 @@ from starlette.responses import Response
 
 from tallystick.errors import NotFound, require_text
 from tallystick.evidence.entries import Count, Entry
-from tallystick.evidence.times import EARLIEST, LATEST, now
-from tallystick.log.conditions import Clause, During
-from tallystick.log.filing import time_of
-from tallystick.log.grants import check_short
+from tallystick.log.search.conditions import Clause, During
+from tallystick.log.search.index import time_of
+from tallystick.log.state.grants import check_short
+from tallystick.model.times import EARLIEST, LATEST, now
 from tallystick.server.retraced.calls import ENTERPRISE, Call, Operation, Who, reply
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, Moment, Reader, millis, one_of

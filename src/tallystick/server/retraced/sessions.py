@@ -4,10 +4,10 @@ from msgspec.structs import replace
 from starlette.responses import Response
 
 from tallystick.errors import InputError, require_text
-from tallystick.evidence.times import now
-from tallystick.log.credentials import end_sessions
-from tallystick.log.grants import check_short, issue_token
-from tallystick.server.problems import forbidden
+from tallystick.http.problems import forbidden
+from tallystick.log.admin.credentials import end_sessions
+from tallystick.log.state.grants import check_short, issue_token
+from tallystick.model.times import now
 from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action, reply
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION
 

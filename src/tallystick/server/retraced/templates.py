@@ -9,10 +9,10 @@ import msgspec
 from dotpromptz_handlebars import Handlebars
 
 from tallystick.errors import InputError, quoted
-from tallystick.log.keyring import Keyring
-from tallystick.log.own_events import own_event
-from tallystick.log.records import Records
-from tallystick.log.writer import extending
+from tallystick.log.commit.system_events import own_event
+from tallystick.log.commit.writer import extending
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.records import Records
 from tallystick.server.retraced.markdown import escape_all
 from tallystick.server.retraced.rules import Rule
 from tallystick.store.protocol import Snapshot, Store

@@ -4,15 +4,15 @@ import msgspec
 from starlette.responses import Response
 
 from tallystick.errors import NotFound
-from tallystick.log.admission import Ticket
-from tallystick.log.credentials import (
+from tallystick.log.admin.credentials import (
     bearer_token,
     create_credential,
     revoke_credential,
     token_hash,
     update_credential,
 )
-from tallystick.log.settings import Credential, read_settings
+from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.state.settings import Credential, read_settings
 from tallystick.server.retraced.calls import PUBLISHER, VIEWER, Call, Operation, Who, checked_view_action, reply
 
 _OF_A_GROUP = PUBLISHER + "/group/{group:path}/enterprisetoken"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 from tallystick.errors import StorageError
-from tallystick.store.custody import Claim, Custody, check_removable, check_replaceable, check_settled
 from tallystick.store.failures import CLOSED, FORKED, Busy, changed_layout, check_version
+from tallystick.store.migration import Claim, Custody, check_removable, check_replaceable, check_settled
 from tallystick.store.postgres import checking, purging, schema
 from tallystick.store.postgres.address import Address
 from tallystick.store.postgres.pool import Pool
@@ -15,7 +15,7 @@ from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, e
 from tallystick.store.postgres.transaction import PostgresTransaction
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.tables import Row
-from tallystick.store.turns import Turns
+from tallystick.store.write_lock import Turns
 
 _LOG_ROW = """SELECT name, state, move, textsend(head), seal, segment, (SELECT max(version) FROM installation), writes
     FROM logs WHERE number = #"""

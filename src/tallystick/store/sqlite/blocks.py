@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from tallystick.evidence.batches import in_runs
-from tallystick.evidence.times import LATEST
+from tallystick.model.batches import in_runs
+from tallystick.model.times import LATEST
 from tallystick.store.selection import Query
 
 SIZE = 64  # This is stored: changing it takes a migration.

@@ -10,13 +10,13 @@ from typing import Any
 import apsw
 
 from tallystick.errors import DatabaseDamaged, StorageError
-from tallystick.store.custody import Claim, Custody, check_removable, check_replaceable, check_settled
 from tallystick.store.failures import Busy
+from tallystick.store.migration import Claim, Custody, check_removable, check_replaceable, check_settled
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.sqlite import schema
 from tallystick.store.sqlite.connections import Connections, patience
 from tallystick.store.sqlite.tables import SqliteSnapshot, SqliteTransaction
-from tallystick.store.turns import Turns
+from tallystick.store.write_lock import Turns
 
 
 class SqliteStore:

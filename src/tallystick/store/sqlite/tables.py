@@ -7,8 +7,8 @@ from typing import Any
 import apsw
 import msgspec
 
-from tallystick.evidence.batches import in_runs
 from tallystick.evidence.entries import Entry
+from tallystick.model.batches import in_runs
 from tallystick.store import rows
 from tallystick.store.background import Background
 from tallystick.store.failures import foreign_rows, wrong_index

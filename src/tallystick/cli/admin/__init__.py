@@ -1,0 +1,1 @@
+"""Commands that operate a log or a witness."""

@@ -1,0 +1,67 @@
+"""hold."""
+
+import click
+
+from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
+from tallystick.cli.output import counted, note, say, say_json
+
+_reason = click.option("--reason", metavar="TEXT", required=True, help="Why, for the record.")
+
+
+@click.group()
+@location_options
+def hold() -> None:
+    """Legal holds, which block erasure and retention."""
+
+
+@hold.command()
+@click.argument("name")
+@click.option("--group", metavar="ID", help="Hold this group's entries.")
+@click.option("--actor", metavar="ID", help="Hold this actor's events; with --group, only those in it.")
+@_reason
+@location_options
+def place(name: str, group: str | None, actor: str | None, reason: str) -> None:
+    """Place a hold, which also covers later events."""
+    from tallystick.log.admin.holds import place_hold
+    from tallystick.log.search.conditions import Clause, Equals
+    from tallystick.log.search.planner import plan
+
+    with open_store() as (store, keys):
+        place_hold(store, keys, name, group=group, actor=actor, reason=reason, by=login_name())
+        with store.reading() as view:
+            of_actor = [] if actor is None else [Clause((Equals("actor.id", actor),))]
+            covered = plan(view, keys, "", group, of_actor).count()
+    say(f"Placed the hold '{name}', which now covers {counted(covered, 'event')}.")
+
+
+@hold.command()
+@click.argument("name")
+@_reason
+@location_options
+def lift(name: str, reason: str) -> None:
+    """Lift a hold. Retention then drops whatever it kept beyond its period."""
+    from tallystick.log.admin.holds import lift_hold
+
+    with open_store() as (store, keys):
+        lift_hold(store, keys, name, reason=reason, by=login_name())
+    say(f"Lifted the hold '{name}'.")
+
+
+@hold.command("list")
+@json_option
+@location_options
+def list_(as_json: bool) -> None:
+    """List the holds in force."""
+    from tallystick.log.state.settings import read_settings
+    from tallystick.model.times import format_time
+
+    with open_snapshot() as (view, keys):
+        holds = read_settings(view, keys).holds.values()
+    for one in holds:
+        if as_json:
+            say_json({"name": one.name, "placed": format_time(one.placed), "group": one.group, "actor": one.actor})
+        else:
+            scope = [f"{what} {text!r}" for what, text in (("actor", one.actor), ("group", one.group)) if text]
+            say(f"{one.name}  {format_time(one.placed)}  {' in '.join(scope)}")
+    if not holds:
+        note("The log has no holds.")

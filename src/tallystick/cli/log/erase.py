@@ -1,0 +1,183 @@
+"""erase."""
+
+import math
+import sys
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+from tallystick.cli.log.table import event_table
+from tallystick.cli.options import json_option, location_options, login_name, open_log, warn_of_old_copy
+from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_either, say_json
+from tallystick.errors import StorageError, quoted
+
+if TYPE_CHECKING:
+    from tallystick import Erasure
+    from tallystick.store.protocol import Store
+
+_ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
+
+
+@click.command()
+@click.option("--actor", metavar="ID", help="Blank actor.* and source_ip in this actor's events.")
+@click.option("--target", metavar="ID", help="Blank target.* in the events about this target.")
+@click.option("--containing", metavar="TEXT", help="Blank every value that holds this text as a whole word.")
+@click.option("--event", metavar="ID", help="Drop this event's whole item.")
+@click.option("--before", metavar="DATE", help="Drop the whole item of every event from before this ISO 8601 time.")
+@click.option("--group", metavar="ID", help="Only in this group.")
+@click.option(
+    "--attribute", "attributes", metavar="NAME", multiple=True, help="Blank just this; NAME.* is all below it."
+)
+@click.option(
+    "--in-keys", is_flag=True, help="With --containing: drop the item of events where a field's key holds it."
+)
+@click.option("--reason", metavar="TEXT", help="Why, for the record. Required.")
+@click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]")
+@click.option("--skip-held", is_flag=True, help="Erase what no legal hold covers, instead of refusing.")
+@click.option("--yes", is_flag=True, help="Do not preview and ask.")
+@click.option("--dry-run", is_flag=True, help="Only preview.")
+@click.option("--finish", is_flag=True, help="Only remove the copies that an earlier erasure had to leave on disk.")
+@click.option(
+    "--wait",
+    metavar="SECONDS",
+    type=click.FloatRange(0, 86400),
+    default=10,
+    help="How long to wait for readers. [default: 10]",
+)
+@json_option
+@location_options
+def erase(
+    group: str | None,
+    attributes: tuple[str, ...],
+    in_keys: bool,
+    skip_held: bool,
+    reason: str | None,
+    by: str | None,
+    yes: bool,
+    dry_run: bool,
+    finish: bool,
+    wait: float,
+    as_json: bool,
+    **selectors: str | None,
+) -> None:
+    """Erase values for good, and record that. Proofs and checkpoints stay valid."""
+    from tallystick.log.api import parts_of
+    from tallystick.log.erasure.erasure_report import ErasurePending, describe_erasure
+
+    chosen = {name: value for name, value in selectors.items() if value is not None}
+    if len(chosen) + finish != 1:
+        raise click.UsageError("give exactly one of --actor, --target, --containing, --event and --before")
+    if math.isnan(wait):
+        raise click.BadParameter("expected a number of seconds", param_hint="--wait")
+    if reason is None and not finish:
+        raise click.UsageError("give a --reason, which the log keeps")
+    with open_log() as log:
+        store = parts_of(log).store
+        warn_of_old_copy()
+        if reason is None or finish:
+            finish_erasures(store, wait)
+            say_either(as_json, {"complete": True}, "No copy of an erased value is left in the data folder.")
+            return
+        run = partial(
+            log.erase,
+            actor=chosen.get("actor"),
+            target=chosen.get("target"),
+            containing=chosen.get("containing"),
+            event=chosen.get("event"),
+            before=chosen.get("before"),
+            group=group,
+            attributes=attributes,
+            in_keys=in_keys,
+            skip_held=skip_held,
+            reason=reason,
+            by=login_name() if by is None else by,
+            wait=wait,
+        )
+        if dry_run or not yes:
+            preview = run(dry_run=True)
+            if dry_run or _is_empty(preview):
+                if not dry_run:
+                    finish_erasures(store, wait)
+                _report(preview, "Would erase", as_json, complete=False)
+                return
+            confirm(_describe(preview, "This will erase"))
+        try:
+            erasure = run()
+        except ErasurePending as pending:
+            if as_json:
+                say_json(describe_erasure(pending.erasure, complete=False))
+            raise StorageError(f"{pending}. {_ADVICE}") from None
+        _report(erasure, "Erased", as_json, complete=True)
+
+
+def finish_erasures(store: "Store", wait: float) -> None:
+    if not store.purge(wait):
+        raise StorageError(
+            f"copies of erased values are still on disk: another program is reading the database. {_ADVICE}"
+        )
+
+
+def confirm(consequences: list[str]) -> None:
+    for line in consequences:
+        note(line)
+    print("It cannot be undone. Erase? [y/N] ", end="", file=sys.stderr, flush=True)
+    answer = sys.stdin.readline() if sys.stdin else ""
+    if answer.strip().lower() not in ("y", "yes"):
+        note("Nothing was erased." + ("" if answer else " To erase without being asked, pass --yes."))
+        click.get_current_context().exit(UNABLE)
+
+
+def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
+    from tallystick.log.erasure.erasure_report import describe_erasure
+
+    if as_json:
+        say_json(describe_erasure(erasure, complete=complete))
+    else:
+        for line in _describe(erasure, verb):
+            say(line)
+    if _is_empty(erasure):
+        click.get_current_context().exit(FAILED)
+
+
+def _describe(erasure: "Erasure", verb: str) -> list[str]:
+    if _is_empty(erasure):
+        lines = [f"Nothing {'else ' * bool(erasure.held)}matches, so nothing was erased."]
+    else:
+        whole = f": {_listed(erasure.values)}" if erasure.values else ""
+        if erasure.dropped:
+            whole = f", dropping {counted(erasure.dropped, 'whole item')}"
+        lines = [
+            f"{verb} {counted(sum(erasure.values.values()), 'value')} in {counted(erasure.events, 'event')}{whole}."
+        ]
+    if erasure.groups_forgotten:
+        lines.append(f"With that the log forgets the id of {counted(erasure.groups_forgotten, 'group')}.")
+    if erasure.saved:
+        lines.append(f"It also removes {erasure.saved} of the groups' saved searches, credentials and their labels.")
+    lines += [f"  {line}" for line in event_table(erasure.examples)]
+    if 0 < len(erasure.examples) < erasure.events:
+        lines.append(f"  and {erasure.events - len(erasure.examples)} more")
+    if erasure.entry_ids:
+        lines.append(f"Recorded in {counted(len(erasure.entry_ids), 'erasure entry', 'erasure entries')}.")
+    lines += [f"{quoted(text)} still appears in {_listed(places)}." for text, places in erasure.mentions.items()]
+    if erasure.mentions:
+        lines.append("To erase those too, use --containing.")
+    if erasure.stranded:
+        lines.append(
+            f"Warning: the id goes but not {_listed(erasure.stranded)}, which --actor and --target then cannot find."
+        )
+    lines += [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
+    if erasure.in_keys:
+        lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.in_keys[:10]))}.")
+        lines.append("--in-keys drops the events that have them. A name that an erasure entry lists stays for good.")
+    return lines
+
+
+def _listed(counts: Mapping[str, int]) -> str:
+    listed = [f"{name} ({count})" for name, count in counts.items()]
+    return ", ".join(listed[:10]) + (f" and {len(listed) - 10} other attributes" if len(listed) > 10 else "")
+
+
+def _is_empty(erasure: "Erasure") -> bool:
+    return not (erasure.events or erasure.groups_forgotten or erasure.saved)

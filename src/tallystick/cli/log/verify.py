@@ -1,0 +1,115 @@
+"""verify."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from tallystick.cli.options import (
+    jobs_option,
+    json_option,
+    location_options,
+    open_input,
+    open_log,
+)
+from tallystick.cli.output import FAILED, counted, note, say, say_either, say_json
+from tallystick.cli.trust import read_checkpoint, read_public_key, read_witness_key
+from tallystick.errors import DatabaseDamaged, VerificationError
+
+if TYPE_CHECKING:
+    from tallystick import Report
+    from tallystick.evidence.verify import Kept
+
+_BLANK = "[withheld or erased]"
+
+
+@click.command()
+@click.argument("file", required=False)
+@click.option("--key", metavar="PUBLIC_KEY", help="The log's public key, or a file that holds it. Required with FILE.")
+@click.option(
+    "--since", metavar="CHECKPOINT_FILE", help="Also check that the log has only grown since this checkpoint."
+)
+@click.option(
+    "--witness",
+    "witnesses",
+    metavar="KEY",
+    multiple=True,
+    help="Require this witness's cosignature. A key or its file.",
+)
+@jobs_option
+@json_option
+@location_options
+def verify(
+    file: str | None, key: str | None, since: str | None, witnesses: tuple[str, ...], jobs: int, as_json: bool
+) -> None:
+    """Check an export or proof offline or, with no FILE, the live log."""
+    if file is not None and key is None:
+        raise click.UsageError("give the log's public key with --key: a file cannot vouch for itself")
+    if [file, key, since, *witnesses].count("-") > 1:
+        raise click.UsageError("only one of FILE, --key, --since and --witness can be standard input")
+    trusted = None if key is None else str(read_public_key(key))
+    required = [str(read_witness_key(witness)) for witness in witnesses]
+    try:
+        report = _verify(file, trusted, read_checkpoint(since), required, jobs)
+    except VerificationError as error:
+        say_either(as_json, {"verified": False, "index": error.index, "reason": error.reason}, f"FAILED: {error}")
+        click.get_current_context().exit(FAILED)
+    if as_json:
+        import msgspec
+
+        say_json({"verified": True, **msgspec.to_builtins(report)})
+    else:
+        for line in _summary(report):
+            say(line)
+
+
+def _verify(file: str | None, key: str | None, earlier: "Kept | None", witnesses: list[str], jobs: int) -> "Report":
+    import tallystick
+
+    if file is not None and key is not None:
+        with open_input(file) as stream:
+            return tallystick.verify(stream, key=key, since=earlier, witnesses=witnesses, jobs=jobs)
+    try:
+        log = open_log()
+    except DatabaseDamaged as error:
+        raise VerificationError(str(error)) from None
+    with log:
+        report = log.verify(key=key, since=earlier, witnesses=witnesses)
+        if not log.finish_erasures(wait=0):
+            note("Warning: copies of erased values are still on disk; see `tallystick erase --finish`.")
+        return report
+
+
+def _summary(report: "Report") -> list[str]:
+    from tallystick.evidence.statements import Checkpoint
+    from tallystick.model.times import format_time
+
+    head = report.checkpoint
+    scope = {
+        "log": "the live log and its search indexes",
+        "export": "a full export",
+        "group export": f"the export of the group {report.group}, of which no entry is missing",
+        "proof": f"the proof of event {report.event_id}",
+    }[report.subject]
+    lines = [f"Verified: {scope}.", f"  Log         {head.origin}"]
+    if report.values is None:
+        lines += [
+            f"  Entries     {report.entries}, of which {counted(report.events, 'event')}",
+            f"  Erasures    {report.erasures}, accounting for {counted(report.erased_values, 'blank value')} "
+            f"and {counted(report.dropped_events, 'dropped event')}",
+        ]
+    lines.append(f"  Checkpoint  size {head.size}, signed {format_time(head.time)}")
+    lines.append(f"  Root        {head.root}")
+    if report.since:
+        signed = f", signed {format_time(report.since.time)}" if isinstance(report.since, Checkpoint) else ""
+        lines.append(f"  Extends     the checkpoint of size {report.since.size}{signed}")
+    for witness in report.witnesses or ():
+        whose = "the group's" if report.subject == "group export" else "the"
+        covered = f"{witness.entries} of {whose} {counted(report.entries, 'entry', 'entries')}"
+        lines.append(
+            f"  Witness     {witness.key.partition('+')[0]} covers {covered if report.values is None else 'this event'}"
+            f": it cosigned size {witness.size} at {format_time(witness.time)}"
+        )
+    if report.values is not None:
+        lines.append(f"  Values      {_BLANK if report.dropped_events else ''}".rstrip())
+        lines += [f"    {name}: {_BLANK if text is None else repr(text)}" for name, text in report.values.items()]
+    return lines

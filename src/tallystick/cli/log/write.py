@@ -1,0 +1,189 @@
+"""init, append and record."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Literal
+
+import click
+
+from tallystick.cli.log import artifacts
+from tallystick.cli.options import (
+    assignments,
+    data_folder,
+    jobs_option,
+    json_option,
+    location_options,
+    open_log,
+    open_or_start_log,
+)
+from tallystick.cli.output import counted, note, printable, say, say_either, say_json
+from tallystick.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from tallystick import EventFile, Imported
+    from tallystick.log.commit.imports import Source
+    from tallystick.model.batches import Batch
+
+
+@click.command()
+@click.option("--origin", metavar="NAME", help="The name that the log signs under, such as audit.example.com/default.")
+@json_option
+@location_options
+def init(origin: str | None, as_json: bool) -> None:
+    """Create a log, and print its public key."""
+    from tallystick.log.api import parts_of
+
+    with open_log(create=True, origin=origin) as log:
+        if not parts_of(log).is_new:
+            raise InputError(f"that log already exists in {data_folder()}; nothing was changed")
+        note(f"Created a log in {data_folder()}. Back up its keys folder, and give verifiers this public key:")
+        say_either(as_json, {"key": log.public_key}, log.public_key)
+
+
+@click.command()
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@assignments("--map", "mapping", "ATTRIBUTE=COLUMN", "Take an attribute from this column or dotted path.")
+@assignments("--set", "constants", "ATTRIBUTE=TEXT", "Give every event this value.")
+@click.option(
+    "--encoding", metavar="NAME", help="The files' encoding, such as cp1251, where it is not UTF-8 or UTF-16."
+)
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read a date such as 01/02/2026.")
+@click.option("--timezone", metavar="NAME", help="The zone of times that name none. [default: UTC]")
+@click.option("--again", is_flag=True, help="Record a file even if it was imported before.")
+@jobs_option
+@json_option
+@location_options
+def append(
+    paths: tuple[str, ...],
+    mapping: dict[str, str],
+    constants: dict[str, str],
+    encoding: str | None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None,
+    timezone: str | None,
+    again: bool,
+    jobs: int,
+    as_json: bool,
+) -> None:
+    """Import events from JSON, CSV or TSV files: all of them, or none."""
+    from tallystick import EventFile
+
+    if "-" in paths and len(paths) > 1:
+        raise click.UsageError("- must be the only FILE")
+    with ExitStack() as stack:
+        files = [
+            stack.enter_context(
+                EventFile(
+                    path,
+                    mapping=mapping,
+                    constants=constants,
+                    encoding=encoding,
+                    date_order=date_order,
+                    timezone=timezone,
+                )
+            )
+            for path in paths
+        ]
+        next(iter(files[0]), None)  # A file that cannot be read at all should not leave a new log behind.
+        log = stack.enter_context(open_or_start_log())
+        with _progress(files) as sources:
+            # The same line piped in twice is usually something that happened twice.
+            results = log.import_files(sources, again=again or paths == ("-",), jobs=jobs)
+    for file, result in zip(files, results, strict=True):
+        for line in file.notes:
+            note(line)
+        _note_repeat(result)
+    total = sum(result.events for result in results)
+    if as_json:
+        files_json = [{"name": result.name, "events": result.events, "skipped": result.skipped} for result in results]
+        say_json({"events": total, "files": files_json})
+    else:
+        say(f"Recorded {counted(total, 'event')}.")
+
+
+@click.command()
+@click.argument("action")
+@click.option("--actor", metavar="ID", help="Who did it.")
+@click.option("--target", metavar="ID", help="What it was done to.")
+@click.option("--group", metavar="ID", help="The customer or tenant whose event it is.")
+@assignments("--set", "constants", "ATTRIBUTE=TEXT", "Any other value, such as fields.ticket=4711.")
+@click.option("--attach", metavar="PATH", multiple=True, help="Tie the event to this file or folder, by its digest.")
+@click.option("--idempotency-key", metavar="KEY", help="A retry with the same key records nothing more.")
+@json_option
+@location_options
+def record(
+    action: str,
+    actor: str | None,
+    target: str | None,
+    group: str | None,
+    constants: dict[str, str],
+    attach: tuple[str, ...],
+    idempotency_key: str | None,
+    as_json: bool,
+) -> None:
+    """Record one event, and print its id."""
+    from tallystick.model.events import flatten
+    from tallystick.model.times import format_datetime
+
+    given = {"action": action, "actor.id": actor, "target.id": target, "group.id": group}
+    for name in constants:
+        if given.get(name) is not None:
+            raise InputError(f"{quoted(name)} is given twice")
+    if attach.count("-") > 1:
+        raise click.UsageError("standard input can be attached only once")
+    event = flatten({**given, "artifacts": list(map(artifacts.describe, attach)), **constants})
+    with open_or_start_log() as log:
+        receipt = log.append(event, idempotency_key=idempotency_key)
+    if as_json:
+        say_json({"id": receipt.id, "index": receipt.index, "received": format_datetime(receipt.received)})
+    else:
+        say(receipt.id)
+
+
+def _note_repeat(result: "Imported") -> None:
+    if result.imported_before:
+        outcome = "skipped; --again records it a second time" if result.skipped else "recorded again"
+        if result.erased_since:
+            outcome += ". Warning: values of that import were erased since, and may now be back"
+        note(
+            f"{result.name} was already imported before, at {result.imported_before:%Y-%m-%d %H:%M:%S} UTC: {outcome}."
+        )
+
+
+class _Watched:
+    """A file that reports how far it has been read."""
+
+    def __init__(self, file: "EventFile", report: Callable[["EventFile", int], None]) -> None:
+        self.name, self.digest = file.name, file.digest
+        self._file, self._report = file, report
+
+    def __iter__(self) -> Iterator[dict[str, str]]:
+        return iter(self._file)
+
+    @property
+    def _ready_batches(self) -> Iterator["Batch"]:
+        from tallystick.model.batches import batch_size
+
+        count = 0
+        for batch in self._file._batches():
+            self._report(self._file, count := count + batch_size(batch))
+            yield batch
+
+
+@contextmanager
+def _progress(files: Sequence["EventFile"]) -> Iterator[Sequence["Source"]]:
+    if not sys.stderr.isatty():
+        yield files
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    columns = BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task("")
+
+        def report(file: "EventFile", count: int) -> None:
+            text = printable(f"{count} events of {file.name}")
+            progress.update(task, description=text, total=file.size + 1, completed=file.position)
+
+        yield [_Watched(file, report) for file in files]

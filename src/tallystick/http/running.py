@@ -1,0 +1,110 @@
+"""Running the app on uvicorn, until a signal asks it to drain."""
+
+import gc
+import signal
+import socket
+import ssl
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from tallystick.errors import InputError
+from tallystick.http.connection import Connection
+from tallystick.http.observing import log_event
+from tallystick.server.hosting import Host
+from tallystick.server.jobs import doing_chores
+from tallystick.server.limits import Limits
+from tallystick.server.witness_client import witnessing
+
+
+def listen(address: str, port: int) -> socket.socket:
+    try:
+        family, _, _, _, place = socket.getaddrinfo(address, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)[0]
+        return socket.create_server(place, family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot listen on {address} port {port}: {getattr(error, 'strerror', error)}") from None
+
+
+def url_of(listener: socket.socket, *, tls: bool = False) -> str:
+    address, port = listener.getsockname()[:2]
+    address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
+    return f"http{'s' * tls}://{f'[{address}]' if ':' in address else address}:{port}"
+
+
+def load_tls(certificate: str, key: str | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise InputError(f"cannot use {certificate} and its key for TLS: {error.strerror}") from None
+    return context
+
+
+class AppServer(uvicorn.Server):
+    def __init__(
+        self,
+        app: ASGIApp,
+        limits: Limits,
+        *,
+        tls: ssl.SSLContext | None = None,
+        trusted_proxies: Sequence[str] = (),
+        ready: Callable[[], None] = lambda: None,
+    ) -> None:
+        config = uvicorn.Config(
+            app,
+            interface="asgi3",
+            http=type("Connection", (Connection,), {"limits": limits}),
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=bool(trusted_proxies),
+            forwarded_allow_ips=list(trusted_proxies),
+            timeout_keep_alive=75,  # Longer than proxies keep an idle connection, so they never meet a closed one.
+            timeout_graceful_shutdown=limits.drain_seconds,
+            ssl_context_factory=(lambda *_: tls) if tls else None,
+        )
+        super().__init__(config)
+        self._ready = ready
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        self._ready()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        log_event("draining")
+        await super().shutdown(sockets)
+
+    def run_until_signalled(self, listener: socket.socket) -> None:
+        # A thread that searches would otherwise hold up each step of a commit for 5 ms.
+        sys.setswitchinterval(0.001)
+        gc.freeze()  # The modules need not be searched for garbage again and again.
+        gc.set_threshold(20_000)
+        with suppress(ImportError, ValueError, OSError):
+            import resource
+
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+        # uvicorn raises the signal again once it has drained, and that is a clean end.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self.handle_exit)
+        self.run([listener])
+        log_event("stopped")
+
+
+class Server(AppServer):
+    """Serves the logs, and does their background work."""
+
+    def __init__(self, host: Host, **options: Any) -> None:
+        from tallystick.server.app import make_app  # Here, so that a witness does not load the logs' APIs.
+
+        super().__init__(make_app(host), host.limits, **options)
+        self._host = host
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        async with doing_chores(self._host), witnessing(self._host):
+            await super().serve(sockets)

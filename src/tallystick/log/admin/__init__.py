@@ -1,0 +1,1 @@
+"""Credentials, holds, keys and witnesses."""

@@ -1,0 +1,167 @@
+"""Making, changing and revoking credentials. Each change is an event in the log."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from tallystick.errors import IdempotencyConflict, InputError, NotFound, quoted
+from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
+from tallystick.log.commit.system_events import own_event
+from tallystick.log.commit.writer import Writer, extending
+from tallystick.log.state.grants import check_short, session_owner
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.settings import Credential, Role
+from tallystick.model.times import format_time, now
+from tallystick.store.protocol import Span, Store
+
+MAX_CREDENTIALS = 100_000
+MAX_PER_GROUP = 100
+
+
+class Issued(NamedTuple):
+    """A new credential, with what its holder needs. Neither of the two secrets reveals the other."""
+
+    credential: Credential
+    secret: str
+    token: str
+
+    def __repr__(self) -> str:
+        return f"<Issued {self.credential.id}>"
+
+    def to_dict(self, log: str) -> dict[str, object]:
+        return {**describe(self.credential), "secret": self.secret, "token": self.token, "log": log}
+
+
+def describe(credential: Credential) -> dict[str, object]:
+    return {
+        "id": credential.id,
+        "role": credential.role,
+        "group": credential.group,
+        "label": credential.label,
+        "created": format_time(credential.created),
+    }
+
+
+def signing_secret(keys: Keyring, credential_id: str) -> str:
+    name = credential_id.encode()
+    return (keys.keyed_hash(b"secret 1", name) + keys.keyed_hash(b"secret 2", name)).hex()
+
+
+def bearer_token(keys: Keyring, credential_id: str) -> str:
+    """32 hex digits, as Retraced's are. Retraced's records show the first 7, so those are only the id's."""
+    return credential_id[:7] + keys.keyed_hash(b"token", credential_id.encode()).hex()[7:]
+
+
+def token_hash(keys: Keyring, token: str) -> str:
+    return keys.keyed_hash(b"token hash", token.encode(errors="replace")).hex()
+
+
+def create_credential(
+    store: Store,
+    keys: Keyring,
+    role: Role,
+    *,
+    by: str,
+    group: str | None = None,
+    label: str | None = None,
+    adopt: str | None = None,
+    view_action: str | None = None,
+    ticket: Ticket = UNCONDITIONAL,
+) -> Issued:
+    """`adopt` is an existing bearer token to go on accepting."""
+    if group is not None and role != "reader":
+        raise InputError("only a reader can be limited to one group")
+    if adopt is not None and not re.fullmatch(r"[!-~]{1,1024}", adopt):
+        raise InputError("the key to adopt must be 1 to 1,024 visible ASCII characters")
+    for name, text in (("the group", group), ("the label", label), ("the view action", view_action)):
+        check_short(name, text)
+    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+        if earlier := admission.earlier(ticket):
+            credential = _created_in(writer, earlier)
+            if credential is None or (credential.role, credential.group, credential.label) != (role, group, label):
+                raise IdempotencyConflict("this idempotency key was used for something else, or a revoked credential")
+        else:
+            new_id = os.urandom(8).hex()
+            hashed = token_hash(keys, adopt or bearer_token(keys, new_id))
+            credential = Credential(new_id, role, now(), hashed, group, label, adopt is not None, view_action)
+            _check_room(writer, credential)
+            admission.note(ticket, Span(writer.size, 1))
+            put_credential(writer, credential, "create", by=by, via=ticket.via)
+    return Issued(credential, signing_secret(keys, credential.id), adopt or bearer_token(keys, credential.id))
+
+
+def update_credential(
+    store: Store, keys: Keyring, credential_id: str, changes: Mapping[str, str], *, by: str, ticket: Ticket
+) -> Credential:
+    """Change its `label` or `view_action`."""
+    for name, text in changes.items():
+        check_short(f"the {name}", text)
+    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+        admission.earlier(ticket)
+        credential = replace(_find(writer, credential_id), **changes)
+        put_credential(writer, credential, "update", by=by, via=ticket.via)
+    return credential
+
+
+def revoke_credential(
+    store: Store, keys: Keyring, credential_id: str, *, by: str, ticket: Ticket = UNCONDITIONAL
+) -> None:
+    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+        earlier = admission.earlier(ticket)
+        if earlier is None:
+            admission.note(ticket, Span(writer.size, 1))
+            remove_credential(writer, _find(writer, credential_id).id, by=by, via=ticket.via)
+        elif _subject(writer, earlier, "revoke") != credential_id:
+            raise IdempotencyConflict("this idempotency key was used for something else")
+
+
+def end_sessions(store: Store, keys: Keyring, group: str, actor: str, *, lifetime: int, ticket: Ticket) -> None:
+    """End the viewer sessions of one actor, which last `lifetime` milliseconds at most."""
+    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+        admission.earlier(ticket)
+        ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > now() - 2 * lifetime}
+        ended[session_owner(keys, group, actor)] = now()
+        event = own_event("sessions.end", "d", by=ticket.grant.name if ticket.grant else "application", group=group)
+        writer.change_settings(replace(writer.settings, signed_out=ended), event)
+
+
+def put_credential(writer: Writer, credential: Credential, verb: str, *, by: str, via: str | None = None) -> None:
+    fields = {"via": via, "role": credential.role, "group": credential.group}
+    event = own_event(f"credential.{verb}", verb[0], by=by, target=credential.id, **fields)
+    credentials = writer.settings.credentials | {credential.id: credential}
+    writer.change_settings(replace(writer.settings, credentials=credentials), event)
+
+
+def remove_credential(writer: Writer, credential_id: str, *, by: str, via: str | None = None) -> None:
+    others = {key: other for key, other in writer.settings.credentials.items() if key != credential_id}
+    event = own_event("credential.revoke", "d", by=by, target=credential_id, via=via)
+    writer.change_settings(replace(writer.settings, credentials=others), event)
+
+
+def _find(writer: Writer, credential_id: str) -> Credential:
+    if credential_id not in writer.settings.credentials:
+        raise NotFound(f"the log has no credential {quoted(credential_id)}")
+    return writer.settings.credentials[credential_id]
+
+
+def _subject(writer: Writer, span: Span, verb: str) -> str | None:
+    texts = writer.transaction.entry(span.first).texts() if span.size == 1 else {}
+    return texts.get("target.id") if texts.get("action") == f"tallystick.credential.{verb}" else None
+
+
+def _created_in(writer: Writer, span: Span) -> Credential | None:
+    credential = writer.settings.credentials.get(_subject(writer, span, "create") or "")
+    return credential if credential and not credential.adopted else None
+
+
+def _check_room(writer: Writer, new: Credential) -> None:
+    settings = writer.settings
+    if taken := settings.by_token_hash.get(new.token_hash):
+        raise InputError(f"that key is already the credential {taken.id}")
+    if len(settings.credentials) >= MAX_CREDENTIALS:
+        raise InputError(f"a log has at most {MAX_CREDENTIALS:,} credentials")
+    if new.group and sum(other.group == new.group for other in settings.credentials.values()) >= MAX_PER_GROUP:
+        raise InputError(f"a group has at most {MAX_PER_GROUP} credentials; revoke one first")

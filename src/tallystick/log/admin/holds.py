@@ -1,0 +1,104 @@
+"""Legal holds: while one stands, nothing that it covers can be erased."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from msgspec.structs import replace
+
+from tallystick.errors import InputError, NotFound, quoted
+from tallystick.evidence.entries import Entry
+from tallystick.log.commit.system_events import own_event
+from tallystick.log.commit.writer import extending
+from tallystick.log.state.grants import check_short
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.settings import Hold
+from tallystick.log.state.tenants import all_tenants
+from tallystick.model.times import now
+from tallystick.store.protocol import Snapshot, Store
+
+MAX_HOLDS = 10_000
+
+_PLACE, _LIFT = "tallystick.hold.place", "tallystick.hold.lift"
+
+
+class Held(InputError):
+    """A legal hold covers some of what was to be erased, so nothing was."""
+
+    def __init__(self, name: str, what: str) -> None:
+        super().__init__(name, what)
+
+    def __str__(self) -> str:
+        return f"the legal hold '{self.args[0]}' covers {self.args[1]}, so nothing was erased"
+
+
+class Holds:
+    """The holds in force, ready to be asked about many entries."""
+
+    def __init__(self, view: Snapshot, keys: Keyring, holds: Iterable[Hold], size: int) -> None:
+        self.all = list(holds)
+        self._names = {hold.name for hold in self.all}
+        # Every record is checked, since one that was deleted would take a group out from under its hold.
+        tenants = all_tenants(view, keys, size) if any(hold.group for hold in self.all) else []
+        numbers = {tenant.group: tenant.number for tenant in tenants if tenant.group}
+        self._by_scope = {
+            (numbers.get(hold.group) if hold.group else None, hold.actor): hold.name
+            for hold in self.all
+            if hold.group is None or hold.group in numbers
+        }
+
+    def on_tenant(self, tenant: int) -> str | None:
+        return self._by_scope.get((tenant, None))
+
+    def on_entry(self, entry: Entry) -> str | None:
+        if not self.all:
+            return None
+        texts, tenant = entry.texts(), entry.leaf.tenant
+        if texts.get("action") == _PLACE and texts.get("target.id") in self._names:
+            return texts["target.id"]
+        actor = texts.get("actor.id")
+        return self.on_tenant(tenant) or self._by_scope.get((tenant, actor)) or self._by_scope.get((None, actor))
+
+
+def recorded_holds(view: Snapshot, earlier: Mapping[str, Hold], start: int) -> dict[str, Hold]:
+    """The holds that stand, from those that stood at `start` and the log's own events since."""
+    holds = dict(earlier)
+    for entry in (entry for entry in view.entries(start) if entry.leaf.tenant == 0):
+        texts = entry.texts()
+        action, name = texts.get("action"), texts.get("target.id", "")
+        group, actor = texts.get("fields.group"), texts.get("fields.actor")
+        if action == _PLACE and not entry.blanks() and name and (group or actor):
+            holds[name] = Hold(name, entry.leaf.received, group, actor)
+        elif action == _LIFT:
+            holds.pop(name, None)
+    return holds
+
+
+def place_hold(
+    store: Store, keys: Keyring, name: str, *, group: str | None, actor: str | None, reason: str, by: str
+) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._/-]{0,63}", name):
+        raise InputError(f"the hold's name {quoted(name)} must be 1 to 64 letters, digits and . _ / -")
+    if group is None and actor is None:
+        raise InputError("a hold is on a group, on an actor, or on an actor within a group")
+    for what, text in (("the group", group), ("the actor", actor), ("the reason", reason)):
+        check_short(what, text)
+    with extending(store, keys) as writer:
+        holds = writer.settings.holds
+        if name in holds:
+            raise InputError(f"there is a hold '{name}' already")
+        if len(holds) >= MAX_HOLDS:
+            raise InputError(f"a log has at most {MAX_HOLDS:,} holds")
+        # Or a restore would carry out an erasure that had failed, on what is now held.
+        keys.memory.erasures.drop_uncommitted(writer.transaction)
+        event = own_event("hold.place", "c", by=by, target=name, group=group, actor=actor, reason=reason)
+        writer.change_settings(replace(writer.settings, holds=holds | {name: Hold(name, now(), group, actor)}), event)
+
+
+def lift_hold(store: Store, keys: Keyring, name: str, *, reason: str, by: str) -> None:
+    check_short("the reason", reason)
+    with extending(store, keys) as writer:
+        if name not in writer.settings.holds:
+            raise NotFound(f"the log has no hold {quoted(name)}")
+        others = {key: hold for key, hold in writer.settings.holds.items() if key != name}
+        event = own_event("hold.lift", "d", by=by, target=name, reason=reason)
+        writer.change_settings(replace(writer.settings, holds=others), event)

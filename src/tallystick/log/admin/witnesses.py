@@ -1,0 +1,129 @@
+"""A log's witnesses, and the latest cosignature of each.
+
+The list is among the settings, so that none can be taken off it unseen. A cosignature cannot be: to record it would
+add an entry, which would want cosigning in turn. So it is a plain record, and counts only if it fits the log as it is.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from hashlib import sha256
+
+import msgspec
+from msgspec.structs import replace
+
+from tallystick.errors import InputError, NotFound, VerificationError, quoted
+from tallystick.evidence import merkle
+from tallystick.evidence.cosignatures import WitnessKey
+from tallystick.evidence.documents import MAX_WITNESSES, Witnessed, to_hex
+from tallystick.evidence.notes import Note, extends, open_note, sign_note
+from tallystick.evidence.statements import Checkpoint
+from tallystick.log.commit.system_events import own_event
+from tallystick.log.commit.writer import extending
+from tallystick.log.state.head import Head, open_for_signing, open_head
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.records import Records
+from tallystick.log.state.settings import read_settings
+from tallystick.store.protocol import Snapshot, Store
+
+_URL = re.compile(r"https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::([0-9]{1,5}))?(?:/[A-Za-z0-9_.~%+=:@/-]*)?")
+
+
+class Cosigned(msgspec.Struct, frozen=True):
+    size: int
+    time: int
+    note: str  # With the log's signature and the witness's.
+
+
+class Witness(msgspec.Struct, frozen=True):
+    key: str
+    url: str
+    cosigned: Cosigned | None = None
+
+
+def current_note(view: Snapshot, keys: Keyring) -> Note:
+    """The head as a signed note. Like `open_for_signing`, it must be the first use of the snapshot."""
+    head, key, _ = open_for_signing(view, keys)
+    return sign_note(head.checkpoint, key)
+
+
+def list_witnesses(view: Snapshot, keys: Keyring) -> list[Witness]:
+    urls = read_settings(view, keys).witnesses
+    if not urls:
+        return []
+    head = open_head(view, keys)
+    return [Witness(key, url, _kept(view, keys, head, key)) for key, url in sorted(urls.items())]
+
+
+def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: str) -> None:
+    """One that is there already gets the new address, and keeps its cosignature."""
+    match = _URL.fullmatch(url)
+    if match is None or len(url) > 2000 or not 0 < int(match[1] or 1) < 1 << 16:
+        raise InputError(
+            "a witness's URL is http:// or https://, a host and perhaps a path, with no password or query, "
+            "such as https://witness.example.com"
+        )
+    with extending(store, keys) as writer:
+        urls = writer.settings.witnesses | {str(key): url.rstrip("/").removesuffix("/add-checkpoint")}
+        if len(urls) > MAX_WITNESSES:
+            raise InputError(f"a log has at most {MAX_WITNESSES} witnesses")
+        event = own_event("witness.add", "c", by=by, target=str(key))
+        writer.change_settings(replace(writer.settings, witnesses=urls), event)
+
+
+def remove_witness(store: Store, keys: Keyring, key: WitnessKey, *, by: str) -> None:
+    with extending(store, keys) as writer:
+        urls = dict(writer.settings.witnesses)
+        if urls.pop(str(key), None) is None:
+            raise NotFound(f"the log has no witness {quoted(key.label)}")
+        _records(keys).delete(writer.transaction, _id(str(key)))
+        event = own_event("witness.remove", "d", by=by, target=str(key))
+        writer.change_settings(replace(writer.settings, witnesses=urls), event)
+
+
+def keep_cosigned(store: Store, keys: Keyring, key: WitnessKey, cosigned: Cosigned) -> None:
+    """Unless meanwhile the witness was removed, the log was restored, or another server has kept a later one."""
+    with store.writing() as transaction:
+        head = open_head(transaction, keys)
+        if str(key) in read_settings(transaction, keys).witnesses and _fits(transaction, head, cosigned):
+            known = _kept(transaction, keys, head, str(key))
+            if known is None or (known.size, known.time) < (cosigned.size, cosigned.time):
+                _records(keys).put(transaction, _id(str(key)), cosigned)
+
+
+def linked_cosignatures(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> Iterator[tuple[int, Witnessed]]:
+    """Each cosigned checkpoint's size, and what a file says of it. Damage leaves them out, and stops no export."""
+    with suppress(VerificationError):
+        for cosigned in filter(None, (witness.cosigned for witness in list_witnesses(view, keys))):
+            yield cosigned.size, Witnessed(cosigned.note, to_hex(_link(view, cosigned, checkpoint)))
+
+
+def _kept(view: Snapshot, keys: Keyring, head: Head, key: str) -> Cosigned | None:
+    """One that was altered counts as none, so that the witness is asked again."""
+    try:
+        cosigned = _records(keys).get(view, _id(key))
+    except VerificationError:
+        return None
+    return cosigned if cosigned and _fits(view, head, cosigned) else None
+
+
+def _fits(view: Snapshot, head: Head, cosigned: Cosigned) -> bool:
+    """False for one of a former origin, or of a tree that a restore lost."""
+    try:
+        tree = open_note(Note.parse(cosigned.note), head.history, "the cosigned checkpoint")
+        return extends(tree, head.checkpoint, _link(view, cosigned, head.checkpoint))
+    except VerificationError:
+        return False
+
+
+def _link(view: Snapshot, cosigned: Cosigned, checkpoint: Checkpoint) -> list[bytes]:
+    needs_one = 0 < cosigned.size < checkpoint.size
+    return merkle.prove_consistency(cosigned.size, checkpoint.size, view.node) if needs_one else []
+
+
+def _records(keys: Keyring) -> Records[Cosigned]:
+    return Records(keys, "cosigned", Cosigned)
+
+
+def _id(key: str) -> str:
+    return sha256(key.encode()).hexdigest()

@@ -1,0 +1,97 @@
+"""Importing files in one transaction, and noticing those that were imported before."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol, runtime_checkable
+
+from tallystick.errors import InputError
+from tallystick.log.commit.prepare import prepare_batch
+from tallystick.log.commit.sequencer import could_be
+from tallystick.log.commit.writer import Writer
+from tallystick.model.batches import Batch, as_batch, in_batches, weight
+from tallystick.model.events import flatten
+from tallystick.model.times import format_datetime, to_datetime
+from tallystick.parallel import spread
+from tallystick.store.protocol import Snapshot, Span
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Events that can be read more than once, such as a `tallystick.EventFile`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def digest(self) -> bytes:
+        """A hash of the file's bytes."""
+
+    def __iter__(self) -> Iterator[Mapping[str, object]]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imported:
+    """What became of one source."""
+
+    name: str
+    events: int  # How many were recorded now.
+    skipped: bool  # Its events were in the log already.
+    imported_before: datetime | None
+    erased_since: bool = False  # It may have brought back what an erasure took from that earlier import.
+
+
+def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:
+    if not isinstance(source, Source):
+        raise InputError(f"a file to import is given as an EventFile, not as {type(source).__name__}")
+    view = writer.transaction
+    fingerprint = writer.keys.keyed_hash(b"import", source.digest())
+    same_file = view.imports(fingerprint)
+    # An import that an erasure touched has no fingerprint any more, and is known only by what is left of it.
+    repeated = _repeated(view, source, [*same_file, *view.imports(None)])
+    before = None
+    if earlier := repeated or same_file:
+        before = to_datetime(view.entry(earlier[0].first).leaf.received)
+        if repeated and not again:
+            if repeated[0] in same_file:
+                return Imported(name=source.name, events=0, skipped=True, imported_before=before)
+            raise InputError(
+                f"{source.name} matches what is left of a file imported before, at {format_datetime(before)}, of "
+                "which values were erased since. Importing it could bring them back; to do so anyway, pass --again "
+                "(in Python, again=True)"
+            )
+    first = writer.size
+    with closing(spread(prepare_batch, _batches(source), jobs)) as prepared:
+        for events in prepared:
+            writer.add_prepared(events)
+    if writer.size > first:
+        writer.transaction.put_import(fingerprint, Span(first, writer.size - first))
+    return Imported(
+        name=source.name,
+        events=writer.size - first,
+        skipped=False,
+        imported_before=before,
+        erased_since=not set(repeated) <= set(same_file),
+    )
+
+
+def _batches(source: Source) -> Iterable[Batch]:
+    """An `EventFile` has checked and flattened its events already."""
+    ready: Iterable[Batch] | None = getattr(source, "_ready_batches", None)
+    return ready or map(as_batch, in_batches(map(flatten, source), weight))
+
+
+def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
+    """Those of the spans that could hold just these events. Nearly always the first event settles it."""
+    if not spans:
+        return []
+    count = 0
+    recognised: set[Span] = set()  # A span that retention has emptied would match anything of its length.
+    for event in map(flatten, events):
+        stored = {span: view.entry(span.first + count) for span in spans if count < span.size}
+        spans = [span for span, entry in stored.items() if entry.values is None or could_be(entry, event)]
+        if not spans:
+            return []
+        recognised.update(span for span in spans if stored[span].values)
+        count += 1
+    return [span for span in spans if span.size == count and span in recognised]

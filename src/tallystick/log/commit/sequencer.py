@@ -1,0 +1,106 @@
+"""Appends from many callers, committed together."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from tallystick.errors import IdempotencyConflict, InputError, StorageError, TallystickError
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.log.commit.idempotency import Admission, Ticket, admitting
+from tallystick.log.commit.prepare import Prepared, prepare
+from tallystick.log.commit.writer import Writer, extending
+from tallystick.log.state.grants import NotAuthenticated
+from tallystick.log.state.keyring import Keyring
+from tallystick.model.batches import MAX_ITEMS, in_batches, in_runs, weight
+from tallystick.store.protocol import Span, Store
+
+
+@dataclass
+class Append:
+    """Flat, checked events that are recorded together or not at all."""
+
+    events: Sequence[Mapping[str, str]]
+    ticket: Ticket
+    outcome: list[Leaf] | Exception | None = None
+
+    def result(self) -> list[Leaf]:
+        if self.outcome is None:
+            raise StorageError("the commit was interrupted, and may or may not have happened")
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome
+
+
+def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
+    """Write the batch in one transaction, and give each its outcome. One that is refused fails alone."""
+    outcomes: Sequence[list[Leaf] | Exception]
+    try:
+        # Before the lock is taken, so that other servers can write meanwhile.
+        parts = in_batches((event for append in batch for event in append.events), weight)
+        events = chain.from_iterable(map(prepare, parts))
+        prepared = [list(islice(events, len(append.events))) for append in batch]
+        with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
+            groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
+            writer.transaction.expect(groups)
+            outcomes = [_write(writer, admission, *pair) for pair in zip(batch, prepared, strict=True)]
+    except TallystickError as error:
+        outcomes = [error] * len(batch)
+    # Only now, after the commit, may anybody learn of success.
+    for append, outcome in zip(batch, outcomes, strict=True):
+        append.outcome = outcome
+
+
+class Sequencer:
+    """For threads: whoever gets the turn writes for all who wait."""
+
+    def __init__(self, store: Store, keys: Keyring) -> None:
+        self._store, self._keys = store, keys
+        self._changed = threading.Condition()
+        self._waiting: list[Append] = []
+        self._started = self._ended = 0  # Batches.
+
+    def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
+        """Return the events' leaves once they are durable."""
+        append = Append(events, ticket)
+        batch: list[Append] = []
+        try:
+            with self._changed:
+                self._waiting.append(append)
+                own = self._started + 1
+                self._changed.wait_for(lambda: self._ended >= own or self._started == self._ended)
+                if self._ended < own:
+                    batch, self._waiting, self._started = self._waiting, [], own
+            if batch:
+                commit(self._store, self._keys, batch)
+        finally:
+            if batch:
+                with self._changed:
+                    self._ended = self._started
+                    self._changed.notify_all()
+        return append.result()
+
+
+def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
+    """Does the stored entry agree with the event in all that is not erased?
+
+    No digest of the content is kept to compare with: it would outlive an erasure, and confirm guesses.
+    """
+    return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
+
+
+def _write(writer: Writer, admission: Admission, append: Append, prepared: list[Prepared]) -> list[Leaf] | Exception:
+    try:
+        span = admission.earlier(append.ticket)
+    except (NotAuthenticated, InputError) as refusal:
+        return refusal
+    if span is None:
+        admission.note(append.ticket, Span(writer.size, len(append.events)))
+        return [leaf for run in in_runs(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
+    if span.size == len(append.events):
+        stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
+        if all(map(could_be, stored, append.events)):
+            return [entry.leaf for entry in stored]
+    return IdempotencyConflict(
+        f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
+    )

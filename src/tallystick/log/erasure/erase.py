@@ -1,0 +1,119 @@
+"""Carrying out an erasure: once, in one commit, and then out of the files."""
+
+from collections.abc import Sequence
+
+from tallystick.errors import IdempotencyConflict, NotFound, StorageError
+from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
+from tallystick.log.commit.writer import Writer, extending
+from tallystick.log.erasure.erasure_record import ErasureRecord
+from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
+from tallystick.log.erasure.redact import blank, record_erasure
+from tallystick.log.erasure.scope import Scope
+from tallystick.log.erasure.selectors import Selector
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.tenants import find_tenant
+from tallystick.model.results import to_event
+from tallystick.store.protocol import Snapshot, Span, Store
+
+_EXAMPLES = 5
+
+
+class Eraser:
+    """One erasure. It looks before it takes the write lock, and again for what has arrived since."""
+
+    def __init__(
+        self,
+        store: Store,
+        keys: Keyring,
+        selector: Selector,
+        *,
+        group: str | None,
+        reason: str,
+        by: str,
+        skip_held: bool = False,
+    ) -> None:
+        self._store, self._keys, self._selector = store, keys, selector
+        self._record = ErasureRecord(reason, by)
+        self._scope = Scope(keys, selector, self._record, group=group, skip_held=skip_held)
+        self._tally = self._scope.tally
+
+    def preview(self, view: Snapshot) -> Erasure:
+        for entry, _ in self._scope.losses(view, self._scope.select(view)):
+            if len(self._tally.examples) < _EXAMPLES:
+                self._tally.examples.append(to_event(entry))
+        self._scope.beyond_entries(view, self._scope.named_tenants(view))
+        return self._tally.result()
+
+    def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:
+        """Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds."""
+        self._commit(ticket)
+        if self._selector.subject:
+            with self._store.reading() as view:
+                self._scope.find_mentions(view)
+        erasure = self._tally.result()
+        try:
+            if self._store.purge(wait):
+                return erasure
+            obstacle = "another program is reading or writing the database"
+        except StorageError as error:
+            obstacle = str(error)
+        raise ErasurePending(
+            f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
+        )
+
+    def erase_entries(self, writer: Writer, indexes: Sequence[int]) -> Erasure:
+        """Erase from these entries, given in order, instead of from those that a search finds. The caller purges."""
+        self._write(writer, indexes)
+        return self._tally.result()
+
+    def _commit(self, ticket: Ticket) -> None:
+        with self._store.reading() as view:
+            try:
+                seen, selected = view.end(), self._scope.select(view)
+            except NotFound:
+                if (earlier := self._forgetting_by(view, ticket)) is None:
+                    raise
+                self._recall(view, earlier, ())
+                return
+        with extending(self._store, self._keys) as writer, admitting(writer, [ticket]) as admission:
+            if earlier := admission.earlier(ticket):
+                self._recall(writer.transaction, earlier, selected)
+            else:
+                first = writer.size
+                if first > seen:
+                    selected += self._scope.select(writer.transaction, seen)
+                self._write(writer, selected)
+                admission.note(ticket, Span(first, len(self._tally.entry_ids)))
+
+    def _write(self, writer: Writer, selected: Sequence[int]) -> None:
+        view = writer.transaction
+        ranges = blank(writer, self._scope.losses(view, selected))
+        lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
+        nameless = [
+            tenant
+            for tenant in lost_id | self._scope.named_tenants(view)
+            if not any("group.id" in entry.texts() for entry in view.entries_of(tenant))
+        ]
+        forgotten, traces = self._scope.beyond_entries(view, nameless)
+        if traces and not (ranges or forgotten):
+            ranges[0] = []  # No entry loses anything, but the erasure is still recorded.
+        self._tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
+        traces.remove(writer, by=self._record.by)
+
+    def _recall(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
+        """A retry is known by there being nothing left for it to erase of what the first attempt saw."""
+        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
+        left = any(self._selector.doomed(view.entry(index)) != () for index in selected if index < span.first)
+        if left or any(leaf.kind != "erasure" for leaf in leaves):
+            raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
+        self._tally.entry_ids += [leaf.id for leaf in leaves]
+
+    def _forgetting_by(self, view: Snapshot, ticket: Ticket) -> Span | None:
+        """The first attempt's entries, if they made the log forget a group. A retry then finds no such group."""
+        key = ticket.request_key(self._keys)
+        if key is None or (span := view.requests([key]).get(key)) is None:
+            return None
+        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
+        numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
+        tenants = (find_tenant(view, self._keys, number) for number in numbers)
+        return span if any(tenant and tenant.group is None for tenant in tenants) else None

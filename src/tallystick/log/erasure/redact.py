@@ -1,0 +1,77 @@
+"""The two halves of every erasure's commit: taking the values out, and recording that."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
+from tallystick.log.commit.buffering import BUFFER_BYTES
+from tallystick.log.commit.writer import Writer
+from tallystick.log.erasure.erasure_record import ErasureRecord
+from tallystick.log.proofs.prove import Prover
+from tallystick.log.search.index import file_entries
+from tallystick.log.state.erasure_journal import PastErasure, lineage_of
+from tallystick.log.state.head import open_head
+from tallystick.store.protocol import Transaction
+
+# An entry with the attributes that it loses; None for its whole item.
+Loss = tuple[Entry, tuple[str, ...] | None]
+
+
+def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
+    """Take out the values of these entries, which come in each tenant's order. Return what each tenant lost."""
+    prover = Prover(writer.transaction, writer.checkpoint)
+    ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
+    replacer = Replacer(writer.transaction)
+    for entry, names in losses:
+        # Otherwise an erasure could destroy the traces of an edit, under the log's own signature.
+        prover.prove_checked(entry)
+        extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
+        replacer.replace(entry, entry.blanked(None if names is None else set(names)))
+    replacer.flush()
+    return dict(ranges)
+
+
+def record_erasure(
+    writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: ErasureRecord
+) -> list[str]:
+    """Add the erasure entries, and return their ids."""
+    tenants = sorted({*ranges, *forgotten})
+    if not tenants:
+        return []
+    lineage = lineage_of(open_head(writer.transaction, writer.keys).history)
+    ids, noted = [], []
+    for tenant in tenants:
+        if tenant in forgotten:
+            writer.forget_group(tenant)
+        lost = ranges.get(tenant, [])
+        leaves = [
+            writer.add("erasure", tenant, {"reason": record.reason, "by": record.by, "erases": part})
+            for part in [*format_erases(lost)] or ["[]"]
+        ]
+        ids += [leaf.id for leaf in leaves]
+        noted.append(PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten))
+    writer.transaction.finish_erasing()
+    writer.keys.memory.erasures.add(noted)
+    return ids
+
+
+class Replacer:
+    """Stores entries with values erased, a buffer at a time."""
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._changes: list[tuple[Entry, Entry]] = []
+        self._buffered = 0
+
+    def replace(self, stored: Entry, erased: Entry) -> None:
+        self._changes.append((stored, erased))
+        self._buffered += stored.weight()
+        if self._buffered >= BUFFER_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._changes:
+            stored, erased = zip(*self._changes, strict=True)
+            self._transaction.replace(list(zip(erased, file_entries(stored), file_entries(erased), strict=True)))
+            self._changes, self._buffered = [], 0

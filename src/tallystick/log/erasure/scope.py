@@ -1,0 +1,128 @@
+"""How far one erasure reaches: the entries, groups' ids and other traces that it selects, less what holds keep."""
+
+from array import array
+from collections.abc import Collection, Iterator, Sequence
+
+from tallystick.errors import InputError, quoted
+from tallystick.evidence.entries import Entry
+from tallystick.log.admin.holds import Held, Holds
+from tallystick.log.erasure.erasure_record import ErasureRecord
+from tallystick.log.erasure.erasure_report import Tally
+from tallystick.log.erasure.redact import Loss
+from tallystick.log.erasure.selectors import Containing, Selector
+from tallystick.log.erasure.traces import Traces
+from tallystick.log.search.conditions import Clause, InTenant
+from tallystick.log.search.planner import Search
+from tallystick.log.search.tokenizer import WholeWord
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.settings import Settings, read_settings
+from tallystick.log.state.tenants import find_group
+from tallystick.store.protocol import Snapshot
+
+
+class Scope:
+    """It only reads, and counts all that it finds in `tally`."""
+
+    def __init__(
+        self, keys: Keyring, selector: Selector, record: ErasureRecord, *, group: str | None, skip_held: bool
+    ) -> None:
+        self.tally = Tally()
+        self._keys, self._selector, self._record = keys, selector, record
+        self._group, self._skip_held = group, skip_held
+        self._identities: set[str] = set()  # The ids and names that the entries lose.
+        self._tenant: int | None = None
+        record.refuse_repeat(selector.subject or "")
+
+    def select(self, view: Snapshot, start: int = 0) -> "array[int]":
+        """The indexes, in order, of the entries from `start` that have something to lose."""
+        clauses = [*self._selector.clauses, *self._in_group(view)]
+        entries: Iterator[Entry]
+        if start or not clauses:
+            entries = (entry for entry in view.entries(start) if all(clause.holds(entry) for clause in clauses))
+        else:
+            entries = Search(view, clauses).entries()
+        selected = array("q")
+        for entry in entries:
+            names = self._selector.doomed(entry)
+            if names != ():
+                selected.append(entry.leaf.index)
+            if names is not None:
+                self.tally.in_keys.update(self._selector.telling_keys(entry))
+        return array("q", sorted(selected))
+
+    def losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
+        """Each entry with what it loses."""
+        holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
+        for entry in view.entries_at(selected):
+            names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
+            if names == ():
+                continue
+            if hold := holds.on_entry(entry):
+                self._refuse_or_skip(hold, f"the event {entry.leaf.id}")
+                continue
+            self._note_identities(entry, names)
+            self.tally.count(entry, names)
+            yield entry, names
+
+    def named_tenants(self, view: Snapshot) -> set[int]:
+        """Those whose group's id holds the text that is being erased."""
+        named = self._selector.named_groups(view.tenants())
+        return {tenant.number for tenant in named if self._group in (None, tenant.group)}
+
+    def beyond_entries(self, view: Snapshot, nameless: Collection[int]) -> tuple[list[int], Traces]:
+        """Which of the tenants whose entries no longer name their group are to forget it, and all other traces."""
+        settings, selector = read_settings(view, self._keys), self._selector
+        tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
+        groups, texts = set(tenants), self._identities if selector.subject else set()
+        if isinstance(selector, Containing) and not selector.attributes.patterns:
+            texts = {selector.subject or ""}
+            groups |= self._groups_in_settings(selector, settings)
+        groups = self._free_to_forget(groups, settings)
+        forgotten = [number for group, number in tenants.items() if group in groups]
+        words = [word for word in map(WholeWord, texts) if word.is_telling]
+        traces = Traces(view, self._keys, words, groups, self._group)
+        self.tally.groups_forgotten, self.tally.saved = len(forgotten), len(traces)
+        return forgotten, traces
+
+    def find_mentions(self, view: Snapshot) -> None:
+        """Look for the erased ids and names in the values that are left."""
+        for text in sorted(self._identities):
+            self.tally.find_mentions(view, text, self._in_group(view))
+
+    def _in_group(self, view: Snapshot) -> list[Clause]:
+        if self._group is not None and self._tenant is None:  # Kept, since the erasure may forget the group's id.
+            self._tenant = find_group(view, self._keys, self._group).number
+        return [] if self._tenant is None else [Clause((InTenant(self._tenant),))]
+
+    def _note_identities(self, entry: Entry, names: tuple[str, ...] | None) -> None:
+        texts = entry.texts()
+        for name in self._selector.identifying:
+            if name in texts and (names is None or name in names) and texts[name] not in self._identities:
+                self._record.refuse_repeat(texts[name])
+                self._identities.add(texts[name])
+
+    def _groups_in_settings(self, text: Containing, settings: Settings) -> set[str]:
+        """The groups that go with the text, though they may have only a credential or a period. A hold keeps it."""
+        for hold in settings.holds.values():
+            is_named = any(text.is_in(named) for named in (hold.group, hold.actor) if named)
+            if is_named and self._group in (None, hold.group) and hold.name not in self.tally.held:
+                self._refuse_or_skip(hold.name, "that text")
+        owners = {*(credential.group for credential in settings.credentials.values()), *settings.retention}
+        return {owner for owner in owners if owner and self._group in (None, owner) and text.is_in(owner)}
+
+    def _free_to_forget(self, groups: set[str], settings: Settings) -> set[str]:
+        free = set(groups)
+        for hold in settings.holds.values():
+            if hold.group in free:
+                self._refuse_or_skip(hold.name, "that group")
+                free.remove(hold.group)
+        if kept := free.intersection(settings.retention):
+            raise InputError(
+                f"the group {quoted(min(kept))} has a retention period, which keeps its id: clear it first"
+            )
+        return free
+
+    def _refuse_or_skip(self, hold: str, what: str) -> None:
+        if not self._skip_held:
+            raise Held(hold, what)
+        self.tally.held[hold] += 1

@@ -1,0 +1,151 @@
+"""What an erasure is about: which entries, and which of their values."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import lru_cache
+
+from tallystick.errors import InputError, quoted, require_text
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.erasures import parse_erases
+from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, OnShelf
+from tallystick.log.search.tokenizer import WholeWord
+from tallystick.model.events import MAPS, attribute_path
+from tallystick.model.times import EARLIEST, parse_time
+from tallystick.store.protocol import Shelf, Tenant
+
+_OF_AN_ERASURE = ("reason", "by")
+
+
+class AttributePatterns:
+    """Attribute names, of which one that ends in .* stands for all below it."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        if isinstance(patterns, str):
+            raise InputError("attributes are given as a list of names")
+        self.patterns = tuple(require_text("an attribute's name", pattern) for pattern in patterns)
+        self._prefixes = tuple(pattern[:-1] for pattern in self.patterns if pattern.endswith(".*"))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.patterns or name.startswith(self._prefixes)
+
+
+ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}
+
+
+@dataclass
+class Selector:
+    """Events that meet the conditions lose the attributes named, or with none named their whole item."""
+
+    conditions: list[Condition]
+    attributes: AttributePatterns
+    subject: str | None = None  # The text that is being forgotten, if there is one.
+    identifying: tuple[str, ...] = ()  # Attributes whose erased values the record may not repeat either.
+
+    @property
+    def clauses(self) -> list[Clause]:
+        return [Clause((condition,)) for condition in self.conditions]
+
+    def doomed(self, entry: Entry) -> tuple[str, ...] | None:
+        """The attributes to blank in one of the selected entries; None for its whole item."""
+        if entry.values is None:
+            return ()
+        if not self.attributes.patterns and entry.leaf.kind == "event":
+            return None
+        return tuple(sorted(name for name in erasable(entry) if name in self.attributes))
+
+    def telling_keys(self, entry: Entry) -> list[str]:
+        """The attributes that the entry has or lists, whose key gives away what is being erased."""
+        return []
+
+    def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
+        """The tenants whose group id must go too. It outlives the events that retention has dropped."""
+        return []
+
+
+class Containing(Selector):
+    """Reads every entry instead of asking the index, whose idea of a word is older and coarser."""
+
+    def __init__(self, text: str, attributes: AttributePatterns, *, in_keys: bool) -> None:
+        super().__init__([], attributes, text)
+        self._word, self._in_keys = WholeWord(text), in_keys
+        self._is_telling = lru_cache(maxsize=4096)(self._key_holds)
+        if not self._word.folded:
+            raise InputError("the text to erase is blank")
+
+    def doomed(self, entry: Entry) -> tuple[str, ...] | None:
+        if self._in_keys and any(map(self._is_telling, entry.values or ())):
+            return None
+        names = tuple(sorted(name for name, text in erasable(entry).items() if self._holds(name, text)))
+        for name in filter(self._is_telling, names):
+            raise InputError(
+                f"the text is also in the name of {quoted(name)}, in event {entry.leaf.id}, and the record of "
+                "blanking that would keep it for good; the in-keys option drops such events whole instead"
+            )
+        return names
+
+    def telling_keys(self, entry: Entry) -> list[str]:
+        names: Iterable[str] = entry.values or ()
+        if entry.leaf.kind == "erasure":
+            names = [name for erased in parse_erases(entry) for name in erased.attributes or ()]
+        return list(filter(self._is_telling, names))
+
+    def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
+        return [tenant for tenant in tenants if tenant.group and self._holds("group.id", tenant.group)]
+
+    def is_in(self, text: str) -> bool:
+        return self._word.is_in(text)
+
+    def _holds(self, name: str, text: str) -> bool:
+        return (name in self.attributes or not self.attributes.patterns) and self._word.is_in(text)
+
+    def _key_holds(self, name: str) -> bool:
+        *parent, key = attribute_path(name) or (name,)
+        return ".".join(parent) in MAPS and self._word.is_in(key)
+
+
+def erasable(entry: Entry) -> dict[str, str]:
+    texts = entry.texts()
+    if entry.leaf.kind == "event":
+        return texts
+    return {name: texts[name] for name in _OF_AN_ERASURE if name in texts and entry.leaf.kind == "erasure"}
+
+
+def choose_selector(
+    *,
+    actor: str | None,
+    target: str | None,
+    containing: str | None,
+    event: str | None,
+    before: str | date | None,
+    attributes: Collection[str],
+    in_keys: bool,
+) -> Selector:
+    if sum(choice is not None for choice in (actor, target, containing, event, before)) != 1:
+        raise InputError("say what to erase with exactly one of actor, target, containing, event and before")
+    named = _checked(AttributePatterns(attributes))
+    if in_keys and (containing is None or named.patterns):
+        raise InputError("the in-keys option goes only with containing, and not with named attributes")
+    if containing is not None:
+        return Containing(require_text("the text to erase", containing), named, in_keys=in_keys)
+    if event is not None:
+        people = ("actor.id", "actor.name", "target.id", "target.name")
+        return Selector([HasId(require_text("the event's id", event).lower())], named, identifying=people)
+    if before is not None:
+        if isinstance(before, datetime) and before.utcoffset() is None:
+            raise InputError("'before' is a datetime without a time zone")
+        cutoff = parse_time(before.isoformat() if isinstance(before, date) else require_text("the date", before))
+        return Selector([OnShelf(Shelf.EVENT), During("created", EARLIEST, cutoff)], named)
+    role, subject = ("actor", actor) if actor is not None else ("target", target)
+    subject = require_text(f"the {role}'s id", subject)
+    doomed = named if named.patterns else ABOUT[role]
+    return Selector([Equals(f"{role}.id", subject)], doomed, subject, (f"{role}.id", f"{role}.name"))
+
+
+def _checked(named: AttributePatterns) -> AttributePatterns:
+    for pattern in named.patterns:
+        if pattern == "erases":
+            raise InputError("'erases' can never be erased: it is what makes an erasure accountable")
+        if not (attribute_path(pattern) or pattern.endswith(".*") or pattern in _OF_AN_ERASURE):
+            raise InputError(f"{quoted(pattern)} is not an attribute; did you mean {quoted('fields.' + pattern)}?")
+    return named

@@ -1,0 +1,1 @@
+"""Proofs, exports and the check of the live log."""

@@ -1,0 +1,137 @@
+"""Verifying the live log: all that an export would show, and that search and proofs tell the same story."""
+
+import os
+from array import array
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+from tallystick.errors import VerificationError, quoted
+from tallystick.evidence.handovers import open_checkpoints
+from tallystick.evidence.inspection import Inspected, inspect_all
+from tallystick.evidence.keys import PublicKey
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.rules import Ledger
+from tallystick.evidence.verify import Report, summarise, verify_log
+from tallystick.log.search.index import file_entries
+from tallystick.log.state.head import WAYS_ON, RolledBack, check_remembered, read_signed_head, suspecting_a_backup
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.records import verify_records
+from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
+from tallystick.log.state.settings import verify_settings
+from tallystick.log.state.tenants import seal
+from tallystick.model.batches import in_batches, in_runs
+from tallystick.store.protocol import Snapshot, split_terms
+
+_MODULUS = 1 << 63
+
+
+def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
+    """Without `key`, this trusts the data folder's."""
+    remembered = keys.memory.recall()
+    remembered = None if remembered == UNKNOWN else remembered  # A backup is checked for what it is.
+    view.verify_layout()
+    try:
+        return _audit(view, keys, key, since, remembered)
+    except RolledBack as error:
+        raise VerificationError(f"{error.finding}: it was rolled back. {WAYS_ON}", error.size or None) from None
+
+
+def _audit(
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, memory: Remembered | None
+) -> Report:
+    keys.follow(view)
+    signed = read_signed_head(view)
+    with suspecting_a_backup(view, memory):
+        opened = open_checkpoints(signed, since, key=key or keys.signing.public, name="the stored checkpoint")
+    derived = _DerivedData(view)
+    try:
+        ledger = verify_log(derived.entries(), opened)
+    except VerificationError as error:
+        # A root that does not match names no entry, but the stored tree remembers each leaf.
+        if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
+            raise VerificationError(
+                "its leaf was changed: the tree holds another hash for it", derived.changed_leaf
+            ) from None
+        raise
+    derived.verify()
+    _verify_tenants(view, keys, ledger)
+    verify_settings(view, keys)
+    verify_records(view, keys)
+    view.verify_indexes()
+    check_remembered(view, opened.checkpoint, memory)
+    return summarise("log", ledger, opened.checkpoint, opened.earlier)
+
+
+class _DerivedData:
+    """Compares nodes and filings with the entries as they pass.
+
+    Findings wait until the entries have verified, since only then is it known which side is wrong.
+    """
+
+    def __init__(self, view: Snapshot) -> None:
+        self.changed_leaf: int | None = None
+        self._view = view
+        self._fault: VerificationError | None = None
+        # The index comes by term and the entries by position, so each entry's terms wait as a sum of
+        # hashes. The prefix keeps these unpredictable, should Python's own hash seed be fixed.
+        self._sums = array("q")
+        self._prefix = os.urandom(16)
+
+    def entries(self) -> Iterator[Inspected]:
+        tree = Frontier()
+        for rows in in_batches(self._view.filed_entries(), lambda row: row[0].weight()):
+            entries = [entry for entry, _, _ in rows]
+            for (_, *filed), inspected, filing in zip(rows, inspect_all(entries), file_entries(entries), strict=True):
+                yield inspected
+                self._check_nodes(inspected.index, tree.append(inspected.leaf_hash))
+                if filed != [filing.shelf, filing.time]:
+                    self._note("it is filed under the wrong time or kind, so searches would miss it", inspected.index)
+                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.terms)))) % _MODULUS)
+
+    def _check_nodes(self, index: int, nodes: bytes) -> None:
+        if self._view.nodes_of(index) == nodes:
+            return
+        for level, node in enumerate(in_runs(nodes, 32)):
+            if node != self._view.node(level, index >> level):
+                self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
+                if level == 0 and self.changed_leaf is None:
+                    self.changed_leaf = index
+
+    def verify(self) -> None:
+        if self._fault:
+            raise self._fault
+        if (stray := self._view.stray_nodes(len(self._sums))) is not None:
+            raise VerificationError("the stored tree has nodes for it, but the log has no such entry", stray)
+        sums = self._sums
+        for term, postings in groupby(self._view.postings(), key=itemgetter(0)):
+            hashed = hash(self._prefix + term.encode())
+            for _, index in postings:
+                if not 0 <= index < len(sums):
+                    raise VerificationError("the search index lists it, but the log has no such entry", index)
+                sums[index] = (sums[index] - hashed) % _MODULUS
+        for index, remainder in enumerate(sums):
+            if remainder:
+                raise VerificationError(
+                    "the search index does not hold exactly its words, so it is hidden or misfiled", index
+                )
+
+    def _note(self, reason: str, index: int) -> None:
+        self._fault = self._fault or VerificationError(reason, index)
+
+
+def _verify_tenants(view: Snapshot, keys: Keyring, ledger: Ledger) -> None:
+    sizes = {0: 0} | ledger.tenant_sizes()
+
+    def fault(number: int, what: str) -> VerificationError:
+        first = next(view.entries_of(number), None)
+        return VerificationError(f"the record of tenant {number} {what}", first.leaf.index if first else None)
+
+    for tenant in view.tenants():
+        group = ledger.groups.get(tenant.number, tenant.group)
+        if tenant != seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1)), keys):
+            named = "" if group is None else f", so searches and exports of the group {quoted(group)} would be wrong"
+            raise fault(tenant.number, "was altered" + named)
+    if sizes:
+        raise fault(min(sizes), "is missing, which hides its entries from their group")

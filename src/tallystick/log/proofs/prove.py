@@ -1,0 +1,98 @@
+"""Proofs that an entry is in the log, and that the log extends an earlier checkpoint."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import lru_cache
+
+from tallystick.errors import InputError, NotFound, quoted, require_text
+from tallystick.evidence import merkle
+from tallystick.evidence.documents import (
+    Consistency,
+    Proof,
+    ProvenEntry,
+    Witnessed,
+    to_hex,
+)
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.notes import Tree
+from tallystick.evidence.statements import Checkpoint
+from tallystick.evidence.verify import Kept, check_position, open_with_kept, verify_included, verify_link
+from tallystick.log.admin.witnesses import linked_cosignatures
+from tallystick.log.erasure.selectors import AttributePatterns
+from tallystick.log.search.conditions import Clause, HasId
+from tallystick.log.search.planner import Search
+from tallystick.log.state.head import Head, open_head
+from tallystick.log.state.keyring import Keyring
+from tallystick.store.protocol import Snapshot
+
+# An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
+Earlier = Kept | int | None
+
+
+class Prover:
+    """Proofs against one checkpoint, from the stored nodes."""
+
+    def __init__(self, view: Snapshot, checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
+        self._node = lru_cache(maxsize=256)(view.node)  # Neighbouring entries share most of their path.
+
+    def prove_unchecked(self, entry: Entry) -> ProvenEntry:
+        index, size = entry.leaf.index, self._checkpoint.size
+        proof = merkle.prove_inclusion(index, size, self._node) if 0 <= index < size else []
+        return ProvenEntry(entry.leaf, entry.values, to_hex(proof))
+
+    def prove_checked(self, entry: Entry) -> list[bytes]:
+        entry.verify_item()
+        check_position(entry.leaf.index, entry.leaf.index, self._checkpoint)
+        proof = merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
+        verify_included(entry, proof, self._checkpoint)
+        return proof
+
+    def link(self, earlier: Tree | int | None) -> Consistency | None:
+        if earlier is None:
+            return None
+        size, link = earlier if isinstance(earlier, int) else earlier.size, None
+        if 0 < size < self._checkpoint.size:
+            link = Consistency(size, to_hex(merkle.prove_consistency(size, self._checkpoint.size, self._node)))
+        if not isinstance(earlier, int):
+            verify_link(earlier, self._checkpoint, link)
+        return link
+
+
+def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> Entry:
+    wanted = Clause((HasId(require_text("the event's id", event_id).lower()),))
+    entry = next(Search(view, [wanted, *within]).entries(), None)
+    if entry is None:
+        raise NotFound(f"the log has no event {quoted(event_id)}")
+    return entry
+
+
+def prove_entries(
+    view: Snapshot, keys: Keyring, entries: Iterable[Entry], reveal: Collection[str] | None, earlier: Earlier
+) -> Iterator[Proof]:
+    head = open_head(view, keys)
+    prover = Prover(view, head.checkpoint)
+    link = prover.link(open_earlier(head, earlier))
+    cosigned = list(linked_cosignatures(view, keys, head.checkpoint))
+    for entry in entries:
+        proof = prover.prove_checked(entry)
+        values = entry.values if reveal is None else _revealing(entry, AttributePatterns(reveal)).values
+        witnessed = [one for size, one in cosigned if entry.leaf.index < size]
+        yield Proof(head.signed, entry.leaf, values, to_hex(proof), link, witnessed)
+
+
+def all_witnessed(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> list[Witnessed]:
+    return [one for _, one in linked_cosignatures(view, keys, checkpoint)]
+
+
+def open_earlier(head: Head, earlier: Earlier) -> Tree | int | None:
+    if earlier is None or isinstance(earlier, int):
+        return earlier
+    return open_with_kept(head.signed, earlier, key=head.history.keys[-1])[1]
+
+
+def _revealing(entry: Entry, shown: AttributePatterns) -> Entry:
+    names = list(entry.values or ())
+    for pattern in shown.patterns:
+        if not any(name in AttributePatterns([pattern]) for name in names):
+            raise InputError(f"the event has no attribute {quoted(pattern)} to reveal")
+    return entry.blanked({name for name in names if name not in shown})

@@ -1,0 +1,73 @@
+"""Copying one log between any two stores. It needs no key, and does not verify: audit the copy."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import TypeVar
+
+from tallystick.errors import VerificationError
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.merkle import Frontier
+from tallystick.log.commit.buffering import Buffer
+from tallystick.log.search.index import file_entries
+from tallystick.model.batches import in_batches
+from tallystick.store.protocol import Snapshot, Transaction
+from tallystick.store.rows import pack
+
+_KEYS_AT_ONCE = 10_000
+
+T = TypeVar("T")
+
+
+class Appender:
+    """Stores entries that were made elsewhere, with their nodes and search terms."""
+
+    def __init__(self, target: Transaction) -> None:
+        self.size = target.end()
+        self._buffer = Buffer(target, Frontier.load(self.size, target.node))
+
+    def add(self, entries: Sequence[Entry]) -> None:
+        for entry in entries:
+            if entry.leaf.index != self.size:
+                raise VerificationError("it is missing from the database", self.size)
+            self.size += 1
+        self._buffer.add(list(map(pack, entries, file_entries(entries))), [entry.leaf.hash() for entry in entries])
+
+    def flush(self) -> None:
+        self._buffer.flush()
+
+
+def copy_log(source: Snapshot, target: Transaction) -> None:
+    """Copy all of a log into an empty one."""
+    copy_entries(source, target)
+    copy_the_rest(source, target)
+
+
+def copy_entries(source: Snapshot, target: Transaction, limit: int | None = None) -> int:
+    """Copy the entries that the target lacks, or the next `limit`, and return how many it then has.
+
+    The tree and the search terms are derived again. Between two calls, nothing may be erased from the source.
+    """
+    appender = Appender(target)
+    for entries in in_batches(islice(source.entries(appender.size), limit), Entry.weight):
+        appender.add(entries)
+    appender.flush()
+    return appender.size
+
+
+def copy_the_rest(source: Snapshot, target: Transaction) -> None:
+    """Copy, once, all that is kept beside the entries, and the head."""
+    target.put_tenants(source.tenants())
+    for name, body in source.records(""):
+        target.put_record(name, body)
+    for fingerprint, span in source.all_imports():
+        target.put_import(fingerprint, span)
+    for requests in _batches(source.all_requests()):
+        target.put_requests(dict(requests))
+    for signatures in _batches(source.all_signatures()):
+        target.put_signatures(signatures)
+    target.set_head(*source.head())
+
+
+def _batches(items: Iterator[T]) -> Iterator[list[T]]:
+    while batch := list(islice(items, _KEYS_AT_ONCE)):
+        yield batch

@@ -1,0 +1,170 @@
+"""Moving an installation's logs to another database. After a crash at any point, the same call goes on.
+
+A log's custody goes through these steps. None takes the last two until every copy has verified.
+
+    source:  active   leaving   leaving    moved      moved
+    target:  -        -         arriving   arriving   active
+"""
+
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from tallystick.errors import InputError, StorageError, VerificationError
+from tallystick.evidence.merkle import Frontier
+from tallystick.files import file_errors
+from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, read_binding
+from tallystick.log.folder import Location, connected, log_names, read_keyring
+from tallystick.log.proofs.audit import audit
+from tallystick.log.recovery.copy import copy_entries, copy_the_rest
+from tallystick.log.state.head import read_signed_head
+from tallystick.store.migration import Custody
+from tallystick.store.protocol import Database
+
+ENTRIES_PER_COMMIT = 50_000
+
+# The start of a move's id stays the same through all of a log's moves, which tells its old copies from other logs.
+_LINEAGE = 16
+
+Progress = Callable[[str], None]
+
+
+class Moved(NamedTuple):
+    name: str
+    size: int
+    source_root: str
+    target_root: str
+
+
+class Migration:
+    def __init__(self, location: Location, source: Database, target: Database, progress: Progress) -> None:
+        self.source, self.target = source, target
+        self._location, self._progress = location, progress
+
+    def run(self) -> list[Moved]:
+        ours = self._check()
+        if any(custody.state == "active" for custody in ours.values()):
+            bind(self._location.folder, self.source)  # A folder that was given only the keys does not know yet.
+        self.target.prepare()  # So that a lack of rights there does not leave the source frozen.
+        for name, custody in ours.items():
+            if custody.state == "active":
+                # The copy derives the tree and the indexes again, which would bury the traces of an edit.
+                self._progress(f"{name}: verifying the source")
+                self.source.take_up(name, custody)
+                with self.source.reading() as view:
+                    audit(view, read_keyring(self._location, name), None, None)
+        ours = self._freeze()
+        moved = [self._copy(name, custody) for name, custody in ours.items()]
+        for name, custody in ours.items():
+            self.source.take_up(name, custody)
+            self.source.hand_over(custody._replace(state="moved"))
+        for name, custody in self.target.logs().items():
+            if custody.state == "arriving":
+                self.target.take_up(name, Custody("arriving", ours[name].move))
+                self.target.hand_over(custody._replace(state="active"))
+        bind(self._location.folder, self.target)
+        return moved
+
+    def _check(self) -> dict[str, Custody]:
+        """Raise, before anything is changed, unless this move can be completed."""
+        source, target, folder = self.source, self.target, self._location.folder
+        ours, theirs, binding = source.logs(), target.logs(), read_binding(folder)
+        is_over = bool(theirs) and target.installation() == (binding and binding.installation)
+        if not is_over:
+            check_belongs(folder, self._location.database, source, has_keys=bool(log_names(self._location)))
+        if not ours:
+            raise StorageError(f"there is no log in {source.place}, so there is nothing to move")
+        if theirs and source.installation() == target.installation():
+            raise InputError(f"the logs are in {target.place} already")
+        for name in sorted({*ours, *theirs, *log_names(self._location)}):
+            if name in ours:
+                read_keyring(self._location, name)
+                self._check_pair(name, ours[name], theirs.get(name))
+            elif name in theirs and not is_over:
+                raise StorageError(f"{target.place} holds another log, '{name}': move to an empty database")
+            elif not is_over:
+                raise StorageError(f"{source.place} lacks the log '{name}', whose key is in {folder}")
+        return ours
+
+    def _check_pair(self, name: str, here: Custody, there: Custody | None) -> None:
+        if here.state == "arriving":
+            raise StorageError(f"the log '{name}' is still on its way to {self.source.place}: finish that move first")
+        if here.state == "moved":
+            if there is None or there.move != here.move or there.state not in ("arriving", "active"):
+                raise StorageError(f"the log '{name}' has left {self.source.place} for another database")
+        elif there and not (there.state in ("arriving", "moved") and there.move[:_LINEAGE] == here.move[:_LINEAGE]):
+            raise StorageError(f"{self.target.place} already has a log '{name}': move to an empty database")
+
+    def _freeze(self) -> dict[str, Custody]:
+        """Stop all writes. A log may be made meanwhile, but not once another is leaving."""
+        theirs, frozen = self.target.logs(), dict[str, Custody]()
+        while waiting := {name: custody for name, custody in self.source.logs().items() if name not in frozen}:
+            for name, custody in waiting.items():
+                if _is_under_way(custody, theirs.get(name)):
+                    frozen[name] = custody
+                    continue
+                self._check_pair(name, custody, theirs.get(name))
+                move = (custody.move[:_LINEAGE] or secrets.token_hex(_LINEAGE // 2)) + secrets.token_hex(8)
+                frozen[name] = Custody("leaving", move)
+                self.source.take_up(name, custody)
+                self.source.hand_over(frozen[name])
+                self.target.receive(name, Custody("arriving", move))
+        return dict(sorted(frozen.items()))
+
+    def _copy(self, name: str, custody: Custody) -> Moved:
+        source, target = self.source, self.target
+        source.take_up(name, custody)
+        target.take_up(name, Custody(target.logs()[name].state, custody.move))
+        with source.reading() as view:
+            size, signed = view.end(), read_signed_head(view)
+        while not _has_head(target):
+            with source.reading() as view, target.writing() as transaction:
+                before = transaction.end()
+                copied = copy_entries(view, transaction, ENTRIES_PER_COMMIT)
+                if copied in (size, before):
+                    copy_the_rest(view, transaction)
+            self._progress(f"{name}: copied {copied:,} of {size:,} entries")
+        self._progress(f"{name}: verifying the copy")
+        with target.reading() as view:
+            audit(view, read_keyring(self._location, name), None, signed)
+            moved = Moved(name, size, signed["root"], Frontier.load(size, view.node).root().hex())
+        if moved.source_root != moved.target_root:
+            raise VerificationError(f"the copy of the log '{name}' has another root than its source")
+        return moved
+
+
+@contextmanager
+def migration(location: Location, to: str | None, progress: Progress = lambda _: None) -> Iterator[Migration]:
+    """`to` is a PostgreSQL URL, or None for the data folder's SQLite file."""
+    if to == location.database and (location.folder / SQLITE_FILE).exists():
+        location = location._replace(database=None)  # The environment already names the new database.
+    with (
+        file_errors(location.folder),
+        connected(location) as source,
+        connected(location._replace(database=to)) as target,
+    ):
+        yield Migration(location, source, target, progress)
+
+
+def cancel(location: Location) -> list[str]:
+    """Let the source of an unfinished move take writes again. Returns the logs that were leaving it."""
+    with file_errors(location.folder), connected(location) as source:
+        logs = source.logs()
+        if any(custody.state == "moved" for custody in logs.values()):
+            raise StorageError("the move is past cancelling: finish it, and then move the logs back")
+        leaving = [name for name, custody in logs.items() if custody.state == "leaving"]
+        for name in leaving:
+            source.take_up(name, logs[name])
+            source.hand_over(logs[name]._replace(state="active"))
+    return leaving
+
+
+def _is_under_way(here: Custody, there: Custody | None) -> bool:
+    """After a cancelled move the copy is stale, though its id is the same."""
+    return here.state != "active" and there is not None and there.move == here.move
+
+
+def _has_head(target: Database) -> bool:
+    with target.reading() as view:
+        return bool(view.head()[0])

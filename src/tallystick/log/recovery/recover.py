@@ -1,0 +1,244 @@
+"""The two ways on for a log whose database is from a backup: catching up, or a new origin. Both are one commit."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import msgspec
+
+from tallystick.errors import InputError, StorageError, VerificationError
+from tallystick.evidence.documents import ExportHeader, parse_header
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.handovers import KeyHistory, Opened, open_checkpoints
+from tallystick.evidence.inspection import inspect
+from tallystick.evidence.keys import PublicKey, check_origin
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.reading import DocumentReader
+from tallystick.evidence.rules import Ledger
+from tallystick.evidence.verify import verify_log
+from tallystick.log.admin.rotation import discard_retired
+from tallystick.log.commit.system_events import own_event
+from tallystick.log.commit.writer import Writer, sign_head
+from tallystick.log.erasure.erasure_record import ErasureRecord
+from tallystick.log.erasure.redact import blank, record_erasure
+from tallystick.log.recovery import salvage
+from tallystick.log.recovery.erasing_again import LostErasures
+from tallystick.log.recovery.replay import CatchUp
+from tallystick.log.recovery.salvage import Sealed
+from tallystick.log.state.erasure_journal import PastErasure, lineage_of
+from tallystick.log.state.head import RolledBack, check_remembered, open_head, read_signed_head
+from tallystick.log.state.key_files import KeyPair
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
+from tallystick.log.state.settings import Settings, open_settings, put_settings
+from tallystick.store.protocol import Store, Transaction
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    by: str
+    restored: bool = False  # The database was just put in place, which is recorded even if nothing is missing.
+    export: IO[bytes] | None = None  # A later full export.
+    new_origin: str | None = None
+    nothing_is_missing: bool = False  # The operator's word, which counts only where the folder remembers no head.
+    key: PublicKey | None = None  # Vouches for a database that none of the folder's keys does.
+
+
+@dataclass
+class Recovered:
+    key: str = ""
+    brought_back: int = 0
+    lost: int | None = 0  # None if nobody knows.
+    erased_again: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+
+class _Outcome(msgspec.Struct, frozen=True):
+    """Noted before the commit. After a crash just behind it, nothing else tells the log from one more backup."""
+
+    before: Remembered
+    after: Remembered
+    result: Recovered
+
+
+def recover(store: Store, keys: Keyring, plan: Plan) -> Recovered:
+    with keys.memory.without_writers():
+        with store.writing() as transaction:
+            outcome = _committed_before(transaction, keys)
+            if outcome is None:
+                outcome = _Recovery(transaction, keys, plan).run()
+                keys.memory.begin_restoring(msgspec.json.encode(outcome))
+        keys.memory.end_restoring(outcome.after)
+    discard_retired(store, Keyring(keys.source, keys.memory))
+    return outcome.result
+
+
+def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
+    """The folder's memory is of its own log as it is now, and says nothing of any other."""
+    if not any(pair.signing.public.origin == origin for pair in pairs):
+        raise StorageError(
+            f"what is to be restored is not of this folder's origin, {pairs[0].signing.public.origin}. It is another "
+            "log's, or from before a break; use a new folder for it"
+        )
+
+
+def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | None:
+    with suppress(msgspec.DecodeError, VerificationError):
+        outcome = msgspec.json.decode(keys.memory.restoring(), type=_Outcome)
+        root = open_head(transaction, keys).checkpoint.root
+        if root == outcome.after.root and (keys.memory.recall() or UNKNOWN)[:2] == outcome.before[:2]:
+            return outcome
+    return None
+
+
+class _Recovery:
+    def __init__(self, transaction: Transaction, keys: Keyring, plan: Plan) -> None:
+        self._transaction, self._source, self._memory, self._plan = transaction, keys.source, keys.memory, plan
+        self._pairs, self._remembered = keys.source.read(), keys.memory.recall() or UNKNOWN
+        self._size, self._catch_up = transaction.end(), CatchUp(transaction)
+        self._is_fork = False
+        self.result = Recovered()
+
+    def run(self) -> _Outcome:
+        transaction, plan, before = self._transaction, self._plan, self._remembered
+        transaction.verify_layout()
+        stored = salvage.open_stored(transaction, map(self._keyring, self._pairs))
+        tenants = salvage.sealed_tenants(transaction, stored)
+        opened, ledger = self._verify_and_catch_up()
+        checkpoint, tree = opened.checkpoint, Frontier.load(opened.checkpoint.size, transaction.node)
+        if tree.root().hex() != checkpoint.root:
+            raise VerificationError("the database's stored tree does not match its signed checkpoint")
+        check_same_origin(self._pairs, checkpoint.origin)
+        is_whole = self._check_whole(opened)
+        if is_whole and not (plan.restored or plan.new_origin or self.result.brought_back or self._is_unknown):
+            raise InputError("the log is not behind, so there is nothing to restore")
+
+        latest = self._latest_settings(stored, is_whole)
+        keys, history = self._choose_key(opened.history, latest)
+        since_backup = self._erasures_since_backup(opened)
+        lost = [erasure for erasure in since_backup if erasure.index >= checkpoint.size]
+        salvage.rebuild_tenants(transaction, keys, ledger, tenants, since_backup)
+        if dropped := salvage.keep_records(transaction, keys, stored, since_backup):
+            self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
+        transaction.finish_erasing()  # The backup's settings and tenants, too, may hold what was erased since.
+        sign_head(transaction, keys, history, tree, checkpoint.time, put_settings(transaction, keys, Settings()))
+
+        writer = Writer(transaction, keys, recovering=True)
+        again = LostErasures(transaction, lost)
+        ranges = blank(writer, again)
+        self.result.erased_again += len(again)
+        settings = latest.settings if latest else self._safest_settings(stored, is_whole)
+        writer.change_settings(settings, self._event(opened))
+        record = ErasureRecord("erased before, in an entry that a restore lost", plan.by)
+        record_erasure(writer, ranges, again.forgotten, record)
+        if plan.new_origin is None:  # New entries will take the places that a lost erasure names.
+            self._memory.erasures.drop_uncommitted(writer.transaction)
+        self.result.key = str(keys.signing.public)
+        return _Outcome(before, writer.finish(), self.result)
+
+    @property
+    def _is_unknown(self) -> bool:
+        return self._remembered == UNKNOWN
+
+    def _keyring(self, pair: KeyPair) -> Keyring:
+        return Keyring(self._source, self._memory, pair)
+
+    def _verify_and_catch_up(self) -> tuple[Opened, Ledger]:
+        stored = read_signed_head(self._transaction)
+        if self._plan.export is None:
+            opened = self._open(stored, None)
+            return opened, verify_log(map(inspect, self._transaction.entries()), opened)
+        reader = DocumentReader(self._plan.export)
+        header = parse_header(reader.first())
+        if not isinstance(header, ExportHeader):
+            raise InputError("only a full export can bring entries back, and this is a group's export or a proof")
+        opened = self._open(header.checkpoint, stored)
+        if opened.checkpoint.size < self._size:
+            raise InputError(f"the export has {opened.checkpoint.size} entries, and the database already {self._size}")
+        entries = self._catch_up.storing(reader.rest(Entry, indexed=True), lineage_of(opened.history))
+        ledger = verify_log(map(inspect, entries), opened)
+        self.result.brought_back = opened.checkpoint.size - self._size
+        self.result.erased_again = self._catch_up.erased_again
+        return opened, ledger
+
+    def _open(self, signed: Any, earlier: Any) -> Opened:
+        if self._plan.key:
+            return open_checkpoints(signed, earlier, key=self._plan.key)
+        for pair in self._pairs[:0:-1]:
+            with suppress(VerificationError):
+                return open_checkpoints(signed, earlier, key=pair.signing.public)
+        try:
+            return open_checkpoints(signed, earlier, key=self._pairs[0].signing.public)
+        except VerificationError as error:
+            hint = "If the key was rotated or lost since, give the public key of that time with --key"
+            raise VerificationError(f"{error}. {hint}") from None
+
+    def _check_whole(self, opened: Opened) -> bool:
+        if self._is_unknown and self._plan.nothing_is_missing:
+            return True
+        try:
+            check_remembered(self._transaction, opened.checkpoint, self._remembered)
+        except RolledBack as error:
+            if self._plan.new_origin is None:
+                if self._plan.export is None:
+                    raise
+                raise RolledBack(f"with the export, {error.finding}", error.size) from None
+            if opened.checkpoint.size >= self._remembered.size:  # A fork, of which the memory says nothing.
+                self._remembered, self._is_fork = UNKNOWN, True
+            self.result.lost = None if self._is_unknown else self._remembered.size - error.size
+            if self._is_unknown:
+                self.result.warnings.append("Later erasures are not known here. Repeat them from your records.")
+            return False
+        return True
+
+    def _latest_settings(self, stored: Sealed | None, is_whole: bool) -> Sealed | None:
+        """The settings that were last in force, if those are known."""
+        changed_at, remembered = self._catch_up.settings_changed_at, self._remembered
+        if changed_at < remembered.size:
+            for keys in map(self._keyring, self._pairs):
+                if (settings := open_settings(self._memory.settings(), remembered.settings_digest, keys)) is not None:
+                    return Sealed(keys, settings)
+        return stored if is_whole and changed_at < 0 else None
+
+    def _safest_settings(self, stored: Sealed | None, is_whole: bool) -> Settings:
+        self.result.warnings.append(
+            "The settings may have changed since the backup. So all credentials are revoked and all retention periods "
+            "cleared; check `tallystick hold list` and the witnesses before you set them again."
+        )
+        return salvage.safest_settings(self._transaction, stored, self._size, None if is_whole else self._memory)
+
+    def _choose_key(self, history: KeyHistory, latest: Sealed | None) -> tuple[Keyring, KeyHistory]:
+        origin, new_origin = history.keys[0].origin, self._plan.new_origin
+        if new_origin is None:
+            pair = next((pair for pair in self._pairs if pair.signing.public == history.keys[-1]), None)
+            if pair is None:
+                raise StorageError(f"the log signs with {history.keys[-1]}; install that key, or use --new-origin")
+            return self._keyring(pair), history
+        check_origin(new_origin)
+        if new_origin == origin:
+            raise InputError(f"the new origin must differ from the old one, {origin}")
+        if self._source.given is not None:
+            raise InputError(f"a new origin takes a new key: for this, put the present one in {self._source.file}")
+        # Never a key that is there already, which may have signed. Nor a secret that may since have been stolen.
+        pair = KeyPair.generate(new_origin, latest.keys.pair.secret if latest else None)
+        self._source.write([*self._pairs, pair])
+        return self._keyring(pair), KeyHistory((pair.signing.public,))
+
+    def _erasures_since_backup(self, opened: Opened) -> list[PastErasure]:
+        """From the folder's journal, and from the export, which the journal then learns of."""
+        lineage, journal = lineage_of(opened.history), self._memory.erasures
+        noted = [one for one in journal if one.lineage == lineage and one.index >= self._size and not self._is_fork]
+        ids = {erasure.id for erasure in noted}
+        if others := [erasure for erasure in self._catch_up.erasures if erasure.id not in ids]:
+            journal.add(others)
+        return noted + others
+
+    def _event(self, opened: Opened) -> dict[str, str]:
+        facts = {"from_backup": str(self._size), "from_export": str(self.result.brought_back)}
+        if self._plan.new_origin is not None:
+            facts |= {"old_key": str(opened.history.keys[-1]), "old_root": opened.checkpoint.root}
+            facts["lost"] = "unknown" if self.result.lost is None else str(self.result.lost)
+            if self.result.lost:
+                facts |= {"lost_size": str(self._remembered.size), "lost_root": self._remembered.root}
+        return own_event("restore" if self._plan.new_origin is None else "break", "u", by=self._plan.by, **facts)

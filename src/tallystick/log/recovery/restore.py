@@ -1,0 +1,106 @@
+"""Putting a backup in place. `recovery` then makes it safe to write to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tallystick.errors import InputError, StorageError, TallystickError
+from tallystick.files import file_errors
+from tallystick.log.databases import BINDING_FILE, SQLITE_FILE, bind, read_binding
+from tallystick.log.folder import Location, connected, key_source, log_names
+from tallystick.log.recovery.backup import reading_log, receive_log
+from tallystick.log.recovery.recover import check_same_origin
+from tallystick.log.state.head import read_signed_head
+from tallystick.log.state.key_files import KeyPair
+from tallystick.log.state.rollback_guard import UNKNOWN, Memory
+from tallystick.store.migration import Custody
+from tallystick.store.protocol import Database
+
+
+def logs_in(backup: Path) -> list[str]:
+    if not (backup / SQLITE_FILE).is_file():
+        raise InputError(f"{backup} is not a backup: it has no {SQLITE_FILE}")
+    with connected(Location(backup)) as database:
+        return list(database.logs())
+
+
+def put_in_place(backup: Path, location: Location) -> None:
+    """Copy a backup's logs into a database that lacks them. They must then be recovered."""
+    if backup.resolve() == location.folder.resolve():
+        raise InputError(f"{backup} is the data folder itself; restore a backup into another, with --data")
+    with file_errors(location.folder), connected(Location(backup)) as source, connected(location) as target:
+        _check_is_the_only_database(location)
+        names = list(source.logs())
+        for name in target.logs().keys() - names:
+            raise InputError(f"{target.place} holds another log, '{name}': restore into an empty database")
+        wanted = [name for name in names if not _is_in_place(source, target, name)]
+        for name in set(names).intersection(log_names(location)):
+            with reading_log(source, name) as view:
+                signed = read_signed_head(view)
+            check_same_origin(key_source(location, name).read(), isinstance(signed, dict) and signed.get("origin"))
+        location.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for name in names:
+            _take_keys(Location(backup), location, name)
+        for name in wanted:
+            with reading_log(source, name) as view:
+                receive_log(target, name, view)
+        bind(location.folder, target)
+
+
+@contextmanager
+def standing_in_for_a_lost_key(location: Location, name: str, origin: str) -> Iterator[None]:
+    """Let a log whose key is gone be opened, to take a new origin. No history knows this key, so it signs nothing."""
+    source, stand_in = key_source(location, name), KeyPair.generate(origin)
+    is_lost = source.given is None and not source.file.exists()
+    if is_lost:
+        with connected(location) as database, file_errors(source.file):
+            if name in database.logs():
+                source.file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                source.write([stand_in])
+    try:
+        yield
+    finally:
+        with suppress(TallystickError, OSError):
+            if is_lost and [pair.signing.public for pair in source.read()] == [stand_in.signing.public]:
+                source.file.unlink()
+
+
+def _check_is_the_only_database(location: Location) -> None:
+    """Otherwise a forgotten option would bring a second copy to life, beside one that may still be in use."""
+    file, binding = location.folder / SQLITE_FILE, read_binding(location.folder)
+    if location.database is not None:
+        if file.exists() and not binding:
+            raise InputError(f"the logs are in {file}: move that aside first, or leave out the PostgreSQL database")
+    elif binding:
+        raise InputError(
+            f"the logs were in PostgreSQL, last at {binding.place}. Name an empty database with --database or, to "
+            f"restore into SQLite, delete {location.folder / BINDING_FILE}"
+        )
+    elif not file.exists():
+        for leftover in location.folder.glob(f"{SQLITE_FILE}-*"):
+            raise StorageError(f"{leftover} belongs to the old database; move it aside too")
+
+
+def _is_in_place(source: Database, target: Database, name: str) -> bool:
+    """Whether an earlier attempt has copied this log. No other history is ever overwritten."""
+    if target.logs().get(name, Custody("arriving")).state in ("arriving", "moved"):
+        return False
+    heads = []
+    for database in (source, target):
+        with reading_log(database, name) as view:
+            heads.append(view.head())
+    if heads[0] != heads[1] or target.logs()[name].state != "active":
+        raise InputError(
+            f"{target.place} already has a log '{name}', and nothing is overwritten. Move that database aside or, "
+            "to go on with a restore that has begun, leave out the backup"
+        )
+    return True
+
+
+def _take_keys(backup: Location, location: Location, name: str) -> None:
+    memory, source, kept = Memory(location.folder, name), key_source(location, name), key_source(backup, name)
+    if memory.recall() is None:
+        memory.replace(UNKNOWN)
+    if name not in log_names(location) and kept.file.exists():
+        source.file.parent.mkdir(mode=0o700, exist_ok=True)
+        source.write(kept.read())

@@ -1,0 +1,129 @@
+"""What a query asks of an entry. These definitions decide every result; the index only narrows the field."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from tallystick.evidence.entries import Entry
+from tallystick.log.search.index import (
+    EXACTLY_FILED,
+    MAX_TERM,
+    WORDLESS,
+    artifact_digests,
+    artifact_term,
+    exact_term,
+    searchable,
+    shelf_of,
+    time_of,
+)
+from tallystick.log.search.tokenizer import words
+from tallystick.schemes import digest_set
+from tallystick.store.protocol import Shelf
+
+
+@dataclass(frozen=True)
+class Equals:
+    attribute: str
+    text: str
+    prefix: bool = False
+
+    def holds(self, entry: Entry) -> bool:
+        value = entry.values and entry.values.get(self.attribute)
+        return isinstance(value, tuple) and (value[1].startswith(self.text) if self.prefix else value[1] == self.text)
+
+    def terms(self) -> tuple[list[str], bool]:
+        """Terms that every match has, and whether every entry with them is a match."""
+        if self.attribute in EXACTLY_FILED and not self.prefix:
+            return [exact_term(self.attribute, self.text)], True
+        if self.attribute in WORDLESS:
+            return [], False
+        return _terms(words(self.text), prefix=self.prefix), False
+
+
+@dataclass(frozen=True)
+class Phrase:
+    """These words in a row, in that attribute or, for None, in any one value."""
+
+    attribute: str | None
+    words: tuple[str, ...]
+    prefix: bool = False
+
+    def holds(self, entry: Entry) -> bool:
+        texts = entry.texts()
+        wanted = " " + " ".join(self.words) + ("" if self.prefix else " ")
+        places = searchable(texts) if self.attribute is None else [texts.get(self.attribute, "")]
+        return any(wanted in f" {' '.join(words(text))} " for text in places)
+
+    def terms(self) -> tuple[list[str], bool]:
+        exact = self.attribute is None and len(self.words) == 1 and len(self.words[0]) < MAX_TERM
+        return _terms(list(self.words), prefix=self.prefix), exact
+
+
+@dataclass(frozen=True)
+class HasArtifact:
+    """An artifact has a digest in this algorithm and, if one is given, of this value."""
+
+    algorithm: str
+    value: str
+
+    def holds(self, entry: Entry) -> bool:
+        policy = [self.algorithm]
+        found = [digest_set.accepted(dict([digest]), accept=policy) for digest in artifact_digests(entry.texts())]
+        if not self.value:
+            return any(found)
+        return digest_set.accepted({self.algorithm: self.value}, accept=policy) in filter(None, found)
+
+    def terms(self) -> tuple[list[str], bool]:
+        return [artifact_term(self.algorithm, self.value)], False
+
+
+@dataclass(frozen=True)
+class During:
+    clock: Literal["created", "received"]
+    start: int
+    end: int
+
+    def holds(self, entry: Entry) -> bool:
+        return self.start <= (time_of(entry) if self.clock == "created" else entry.leaf.received) < self.end
+
+
+@dataclass(frozen=True)
+class HasId:
+    id: str
+
+    def holds(self, entry: Entry) -> bool:
+        return entry.leaf.id == self.id
+
+
+@dataclass(frozen=True)
+class OnShelf:
+    shelf: Shelf
+
+    def holds(self, entry: Entry) -> bool:
+        return shelf_of(entry) == self.shelf
+
+
+@dataclass(frozen=True)
+class InTenant:
+    number: int | None  # None for a group that the log does not know.
+
+    def holds(self, entry: Entry) -> bool:
+        return entry.leaf.tenant == self.number
+
+
+Condition = Equals | Phrase | HasArtifact | During | HasId | OnShelf | InTenant
+
+
+@dataclass(frozen=True)
+class Clause:
+    """One of the options holds; if negated, none does. A query is a list of clauses that all hold."""
+
+    options: tuple[Condition, ...]
+    negated: bool = False
+
+    def holds(self, entry: Entry) -> bool:
+        return any(option.holds(entry) for option in self.options) != self.negated
+
+
+def _terms(run: list[str], *, prefix: bool) -> list[str]:
+    terms = [word[:MAX_TERM] for word in run]
+    return [*terms[:-1], terms[-1] + "*"] if prefix and terms else terms

@@ -1,0 +1,104 @@
+"""What search knows of an entry. This is stored: changing it takes a migration that rebuilds the index."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from hashlib import blake2b
+
+from tallystick.errors import InputError
+from tallystick.evidence.entries import Entry
+from tallystick.log.search.tokenizer import words
+from tallystick.model.batches import Alike, as_batch, as_events, each_once, for_each_event
+from tallystick.model.events import FLAGS
+from tallystick.model.shapes import Names, per_shape
+from tallystick.model.times import parse_time
+from tallystick.store.protocol import Filing, Shelf
+
+# These have a term for the whole value, so the index alone answers a search for one.
+EXACTLY_FILED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
+WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
+MAX_TERM = 64
+SHELVES = {"event": Shelf.EVENT.value, "erasure": Shelf.ERASURE.value, "key": Shelf.KEY.value}
+
+_LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
+
+
+def file_entries(entries: Sequence[Entry]) -> list[Filing]:
+    terms = for_each_event(searchable_terms, as_batch([entry.texts() for entry in entries]))
+    return list(map(Filing, map(shelf_of, entries), map(time_of, entries), terms))
+
+
+def searchable_terms(alike: Alike) -> list[bytes]:
+    worded, exact, has_artifacts = _roles(alike.names)
+    parts = [_all_terms_of(alike.columns[place]) for place in worded]
+    parts += [_exact_terms(alike.names[place], alike.columns[place]) for place in exact]
+    if has_artifacts:
+        parts.append(list(map(_artifact_terms, as_events(alike))))
+    return list(map(str.encode, map(" ".join, zip(*parts, strict=True)))) or [b""] * len(alike.places)
+
+
+@per_shape
+def _roles(names: Names) -> tuple[list[int], list[int], bool]:
+    """The places of the attributes that have words and of those that are filed exactly, and if any is an artifact's."""
+    worded = [place for place, name in enumerate(names) if name not in WORDLESS]
+    exact = [place for place, name in enumerate(names) if name in EXACTLY_FILED]
+    return worded, exact, any(name.startswith("artifacts.") for name in names)
+
+
+def _all_terms_of(texts: Sequence[str]) -> Sequence[str]:
+    if "".join(texts).isascii() and max(map(len, texts)) <= MAX_TERM:
+        return texts
+    return each_once(_terms_of, texts)
+
+
+def _terms_of(text: str) -> str:
+    """ASCII goes as it is, since a store splits it just as `words` would."""
+    if text.isascii() and not _LONG_RUN.search(text):
+        return text
+    return " ".join([word[:MAX_TERM] for word in words(text)])
+
+
+def searchable(texts: Mapping[str, str]) -> list[str]:
+    return [text for name, text in texts.items() if name not in WORDLESS]
+
+
+def exact_term(attribute: str, text: str) -> str:
+    return _exact_terms(attribute, [text])[0]
+
+
+def _exact_terms(attribute: str, texts: Sequence[str]) -> list[str]:
+    begun, terms = blake2b(f"{attribute}=".encode(), digest_size=10), {}
+    for text in set(texts):
+        digest = begun.copy()
+        digest.update(text.encode())
+        terms[text] = "§" + digest.hexdigest()  # No word can begin with the section sign.
+    return list(map(terms.__getitem__, texts))
+
+
+def _artifact_terms(texts: Mapping[str, str]) -> str:
+    return " ".join(f"{artifact_term(name)} {artifact_term(name, value)}" for name, value in artifact_digests(texts))
+
+
+def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:
+    """(algorithm, value) for each digest of each artifact."""
+    paths = ((name.split(".", 3), text) for name, text in texts.items() if name.startswith("artifacts."))
+    return [(path[3], text) for path, text in paths if len(path) == 4]
+
+
+def artifact_term(algorithm: str, value: str = "") -> str:
+    """At least as coarse as the scheme's matching, which reads dirHash1 as dirHash and hex in either case."""
+    algorithm = "dirHash" if algorithm == "dirHash1" else algorithm
+    return exact_term(f"artifact:{algorithm}", value.encode().lower().decode())
+
+
+def shelf_of(entry: Entry) -> Shelf:
+    return Shelf.ERASED if entry.values is None else Shelf(SHELVES[entry.leaf.kind])
+
+
+def time_of(entry: Entry) -> int:
+    """When it happened: `created`, or failing that when the log received it."""
+    created = entry.values and entry.values.get("created")
+    if isinstance(created, tuple):
+        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
+            return parse_time(created[1])
+    return entry.leaf.received

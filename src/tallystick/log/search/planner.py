@@ -1,0 +1,149 @@
+"""Running a query: hand the index what it can answer, and check every entry that it returns."""
+
+import base64
+import math
+import re
+import struct
+import time
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from typing import TypeVar
+
+from tallystick.errors import InputError, require_text
+from tallystick.evidence.entries import Entry
+from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
+from tallystick.log.search.index import time_of
+from tallystick.log.search.parser import parse_query
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.tenants import find_tenant
+from tallystick.model.times import EARLIEST, LATEST
+from tallystick.store.protocol import Filter, Shelf, Snapshot
+
+MAX_PAGE = 10_000
+MAX_PAGE_BYTES = 16 << 20
+
+_CURSOR = struct.Struct(">qqq")  # The log's size at the first page; the time and index of the last event shown.
+
+T = TypeVar("T")
+
+
+class TooSlow(InputError):
+    """A search had to read more entries than its time allowed."""
+
+
+class Search:
+    """A list of clauses, planned against one snapshot. With `seconds`, it gives up after that long."""
+
+    def __init__(self, view: Snapshot, clauses: list[Clause], seconds: float = math.inf) -> None:
+        self._view, self._clauses = view, clauses
+        self._seconds, self._deadline = seconds, time.monotonic() + seconds
+        self._filter = Filter(size=view.end())
+        unanswered = [clause for clause in clauses if not _narrow(self._filter, clause)]
+        self._index_suffices = not unanswered
+
+    def entries(self, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
+        """By (time, index), newest first unless `rising`, from beyond `past`."""
+        for entry in self._view.find(self._filter, past, rising=rising):
+            if time.monotonic() > self._deadline:
+                raise TooSlow(f"the search took more than {self._seconds:g} seconds; narrow it by date, group or word")
+            if all(clause.holds(entry) for clause in self._clauses):
+                yield entry
+
+    def count(self) -> int:
+        return self._view.count(self._filter) if self._index_suffices else sum(1 for _ in self.entries())
+
+    def count_by_time(self, starts: range) -> list[int]:
+        """For each of these times, the count from it up to the next. `starts.stop` is the end of the last step."""
+        if self._index_suffices:
+            return self._view.count_by_time(self._filter, starts)
+        found = Counter((time_of(entry) - starts.start) // starts.step for entry in self.entries())
+        return [found[number] for number in range(len(starts))]
+
+    def page(self, limit: int, cursor: str | None, *, rising: bool = False) -> tuple[list[Entry], str | None]:
+        """Up to `limit` entries, or fewer if they are huge, and the cursor that leads on."""
+        if not (isinstance(limit, int) and 1 <= limit <= MAX_PAGE):
+            raise InputError(f"a page holds 1 to {MAX_PAGE:,} events")
+        past = None
+        if cursor is not None:
+            size, past = _parse_cursor(cursor)
+            self._filter.size = min(size, self._filter.size)  # Later events stay out, however they are dated.
+        found: list[Entry] = []
+        room = MAX_PAGE_BYTES + 2000 * limit
+        for entry in self.entries(past, rising=rising):
+            if len(found) == limit or room < 0:
+                place = _CURSOR.pack(self._filter.size, time_of(found[-1]), found[-1].leaf.index)
+                return found, base64.urlsafe_b64encode(place).decode()
+            found.append(entry)
+            room -= entry.weight()
+        return found, None
+
+
+def plan(
+    view: Snapshot, keys: Keyring, query: str, group: str | None, also: Sequence[Clause] = (), seconds: float = math.inf
+) -> Search:
+    """No query reaches beyond `group`, or the clauses in `also`."""
+
+    def tenant_of(group_id: str) -> int | None:
+        tenant = find_tenant(view, keys, group_id)
+        return None if tenant is None else tenant.number
+
+    clauses = parse_query(query, tenant_of)
+    if not any(
+        isinstance(option, OnShelf) or (isinstance(option, HasId) and not clause.negated)
+        for clause in clauses
+        for option in clause.options
+    ):
+        clauses.append(Clause((OnShelf(Shelf.EVENT),)))
+    return Search(view, [*clauses, *within_group(view, keys, group), *also], seconds)
+
+
+def within_group(view: Snapshot, keys: Keyring, group: str | None) -> list[Clause]:
+    if group is None:
+        return []
+    tenant = find_tenant(view, keys, require_text("the group", group))
+    return [Clause((InTenant(None if tenant is None else tenant.number),))]
+
+
+def _narrow(wanted: Filter, clause: Clause) -> bool:
+    """Add to the filter what the clause implies. True if that is all of the clause."""
+    options = clause.options
+    if by_terms := [option.terms() for option in options if isinstance(option, Equals | Phrase | HasArtifact)]:
+        if clause.negated:
+            wanted.excluded += [terms for terms, exact in by_terms if exact]
+        elif all(terms for terms, _ in by_terms):
+            wanted.required.append([terms for terms, _ in by_terms])
+        return all(exact for _, exact in by_terms)
+    if clause.negated:
+        return False
+    match options:
+        case (During("created", start, end),):
+            wanted.time = _overlap(wanted.time, start, end)
+        case (During("received", start, end),):
+            wanted.received = _overlap(wanted.received or (EARLIEST, LATEST + 1), start, end)
+        case (HasId(), *_):
+            ids = {option.id for option in options if isinstance(option, HasId)}
+            wanted.ids = _common(wanted.ids, {id_ for id_ in ids if re.fullmatch("[0-9a-f]{32}", id_)})
+        case (InTenant(), *_):
+            numbers = {option.number for option in options if isinstance(option, InTenant)}
+            wanted.tenants = _common(wanted.tenants, {number for number in numbers if number is not None})
+        case _:
+            wanted.shelves = _common(
+                wanted.shelves, {option.shelf for option in options if isinstance(option, OnShelf)}
+            )
+    return True
+
+
+def _overlap(span: tuple[int, int], start: int, end: int) -> tuple[int, int]:
+    return max(span[0], start), min(span[1], end)
+
+
+def _common(so_far: Collection[T] | None, values: set[T]) -> set[T]:
+    return values if so_far is None else values.intersection(so_far)
+
+
+def _parse_cursor(cursor: str) -> tuple[int, tuple[int, int]]:
+    if isinstance(cursor, str) and re.fullmatch(r"[A-Za-z0-9_-]{32}", cursor):
+        size, moment, index = _CURSOR.unpack(base64.urlsafe_b64decode(cursor))
+        if 0 <= index < size and EARLIEST <= moment <= LATEST:
+            return size, (moment, index)
+    raise InputError("that is not a cursor that a search returned")

@@ -1,0 +1,96 @@
+"""Small sealed documents beside the log, such as saved searches. They grant nothing, and are not evidence."""
+
+import hmac
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from tallystick.errors import InputError, VerificationError, quoted
+from tallystick.log.state.keyring import Keyring
+from tallystick.store.protocol import Snapshot, Transaction
+
+MAX_RECORD_BYTES = 1 << 20
+
+_OF_GROUPS = "group/"
+_OF_THE_LOG = "log/"
+
+Model = TypeVar("Model")
+
+
+class Records(Generic[Model]):
+    """The records of one kind that belong to one group or, for None, to the log. An id is ASCII without a slash."""
+
+    def __init__(self, keys: Keyring, kind: str, model: type[Model], *, group: str | None = None) -> None:
+        self._keys, self._model, self._group = keys, model, group
+        self._prefix = f"{_owner(keys, group)}{kind}/"
+
+    def get(self, view: Snapshot, record_id: str) -> Model | None:
+        name = self._prefix + record_id
+        stored = view.record(name) if record_id.isascii() and record_id.isprintable() else None
+        return None if stored is None else self._open(name, stored)
+
+    def items(self, view: Snapshot) -> dict[str, Model]:
+        return {name.removeprefix(self._prefix): self._open(name, body) for name, body in view.records(self._prefix)}
+
+    def put(self, transaction: Transaction, record_id: str, value: Model) -> None:
+        name, body = self._prefix + record_id, msgspec.json.encode([self._group, value])
+        if len(body) > MAX_RECORD_BYTES:
+            raise InputError(f"what is to be saved has {len(body):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
+        transaction.put_record(name, _seal(self._keys, name, body) + body)
+
+    def delete(self, transaction: Transaction, record_id: str) -> None:
+        transaction.put_record(self._prefix + record_id, None)
+
+    def _open(self, name: str, stored: bytes) -> Model:
+        return msgspec.convert(_open(self._keys, name, stored)[1], self._model)
+
+
+def group_records(view: Snapshot, keys: Keyring, doomed: Callable[[str, list[str]], bool]) -> list[str]:
+    """The names of the groups' records for which `doomed(group, texts)` holds."""
+    opened = ((name, _open(keys, name, stored)) for name, stored in view.records(_OF_GROUPS))
+    return [name for name, (group, value) in opened if doomed(group, list(_texts(value)))]
+
+
+def verify_records(view: Snapshot, keys: Keyring) -> None:
+    for prefix in (_OF_GROUPS, _OF_THE_LOG):
+        for name, stored in view.records(prefix):
+            _open(keys, name, stored)
+
+
+def drop_records(transaction: Transaction, *, of_the_log: bool) -> int:
+    """Delete the groups' records, and perhaps the log's own. Return how many there were."""
+    names = [name for prefix in (_OF_GROUPS, _OF_THE_LOG)[: 1 + of_the_log] for name, _ in transaction.records(prefix)]
+    for name in names:
+        transaction.put_record(name, None)
+    return len(names)
+
+
+def reseal_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
+    for name, stored in [record for prefix in (_OF_GROUPS, _OF_THE_LOG) for record in transaction.records(prefix)]:
+        group, body = _open(old, name, stored)[0], stored[16:]
+        transaction.put_record(name, None)
+        new_name = _owner(new, group) + name.removeprefix(_owner(old, group))
+        transaction.put_record(new_name, _seal(new, new_name, body) + body)
+
+
+def _owner(keys: Keyring, group: str | None) -> str:
+    return _OF_THE_LOG if group is None else f"{_OF_GROUPS}{keys.keyed_hash(b'owner', group.encode()).hex()}/"
+
+
+def _seal(keys: Keyring, name: str, body: bytes) -> bytes:
+    return keys.keyed_hash(b"record", name.encode() + b"\n" + body)
+
+
+def _open(keys: Keyring, name: str, stored: bytes) -> Any:
+    if not hmac.compare_digest(stored[:16], _seal(keys, name, stored[16:])):
+        raise VerificationError(f"the saved record {quoted(name)} was altered")
+    return msgspec.json.decode(stored[16:])
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for member in value.values() if isinstance(value, dict) else value:
+            yield from _texts(member)

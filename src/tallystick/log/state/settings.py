@@ -1,0 +1,99 @@
+"""A log's settings: one document, sealed to the signed head.
+
+A seal on each row would not do, since a revoked credential's old row could be put back. Each commit
+seals the document's digest to its own checkpoint, and each change adds an entry. So old settings
+fit only the old log that they belonged to.
+"""
+
+import hmac
+from functools import cached_property
+from typing import Literal
+from weakref import WeakKeyDictionary
+
+import msgspec
+
+from tallystick.errors import VerificationError
+from tallystick.log.state.keyring import Keyring
+from tallystick.store.protocol import Snapshot, Transaction
+
+Role = Literal["publisher", "reader", "admin"]
+
+_RECORD = "settings"
+
+
+class Credential(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """Holds no secret: those are derived from the id and the data folder's."""
+
+    id: str
+    role: Role
+    created: int
+    token_hash: str
+    group: str | None = None
+    label: str | None = None
+    adopted: bool = False  # Its bearer token came from elsewhere, so it cannot be derived, and may be weak.
+    view_action: str | None = None  # Set for Retraced's enterprise tokens, which the group itself manages.
+
+
+class Hold(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    name: str
+    placed: int
+    group: str | None = None
+    actor: str | None = None
+
+
+class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, dict=True):
+    credentials: dict[str, Credential] = {}
+    # A keyed hash of group and actor -> when their viewer sessions were ended.
+    signed_out: dict[str, int] = {}
+    holds: dict[str, Hold] = {}
+    retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
+    witnesses: dict[str, str] = {}  # Public key -> URL.
+
+    @cached_property
+    def by_token_hash(self) -> dict[str, Credential]:
+        return {credential.token_hash: credential for credential in self.credentials.values()}
+
+
+_latest: WeakKeyDictionary[Keyring, tuple[bytes, Settings]] = WeakKeyDictionary()
+
+
+def read_settings(view: Snapshot, keys: Keyring) -> Settings:
+    """The settings in force. The document is read only when its digest has changed."""
+    digest = open_seal(view, keys)
+    known = _latest.get(keys)
+    if known is None or known[0] != digest:
+        known = _latest[keys] = digest, verify_settings(view, keys)
+    return known[1]
+
+
+def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
+    settings = open_settings(view.record(_RECORD) or b"", open_seal(view, keys), keys)
+    if settings is None:
+        raise VerificationError("the stored credentials and settings were altered, or old ones put back")
+    return settings
+
+
+def open_settings(document: bytes, digest: bytes, keys: Keyring) -> Settings | None:
+    is_genuine = hmac.compare_digest(keys.keyed_hash(b"settings", document), digest)
+    return msgspec.json.decode(document, type=Settings) if is_genuine else None
+
+
+def put_settings(transaction: Transaction, keys: Keyring, settings: Settings) -> bytes:
+    """Store the document, and return the digest that the next head must be sealed with."""
+    document = msgspec.json.encode(settings)
+    transaction.put_record(_RECORD, document)
+    return keys.keyed_hash(b"settings", document)
+
+
+def make_seal(keys: Keyring, head: bytes, digest: bytes) -> bytes:
+    return digest + keys.keyed_hash(b"head", digest + head)
+
+
+def open_seal(view: Snapshot, keys: Keyring) -> bytes:
+    """The digest of the settings that go with the stored head."""
+    head, seal = view.head()
+    if not hmac.compare_digest(seal, make_seal(keys, head, seal[:16])):
+        if keys.follow(view):
+            return open_seal(view, keys)
+        raise VerificationError("the seal that ties the credentials and settings to the checkpoint was altered")
+    return seal[:16]

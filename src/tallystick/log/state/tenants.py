@@ -1,0 +1,51 @@
+"""The sealed record of each tenant: its number, its group and how many entries it has."""
+
+import hmac
+
+import msgspec
+
+from tallystick.errors import NotFound, VerificationError, quoted, require_text
+from tallystick.log.state.keyring import Keyring
+from tallystick.store.protocol import Snapshot, Tenant
+
+
+def seal(tenant: Tenant, keys: Keyring) -> Tenant:
+    """Without a seal, an edited record could have the log sign one group's events into another's."""
+    sealed = tenant[:3]
+    return Tenant(*sealed, keys.keyed_hash(b"tenant", msgspec.json.encode(sealed)))
+
+
+def find_tenant(view: Snapshot, keys: Keyring, key: int | str) -> Tenant | None:
+    """By number or group id. What is found is genuine, though it may be old, and None proves nothing."""
+    tenant = view.tenant(key)
+    if tenant is not None:
+        _verify_seal(view, tenant, keys)
+        if key not in (tenant.number, tenant.group):
+            raise VerificationError(f"the index of groups leads to the wrong tenant, {tenant.number}")
+    return tenant
+
+
+def find_group(view: Snapshot, keys: Keyring, group: str) -> Tenant:
+    tenant = find_tenant(view, keys, require_text("the group", group))
+    if tenant is None:
+        raise NotFound(f"the log has no group {quoted(group)}")
+    return tenant
+
+
+def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
+    """Every record of a log of `size` entries, for when the log is about to sign that there is no more.
+
+    Counts only grow, so if they add up to the signed size, no record is missing and none is an old one put back.
+    """
+    tenants = list(view.tenants())
+    for tenant in tenants:
+        _verify_seal(view, tenant, keys)
+    if sum(tenant.size for tenant in tenants) != size or len({tenant.number for tenant in tenants}) != len(tenants):
+        raise VerificationError("a tenant's record is missing or out of date; `tallystick verify` says which")
+    return tenants
+
+
+def _verify_seal(view: Snapshot, tenant: Tenant, keys: Keyring) -> None:
+    while not hmac.compare_digest(tenant.seal, seal(tenant, keys).seal):
+        if not keys.follow(view):
+            raise VerificationError(f"the record of tenant {tenant.number}, its group and count, was altered")

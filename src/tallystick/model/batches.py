@@ -1,0 +1,99 @@
+"""Many events at a time. Python spends less on a column of a thousand texts than on a thousand events in turn."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import msgspec
+
+from tallystick.errors import TallystickError
+from tallystick.model.shapes import Names
+
+MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20
+HASHED_AT_ONCE = 64  # Events. With all that is made of them, many more would not fit the processor's cache.
+
+T = TypeVar("T")
+Run = TypeVar("Run", bound=Sequence[Any])  # A slice has the type of the whole.
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Alike(msgspec.Struct, array_like=True):
+    """Those events of a batch that have the same attributes."""
+
+    names: Names
+    columns: Sequence[Sequence[str]]  # For each name, a text of each event.
+    places: Sequence[int]  # Of each event in the batch.
+
+
+Batch = list[Alike]
+
+
+def in_batches(items: Iterable[T], weigh: Callable[[T], int]) -> Iterator[list[T]]:
+    """The items before a failure still come out, so that a fault in one of them is found first."""
+    batch: list[T] = []
+    total = 0
+    try:
+        for item in items:
+            batch.append(item)
+            if (total := total + weigh(item)) > MAX_WEIGHT or len(batch) == MAX_ITEMS:
+                yield batch
+                batch, total = [], 0
+    except TallystickError:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+def in_runs(items: Run, size: int) -> Iterator[Run]:
+    return (items[start : start + size] for start in range(0, len(items), size))  # type: ignore[misc]
+
+
+def weight(texts: Mapping[str, str]) -> int:
+    """Roughly how much memory an event with these values takes."""
+    return 100 * len(texts) + len("".join(texts.values()))
+
+
+def places_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    places: defaultdict[Key, list[int]] = defaultdict(list)
+    for place, key in enumerate(keys):
+        places[key].append(place)
+    return places
+
+
+def transposed(rows: Iterable[Iterable[T]]) -> list[tuple[T, ...]]:
+    return list(zip(*rows, strict=True))
+
+
+def as_batch(events: Sequence[Mapping[str, str]]) -> Batch:
+    return [
+        Alike(names, transposed([events[place].values() for place in places]), places)
+        for names, places in places_by(map(tuple, events)).items()
+    ]
+
+
+def for_each_event(work: Callable[[Alike], Iterable[T]], batch: Batch) -> list[T]:
+    """The results, in the batch's order."""
+    if len(batch) == 1:
+        return list(work(batch[0]))
+    results: list[Any] = [None] * batch_size(batch)
+    for alike in batch:
+        for place, result in zip(alike.places, work(alike), strict=True):
+            results[place] = result
+    return results
+
+
+def batch_size(batch: Batch) -> int:
+    return sum(len(alike.places) for alike in batch)
+
+
+def as_events(alike: Alike) -> list[dict[str, str]]:
+    names = alike.names
+    return [dict(zip(names, row)) for row in zip(*alike.columns)]  # noqa: B905
+
+
+def each_once(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:
+    """`map`, for texts that recur."""
+    done = {text: work(text) for text in dict.fromkeys(texts)}
+    return list(map(done.__getitem__, texts))

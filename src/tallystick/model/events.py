@@ -1,0 +1,216 @@
+"""What an event may hold, and its two shapes: nested as people send it, flat as it is hashed."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from functools import lru_cache, partial
+from typing import Any
+
+from tallystick.errors import InputError, quoted
+from tallystick.model.batches import Alike, as_events
+from tallystick.model.shapes import Names, per_shape
+from tallystick.model.times import parse_times
+
+MAX_ATTRIBUTES = 10_000
+MAX_NAME_BYTES = 1024
+MAX_VALUE_BYTES = 1 << 20
+MAX_EVENT_BYTES = 4 << 20
+
+OWN_PREFIX = "tallystick."  # Of the actions with which the log records what is done to it.
+FLAGS = ("is_failure", "is_anonymous")
+FIXED_ATTRIBUTES = (
+    "action",
+    "crud",
+    "created",
+    "description",
+    "source_ip",
+    "component",
+    "version",
+    "external_id",
+    *FLAGS,
+    "actor.id",
+    "actor.name",
+    "actor.href",
+    "group.id",
+    "group.name",
+    "target.id",
+    "target.name",
+    "target.href",
+    "target.type",
+)
+# Each is followed by a dot and a key of the sender's choice, which may hold more dots.
+MAPS = ("fields", "metadata", "actor.fields", "target.fields")
+
+_SURELY_SMALL = MAX_VALUE_BYTES // 4  # Characters in all names, or in all values.
+_ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
+_ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
+_PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
+_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?"]))
+
+
+@lru_cache(maxsize=4096)
+def attribute_path(name: str) -> tuple[str, ...] | None:
+    """Where the attribute `name` stands in a nested event, or None if there is no such attribute."""
+    if name in FIXED_ATTRIBUTES:
+        return tuple(name.split("."))
+    for parent in MAPS:
+        if name.startswith(parent + "."):
+            return (*parent.split("."), name[len(parent) + 1 :])
+    if match := _ARTIFACT_VALUE.fullmatch(name):
+        number, algorithm = match.groups()
+        return ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
+    return None
+
+
+def flatten(event: Mapping[str, object]) -> dict[str, str]:
+    """Check an event and return it as attribute -> text.
+
+    It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent.
+    """
+    flat: dict[str, str] = {}
+    if not isinstance(event, dict | Mapping):
+        raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
+    _collect(event, "", flat)
+    names, texts = tuple(flat), "".join(flat.values())
+    if not (len(texts) < _SURELY_SMALL and _are_small(names) and _is_unicode(texts)):
+        _check_sizes(flat)
+    for name, check in _meanings(names):
+        check((flat[name],))
+    return flat
+
+
+def check_alike(alike: Alike) -> None:
+    """The checks of `flatten`, for texts under names that are known to be attributes."""
+    texts = "".join(map("".join, alike.columns))
+    if not (len(texts) < _SURELY_SMALL and _are_small(alike.names) and _is_unicode(texts)):
+        for event in as_events(alike):
+            _check_sizes(event)
+    for name, check in _meanings(alike.names):
+        check(alike.columns[alike.names.index(name)])
+
+
+def refuse_own_action(action: str) -> None:
+    """Whoever supplies events must not be able to fake, say, the lifting of a hold."""
+    if action.startswith(OWN_PREFIX):
+        raise InputError(f"actions that begin with '{OWN_PREFIX}' are the log's own")
+
+
+def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
+    """The inverse of `flatten`. None, for an erased value, stays None."""
+    event: dict[str, Any] = {}
+    for name, text in flat.items():
+        *parents, last = attribute_path(name) or (name,)
+        place = event
+        for parent in parents:
+            place = place.setdefault(parent, {})
+        place[last] = text == "true" if name in FLAGS and text is not None else text
+    if artifacts := event.get("artifacts"):
+        event["artifacts"] = [artifacts.get(str(number), {}) for number in range(max(map(int, artifacts)) + 1)]
+    return event
+
+
+@per_shape
+def _are_small(names: Names) -> bool:
+    is_few = len(names) <= MAX_ATTRIBUTES and sum(map(len, names)) < _SURELY_SMALL
+    return is_few and all(name.isascii() and len(name) <= MAX_NAME_BYTES for name in names)
+
+
+def _is_unicode(text: str) -> bool:
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeEncodeError:
+        return False
+
+
+def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:
+    for key, value in members.items():
+        if not isinstance(key, str):
+            raise InputError(f"the name {prefix}{quoted(key)} must be text")
+        name = prefix + key
+        if type(value) is dict and name in _PLAIN_OBJECTS:
+            _collect(value, name + ".", flat)
+        elif attribute_path(name):
+            if value is None:
+                continue
+            if name in flat:
+                raise InputError(f"{quoted(name)} is given twice")
+            flat[name] = value if type(value) is str else _as_text(name, value)
+        elif name == "artifacts":
+            if not isinstance(value, list | tuple | None):
+                raise InputError(f"'artifacts' must be a list, not {type(value).__name__}")
+            _collect({str(number): item for number, item in enumerate(value or ())}, "artifacts.", flat)
+        elif _OBJECT.fullmatch(name):
+            if not isinstance(value, Mapping | None):
+                raise InputError(f"{quoted(name)} must be a mapping, not {type(value).__name__}")
+            _collect(value or {}, name + ".", flat)
+        else:
+            raise InputError(f"{quoted(name)} is not an attribute; put your own under 'fields'")
+
+
+def _as_text(name: str, value: object) -> str:
+    if isinstance(value, str):
+        return str.__str__(value)  # The text of a subclass, such as an enum, whatever it prints as.
+    if name in FLAGS and isinstance(value, bool):
+        return "true" if value else "false"
+    if name == "created" and isinstance(value, datetime):
+        if value.utcoffset() is None:
+            raise InputError("'created' is a datetime without a time zone")
+        return value.isoformat()
+    raise InputError(f"{quoted(name)} must be text, not {type(value).__name__}")
+
+
+def _check_sizes(flat: Mapping[str, str]) -> None:
+    if len(flat) > MAX_ATTRIBUTES:
+        raise InputError(f"the event has {len(flat):,} attributes; the limit is {MAX_ATTRIBUTES:,}")
+    total = 0
+    for name, text in flat.items():
+        try:
+            name_size, size = len(name.encode()), len(text.encode())
+        except UnicodeEncodeError:
+            raise InputError(f"{quoted(name)} is not valid Unicode: it holds a lone surrogate") from None
+        if name_size > MAX_NAME_BYTES:
+            raise InputError(f"the name {quoted(name)} has {name_size:,} bytes; the limit is {MAX_NAME_BYTES:,}")
+        if size > MAX_VALUE_BYTES:
+            raise InputError(f"{quoted(name)} has {size:,} bytes; the limit is {MAX_VALUE_BYTES:,}")
+        total += name_size + size
+    if total > MAX_EVENT_BYTES:
+        raise InputError(f"the event has {total:,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+
+
+@per_shape
+def _meanings(names: Names) -> list[tuple[str, Callable[[Sequence[str]], None]]]:
+    """Those of the attributes that cannot hold just any text, each with the check of a column of it."""
+    if "action" not in names:
+        raise InputError("the event has no 'action'")
+    checks: dict[str, Callable[[Sequence[str]], None]] = {
+        "action": _check_actions,
+        "group.id": _check_groups,
+        "crud": partial(_check_choices, "crud", {"c", "r", "u", "d"}, "c, r, u or d"),
+        **{flag: partial(_check_choices, flag, {"true", "false"}, "true or false") for flag in FLAGS},
+        "created": _check_times,
+    }
+    return [(name, check) for name, check in checks.items() if name in names]
+
+
+def _check_actions(texts: Sequence[str]) -> None:
+    for action in set(texts):
+        if not action:
+            raise InputError("the event has no 'action'")
+        refuse_own_action(action)
+
+
+def _check_groups(texts: Sequence[str]) -> None:
+    if "" in texts:
+        raise InputError("'group.id' is empty; leave it out for an event of no group")
+
+
+def _check_choices(name: str, choices: set[str], described: str, texts: Sequence[str]) -> None:
+    if not choices.issuperset(texts):
+        raise InputError(f"'{name}' must be {described}, not {quoted(min(set(texts) - choices))}")
+
+
+def _check_times(texts: Sequence[str]) -> None:
+    try:
+        parse_times(texts)
+    except InputError as error:
+        raise InputError(f"'created': {error}") from None

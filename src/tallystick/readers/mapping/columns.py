@@ -1,0 +1,155 @@
+"""Decides which attribute each column becomes, once for each header or shape of JSON object."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import NamedTuple
+
+from tallystick.errors import InputError, quoted
+from tallystick.model.events import FIXED_ATTRIBUTES
+from tallystick.readers.mapping.names import attribute_named, is_container, loosely
+from tallystick.readers.record import Note, Shape, Unreadable, listed
+
+# JSON that uses ids as keys has a new shape in every record.
+_MAX_CACHED_CHARS = 1 << 20
+
+Plan = dict[str, int]  # Attribute -> the position of its column.
+
+
+class Fit(NamedTuple):
+    """How well some names would do as the columns of an event. More is better."""
+
+    has_action: bool
+    mapped: int
+
+
+NO_FIT = Fit(has_action=False, mapped=0)
+
+
+class Columns:
+    """The user's --map and --set, applied to the columns of one file."""
+
+    def __init__(self, mapping: Mapping[str, str], constants: Mapping[str, str], note: Note) -> None:
+        self._mapping = _by_attribute(mapping, "--map")
+        self.constants = _by_attribute(constants, "--set")
+        if both := sorted(self._mapping.keys() & self.constants.keys()):
+            raise InputError(f"{quoted(both[0])} is given by both --map and --set")
+        self._note = note
+        self._unseen = dict(self._mapping)
+        self._plans: dict[Shape, Plan] = {}
+        self._cached_chars = 0
+
+    def fit(self, names: Iterable[str]) -> Fit:
+        present = set(map(loosely, names))
+        action = self._mapping.get("action", "action")
+        mapped = sum(loosely(column) in present for column in self._mapping.values())
+        return Fit(loosely(action) in present, mapped)
+
+    def is_mapped(self, name: str) -> bool:
+        return any(loosely(name) == loosely(column) for column in self._mapping.values())
+
+    def plan(self, shape: Shape) -> Plan:
+        plan = self._plans.get(shape)
+        if plan is None:
+            if self._cached_chars > _MAX_CACHED_CHARS:
+                self._plans.clear()
+                self._cached_chars = 0
+            plan = self._plans[shape] = self._make_plan(shape)
+            self._cached_chars += sum(map(len, plan)) + sum(map(len, shape.columns))
+        return plan
+
+    def check_header(self, shape: Shape, line: int) -> None:
+        """Refuse a table that lacks a column which is needed."""
+        plan = self.plan(shape)
+        self.check_all_mapped_seen(shape, line)
+        if "action" not in plan and "action" not in self.constants:
+            raise Unreadable(self.why_no_action(shape), line)
+
+    def check_all_mapped_seen(self, example: Shape, line: int | None = None) -> None:
+        for attribute, column in self._unseen.items():
+            raise Unreadable(_no_such_column(attribute, column, example), line)
+
+    def why_no_action(self, shape: Shape) -> str:
+        if (position := self.plan(shape).get("action")) is not None:
+            return f"the action, {quoted(shape.columns[position])}, is empty"
+        if "action" in self._mapping:
+            return _no_such_column("action", self._mapping["action"], shape)
+        return (
+            "there is no action column; name one with --map action=COLUMN, or use --set action=TEXT. "
+            f"The columns are: {listed(shape.columns) or 'none'}"
+        )
+
+    def _make_plan(self, shape: Shape) -> Plan:
+        names = shape.columns
+        plan: Plan = {}
+        for attribute, column in self._mapping.items():
+            if (position := _find(column, names)) is not None:
+                self._unseen.pop(attribute, None)
+                if position not in shape.hollow:
+                    plan[attribute] = position
+        # An empty `actor` or `fields` says nothing. Any other empty object is kept under `fields.`.
+        hollow = set(shape.hollow)
+        done = {*plan.values(), *(position for position in hollow if is_container(names[position]))}
+        taken = {*self._mapping, *self.constants}
+
+        def claim(attribute: str | None, position: int) -> None:
+            if attribute and attribute not in taken and position not in done:
+                plan[attribute] = position
+                taken.add(attribute)
+                done.add(position)
+
+        named = [
+            (attribute, position)
+            for position, attribute in enumerate(map(attribute_named, names))
+            if attribute and not (position in hollow and attribute in FIXED_ATTRIBUTES)
+        ]
+        # The exact spelling has the first claim to an attribute.
+        for attribute, position in sorted(named, key=lambda pair: pair[0] != names[pair[1]]):
+            claim(attribute, position)
+        homes = [name if name.startswith("fields.") else f"fields.{name}" for name in names]
+        for position, home in enumerate(homes):
+            claim(home, position)
+        numbers: dict[str, int] = {}
+        for position, home in enumerate(homes):
+            while position not in done:
+                numbers[home] = numbers.get(home, 1) + 1
+                claim(numbered := f"{home}_{numbers[home]}", position)
+                if position in done:
+                    self._note("clash", f"{quoted(home)} is taken, so a second one became {quoted(numbered)}")
+        return dict(sorted(plan.items(), key=lambda pair: pair[1]))
+
+
+def _by_attribute(given: Mapping[str, str], flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, text in given.items():
+        attribute = attribute_named(name)
+        if attribute is None:
+            raise InputError(
+                f"{flag}: {quoted(name)} is not an attribute{_suggestion(name, FIXED_ATTRIBUTES)}; "
+                f"use fields.NAME for your own, or one of {', '.join(FIXED_ATTRIBUTES)}"
+            )
+        if attribute in found:
+            raise InputError(f"{flag}: {quoted(attribute)} is given twice")
+        found[attribute] = text
+    return found
+
+
+def _find(column: str, names: Sequence[str]) -> int | None:
+    if column in names:
+        return names.index(column)
+    wanted = loosely(column)
+    alike = [name for name in names if loosely(name) == wanted]
+    if len(set(alike)) > 1:
+        raise Unreadable(f"--map: {quoted(column)} could be any of {listed(alike)}; spell it exactly")
+    return names.index(alike[0]) if alike else None
+
+
+def _no_such_column(attribute: str, column: str, shape: Shape) -> str:
+    return (
+        f"there is no column {quoted(column)}{_suggestion(column, shape.columns)} "
+        f"for --map {attribute}. The columns are: {listed(shape.columns) or 'none'}"
+    )
+
+
+def _suggestion(name: str, choices: Sequence[str]) -> str:
+    close = get_close_matches(name, choices, n=1)
+    return f" (did you mean {quoted(close[0])}?)" if close else ""

@@ -1,0 +1,80 @@
+"""Records as checked events, a batch at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from tallystick.errors import InputError, quoted
+from tallystick.model.batches import Alike, Batch, places_by, transposed, weight
+from tallystick.model.events import check_alike
+from tallystick.readers.mapping.columns import Columns
+from tallystick.readers.mapping.dates import AmbiguousDate, Dates
+from tallystick.readers.mapping.spellings import respellers
+from tallystick.readers.record import Record, Shape
+
+_Table = dict[str, Sequence[Any]]  # For each attribute, a text or None of each record.
+
+
+class Converter:
+    def __init__(self, columns: Columns, dates: Dates, dates_of_constants: Dates) -> None:
+        self._columns, self._respellers = columns, respellers(dates)
+        self._constants = _respelled_constants(columns, dates_of_constants)
+        self._weight_of_constants = weight(self._constants)
+
+    def weight(self, record: Record) -> int:
+        return record.size + 16 * len(record.values) + self._weight_of_constants
+
+    def convert(self, records: Sequence[Record]) -> Batch:
+        """An error does not say which of the records it is about."""
+        batch: Batch = []
+        for shape, places in places_by([record.shape for record in records]).items():
+            values = transposed([records[place].values for place in places])
+            table: _Table = {name: values[position] for name, position in self._columns.plan(shape).items()}
+            self._respell(table, shape)
+            table |= {name: [text] * len(places) for name, text in self._constants.items()}
+            for alike in _without_absent_values(table, places):
+                if "action" not in alike.names:
+                    raise InputError(self._columns.why_no_action(shape))
+                check_alike(alike)
+                batch.append(alike)
+        return batch
+
+    def _respell(self, table: _Table, shape: Shape) -> None:
+        for attribute, respell in self._respellers.items():
+            if attribute in table:
+                try:
+                    table[attribute] = respell(table[attribute])
+                except AmbiguousDate:
+                    raise
+                except InputError as error:
+                    keep = quoted(f"fields.{attribute}={shape.columns[self._columns.plan(shape)[attribute]]}")
+                    raise InputError(
+                        f"{attribute}: {error}. To keep the column as plain text, use --map {keep}"
+                    ) from None
+
+
+def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[Alike]:
+    gappy = [name for name, column in table.items() if not all(column) and None in column]
+    if not gappy:
+        yield Alike(tuple(table), list(table.values()), places)
+        return
+    rows = transposed(table.values())
+    for gaps, chosen in places_by(transposed([text is None for text in table[name]] for name in gappy)).items():
+        kept = dict(zip(table, transposed([rows[row] for row in chosen]), strict=True))
+        for name, is_absent in zip(gappy, gaps, strict=True):
+            if is_absent:
+                del kept[name]
+        yield Alike(tuple(kept), list(kept.values()), [places[row] for row in chosen])
+
+
+def _respelled_constants(columns: Columns, dates: Dates) -> dict[str, str]:
+    constants = dict(columns.constants)
+    for attribute, respell in respellers(dates).items():
+        if attribute in constants:
+            try:
+                [text] = respell([constants[attribute]])
+            except InputError as error:
+                raise InputError(f"--set {attribute}: {error}") from None
+            if text is None:
+                raise InputError(f"--set {attribute}: the text is empty")
+            constants[attribute] = text
+    return constants

@@ -1,0 +1,43 @@
+"""Which attribute a column is named like, whatever its case or spacing."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path
+
+_SPACING = re.compile(r"[\s_\-\u200b\ufeff]+")
+# What follows a map's name is the sender's own key, and keeps its spelling.
+_KEYED = re.compile(
+    r"\s*(?:(?:(actor|target)[\s._-]*)?(fields)|(metadata)|(artifacts\.\d+\.digest))\s*\.(.*)",
+    re.IGNORECASE | re.DOTALL,
+)
+_CONTAINER = re.compile(r"actor|group|target|metadata|((actor|target)\.)?fields|artifacts(\.\d+(\.digest)?)?")
+
+
+@lru_cache(maxsize=4096)
+def loosely(name: str) -> str:
+    """The name without its case and spacing. Dots stay: `user.name` is not `username`."""
+    return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+_FIXED = {loosely(attribute).replace(".", ""): attribute for attribute in FIXED_ATTRIBUTES}
+
+
+@lru_cache(maxsize=4096)
+def attribute_named(name: str) -> str | None:
+    """`Actor ID`, `actor_id` and `actorId` are all `actor.id`."""
+    if attribute_path(name):
+        return name
+    loose = loosely(name)
+    if keyed := _KEYED.fullmatch(name):
+        *parents, key = keyed.groups()
+        candidate = ".".join([*(parent.lower() for parent in parents if parent), key])
+    else:
+        candidate = loose if loose.startswith("artifacts.") else _FIXED.get(loose.replace(".", ""), "")
+    return candidate if attribute_path(candidate) else None
+
+
+def is_container(name: str) -> bool:
+    """Whether this is one of an event's own objects or lists, such as `actor` or `fields`."""
+    return _CONTAINER.fullmatch(loosely(name)) is not None

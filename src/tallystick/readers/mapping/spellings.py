@@ -1,0 +1,48 @@
+"""The few attributes that have a fixed form, and the other ways in which people write them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from tallystick.errors import InputError, quoted
+from tallystick.model.batches import each_once
+from tallystick.model.events import FLAGS
+from tallystick.readers.mapping.dates import COMMONEST_FORM, Dates
+
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), "true"),
+    **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), "false"),
+}
+_CRUD_WORDS = {
+    **dict.fromkeys(("c", "create", "created"), "c"),
+    **dict.fromkeys(("r", "read"), "r"),
+    **dict.fromkeys(("u", "update", "updated"), "u"),
+    **dict.fromkeys(("d", "delete", "deleted"), "d"),
+}
+
+Column = Sequence[str | None]
+
+
+def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
+    """For each attribute that cannot hold just any text: what gives each its stored form, or None for absent."""
+    return {
+        "created": partial(_dates, dates),
+        "crud": partial(each_once, _one_of(_CRUD_WORDS, "create, read, update or delete")),
+        **dict.fromkeys(FLAGS, partial(each_once, _one_of(_FLAG_WORDS, "true or false"))),
+        **dict.fromkeys(("action", "group.id"), lambda texts: [text or None for text in texts]),
+    }
+
+
+def _dates(dates: Dates, texts: Column) -> Column:
+    if all(texts) and all(map(COMMONEST_FORM.fullmatch, texts)):  # type: ignore[arg-type]
+        return texts
+    return each_once(lambda text: dates.to_iso(text) if text and text.strip() else None, texts)
+
+
+def _one_of(words: dict[str, str], wanted: str) -> Callable[[str | None], str | None]:
+    def respell(text: str | None) -> str | None:
+        word = (text or "").strip().lower()
+        if word and word not in words:
+            raise InputError(f"{quoted(text)} is not {wanted}")
+        return words.get(word)
+
+    return respell

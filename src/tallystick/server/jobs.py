@@ -1,0 +1,89 @@
+"""What the server does for each log in the background."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+
+from tallystick.errors import TallystickError
+from tallystick.http.observing import log_failure
+from tallystick.http.workers import Workers
+from tallystick.log.commit.idempotency import forget_old_signatures
+from tallystick.log.commit.writer import extending
+from tallystick.log.erasure.retention import drop_expired
+from tallystick.server.hosting import Host, Hosted
+
+Chore = Callable[[Host, Hosted], None]
+
+
+def refresh(host: Host, hosted: Hosted) -> None:
+    hosted.refresh()
+
+
+def finish_erasures(host: Host, hosted: Hosted) -> None:
+    host.metrics.pending_erasures.labels(hosted.name).set(not hosted.store.purge(0))
+
+
+def forget_signatures(host: Host, hosted: Hosted) -> None:
+    with extending(hosted.store, hosted.keys) as writer:  # Also brings this folder's memory up to date.
+        forget_old_signatures(writer.transaction)
+
+
+def apply_retention(host: Host, hosted: Hosted) -> None:
+    for _ in drop_expired(hosted.store, hosted.keys):
+        if host.stopping.wait(0.05):  # The pause lets other writers in.
+            return
+
+
+# Each runs at the start, and then this many seconds after it last ended. Its name is a label of a metric.
+CHORES: dict[Chore, float] = {refresh: 2, finish_erasures: 2, forget_signatures: 60, apply_retention: 600}
+
+
+class Outages:
+    """Of one kind of background work. Each failure is counted, and only the first of an outage is logged."""
+
+    def __init__(self, host: Host, chore: str) -> None:
+        self._metrics, self._chore = host.metrics, chore
+        self._failing: set[str] = set()
+
+    @contextmanager
+    def surviving(self, log: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._metrics.chore_failures.labels(self._chore).inc()
+            if log not in self._failing:
+                log_failure(error, log=log, chore=self._chore)
+            self._failing.add(log)
+        else:
+            self._failing.discard(log)
+
+
+@asynccontextmanager
+async def doing_chores(host: Host) -> AsyncIterator[None]:
+    workers = Workers("chore", len(CHORES))
+    tasks = [asyncio.create_task(_repeat(host, workers, chore, seconds)) for chore, seconds in CHORES.items()]
+    try:
+        yield
+    finally:
+        host.stopping.set()
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        workers.close()
+
+
+async def _repeat(host: Host, workers: Workers, chore: Chore, seconds: float) -> None:
+    outages = Outages(host, chore.__name__)
+    while True:
+        names = list(host.logs)
+        with suppress(TallystickError):
+            names = await workers.run(host.names)
+        for name in names:
+            with outages.surviving(name):
+                await workers.run(partial(_do, host, chore, name))
+        await asyncio.sleep(seconds)
+
+
+def _do(host: Host, chore: Chore, name: str) -> None:
+    chore(host, host.logs.get(name) or host.open(name))
