@@ -11,12 +11,13 @@ from pathlib import Path
 
 import httpx
 
-from tallystick.http.running import Server, listen, url_of
+from tallystick.http.running import listen, url_of
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.folder import Location
 from tallystick.log.state.grants import Grant, expiry_in, link_url
 from tallystick.schemes.escher import Credentials, EscherProfile
 from tallystick.schemes.escher.httpx import EscherAuth
+from tallystick.server.app import Server
 from tallystick.server.hosting import Config, Host
 from tallystick.server.limits import Limits
 from tests.stores import database_of

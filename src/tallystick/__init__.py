@@ -15,9 +15,7 @@ from tallystick.errors import (
 if TYPE_CHECKING:
     from tallystick.evidence.verify import Report, verify
     from tallystick.log.api import Log
-    from tallystick.log.commit.imports import Imported
-    from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
-    from tallystick.model.results import Event, Page, Receipt
+    from tallystick.model.results import Erasure, ErasurePending, Event, Imported, Page, Receipt
     from tallystick.readers import EventFile
 
 __all__ = [
@@ -41,11 +39,11 @@ __all__ = [
 
 # Loaded on first use, so that a verifier or a single scheme never loads the database.
 _HOMES = {
-    "Erasure": "log.erasure.erasure_report",
-    "ErasurePending": "log.erasure.erasure_report",
+    "Erasure": "model.results",
+    "ErasurePending": "model.results",
     "Event": "model.results",
     "EventFile": "readers",
-    "Imported": "log.commit.imports",
+    "Imported": "model.results",
     "Log": "log.api",
     "Page": "model.results",
     "Receipt": "model.results",

@@ -6,6 +6,11 @@ the work could not be done, and say nothing about the evidence.
 
 import io
 
+WAYS_ON = (
+    "There are two ways on. `tallystick restore --export FILE` brings back the missing entries from a later full "
+    "export. `tallystick restore --new-origin NAME` goes on without them under a new name, and records the break"
+)
+
 
 class TallystickError(Exception):
     """The base of all errors below."""
@@ -19,8 +24,37 @@ class IdempotencyConflict(InputError):
     """An idempotency key was used before, with other content."""
 
 
+class Replayed(InputError):
+    """The very same signed request was seen before."""
+
+
+class Held(InputError):
+    """A legal hold covers some of what was to be erased, so nothing was."""
+
+    def __init__(self, name: str, what: str) -> None:
+        super().__init__(name, what)
+
+    def __str__(self) -> str:
+        return f"the legal hold '{self.args[0]}' covers {self.args[1]}, so nothing was erased"
+
+
+class TooSlow(InputError):
+    """A search had to read more entries than its time allowed."""
+
+
 class NotFound(TallystickError, LookupError):
     """The log has no such event or group."""
+
+
+class NotAuthenticated(TallystickError):
+    """The credential or token is unknown, revoked or expired. `code` says which, for programs."""
+
+    def __init__(self, message: str, code: str = "unknown_key") -> None:
+        super().__init__(message, code)
+        self.code = code
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class StorageError(TallystickError):
@@ -29,6 +63,17 @@ class StorageError(TallystickError):
 
 class DatabaseDamaged(StorageError):
     """The database cannot be read as Tallystick left it. To `Log.verify` this is a failed verification."""
+
+
+class RolledBack(StorageError):
+    """The database lacks entries that the log has signed. To sign anything now would fork it."""
+
+    def __init__(self, finding: str, size: int) -> None:
+        super().__init__(finding, size)
+        self.finding, self.size = finding, size
+
+    def __str__(self) -> str:
+        return f"{self.finding}, so the log signs nothing more. {WAYS_ON}"
 
 
 class VerificationError(TallystickError):

@@ -6,10 +6,10 @@ import threading
 import pytest
 
 from tallystick import Log, StorageError
+from tallystick.errors import RolledBack
 from tallystick.log.commit import writer
 from tallystick.log.recovery import recover as recovery
 from tallystick.log.state import rollback_guard as memory
-from tallystick.log.state.head import RolledBack
 from tests.restoring import failing_at, lose_database, settings
 from tests.serving import serving
 from tests.support import exported

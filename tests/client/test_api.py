@@ -16,6 +16,7 @@ import pytest
 import tallystick.client
 from tallystick import ErasurePending, IdempotencyConflict, InputError, Log, NotFound, VerificationError, verify
 from tallystick.client import AccessDenied, AsyncClient, Client, RequestFailed, api, appending, clients
+from tallystick.http.limits import MAX_BODY_BYTES
 from tallystick.log.admin.holds import place_hold
 from tallystick.server import limits
 from tallystick.server.native.endpoint import ESCHER
@@ -243,11 +244,20 @@ def test_all_that_is_public_is_documented_and_takes_options_by_keyword():
 
 def test_it_knows_the_servers_limits():
     ours = (appending.MAX_BATCH, appending.MAX_BODY_BYTES, api.MAX_PAGE, clients._PROFILE.scope)
-    assert ours == (limits.MAX_BATCH, limits.MAX_BODY_BYTES, limits.MAX_PAGE, ESCHER.scope)
+    assert ours == (limits.MAX_BATCH, MAX_BODY_BYTES, limits.MAX_PAGE, ESCHER.scope)
 
 
 def test_importing_it_loads_no_database_or_server():
     script = f"import sys; from tallystick.client import {', '.join(tallystick.client.__all__)}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    heavy = ("apsw", "sqlite3", "psycopg", "starlette", "uvicorn", "tallystick.server", "tallystick.store.sqlite")
+    heavy = (
+        "apsw",
+        "sqlite3",
+        "psycopg",
+        "starlette",
+        "uvicorn",
+        "tallystick.server",
+        "tallystick.log",
+        "tallystick.store",
+    )
     assert [name for name in loaded if name.startswith(heavy)] == []

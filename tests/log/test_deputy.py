@@ -8,11 +8,12 @@ from contextlib import closing
 import pytest
 
 from tallystick import IdempotencyConflict, StorageError, TallystickError, VerificationError
+from tallystick.errors import NotAuthenticated, Replayed
 from tallystick.log.admin.rotation import rotate
-from tallystick.log.commit.idempotency import Replayed, Signature, Ticket
+from tallystick.log.commit.idempotency import Signature, Ticket
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, read_keyring
-from tallystick.log.state.grants import Grant, NotAuthenticated
+from tallystick.log.state.grants import Grant
 from tallystick.model.times import now
 from tallystick.server import commit_worker as deputy_module
 from tallystick.server.commit_worker import FEWEST_APPENDS, Deputy

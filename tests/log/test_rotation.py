@@ -11,7 +11,7 @@ from tallystick.evidence.statements import Checkpoint, sign_statement
 from tallystick.log.admin import rotation
 from tallystick.log.commit import writer
 from tallystick.log.state import keyring
-from tallystick.log.state.key_files import format_keys
+from tallystick.log.state.keyring import format_keys
 from tallystick.log.state.records import Records
 from tests.support import export_lines, fails, folder_bytes, verify_lines
 

@@ -3,10 +3,11 @@
 import pytest
 
 from tallystick import InputError, Log, VerificationError
+from tallystick.errors import Replayed
 from tallystick.log.admin import credentials
 from tallystick.log.admin.credentials import create_credential, revoke_credential
 from tallystick.log.commit import idempotency as admission
-from tallystick.log.commit.idempotency import Replayed, Signature, Ticket
+from tallystick.log.commit.idempotency import Signature, Ticket
 from tallystick.log.state.records import Records
 from tallystick.log.state.settings import read_settings
 from tests.support import folder_bytes, sql

@@ -1,8 +1,8 @@
 from types import SimpleNamespace
 
 from tallystick import StorageError
-from tallystick.http.observing import Metrics
 from tallystick.server.jobs import Outages
+from tallystick.server.metrics import Metrics
 
 
 def test_each_failure_is_counted_and_each_outage_logged_once(caplog):

@@ -9,7 +9,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 from tallystick.http.connection import Connection
-from tallystick.server.limits import MAX_PIPELINED
+from tallystick.http.limits import MAX_PIPELINED
 from tests.server.sockets import head, raw, read_to_the_end
 from tests.serving import serving, wait_for
 

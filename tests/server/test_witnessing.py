@@ -14,9 +14,8 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.http.workers import Workers
 from tallystick.log.admin.witnesses import remove_witness
 from tallystick.model.times import now
-from tallystick.server import submitting
-from tallystick.server import witness_client as witnessing
-from tallystick.server.submitting import NotCosigned
+from tallystick.server import witness_client
+from tallystick.server.witness_client import NotCosigned
 from tallystick.witness.folder import WitnessFolder
 from tests.serving import serving, wait_for
 from tests.support import EVENTS
@@ -31,7 +30,7 @@ def cosigning(submission, cosigner=COSIGNER, ahead=0):
 
 def submit(log):
     with closing(Workers("test", 1)) as workers:
-        return asyncio.run(submitting.submit(log._store, log._keys, witnesses_of(log)[0], workers))
+        return asyncio.run(witness_client.submit(log._store, log._keys, witnesses_of(log)[0], workers))
 
 
 @contextmanager
@@ -72,7 +71,7 @@ def test_nothing_is_kept_from_a_witness_that_misbehaves(log, receipts):
 
 
 def test_an_answer_that_trickles_meets_the_deadline(log, monkeypatch):
-    monkeypatch.setattr(submitting, "CALL_SECONDS", 0.1)
+    monkeypatch.setattr(witness_client, "CALL_SECONDS", 0.1)
     never = threading.Event()
     with scripted_witness(lambda _: (200, ("x" for _ in count() if not never.wait(0.01)))) as witness:
         add(log, witness.url)
@@ -99,7 +98,7 @@ def test_a_witness_that_another_server_moved_on_is_not_ahead(log, monkeypatch):
 @pytest.fixture
 def _quickly(monkeypatch):
     for name in ("LOOK_SECONDS", "PAUSE_SECONDS", "LONGEST_PAUSE_SECONDS"):
-        monkeypatch.setattr(witnessing, name, 0.02)
+        monkeypatch.setattr(witness_client, name, 0.02)
 
 
 def metric(server, name, cosigner, **labels):
@@ -109,7 +108,7 @@ def metric(server, name, cosigner, **labels):
 
 @pytest.mark.usefixtures("_quickly")
 def test_bad_witnesses_hold_up_neither_writes_nor_a_good_one_nor_shutdown(log, folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(submitting, "CALL_SECONDS", 3600)
+    monkeypatch.setattr(witness_client, "CALL_SECONDS", 3600)
     good, released = WitnessFolder.create(tmp_path / "witness", "good"), threading.Event()
     good.trust(PublicKey.parse(log.public_key), rotated=False)
     silent, dead = [Cosigner(f"silent{n}", bytes(32)) for n in range(5)], Cosigner("dead", bytes(32))
@@ -142,7 +141,7 @@ def test_bad_witnesses_hold_up_neither_writes_nor_a_good_one_nor_shutdown(log, f
 
 @pytest.mark.usefixtures("_quickly")
 def test_a_quiet_log_renews_its_cosignature_only_once_it_is_old(log, folder, monkeypatch):
-    monkeypatch.setattr(witnessing, "RENEW_SECONDS", 300)
+    monkeypatch.setattr(witness_client, "RENEW_SECONDS", 300)
     with (
         scripted_witness(cosigning) as fresh,
         scripted_witness(lambda given: cosigning(given, OTHER, ahead=-600_000)) as old,

@@ -9,7 +9,7 @@ from tallystick import StorageError, VerificationError
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import hash_values
 from tallystick.evidence.merkle import Frontier
-from tallystick.log.databases import connect
+from tallystick.log.folder import connect
 from tallystick.store import selection
 from tallystick.store.migration import Custody
 from tallystick.store.postgres import schema

@@ -7,7 +7,8 @@ import time
 import pytest
 
 from tallystick import StorageError
-from tallystick.log.commit import buffering, sequencer
+from tallystick.log.commit import sequencer
+from tallystick.log.commit import writer as buffering
 from tallystick.store.sqlite import tables
 
 pytestmark = pytest.mark.sqlite_only

@@ -140,7 +140,7 @@ def may_start_log() -> bool:
 
 
 def warn_of_old_copy() -> None:
-    from tallystick.log.databases import left_behind
+    from tallystick.log.folder import left_behind
 
     if file := left_behind(data_folder()):
         note(f"Warning: no erasure reaches the copy that `tallystick migrate` left in {file}; see its --remove-source.")

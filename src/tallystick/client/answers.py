@@ -12,8 +12,7 @@ from tallystick.client.errors import RequestFailed
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.documents import Consistency, ProvenEntry
 from tallystick.evidence.entries import Count, Hex16, Hex32
-from tallystick.log.erasure.erasure_report import Erasure
-from tallystick.model.results import Event
+from tallystick.model.results import Erasure, Event
 from tallystick.model.times import parse_time, to_datetime
 
 T = TypeVar("T")

@@ -14,13 +14,12 @@ from tallystick.client.steps import Steps
 from tallystick.client.trust import Seen, Trust, asking_proof
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence.documents import Consistency, Proof, from_hex
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import Entry, to_event
 from tallystick.evidence.pages import verify_page
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import kept_checkpoint, verify_included
-from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
-from tallystick.log.erasure.selectors import AttributePatterns
-from tallystick.model.results import Event, Page, Receipt, to_event
+from tallystick.model.events import AttributePatterns
+from tallystick.model.results import Erasure, ErasurePending, Event, Page, Receipt
 
 MAX_PAGE = 1000
 

@@ -11,11 +11,11 @@ from tallystick.client.steps import Steps
 from tallystick.client.trust import Trust, asking_proof
 from tallystick.errors import InputError, TallystickError, VerificationError
 from tallystick.evidence.documents import Proof, from_hex
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import Entry, to_receipt
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import verify_included
 from tallystick.model.events import flatten
-from tallystick.model.results import Receipt, to_receipt
+from tallystick.model.results import Receipt
 
 # The server's. They decide where a list is cut, so changing them would break the keys of lists that are half sent.
 MAX_BATCH = 10_000

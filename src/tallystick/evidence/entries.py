@@ -1,14 +1,16 @@
 """An entry: a leaf that is never erased, and the salted values that the leaf commits to."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Annotated, Literal, Self
 
 import msgspec
 
-from tallystick.errors import VerificationError, quoted
+from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.items import Value, are_salts, hash_values, is_marker, marker_for
 from tallystick.evidence.merkle import hash_leaf
-from tallystick.model.times import LATEST
+from tallystick.model.results import Event, Receipt
+from tallystick.model.times import LATEST, parse_time, to_datetime
 from tallystick.schemes import item_hash
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53 - 1)]
@@ -82,3 +84,28 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise VerificationError(str(error), index) from None
         if item != self.leaf.item:
             raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
+
+
+def time_of(entry: Entry) -> int:
+    """When it happened: `created`, or failing that when the log received it."""
+    created = entry.values and entry.values.get("created")
+    if isinstance(created, tuple):
+        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
+            return parse_time(created[1])
+    return entry.leaf.received
+
+
+def to_receipt(leaf: Leaf) -> Receipt:
+    return Receipt(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
+
+
+def to_event(entry: Entry) -> Event:
+    return Event(
+        id=entry.leaf.id,
+        index=entry.leaf.index,
+        kind=entry.leaf.kind,
+        received=to_datetime(entry.leaf.received),
+        time=to_datetime(time_of(entry)),
+        values=entry.texts_or_none(),
+        dropped=entry.values is None,
+    )

@@ -8,8 +8,8 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from tallystick.http.bodies import ARRIVED
+from tallystick.http.limits import MAX_HEAD_BYTES, MAX_PIPELINED, HttpLimits
 from tallystick.http.problems import Problem
-from tallystick.server.limits import MAX_HEAD_BYTES, MAX_PIPELINED, Limits
 
 _INVALID = Problem(400, "invalid_http", "that is not a valid HTTP request")
 _TOO_LARGE = Problem(431, "head_too_large", f"the URL and headers have more than {MAX_HEAD_BYTES:,} bytes")
@@ -20,7 +20,7 @@ class _Stop(Exception):
 
 
 class Connection(HttpToolsProtocol):
-    limits: Limits
+    limits: HttpLimits
     _head_timer: asyncio.TimerHandle | None = None
     _stall_timer: asyncio.TimerHandle | None = None
     # Of a head or of trailers. A piece in which something ended is not counted, since it may be mostly body.

@@ -11,10 +11,9 @@ from typing import Protocol
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tallystick.http.bodies import ARRIVED, PIECE_BYTES, Outbox, at_most
-from tallystick.http.observing import NOTE, Note, RequestMetrics, log_event, logger
+from tallystick.http.limits import MAX_BODY_BYTES, HttpLimits
+from tallystick.http.observing import NOTE, Note, RequestMetrics, client_address, log_event, logger
 from tallystick.http.problems import Problem, problem_of, try_later
-from tallystick.server.limits import MAX_BODY_BYTES, Limits
-from tallystick.server.throttle import client_address
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS"})
 _NOSNIFF = (b"x-content-type-options", b"nosniff")
@@ -25,7 +24,7 @@ class Guarded(Protocol):
     """A log's server, or a witness."""
 
     @property
-    def limits(self) -> Limits: ...
+    def limits(self) -> HttpLimits: ...
 
     @property
     def metrics(self) -> RequestMetrics: ...

@@ -13,7 +13,6 @@ from prometheus_client import (
     CONTENT_TYPE_LATEST,
     CollectorRegistry,
     Counter,
-    Gauge,
     Histogram,
     ProcessCollector,
     generate_latest,
@@ -44,6 +43,10 @@ def note_of(scope: Scope) -> Note:
     return note
 
 
+def client_address(scope: Scope) -> str:
+    return str(scope["client"][0]) if scope.get("client") else ""
+
+
 class RequestMetrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
@@ -53,32 +56,6 @@ class RequestMetrics:
 
     def response(self) -> Response:
         return Response(generate_latest(self.registry), headers={"content-type": CONTENT_TYPE_LATEST})
-
-
-class Metrics(RequestMetrics):
-    def __init__(self) -> None:
-        super().__init__()
-        registry = self.registry
-        self.events = Counter("tallystick_events", "Events acknowledged", registry=registry)
-        self.commits = Histogram("tallystick_commit_seconds", "Time for a shared commit", registry=registry)
-        self.queued = Gauge("tallystick_queued_events", "Events that wait for a commit", registry=registry)
-        self.chore_failures = Counter(
-            "tallystick_chore_failures", "Background work that failed", ["chore"], registry=registry
-        )
-        self.pending_erasures = Gauge(
-            "tallystick_pending_erasures", "1 while erased values have copies on disk", ["log"], registry=registry
-        )
-        witness = ["log", "witness"]
-        self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)
-        self.witness_age = Gauge(
-            "tallystick_witness_age_seconds", "Time since the last cosignature", witness, registry=registry
-        )
-        self.witness_ahead = Gauge(
-            "tallystick_witness_ahead", "1 once a witness claims more than the log has", witness, registry=registry
-        )
-        self.witness_failures = Counter(
-            "tallystick_witness_failures", "Submissions that were not cosigned", [*witness, "cause"], registry=registry
-        )
 
 
 def log_event(event: str, level: int = logging.INFO, **fields: object) -> None:

@@ -7,13 +7,19 @@ import msgspec
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
-from tallystick.errors import IdempotencyConflict, InputError, NotFound, StorageError, VerificationError
+from tallystick.errors import (
+    Held,
+    IdempotencyConflict,
+    InputError,
+    NotAuthenticated,
+    NotFound,
+    Replayed,
+    RolledBack,
+    StorageError,
+    TooSlow,
+    VerificationError,
+)
 from tallystick.http.observing import log_failure
-from tallystick.log.admin.holds import Held
-from tallystick.log.commit.idempotency import Replayed
-from tallystick.log.search.planner import TooSlow
-from tallystick.log.state.grants import NotAuthenticated
-from tallystick.log.state.head import RolledBack
 from tallystick.schemes.escher import AuthenticationError, EscherError
 
 _CHALLENGES = "ESR-HMAC-SHA256, AWS4-HMAC-SHA256, Bearer"

@@ -7,18 +7,14 @@ import ssl
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
 
 from tallystick.errors import InputError
 from tallystick.http.connection import Connection
+from tallystick.http.limits import HttpLimits
 from tallystick.http.observing import log_event
-from tallystick.server.hosting import Host
-from tallystick.server.jobs import doing_chores
-from tallystick.server.limits import Limits
-from tallystick.server.witness_client import witnessing
 
 
 def listen(address: str, port: int) -> socket.socket:
@@ -48,7 +44,7 @@ class AppServer(uvicorn.Server):
     def __init__(
         self,
         app: ASGIApp,
-        limits: Limits,
+        limits: HttpLimits,
         *,
         tls: ssl.SSLContext | None = None,
         trusted_proxies: Sequence[str] = (),
@@ -94,17 +90,3 @@ class AppServer(uvicorn.Server):
             signal.signal(number, self.handle_exit)
         self.run([listener])
         log_event("stopped")
-
-
-class Server(AppServer):
-    """Serves the logs, and does their background work."""
-
-    def __init__(self, host: Host, **options: Any) -> None:
-        from tallystick.server.app import make_app  # Here, so that a witness does not load the logs' APIs.
-
-        super().__init__(make_app(host), host.limits, **options)
-        self._host = host
-
-    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
-        async with doing_chores(self._host), witnessing(self._host):
-            await super().serve(sockets)

@@ -22,25 +22,24 @@ from tallystick.errors import (
 )
 from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import format_line
+from tallystick.evidence.entries import to_event, to_receipt
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.verify import Kept, Report, check_kept
 from tallystick.log.admin.witnesses import current_note
 from tallystick.log.commit.idempotency import Ticket
-from tallystick.log.commit.imports import Imported, Source, import_source
+from tallystick.log.commit.imports import Source, import_source
 from tallystick.log.commit.sequencer import Sequencer
 from tallystick.log.commit.writer import extending
-from tallystick.log.databases import DEFAULT_TIMEOUT
 from tallystick.log.erasure.erase import Eraser
-from tallystick.log.erasure.erasure_report import Erasure
 from tallystick.log.erasure.selectors import choose_selector
-from tallystick.log.folder import Location, OpenLog, open_log
+from tallystick.log.folder import DEFAULT_TIMEOUT, Location, OpenLog, open_log
+from tallystick.log.proofs.audit import verify_live
 from tallystick.log.proofs.export import export_lines
 from tallystick.log.proofs.prove import find_entry, prove_entries
-from tallystick.log.proofs.verifying import verify_live
 from tallystick.log.search.planner import plan
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
-from tallystick.model.results import Event, Page, Receipt, to_event, to_receipt
+from tallystick.model.results import Erasure, Event, Imported, Page, Receipt
 from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
 

@@ -1,12 +1,12 @@
 """What an event may hold, and its two shapes: nested as people send it, flat as it is hashed."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache, partial
 from typing import Any
 
-from tallystick.errors import InputError, quoted
+from tallystick.errors import InputError, quoted, require_text
 from tallystick.model.batches import Alike, as_events
 from tallystick.model.shapes import Names, per_shape
 from tallystick.model.times import parse_times
@@ -60,6 +60,19 @@ def attribute_path(name: str) -> tuple[str, ...] | None:
         number, algorithm = match.groups()
         return ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
     return None
+
+
+class AttributePatterns:
+    """Attribute names, of which one that ends in .* stands for all below it."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        if isinstance(patterns, str):
+            raise InputError("attributes are given as a list of names")
+        self.patterns = tuple(require_text("an attribute's name", pattern) for pattern in patterns)
+        self._prefixes = tuple(pattern[:-1] for pattern in self.patterns if pattern.endswith(".*"))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.patterns or name.startswith(self._prefixes)
 
 
 def flatten(event: Mapping[str, object]) -> dict[str, str]:

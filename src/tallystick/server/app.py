@@ -1,27 +1,30 @@
 """All routes, put together."""
 
+import socket
 from functools import partial
+from typing import Any
 
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tallystick.errors import TallystickError, VerificationError
+from tallystick.errors import RolledBack, TallystickError, VerificationError
 from tallystick.http.guard import Guard
 from tallystick.http.problems import Problem, try_later
+from tallystick.http.running import AppServer
 from tallystick.log.commit.writer import open_for_writing
-from tallystick.log.state.head import RolledBack
-from tallystick.server import native, retraced, tiles
-from tallystick.server import viewer as pages
+from tallystick.server import native, retraced, tiles, viewer
 from tallystick.server.hosting import Host
+from tallystick.server.jobs import doing_chores
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
+from tallystick.server.witness_client import witnessing
 
 
 def make_routes(host: Host) -> list[BaseRoute]:
     return [
         *native.routes(host),
-        *pages.routes(host),
+        *viewer.routes(host),
         *tiles.routes(host),
         *(Route(path, partial(_health, host)) for path in ("/healthz", "/auditlog/healthz")),
         Route("/metrics", partial(_metrics, host)),
@@ -58,3 +61,15 @@ async def _metrics(host: Host, request: Request) -> Response:
 
 async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:
     raise Problem(404, "no_such_route", "there is no such route; /openapi.json lists the native API")
+
+
+class Server(AppServer):
+    """Serves the logs, and does their background work."""
+
+    def __init__(self, host: Host, **options: Any) -> None:
+        super().__init__(make_app(host), host.limits, **options)
+        self._host = host
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        async with doing_chores(self._host), witnessing(self._host):
+            await super().serve(sockets)

@@ -20,8 +20,7 @@ from tallystick.evidence.entries import Leaf
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, open_log
-from tallystick.log.state.key_files import KeyPair, KeySource, format_keys
-from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
 from tallystick.model.batches import weight
 from tallystick.parallel import Helper
 from tallystick.store.protocol import Store

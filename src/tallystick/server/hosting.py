@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
-from tallystick.errors import TallystickError
+from tallystick.errors import NotAuthenticated, TallystickError
 from tallystick.evidence.entries import Leaf
-from tallystick.http.observing import Metrics
 from tallystick.http.workers import Slots, Workers
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.folder import Location, log_names, open_log
-from tallystick.log.state.grants import Grant, NotAuthenticated
+from tallystick.log.state.grants import Grant
 from tallystick.log.state.head import check_size
 from tallystick.log.state.settings import Settings, read_settings
 from tallystick.server.commit_worker import Deputy
 from tallystick.server.limits import Limits
+from tallystick.server.metrics import Metrics
 from tallystick.server.queue import AppendQueue
 from tallystick.server.streaming import Download
 from tallystick.server.throttle import Throttle

@@ -8,12 +8,13 @@ from functools import partial
 
 from tallystick.errors import StorageError
 from tallystick.evidence.entries import Leaf
-from tallystick.http.observing import Metrics, log_failure
+from tallystick.http.observing import log_failure
 from tallystick.http.problems import try_later
 from tallystick.http.workers import Workers
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.commit.sequencer import Append
 from tallystick.server.limits import MAX_BATCH
+from tallystick.server.metrics import Metrics
 
 # A server that takes no traffic cannot learn from a commit that its disk has room again.
 _FAILURE_SECONDS = 5

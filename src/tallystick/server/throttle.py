@@ -7,6 +7,7 @@ from collections import OrderedDict
 
 from starlette.types import Scope
 
+from tallystick.http.observing import client_address
 from tallystick.http.problems import Problem, try_later
 from tallystick.server.limits import Limits
 
@@ -53,10 +54,6 @@ class Throttle:
         if address not in self._clear_at or wait <= 0:
             return None
         return try_later(429, "too_many_failures", "too many requests have failed to authenticate", math.ceil(wait))
-
-
-def client_address(scope: Scope) -> str:
-    return str(scope["client"][0]) if scope.get("client") else ""
 
 
 def _address(scope: Scope) -> str:

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from hashlib import sha256
-from importlib.resources import files
-from string import Template
 
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
@@ -11,13 +9,14 @@ from starlette.routing import Route
 
 from tallystick.http.problems import Problem
 from tallystick.server.hosting import Host
+from tallystick.web.viewer import viewer_files
 
 # Not from `mimetypes`: on some systems it calls a script plain text, which no browser runs as a module.
 _MEDIA_TYPES = {"": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
 def routes(host: Host) -> list[Route]:
-    contents = _read_files()
+    contents = viewer_files()
     tags = {path: f'"{sha256(content).hexdigest()[:32]}"' for path, content in contents.items()}
     headers = {
         "cache-control": "no-cache",
@@ -48,17 +47,3 @@ def _policy(embedders: Sequence[str]) -> str:
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
         f"form-action 'none'; frame-ancestors {ancestors}; require-trusted-types-for 'script'; trusted-types 'none'"
     )
-
-
-def _read_files() -> dict[str, bytes]:
-    """By their path below /view/. No request ever names a file on disk."""
-    static = files("tallystick.web") / "static"
-    contents = {"theme.css": (static / "theme.css").read_bytes()}
-    for folder in ("evidence", "viewer"):
-        for file in (static / folder).iterdir():
-            if file.name.endswith((".css", ".js", ".svg")):
-                contents[f"{folder}/{file.name}"] = file.read_bytes()
-    # Otherwise each level of imports costs a round trip.
-    preloads = (f'<link rel="modulepreload" href="{path}" />' for path in sorted(contents) if path.endswith(".js"))
-    page = Template((static / "viewer/page.html").read_text(encoding="utf-8"))
-    return contents | {"": page.substitute(preloads="\n    ".join(preloads)).encode()}

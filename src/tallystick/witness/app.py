@@ -12,17 +12,17 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from tallystick.errors import NotFound
 from tallystick.evidence.submissions import MAX_SUBMISSION_BYTES, Submission
 from tallystick.http.guard import Guard
+from tallystick.http.limits import HttpLimits
 from tallystick.http.observing import RequestMetrics, log_event, note_of
 from tallystick.http.problems import Problem
 from tallystick.http.workers import Workers
-from tallystick.server.limits import Limits
 from tallystick.witness.folder import WitnessFolder
 from tallystick.witness.judging import Verdict
 
 
 class WitnessService:
     def __init__(self, folder: WitnessFolder) -> None:
-        self.limits = Limits(body_seconds=20, drain_seconds=10, requests=256)
+        self.limits = HttpLimits(body_seconds=20, drain_seconds=10, requests=256)
         self.metrics = RequestMetrics()
         self._folder, self._workers = folder, Workers("witness", 4)
 

@@ -3,7 +3,7 @@ from contextlib import suppress
 import pytest
 
 from tallystick import StorageError
-from tallystick.log.commit import buffering
+from tallystick.log.commit import writer as buffering
 from tallystick.log.commit.prepare import prepare
 from tallystick.log.commit.writer import extending
 from tallystick.store.postgres import schema

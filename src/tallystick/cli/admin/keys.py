@@ -64,7 +64,7 @@ def rotate(stolen: bool, as_json: bool) -> None:
 def prepare(stolen: bool) -> None:
     """Make the next key without using it yet, so that every server can be given it before `key rotate`."""
     from tallystick.log.admin import rotation
-    from tallystick.log.state.key_files import format_keys
+    from tallystick.log.state.keyring import format_keys
 
     with open_store() as (store, keys):
         pairs, source = rotation.prepare(store, keys, stolen=stolen), keys.source

@@ -87,7 +87,8 @@ def serve(
 ) -> None:
     """Serve every log of the data folder: the native API, Retraced's API and the viewer."""
     from tallystick.http.observing import log_as_json
-    from tallystick.http.running import Server, listen, url_of
+    from tallystick.http.running import listen, url_of
+    from tallystick.server.app import Server
     from tallystick.server.hosting import Config, Host
 
     origins = tuple(web_origin("--embed-origin", origin) for origin in embedders)

@@ -12,7 +12,7 @@ from tallystick.errors import InputError
 if TYPE_CHECKING:
     from tallystick.log.admin.witnesses import Cosigned, Witness
     from tallystick.log.state.keyring import Keyring
-    from tallystick.server.submitting import NotCosigned
+    from tallystick.server.witness_client import NotCosigned
     from tallystick.store.protocol import Store
 
 
@@ -71,7 +71,7 @@ def submit(as_json: bool) -> None:
     import asyncio
 
     from tallystick.log.admin.witnesses import list_witnesses
-    from tallystick.server.submitting import NotCosigned
+    from tallystick.server.witness_client import NotCosigned
 
     with open_store() as (store, keys):
         with store.reading() as view:
@@ -90,12 +90,12 @@ async def _submit_all(store: "Store", keys: "Keyring", witnesses: "list[Witness]
     from contextlib import closing
 
     from tallystick.http.workers import Workers
-    from tallystick.server import submitting
+    from tallystick.server import witness_client
 
     async def submit_one(witness: "Witness") -> "Cosigned | NotCosigned":
         try:
-            return await submitting.submit(store, keys, witness, workers)
-        except submitting.NotCosigned as error:
+            return await witness_client.submit(store, keys, witness, workers)
+        except witness_client.NotCosigned as error:
             return error
 
     with closing(Workers("witness", 4)) as workers:

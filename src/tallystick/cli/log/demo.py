@@ -76,9 +76,10 @@ def _tour(log: str) -> None:
 
 
 def _serve(log: str) -> None:
-    from tallystick.http.running import Server, listen, url_of
+    from tallystick.http.running import listen, url_of
     from tallystick.log.folder import Location
     from tallystick.log.state.grants import Grant, expiry_in, link_url
+    from tallystick.server.app import Server
     from tallystick.server.hosting import Config, Host
 
     try:

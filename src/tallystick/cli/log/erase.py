@@ -64,7 +64,7 @@ def erase(
 ) -> None:
     """Erase values for good, and record that. Proofs and checkpoints stay valid."""
     from tallystick.log.api import parts_of
-    from tallystick.log.erasure.erasure_report import ErasurePending, describe_erasure
+    from tallystick.model.results import ErasurePending, describe_erasure
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
     if len(chosen) + finish != 1:
@@ -130,7 +130,7 @@ def confirm(consequences: list[str]) -> None:
 
 
 def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
-    from tallystick.log.erasure.erasure_report import describe_erasure
+    from tallystick.model.results import describe_erasure
 
     if as_json:
         say_json(describe_erasure(erasure, complete=complete))

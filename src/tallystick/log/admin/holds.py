@@ -21,16 +21,6 @@ MAX_HOLDS = 10_000
 _PLACE, _LIFT = "tallystick.hold.place", "tallystick.hold.lift"
 
 
-class Held(InputError):
-    """A legal hold covers some of what was to be erased, so nothing was."""
-
-    def __init__(self, name: str, what: str) -> None:
-        super().__init__(name, what)
-
-    def __str__(self) -> str:
-        return f"the legal hold '{self.args[0]}' covers {self.args[1]}, so nothing was erased"
-
-
 class Holds:
     """The holds in force, ready to be asked about many entries."""
 

@@ -6,8 +6,7 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.head import open_for_signing, open_head
-from tallystick.log.state.key_files import KeyPair
-from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.keyring import KeyPair, Keyring
 from tallystick.log.state.records import reseal_records
 from tallystick.log.state.tenants import all_tenants, seal
 from tallystick.store.protocol import Snapshot, Store

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from tallystick.errors import InputError, require_text
+from tallystick.errors import InputError, Replayed, require_text
 from tallystick.log.commit.writer import Writer
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
@@ -17,10 +17,6 @@ MAX_IDEMPOTENCY_KEY = 1024
 
 # A request may wait in a queue after its time was checked, and servers' clocks may differ.
 _SIGNATURE_MARGIN = 300_000
-
-
-class Replayed(InputError):
-    """The very same signed request was seen before."""
 
 
 class Signature(NamedTuple):

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
-from datetime import datetime
 from typing import Protocol, runtime_checkable
 
 from tallystick.errors import InputError
@@ -12,6 +10,7 @@ from tallystick.log.commit.sequencer import could_be
 from tallystick.log.commit.writer import Writer
 from tallystick.model.batches import Batch, as_batch, in_batches, weight
 from tallystick.model.events import flatten
+from tallystick.model.results import Imported
 from tallystick.model.times import format_datetime, to_datetime
 from tallystick.parallel import spread
 from tallystick.store.protocol import Snapshot, Span
@@ -28,17 +27,6 @@ class Source(Protocol):
         """A hash of the file's bytes."""
 
     def __iter__(self) -> Iterator[Mapping[str, object]]: ...
-
-
-@dataclass(frozen=True, kw_only=True)
-class Imported:
-    """What became of one source."""
-
-    name: str
-    events: int  # How many were recorded now.
-    skipped: bool  # Its events were in the log already.
-    imported_before: datetime | None
-    erased_since: bool = False  # It may have brought back what an erasure took from that earlier import.
 
 
 def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:

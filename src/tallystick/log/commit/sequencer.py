@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from tallystick.errors import IdempotencyConflict, InputError, StorageError, TallystickError
+from tallystick.errors import IdempotencyConflict, InputError, NotAuthenticated, StorageError, TallystickError
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.commit.idempotency import Admission, Ticket, admitting
 from tallystick.log.commit.prepare import Prepared, prepare
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.state.grants import NotAuthenticated
 from tallystick.log.state.keyring import Keyring
 from tallystick.model.batches import MAX_ITEMS, in_batches, in_runs, weight
 from tallystick.store.protocol import Span, Store

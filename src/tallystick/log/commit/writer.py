@@ -1,6 +1,6 @@
 """Extending the log inside one transaction: check the head, add entries, sign the new head."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 
@@ -11,7 +11,6 @@ from tallystick.evidence.entries import Kind, Leaf
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.log.commit.buffering import Buffer
 from tallystick.log.commit.prepare import Prepared, prepare
 from tallystick.log.search.index import SHELVES
 from tallystick.log.state.head import Signable, open_for_signing
@@ -22,6 +21,10 @@ from tallystick.log.state.tenants import all_tenants, find_tenant, seal
 from tallystick.model.times import now
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Packed, Snapshot, Store, Tenant, Transaction
+
+# Entries wait in memory until they come to this many, or to about this many bytes.
+BUFFER_ENTRIES = 2000
+BUFFER_BYTES = 2 << 20
 
 
 def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> tuple[Signable, Frontier, bytes]:
@@ -162,6 +165,26 @@ class Writer:
             self._tenant_numbers[group] = self._next_tenant
             self._next_tenant += 1
         return self._tenant_numbers[group]
+
+
+class Buffer:
+    def __init__(self, transaction: Transaction, tree: Frontier) -> None:
+        self._transaction, self._tree = transaction, tree
+        self._entries: list[Packed] = []
+        self._nodes: list[bytes] = []
+        self._bytes = 0
+
+    def add(self, entries: Sequence[Packed], leaf_hashes: Iterable[bytes]) -> None:
+        self._entries += entries
+        self._nodes += map(self._tree.append, leaf_hashes)
+        self._bytes += sum([len(entry[-2] or "") for entry in entries])  # Their texts.
+        if self._bytes >= BUFFER_BYTES or len(self._entries) >= BUFFER_ENTRIES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._entries:
+            self._transaction.add(self._entries, self._nodes)
+            self._entries, self._nodes, self._bytes = [], [], 0
 
 
 def sign_head(

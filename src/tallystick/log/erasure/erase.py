@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 
 from tallystick.errors import IdempotencyConflict, NotFound, StorageError
+from tallystick.evidence.entries import to_event
 from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.erasure.erasure_record import ErasureRecord
-from tallystick.log.erasure.erasure_report import Erasure, ErasurePending
-from tallystick.log.erasure.redact import blank, record_erasure
+from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
 from tallystick.log.erasure.scope import Scope
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
-from tallystick.model.results import to_event
+from tallystick.model.results import Erasure, ErasurePending
 from tallystick.store.protocol import Snapshot, Span, Store
 
 _EXAMPLES = 5

@@ -3,19 +3,43 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 
+from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
-from tallystick.log.commit.buffering import BUFFER_BYTES
-from tallystick.log.commit.writer import Writer
-from tallystick.log.erasure.erasure_record import ErasureRecord
+from tallystick.log.commit.writer import BUFFER_BYTES, Writer
 from tallystick.log.proofs.prove import Prover
 from tallystick.log.search.index import file_entries
+from tallystick.log.search.tokenizer import WholeWord
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
 from tallystick.log.state.head import open_head
 from tallystick.store.protocol import Transaction
 
 # An entry with the attributes that it loses; None for its whole item.
 Loss = tuple[Entry, tuple[str, ...] | None]
+
+MAX_REASON = 4096
+
+
+class ErasureRecord:
+    """Why something is erased, and by whom."""
+
+    def __init__(self, reason: str, by: str) -> None:
+        self.reason, self.by = reason, by
+        self._named = {"the reason": reason, "the name of who erases": by}
+        for name, text in self._named.items():
+            if len(require_text(name, text)) > MAX_REASON:
+                raise InputError(f"{name} has {len(text):,} characters; the limit is {MAX_REASON:,}")
+            if text.isspace():
+                raise InputError(f"{name} is blank")
+
+    def refuse_repeat(self, erased: str) -> None:
+        word = WholeWord(erased)
+        for name, text in self._named.items():
+            if word.is_telling and word.is_in(text):
+                raise InputError(
+                    f"{name} repeats {quoted(erased)}, which would keep it in the log; "
+                    "give something else, such as a request's number or a team's name"
+                )
 
 
 def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:

@@ -13,13 +13,14 @@ from tallystick.log.admin.holds import Holds
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
-from tallystick.log.erasure.selectors import AttributePatterns, Selector
+from tallystick.log.erasure.selectors import Selector
 from tallystick.log.search.conditions import Clause, During, InTenant, OnShelf
 from tallystick.log.search.planner import Search
 from tallystick.log.state.grants import check_short
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import all_tenants
+from tallystick.model.events import AttributePatterns
 from tallystick.model.times import EARLIEST, format_time, now
 from tallystick.store.protocol import Shelf, Snapshot, Store
 

@@ -1,23 +1,102 @@
 """How far one erasure reaches: the entries, groups' ids and other traces that it selects, less what holds keep."""
 
 from array import array
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
-from tallystick.errors import InputError, quoted
+from msgspec.structs import replace
+
+from tallystick.errors import Held, InputError, quoted
 from tallystick.evidence.entries import Entry
-from tallystick.log.admin.holds import Held, Holds
-from tallystick.log.erasure.erasure_record import ErasureRecord
-from tallystick.log.erasure.erasure_report import Tally
-from tallystick.log.erasure.redact import Loss
-from tallystick.log.erasure.selectors import Containing, Selector
-from tallystick.log.erasure.traces import Traces
-from tallystick.log.search.conditions import Clause, InTenant
+from tallystick.log.admin.credentials import put_credential, remove_credential
+from tallystick.log.admin.holds import Holds
+from tallystick.log.commit.writer import Writer
+from tallystick.log.erasure.redact import ErasureRecord, Loss
+from tallystick.log.erasure.selectors import ABOUT, Containing, Selector, erasable
+from tallystick.log.search.conditions import Clause, InTenant, Phrase
 from tallystick.log.search.planner import Search
-from tallystick.log.search.tokenizer import WholeWord
+from tallystick.log.search.tokenizer import WholeWord, words
 from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.records import group_records
 from tallystick.log.state.settings import Settings, read_settings
 from tallystick.log.state.tenants import find_group
+from tallystick.model.results import Erasure, Event
 from tallystick.store.protocol import Snapshot
+
+
+class Tally:
+    """Gathers an `Erasure` as the work goes on."""
+
+    def __init__(self) -> None:
+        self.groups_forgotten = self.saved = 0
+        self.entry_ids: list[str] = []
+        self.examples: list[Event] = []
+        self.in_keys: set[str] = set()
+        self.held: Counter[str] = Counter()
+        self._events = self._dropped = 0
+        self._values: Counter[str] = Counter()
+        self._stranded: Counter[str] = Counter()
+        self._mentions: dict[str, dict[str, int]] = {}
+
+    def count(self, entry: Entry, names: tuple[str, ...] | None) -> None:
+        texts = entry.texts()
+        self._events += 1
+        self._dropped += names is None
+        self._values.update(texts.keys() if names is None else names)
+        for role, about in ABOUT.items():
+            if names and f"{role}.id" in names:
+                self._stranded.update(name for name in texts if name in about and name not in names)
+
+    def find_mentions(self, view: Snapshot, text: str, within: list[Clause]) -> None:
+        word, run = WholeWord(text), tuple(words(text))
+        entries = Search(view, [Clause((Phrase(None, run),)), *within]).entries() if run else ()
+        places = Counter(name for entry in entries for name, value in erasable(entry).items() if word.is_in(value))
+        if places:
+            self._mentions[text] = dict(places.most_common())
+
+    def result(self) -> Erasure:
+        return Erasure(
+            events=self._events,
+            dropped=self._dropped,
+            values=dict(self._values.most_common()),
+            groups_forgotten=self.groups_forgotten,
+            saved=self.saved,
+            entry_ids=tuple(self.entry_ids),
+            examples=tuple(self.examples),
+            mentions=self._mentions,
+            stranded=dict(self._stranded.most_common()),
+            in_keys=tuple(sorted(self.in_keys)),
+            held=dict(self.held),
+        )
+
+
+class Traces:
+    """What holds one of `words`, within `group` if one is given, and what belongs to a group that is forgotten."""
+
+    def __init__(
+        self, view: Snapshot, keys: Keyring, words: Collection[WholeWord], forgotten: Collection[str], group: str | None
+    ) -> None:
+        def holds(owner: str | None, *texts: str | None) -> bool:
+            return group in (None, owner) and any(word.is_in(text) for word in words for text in texts if text)
+
+        wanted = bool(words or forgotten)
+        credentials = read_settings(view, keys).credentials.values() if wanted else ()
+        self._revoked = [one for one in credentials if one.group in forgotten]
+        self._labelled = [one for one in credentials if one.group not in forgotten and holds(one.group, one.label)]
+        self._records = (
+            group_records(view, keys, lambda owner, texts: owner in forgotten or holds(owner, *texts)) if wanted else []
+        )
+
+    def __len__(self) -> int:
+        return len(self._revoked) + len(self._labelled) + len(self._records)
+
+    def remove(self, writer: Writer, *, by: str) -> None:
+        for name in self._records:
+            writer.transaction.put_record(name, None)
+        for credential in self._revoked:
+            remove_credential(writer, credential.id, by=by)
+        for credential in self._labelled:
+            put_credential(writer, replace(credential, label=None), "update", by=by)
 
 
 class Scope:

@@ -10,24 +10,11 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, OnShelf
 from tallystick.log.search.tokenizer import WholeWord
-from tallystick.model.events import MAPS, attribute_path
+from tallystick.model.events import MAPS, AttributePatterns, attribute_path
 from tallystick.model.times import EARLIEST, parse_time
 from tallystick.store.protocol import Shelf, Tenant
 
 _OF_AN_ERASURE = ("reason", "by")
-
-
-class AttributePatterns:
-    """Attribute names, of which one that ends in .* stands for all below it."""
-
-    def __init__(self, patterns: Iterable[str]) -> None:
-        if isinstance(patterns, str):
-            raise InputError("attributes are given as a list of names")
-        self.patterns = tuple(require_text("an attribute's name", pattern) for pattern in patterns)
-        self._prefixes = tuple(pattern[:-1] for pattern in self.patterns if pattern.endswith(".*"))
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.patterns or name.startswith(self._prefixes)
 
 
 ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}

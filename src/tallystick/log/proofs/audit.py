@@ -2,20 +2,24 @@
 
 import os
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-from tallystick.errors import VerificationError, quoted
+from tallystick.errors import WAYS_ON, RolledBack, VerificationError, quoted
+from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.inspection import Inspected, inspect_all
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.rules import Ledger
-from tallystick.evidence.verify import Report, summarise, verify_log
+from tallystick.evidence.verify import Kept, Report, open_with_kept, summarise, verify_log
+from tallystick.evidence.witnessed import verify_witnessed
+from tallystick.log.proofs.prove import Prover, all_witnessed
 from tallystick.log.search.index import file_entries
-from tallystick.log.state.head import WAYS_ON, RolledBack, check_remembered, read_signed_head, suspecting_a_backup
+from tallystick.log.state.head import check_remembered, read_signed_head, suspecting_a_backup
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import verify_records
 from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
@@ -25,6 +29,18 @@ from tallystick.model.batches import in_batches, in_runs
 from tallystick.store.protocol import Snapshot, split_terms
 
 _MODULUS = 1 << 63
+
+
+def verify_live(
+    view: Snapshot, keys: Keyring, key: PublicKey | None, kept: Kept | None, witnesses: Sequence[WitnessKey]
+) -> Report:
+    """Audit the log. Its stored tree can then be trusted to link it to a note, and to the witnesses' checkpoints."""
+    report = audit(view, keys, key, None if isinstance(kept, str) else kept)
+    opened, earlier = open_with_kept(read_signed_head(view), kept, key=key or keys.signing.public)
+    checkpoint = opened.checkpoint
+    Prover(view, checkpoint).link(earlier)
+    coverage = verify_witnessed(all_witnessed(view, keys, checkpoint), witnesses, opened, range(checkpoint.size))
+    return replace(report, since=earlier, witnesses=coverage)
 
 
 def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:

@@ -10,11 +10,10 @@ from pathlib import Path
 from tallystick.errors import InputError, StorageError
 from tallystick.evidence.handovers import is_signed_by
 from tallystick.files import file_errors, sync_folder
-from tallystick.log.databases import SQLITE_FILE, check_belongs
-from tallystick.log.folder import Location, connected, key_source, log_names
+from tallystick.log.folder import SQLITE_FILE, Location, check_belongs, connected, key_source, log_names
 from tallystick.log.recovery.copy import copy_log
 from tallystick.log.state.head import read_signed_head
-from tallystick.log.state.key_files import KeyPair
+from tallystick.log.state.keyring import KeyPair
 from tallystick.log.state.rollback_guard import UNKNOWN, Memory
 from tallystick.store.migration import Custody
 from tallystick.store.protocol import Database, Snapshot

@@ -7,7 +7,7 @@ from typing import TypeVar
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import Frontier
-from tallystick.log.commit.buffering import Buffer
+from tallystick.log.commit.writer import Buffer
 from tallystick.log.search.index import file_entries
 from tallystick.model.batches import in_batches
 from tallystick.store.protocol import Snapshot, Transaction

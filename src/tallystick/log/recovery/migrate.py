@@ -14,8 +14,16 @@ from typing import NamedTuple
 from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.merkle import Frontier
 from tallystick.files import file_errors
-from tallystick.log.databases import SQLITE_FILE, bind, check_belongs, read_binding
-from tallystick.log.folder import Location, connected, log_names, read_keyring
+from tallystick.log.folder import (
+    SQLITE_FILE,
+    Location,
+    bind,
+    check_belongs,
+    connected,
+    log_names,
+    read_binding,
+    read_keyring,
+)
 from tallystick.log.proofs.audit import audit
 from tallystick.log.recovery.copy import copy_entries, copy_the_rest
 from tallystick.log.state.head import read_signed_head

@@ -1,38 +1,36 @@
 """The two ways on for a log whose database is from a backup: catching up, or a new origin. Both are one commit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import msgspec
 
-from tallystick.errors import InputError, StorageError, VerificationError
+from tallystick.errors import InputError, RolledBack, StorageError, VerificationError
 from tallystick.evidence.documents import ExportHeader, parse_header
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.handovers import KeyHistory, Opened, open_checkpoints
+from tallystick.evidence.handovers import KeyHistory, Opened, is_signed_by, open_checkpoints
 from tallystick.evidence.inspection import inspect
 from tallystick.evidence.keys import PublicKey, check_origin
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.reading import DocumentReader
 from tallystick.evidence.rules import Ledger
 from tallystick.evidence.verify import verify_log
+from tallystick.log.admin.holds import recorded_holds
 from tallystick.log.admin.rotation import discard_retired
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, sign_head
-from tallystick.log.erasure.erasure_record import ErasureRecord
-from tallystick.log.erasure.redact import blank, record_erasure
-from tallystick.log.recovery import salvage
-from tallystick.log.recovery.erasing_again import LostErasures
-from tallystick.log.recovery.replay import CatchUp
-from tallystick.log.recovery.salvage import Sealed
+from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
+from tallystick.log.recovery.replay import CatchUp, LostErasures
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
-from tallystick.log.state.head import RolledBack, check_remembered, open_head, read_signed_head
-from tallystick.log.state.key_files import KeyPair
-from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
-from tallystick.log.state.settings import Settings, open_settings, put_settings
-from tallystick.store.protocol import Store, Transaction
+from tallystick.log.state.head import check_remembered, open_head, read_signed_head
+from tallystick.log.state.keyring import KeyPair, Keyring
+from tallystick.log.state.records import drop_records, reseal_records
+from tallystick.log.state.rollback_guard import UNKNOWN, Memory, Remembered
+from tallystick.log.state.settings import Settings, open_settings, put_settings, verify_settings
+from tallystick.log.state.tenants import all_tenants, seal
+from tallystick.store.protocol import Snapshot, Store, Tenant, Transaction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +50,13 @@ class Recovered:
     lost: int | None = 0  # None if nobody knows.
     erased_again: int = 0
     warnings: list[str] = field(default_factory=list)
+
+
+class Sealed(NamedTuple):
+    """Settings, and keys whose secret vouches for them."""
+
+    keys: Keyring
+    settings: Settings
 
 
 class _Outcome(msgspec.Struct, frozen=True):
@@ -103,8 +108,8 @@ class _Recovery:
     def run(self) -> _Outcome:
         transaction, plan, before = self._transaction, self._plan, self._remembered
         transaction.verify_layout()
-        stored = salvage.open_stored(transaction, map(self._keyring, self._pairs))
-        tenants = salvage.sealed_tenants(transaction, stored)
+        stored = open_stored(transaction, map(self._keyring, self._pairs))
+        tenants = sealed_tenants(transaction, stored)
         opened, ledger = self._verify_and_catch_up()
         checkpoint, tree = opened.checkpoint, Frontier.load(opened.checkpoint.size, transaction.node)
         if tree.root().hex() != checkpoint.root:
@@ -118,8 +123,8 @@ class _Recovery:
         keys, history = self._choose_key(opened.history, latest)
         since_backup = self._erasures_since_backup(opened)
         lost = [erasure for erasure in since_backup if erasure.index >= checkpoint.size]
-        salvage.rebuild_tenants(transaction, keys, ledger, tenants, since_backup)
-        if dropped := salvage.keep_records(transaction, keys, stored, since_backup):
+        rebuild_tenants(transaction, keys, ledger, tenants, since_backup)
+        if dropped := keep_records(transaction, keys, stored, since_backup):
             self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
         transaction.finish_erasing()  # The backup's settings and tenants, too, may hold what was erased since.
         sign_head(transaction, keys, history, tree, checkpoint.time, put_settings(transaction, keys, Settings()))
@@ -206,7 +211,7 @@ class _Recovery:
             "The settings may have changed since the backup. So all credentials are revoked and all retention periods "
             "cleared; check `tallystick hold list` and the witnesses before you set them again."
         )
-        return salvage.safest_settings(self._transaction, stored, self._size, None if is_whole else self._memory)
+        return safest_settings(self._transaction, stored, self._size, None if is_whole else self._memory)
 
     def _choose_key(self, history: KeyHistory, latest: Sealed | None) -> tuple[Keyring, KeyHistory]:
         origin, new_origin = history.keys[0].origin, self._plan.new_origin
@@ -242,3 +247,60 @@ class _Recovery:
             if self.result.lost:
                 facts |= {"lost_size": str(self._remembered.size), "lost_root": self._remembered.root}
         return own_event("restore" if self._plan.new_origin is None else "break", "u", by=self._plan.by, **facts)
+
+
+def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> Sealed | None:
+    """The database's own settings. None if the secret that sealed them is gone."""
+    signed = read_signed_head(view)
+    for keys in keyrings:
+        try:
+            return Sealed(keys, verify_settings(view, keys))
+        except VerificationError:
+            if is_signed_by(signed, keys.signing.public):
+                raise
+    return None
+
+
+def safest_settings(view: Snapshot, stored: Sealed | None, size: int, memory: Memory | None) -> Settings:
+    """For when the latest are not known: nobody gets in, nothing expires, and each hold that may stand does.
+
+    `stored` are those of the log's first `size` entries.
+    """
+    remembered = Settings()
+    with suppress(msgspec.DecodeError):
+        remembered = msgspec.json.decode(memory.settings() if memory else b"", type=Settings)
+    then, start = (stored.settings, size) if stored else (Settings(), 0)
+    return Settings(holds=recorded_holds(view, then.holds, start) | remembered.holds, witnesses=then.witnesses)
+
+
+def rebuild_tenants(
+    transaction: Transaction, keys: Keyring, ledger: Ledger, sealed: Sequence[Tenant], erasures: Sequence[PastErasure]
+) -> None:
+    """A group's id is what its events show, or else, as when all are dropped, what the backup had sealed."""
+    forgotten = {erasure.tenant for erasure in erasures if erasure.forgot_group}
+    shown = set(ledger.groups.values())
+    groups = {one.number: one.group for one in sealed if one.number not in forgotten and one.group not in shown}
+    # A forgotten group's id may since be another tenant's.
+    transaction.put_tenants(tenant._replace(group=None) for tenant in transaction.tenants())
+    transaction.put_tenants(
+        seal(Tenant(number, ledger.groups.get(number, groups.get(number)), size), keys)
+        for number, size in ({0: 0} | ledger.tenant_sizes()).items()
+    )
+
+
+def sealed_tenants(view: Snapshot, stored: Sealed | None) -> list[Tenant]:
+    return all_tenants(view, stored.keys, view.end()) if stored else []
+
+
+def keep_records(
+    transaction: Transaction, keys: Keyring, stored: Sealed | None, erasures: Sequence[PastErasure]
+) -> int:
+    """Return how many had to be deleted."""
+    if stored is None:
+        return drop_records(transaction, of_the_log=True)
+    # Which text was erased is not known, so none of the groups' can stay.
+    by_text = any(one.forgot_group or not one.ranges or any(r.attributes for r in one.ranges) for one in erasures)
+    dropped = drop_records(transaction, of_the_log=False) if by_text else 0
+    if stored.keys.pair.secret != keys.pair.secret:
+        reseal_records(transaction, stored.keys, keys)
+    return dropped

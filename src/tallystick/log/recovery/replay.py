@@ -1,15 +1,18 @@
 """Bringing a database from a backup up to a later export: its new entries, and its erasures."""
 
-from collections.abc import Iterable, Iterator
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.erasures import parse_erases
+from tallystick.evidence.erasures import ErasedRange, parse_erases
 from tallystick.log.commit.system_events import may_change_settings
-from tallystick.log.erasure.redact import Replacer
+from tallystick.log.erasure.redact import Loss, Replacer
+from tallystick.log.erasure.selectors import erasable
 from tallystick.log.recovery.copy import Appender
 from tallystick.log.state.erasure_journal import PastErasure
-from tallystick.store.protocol import Transaction
+from tallystick.store.protocol import Snapshot, Transaction
 
 
 class CatchUp:
@@ -48,3 +51,43 @@ class CatchUp:
             self.erasures.append(PastErasure(lineage, leaf.index, leaf.id, leaf.tenant, ranges, forgot_group))
         elif may_change_settings(entry):
             self.settings_changed_at = leaf.index
+
+
+class LostErasures:
+    """What those erasures took that is back in the database."""
+
+    def __init__(self, view: Snapshot, erasures: Sequence[PastErasure]) -> None:
+        self._view = view
+        ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
+        for erasure in erasures:
+            ranges[erasure.tenant] += erasure.ranges
+        # Found before anything is changed, and kept small: retention may have dropped most of the log.
+        self._indexes = array("q")
+        self._names: list[tuple[str, ...] | None] = []
+        shared: dict[tuple[str, ...] | None, tuple[str, ...] | None] = {}
+        for tenant in sorted(ranges):
+            for entry, names in self._find(tenant, ranges[tenant]):
+                self._indexes.append(entry.leaf.index)
+                self._names.append(shared.setdefault(names, names))
+        tenants = (view.tenant(erasure.tenant) for erasure in erasures if erasure.forgot_group)
+        self.forgotten = {tenant.number for tenant in tenants if tenant and tenant.group}
+
+    def __len__(self) -> int:
+        return len(self._indexes)
+
+    def __iter__(self) -> Iterator[Loss]:
+        return zip(self._view.entries_at(self._indexes), self._names, strict=True)
+
+    def _find(self, tenant: int, ranges: list[ErasedRange]) -> Iterator[Loss]:
+        ahead = sorted(ranges, key=lambda erased: erased.seq[0], reverse=True)
+        covering: list[ErasedRange] = []
+        for entry in self._view.entries_of(tenant) if ranges else ():
+            while ahead and ahead[-1].seq[0] <= entry.leaf.seq:
+                covering.append(ahead.pop())
+            covering = [erased for erased in covering if erased.seq[1] >= entry.leaf.seq]
+            if not covering or entry.values is None:
+                continue
+            if entry.leaf.kind == "event" and any(erased.attributes is None for erased in covering):
+                yield entry, None
+            elif names := erasable(entry).keys() & {name for erased in covering for name in erased.attributes or ()}:
+                yield entry, tuple(sorted(names))

@@ -6,12 +6,20 @@ from pathlib import Path
 
 from tallystick.errors import InputError, StorageError, TallystickError
 from tallystick.files import file_errors
-from tallystick.log.databases import BINDING_FILE, SQLITE_FILE, bind, read_binding
-from tallystick.log.folder import Location, connected, key_source, log_names
+from tallystick.log.folder import (
+    BINDING_FILE,
+    SQLITE_FILE,
+    Location,
+    bind,
+    connected,
+    key_source,
+    log_names,
+    read_binding,
+)
 from tallystick.log.recovery.backup import reading_log, receive_log
 from tallystick.log.recovery.recover import check_same_origin
 from tallystick.log.state.head import read_signed_head
-from tallystick.log.state.key_files import KeyPair
+from tallystick.log.state.keyring import KeyPair
 from tallystick.log.state.rollback_guard import UNKNOWN, Memory
 from tallystick.store.migration import Custody
 from tallystick.store.protocol import Database

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import Entry, time_of
 from tallystick.log.search.index import (
     EXACTLY_FILED,
     MAX_TERM,
@@ -13,7 +13,6 @@ from tallystick.log.search.index import (
     exact_term,
     searchable,
     shelf_of,
-    time_of,
 )
 from tallystick.log.search.tokenizer import words
 from tallystick.schemes import digest_set

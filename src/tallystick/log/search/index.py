@@ -2,16 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from hashlib import blake2b
 
-from tallystick.errors import InputError
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import Entry, time_of
 from tallystick.log.search.tokenizer import words
 from tallystick.model.batches import Alike, as_batch, as_events, each_once, for_each_event
 from tallystick.model.events import FLAGS
 from tallystick.model.shapes import Names, per_shape
-from tallystick.model.times import parse_time
 from tallystick.store.protocol import Filing, Shelf
 
 # These have a term for the whole value, so the index alone answers a search for one.
@@ -93,12 +90,3 @@ def artifact_term(algorithm: str, value: str = "") -> str:
 
 def shelf_of(entry: Entry) -> Shelf:
     return Shelf.ERASED if entry.values is None else Shelf(SHELVES[entry.leaf.kind])
-
-
-def time_of(entry: Entry) -> int:
-    """When it happened: `created`, or failing that when the log received it."""
-    created = entry.values and entry.values.get("created")
-    if isinstance(created, tuple):
-        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
-            return parse_time(created[1])
-    return entry.leaf.received

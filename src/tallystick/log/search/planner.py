@@ -9,10 +9,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
-from tallystick.errors import InputError, require_text
-from tallystick.evidence.entries import Entry
+from tallystick.errors import InputError, TooSlow, require_text
+from tallystick.evidence.entries import Entry, time_of
 from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
-from tallystick.log.search.index import time_of
 from tallystick.log.search.parser import parse_query
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
@@ -26,9 +25,16 @@ _CURSOR = struct.Struct(">qqq")  # The log's size at the first page; the time an
 
 T = TypeVar("T")
 
+MAX_SPANS = 60
 
-class TooSlow(InputError):
-    """A search had to read more entries than its time allowed."""
+_MINUTE, _HOUR, _DAY = 60_000, 3_600_000, 86_400_000
+_STEPS = (
+    *(1000 * seconds for seconds in (1, 2, 5, 10, 30)),
+    *(_MINUTE * minutes for minutes in (1, 2, 5, 10, 15, 30)),
+    *(_HOUR * hours for hours in (1, 2, 3, 6, 12)),
+    *(_DAY * days for days in (1, 2, 4)),
+    *(_DAY * 7 << doublings for doublings in range(15)),
+)
 
 
 class Search:
@@ -102,6 +108,20 @@ def within_group(view: Snapshot, keys: Keyring, group: str | None) -> list[Claus
         return []
     tenant = find_tenant(view, keys, require_text("the group", group))
     return [Clause((InTenant(None if tenant is None else tenant.number),))]
+
+
+def histogram(search: Search) -> list[tuple[int, int, int]]:
+    """(start, end, count) for equal spans of a round length, from the first match to the last."""
+    newest = next(search.entries(), None)
+    if newest is None:
+        return []
+    first, last = time_of(next(search.entries(rising=True))), time_of(newest)
+    step = next(step for step in _STEPS if last // step - first // step < MAX_SPANS)
+    starts = range(first // step * step, (last // step + 1) * step, step)
+    counts = search.count_by_time(starts)
+    return [
+        (max(start, EARLIEST), min(start + step, LATEST), count) for start, count in zip(starts, counts, strict=True)
+    ]
 
 
 def _narrow(wanted: Filter, clause: Clause) -> bool:

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import msgspec
 
-from tallystick.errors import InputError, TallystickError, require_text
+from tallystick.errors import InputError, NotAuthenticated, require_text
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Credential, Role, Settings
 from tallystick.model.times import now
@@ -18,17 +18,6 @@ MAX_SHORT_TEXT = 1024
 Purpose = Literal["link", "viewer token", "viewer session"]
 
 _TOKEN = re.compile(r"([A-Za-z0-9_-]{1,32000})\.([0-9a-f]{32})")
-
-
-class NotAuthenticated(TallystickError):
-    """The credential or token is unknown, revoked or expired. `code` says which, for programs."""
-
-    def __init__(self, message: str, code: str = "unknown_key") -> None:
-        super().__init__(message, code)
-        self.code = code
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, kw_only=True):

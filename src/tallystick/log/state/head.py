@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from tallystick.errors import StorageError, VerificationError
+from tallystick.errors import WAYS_ON, RolledBack, VerificationError
 from tallystick.evidence import merkle
 from tallystick.evidence.handovers import KeyHistory, Opened
 from tallystick.evidence.keys import PrivateKey
@@ -13,22 +13,6 @@ from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Snapshot
-
-WAYS_ON = (
-    "There are two ways on. `tallystick restore --export FILE` brings back the missing entries from a later full "
-    "export. `tallystick restore --new-origin NAME` goes on without them under a new name, and records the break"
-)
-
-
-class RolledBack(StorageError):
-    """The database lacks entries that the log has signed. To sign anything now would fork it."""
-
-    def __init__(self, finding: str, size: int) -> None:
-        super().__init__(finding, size)
-        self.finding, self.size = finding, size
-
-    def __str__(self) -> str:
-        return f"{self.finding}, so the log signs nothing more. {WAYS_ON}"
 
 
 class Head(NamedTuple):

@@ -8,17 +8,19 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from tallystick.errors import NotAuthenticated
 from tallystick.http.bodies import at_most, read_body
+from tallystick.http.limits import MAX_BODY_BYTES
 from tallystick.http.observing import note_of
 from tallystick.http.problems import Problem, forbidden, problem_of
 from tallystick.log.admin.credentials import signing_secret
 from tallystick.log.commit.idempotency import Signature, Ticket
-from tallystick.log.state.grants import Grant, NotAuthenticated, open_token, read_unverified
+from tallystick.log.state.grants import Grant, open_token, read_unverified
 from tallystick.log.state.settings import Credential
 from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
 from tallystick.schemes.escher.asgi import EscherMiddleware
 from tallystick.server.hosting import Host, Hosted
-from tallystick.server.limits import MAX_BODY_BYTES, MAX_SMALL_BODY_BYTES
+from tallystick.server.limits import MAX_SMALL_BODY_BYTES
 from tallystick.server.native.operations import Call, Operation
 from tallystick.server.native.parsing import convert, parse_json, parse_query
 

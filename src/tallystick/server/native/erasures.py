@@ -7,9 +7,9 @@ from starlette.responses import Response
 
 from tallystick.evidence.entries import Count, Hex16
 from tallystick.log.erasure.erase import Eraser
-from tallystick.log.erasure.erasure_record import MAX_REASON
-from tallystick.log.erasure.erasure_report import ErasurePending, describe_erasure
+from tallystick.log.erasure.redact import MAX_REASON
 from tallystick.log.erasure.selectors import choose_selector
+from tallystick.model.results import ErasurePending, describe_erasure
 from tallystick.server.native.endpoint import json_response
 from tallystick.server.native.models import Group, Model, StoredEvent, Text
 from tallystick.server.native.operations import ADMINS, LOG, Call, operation

@@ -7,15 +7,12 @@ from msgspec import UNSET, Meta, UnsetType
 
 from tallystick.errors import InputError
 from tallystick.evidence.documents import Proof
-from tallystick.evidence.entries import Count, Hex16, Leaf
+from tallystick.evidence.entries import Count, Hex16, Leaf, to_event
 from tallystick.http.problems import Problem
-from tallystick.log.proofs.page_evidence import PageEvidence, page_evidence
-from tallystick.log.proofs.prove import find_entry, prove_entries
-from tallystick.log.search.histogram import histogram
+from tallystick.log.proofs.prove import PageEvidence, find_entry, page_evidence, prove_entries
 from tallystick.log.search.parser import MAX_QUERY
-from tallystick.log.search.planner import Search, plan, within_group
+from tallystick.log.search.planner import Search, histogram, plan, within_group
 from tallystick.model.events import flatten
-from tallystick.model.results import to_event
 from tallystick.model.times import format_time
 from tallystick.server.limits import MAX_BATCH, MAX_PAGE
 from tallystick.server.native.models import Group, Model, Since, StoredEvent, Time

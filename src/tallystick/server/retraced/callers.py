@@ -5,10 +5,11 @@ import re
 import msgspec
 from starlette.requests import Request
 
+from tallystick.errors import NotAuthenticated
 from tallystick.http.observing import note_of
 from tallystick.http.problems import forbidden
 from tallystick.log.admin.credentials import token_hash
-from tallystick.log.state.grants import Grant, NotAuthenticated, Purpose, open_token, read_unverified
+from tallystick.log.state.grants import Grant, Purpose, open_token, read_unverified
 from tallystick.server.hosting import Host
 from tallystick.server.retraced.calls import Call, Operation, Who, json_body
 

@@ -11,6 +11,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from tallystick.errors import InputError, quoted
+from tallystick.http.observing import client_address
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.settings import Credential
@@ -18,7 +19,6 @@ from tallystick.model.events import flatten, refuse_own_action
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.native.parsing import convert, parse_json
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION, Reader
-from tallystick.server.throttle import client_address
 
 PUBLISHER = "/publisher/v1/project/{project}"
 VIEWER = "/viewer/v1/project/{project}"

@@ -9,10 +9,10 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from tallystick.errors import InputError
+from tallystick.errors import InputError, TooSlow
 from tallystick.evidence.entries import Entry
 from tallystick.log.search.conditions import Clause, Equals, HasId, InTenant, OnShelf
-from tallystick.log.search.planner import Search, TooSlow, plan, within_group
+from tallystick.log.search.planner import Search, plan, within_group
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
 from tallystick.model.times import EARLIEST, LATEST, parse_time

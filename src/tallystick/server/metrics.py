@@ -1,0 +1,35 @@
+"""The metrics of a log's server, beyond those on requests."""
+
+from prometheus_client import (
+    Counter,
+    Gauge,
+    Histogram,
+)
+
+from tallystick.http.observing import RequestMetrics
+
+
+class Metrics(RequestMetrics):
+    def __init__(self) -> None:
+        super().__init__()
+        registry = self.registry
+        self.events = Counter("tallystick_events", "Events acknowledged", registry=registry)
+        self.commits = Histogram("tallystick_commit_seconds", "Time for a shared commit", registry=registry)
+        self.queued = Gauge("tallystick_queued_events", "Events that wait for a commit", registry=registry)
+        self.chore_failures = Counter(
+            "tallystick_chore_failures", "Background work that failed", ["chore"], registry=registry
+        )
+        self.pending_erasures = Gauge(
+            "tallystick_pending_erasures", "1 while erased values have copies on disk", ["log"], registry=registry
+        )
+        witness = ["log", "witness"]
+        self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)
+        self.witness_age = Gauge(
+            "tallystick_witness_age_seconds", "Time since the last cosignature", witness, registry=registry
+        )
+        self.witness_ahead = Gauge(
+            "tallystick_witness_ahead", "1 once a witness claims more than the log has", witness, registry=registry
+        )
+        self.witness_failures = Counter(
+            "tallystick_witness_failures", "Submissions that were not cosigned", [*witness, "cause"], registry=registry
+        )
