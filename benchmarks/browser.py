@@ -10,8 +10,8 @@ import msgspec
 
 from benchmarks.events import events, write_events
 from benchmarks.harness import run_command, scaled, scratch, tallystick
-from tests.browser import chromium
-from tests.serving import server_process
+from tests.helpers.browser import chromium
+from tests.helpers.serving import server_process
 
 RUNS = 3
 SEARCHES = {

@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.events import write_events
 from benchmarks.harness import Target, rate, report, run_command, scaled, scratch, seconds, tallystick
-from tests.postgres import find_programs, running_cluster
+from tests.helpers.postgres import find_programs, running_cluster
 
 EVENTS, ROUNDS, SHAPES = scaled(1_000_000), 5, 200
 # PostgreSQL's own defaults, in place of those that make the tests quick.

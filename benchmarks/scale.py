@@ -11,7 +11,7 @@ from benchmarks.events import events, write_events
 from tallystick import Log
 from tallystick.readers import EventFile
 from tallystick.store.postgres.schema import SEGMENT
-from tests.postgres import running_cluster
+from tests.helpers.postgres import running_cluster
 
 
 def seconds(work, times=1):

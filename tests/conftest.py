@@ -1,12 +1,15 @@
 import os
+import shlex
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
 
 from tallystick import Log
-from tests.stores import STORES, database_of, kept_in
-from tests.support import EVENTS, require
+from tallystick.cli import tallystick
+from tests.helpers.stores import STORES, database_of, kept_in
+from tests.helpers.support import EVENTS, require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
@@ -40,7 +43,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def cluster():
-    from tests.postgres import find_programs, running_cluster
+    from tests.helpers.postgres import find_programs, running_cluster
 
     require(find_programs(), "PostgreSQL")
     with running_cluster() as cluster:
@@ -89,7 +92,22 @@ def _no_settings_from_outside(monkeypatch):
 @pytest.fixture
 def server(log, folder):
     """A real server on the `log` fixture's folder."""
-    from tests.serving import serving
+    from tests.helpers.serving import serving
 
     with serving(folder) as served:
         yield served
+
+
+@pytest.fixture
+def run(tmp_path, folder, monkeypatch):
+    """Run a command line on the `log` fixture's folder, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TALLYSTICK_DATA", str(folder))
+
+    def run(line, status=0, stdin=None):
+        result = CliRunner().invoke(tallystick, shlex.split(line), input=stdin, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        assert "did not expect" not in result.stderr
+        return result
+
+    return run

@@ -12,7 +12,7 @@ import click
 import pytest
 
 from tallystick.cli import tallystick
-from tests import preloaded
+from tests.helpers import preloaded
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

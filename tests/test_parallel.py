@@ -9,7 +9,7 @@ import pytest
 
 from tallystick import EventFile, InputError, TallystickError, VerificationError, parallel, verify
 from tallystick.model import batches
-from tests.support import exported
+from tests.helpers.support import exported
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import tallystick
 from tallystick import Log, VerificationError
 from tallystick.model.events import OWN_PREFIX
-from tests.support import (
+from tests.helpers.support import (
     EVENTS,
     copy_of,
     export_lines,

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tallystick import Log
-from tests.support import EVENTS, folder_bytes, sql
+from tests.helpers.support import EVENTS, folder_bytes, sql
 
 COMMAND = [sys.executable, "-m", "tallystick"]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import pytest
 
 from tallystick import Log
-from tests.restoring import lose_database
-from tests.support import folder_bytes
+from tests.helpers.restoring import lose_database
+from tests.helpers.support import folder_bytes
 
 
 @dataclass

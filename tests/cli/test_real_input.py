@@ -1,7 +1,7 @@
 import json
 from pathlib import Path
 
-from tests.support import folder_bytes
+from tests.helpers.support import folder_bytes
 
 
 def test_permit_applications(run, shared, folder):

@@ -12,7 +12,7 @@ import pytest
 from tallystick import Log
 from tallystick.client import AsyncClient, Client, calling
 from tests.client.proxy import proxying
-from tests.serving import serving
+from tests.helpers.serving import serving
 
 _numbers = itertools.count()
 

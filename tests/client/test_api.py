@@ -21,7 +21,7 @@ from tallystick.log.admin.holds import place_hold
 from tallystick.server import limits
 from tallystick.server.native.endpoint import ESCHER
 from tests.client.proxy import Reply, edited, status
-from tests.support import EVENTS, exported
+from tests.helpers.support import EVENTS, exported
 
 ODD = " e\u0301 \u00e9 \r\n\t\x00\x1b[2J %41 + & \u2028 \U0001f600 \"'\\ 007 "
 

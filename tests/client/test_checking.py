@@ -10,7 +10,7 @@ from tallystick import Log, VerificationError
 from tallystick.client import RequestFailed
 from tallystick.model.times import format_time
 from tests.client.proxy import Reply, edited, lost
-from tests.support import EVENTS
+from tests.helpers.support import EVENTS
 
 ZEROS = "0" * 64
 

@@ -11,8 +11,8 @@ from tallystick import Log, VerificationError
 from tallystick.client import RequestFailed
 from tallystick.log.admin.rotation import rotate
 from tests.client.proxy import Held, edited, passed, status
-from tests.serving import serving
-from tests.support import EVENTS, sql
+from tests.helpers.serving import serving
+from tests.helpers.support import EVENTS, sql
 
 EVENT = {"action": "ping"}
 

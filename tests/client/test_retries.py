@@ -11,9 +11,10 @@ import pytest
 from tallystick import InputError, VerificationError
 from tallystick.client import AccessDenied, PartlyRecorded, RequestFailed, appending, calling
 from tallystick.client.steps import Pause
+from tallystick.http.limits import MAX_BODY_BYTES
 from tallystick.server import limits
 from tests.client.proxy import Held, edited, lost, passed, status
-from tests.support import EVENTS
+from tests.helpers.support import EVENTS
 
 NUMBERED = [{"action": f"step.{number}"} for number in range(7)]
 
@@ -115,7 +116,7 @@ def test_a_log_that_was_rolled_back_is_not_waited_for(client, proxy):
 def test_a_list_is_cut_exactly_at_the_servers_limits():
     assert list(map(len, appending.split([{"action": "a"}] * (limits.MAX_BATCH + 1)))) == [limits.MAX_BATCH, 1]
     large = [{"action": "a" * 10**6}] * 16
-    rest = limits.MAX_BODY_BYTES - len(json.dumps([*large, {"action": ""}], separators=(",", ":")))
+    rest = MAX_BODY_BYTES - len(json.dumps([*large, {"action": ""}], separators=(",", ":")))
     assert list(map(len, appending.split([*large, {"action": "a" * rest}]))) == [17]
     assert list(map(len, appending.split([*large, {"action": "a" * (rest + 1)}]))) == [16, 1]
 

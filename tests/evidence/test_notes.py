@@ -9,7 +9,7 @@ from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note, open_note
 from tallystick.evidence.submissions import Submission
 from tallystick.evidence.tiles import Tile
-from tests.witnesses import COSIGNER, LOG_KEY, WITNESS, Tree
+from tests.helpers.witnesses import COSIGNER, LOG_KEY, WITNESS, Tree
 
 TREE = Tree(9)
 NOTE = str(TREE.note(5))

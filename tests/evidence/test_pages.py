@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from tallystick.evidence.documents import ProvenEntry
 from tallystick.evidence.pages import verify_page
 from tallystick.evidence.statements import Checkpoint
-from tests.support import fails
+from tests.helpers.support import fails
 
 
 def proven(log, event_id, **options):

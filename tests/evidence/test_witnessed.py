@@ -10,10 +10,9 @@ from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.admin.witnesses import keep_cosigned, remove_witness
-from tallystick.log.recovery import recover
-from tallystick.log.recovery.recover import Plan
-from tests.support import EVENTS, copy_of, export_lines, exported, fails, sql, verify_lines
-from tests.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
+from tallystick.log.recovery.recover import Plan, recover
+from tests.helpers.support import EVENTS, copy_of, export_lines, exported, fails, sql, verify_lines
+from tests.helpers.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
 
 OTHER = Cosigner("customer.example.com", bytes(32))
 

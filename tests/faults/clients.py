@@ -9,7 +9,7 @@ from collections import Counter
 
 import httpx
 
-from tests.serving import signing
+from tests.helpers.serving import signing
 
 API = "/v1/logs/default"
 

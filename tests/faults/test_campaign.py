@@ -25,10 +25,10 @@ from tallystick.store.postgres import schema
 from tests.faults import failing_server
 from tests.faults.clients import Clients
 from tests.faults.cutting import MOMENTS, Relay
-from tests.postgres import free_port, name_in
-from tests.serving import wait_for
-from tests.stores import cluster_of, database_of
-from tests.support import folder_bytes
+from tests.helpers.postgres import free_port, name_in
+from tests.helpers.serving import wait_for
+from tests.helpers.stores import cluster_of, database_of
+from tests.helpers.support import folder_bytes
 
 pytestmark = pytest.mark.both_stores
 

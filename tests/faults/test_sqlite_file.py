@@ -9,7 +9,7 @@ import time
 import pytest
 
 from tallystick import Log
-from tests.support import folder_bytes, python, require
+from tests.helpers.support import folder_bytes, python, require
 
 pytestmark = pytest.mark.sqlite_only
 

@@ -5,7 +5,7 @@ import stat
 import pytest
 
 from tallystick import InputError, Log, StorageError
-from tests.support import folder_bytes, python, sql
+from tests.helpers.support import folder_bytes, python, sql
 
 pytestmark = pytest.mark.sqlite_only
 

@@ -15,8 +15,8 @@ from click.testing import CliRunner
 
 from tallystick import Log
 from tallystick.cli import tallystick
-from tests.postgres import running_cluster
-from tests.support import EVENTS
+from tests.helpers.postgres import running_cluster
+from tests.helpers.support import EVENTS
 
 ODD = {
     "action": "odd",

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tallystick import EventFile, InputError, Log, verify
-from tests.serving import serving
+from tests.helpers.serving import serving
 
 VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/key.txt"))
 

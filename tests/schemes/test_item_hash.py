@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.schemes import item_hash
 from tallystick.schemes.item_hash import ItemError, decode, hash_item, redact
+from tests.helpers.support import fails
 from tests.schemes.json_values import almost_json, anything, texts
-from tests.support import fails
 
 GB = {
     "id": "GB",

@@ -12,9 +12,9 @@ from tallystick.log.admin.credentials import revoke_credential
 from tallystick.server import hosting
 from tallystick.server.limits import Limits
 from tallystick.server.throttle import Throttle
-from tests.server.sockets import head, raw, read_to_the_end
-from tests.serving import serving, wait_for
-from tests.support import sql
+from tests.helpers.serving import serving, wait_for
+from tests.helpers.sockets import head, raw, read_to_the_end
+from tests.helpers.support import sql
 
 
 def metric(server, name):

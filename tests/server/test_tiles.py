@@ -13,9 +13,9 @@ from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, encode_base64, open_note
-from tests.serving import serving
-from tests.support import require
-from tests.witnesses import WITNESS, Tree, cosign
+from tests.helpers.serving import serving
+from tests.helpers.support import require
+from tests.helpers.witnesses import WITNESS, Tree, cosign
 
 GOPATH = Path("/usr/share/gocode")
 

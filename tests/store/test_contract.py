@@ -15,8 +15,8 @@ from tallystick.store.migration import Custody
 from tallystick.store.postgres import schema
 from tallystick.store.protocol import Filing, Filter, Shelf, Span, Tenant
 from tallystick.store.rows import pack
-from tests.stores import database_of
-from tests.support import fails, folder_bytes
+from tests.helpers.stores import database_of
+from tests.helpers.support import fails, folder_bytes
 
 pytestmark = pytest.mark.both_stores
 

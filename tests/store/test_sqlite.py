@@ -7,7 +7,7 @@ import pytest
 
 from tallystick import Log, StorageError, VerificationError
 from tallystick.store.sqlite import schema, tables
-from tests.support import folder_bytes, python, sql
+from tests.helpers.support import folder_bytes, python, sql
 
 pytestmark = pytest.mark.sqlite_only
 

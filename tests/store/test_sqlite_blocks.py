@@ -6,7 +6,7 @@ import pytest
 from tallystick import Log
 from tallystick.store.sqlite import blocks
 from tallystick.store.sqlite.selection import Selection
-from tests.support import fails, sql
+from tests.helpers.support import fails, sql
 
 pytestmark = pytest.mark.sqlite_only
 

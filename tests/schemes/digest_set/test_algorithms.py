@@ -21,7 +21,7 @@ from tallystick.schemes.digest_set import (
     validate,
     verify_stream,
 )
-from tests.support import require
+from tests.helpers.support import require
 
 STANDARD = ALGORITHMS[: ALGORITHMS.index("dirHash")]
 OPENSSL_FLAGS = {

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tallystick.schemes.digest_set import DigestSetError, TreeOptions, _members, digest_bytes, digest_path
-from tests.support import require
+from tests.helpers.support import require
 
 
 class Link(str):

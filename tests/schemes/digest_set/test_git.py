@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from tallystick.schemes.digest_set import DigestSetError, TreeOptions, digest_bytes, digest_path, verify_path
-from tests.support import require
+from tests.helpers.support import require
 
 
 @pytest.fixture(params=["sha1", "sha256"])

@@ -17,8 +17,8 @@ from escherauth.escherauth import Escher, EscherException, EscherRequestsAuth
 
 from tallystick.schemes.escher import Credentials, presign
 from tallystick.schemes.escher.requests import EscherAuth
+from tests.helpers.support import require
 from tests.schemes.escher.support import AWS, CREDENTIALS, ESCHER, KEYS, S3, sha256
-from tests.support import require
 
 TARGETS = ["/", "/a%20b/%C3%A9+:@?z=1&a=x+y&a=%2B%C3%A9&flag", "/a/?q=!*()/,;&id=1&id-type=2"]
 TEXT = "é❤ {}"

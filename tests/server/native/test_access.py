@@ -1,7 +1,7 @@
 from tallystick import Log
 from tallystick.log.admin.rotation import rotate
 from tallystick.model.times import now
-from tests.serving import serving
+from tests.helpers.serving import serving
 
 
 def test_credentials_are_made_listed_revoked_and_recorded(server, log):

@@ -18,8 +18,8 @@ from tallystick.log.admin.credentials import revoke_credential
 from tallystick.log.state.grants import Grant, issue_token
 from tallystick.schemes.escher import Credentials, Request, presign, sign
 from tallystick.server.native import OPERATIONS
-from tests.serving import ESCHER, serving
-from tests.support import EVENTS, require
+from tests.helpers.serving import ESCHER, serving
+from tests.helpers.support import EVENTS, require
 
 CALLERS = ["publisher", "reader", "acme reader", "admin", "link", "acme link", "admin link", "acme admin link"]
 STRANGERS = ["nobody", "wrong secret", "revoked", "link of revoked", "expired link", "forged link", "retraced session"]

@@ -2,8 +2,8 @@ import pytest
 
 from tallystick.server import jobs as chores
 from tallystick.server.native import erasures
-from tests.serving import wait_for
-from tests.support import folder_bytes
+from tests.helpers.serving import wait_for
+from tests.helpers.support import folder_bytes
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import pytest
 from tallystick import verify
 from tallystick.log.search import planner as searching
 from tallystick.server.limits import MAX_BATCH
-from tests.serving import serving
-from tests.support import EVENTS, sql
+from tests.helpers.serving import serving
+from tests.helpers.support import EVENTS, sql
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from tallystick.log.admin.rotation import rotate
 from tallystick.schemes.escher import Credentials
 from tallystick.schemes.escher.requests import EscherAuth
 from tallystick.server.native import OPERATIONS
-from tests.serving import ESCHER, serving
-from tests.support import EVENTS
+from tests.helpers.serving import ESCHER, serving
+from tests.helpers.support import EVENTS
 
 CHECKS = [
     not_a_server_error,

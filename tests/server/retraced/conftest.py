@@ -1,9 +1,13 @@
 import pytest
 
-from tests.browser import browser, new_page, page  # noqa: F401
+from tests.helpers.browser import (
+    browser,  # noqa: F401
+    new_page,  # noqa: F401
+    page,  # noqa: F401
+)
+from tests.helpers.serving import serving
+from tests.helpers.stores import kept_in
 from tests.server.retraced.projects import Project
-from tests.serving import serving
-from tests.stores import kept_in
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tallystick import Log
 from tallystick.server.retraced.templates import parse_templates, set_templates
-from tests.stores import database_of
-from tests.support import require
+from tests.helpers.stores import database_of
+from tests.helpers.support import require
 
 
 def npm_package(name):

@@ -4,11 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.cli.conftest import run  # noqa: F401
 from tests.server.retraced.projects import event
 
 
-def test_the_script_in_the_docs_carries_events_into_a_new_log(project, run, log):  # noqa: F811
+def test_the_script_in_the_docs_carries_events_into_a_new_log(project, run, log):
     full = event(
         actor={"id": "u-17", "name": "Zoë", "fields": {"team": "red"}},
         target={"id": "inv-9", "type": "invoice"},

@@ -4,9 +4,9 @@ import pytest
 
 from tallystick.log.admin.credentials import revoke_credential
 from tallystick.schemes.event_digest import digest_event
+from tests.helpers.serving import serving
+from tests.helpers.support import folder_bytes
 from tests.server.retraced.projects import Project, event, key
-from tests.serving import serving
-from tests.support import folder_bytes
 
 
 @pytest.fixture(scope="module")

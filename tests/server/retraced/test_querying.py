@@ -4,9 +4,9 @@ import pytest
 from graphql import build_client_schema, get_introspection_query
 
 from tallystick.server.retraced import reading
+from tests.helpers.serving import serving
+from tests.helpers.support import sql
 from tests.server.retraced.projects import Project, event
-from tests.serving import serving
-from tests.support import sql
 
 SEARCH = """query($first: Int, $after: String, $last: Int, $before: String) {
   search(query: "action:step.*", first: $first, after: $after, last: $last, before: $before) {

@@ -7,7 +7,6 @@ from markdown_it import MarkdownIt
 
 from tallystick.server.retraced.rules import Rule
 from tallystick.server.retraced.templates import display, parse_templates
-from tests.cli.conftest import run  # noqa: F401
 from tests.server.retraced.projects import event
 
 DOCUMENT = {"action": "user.login", "is_failure": True, "received": 1000, "fields": {"n": "10", "_id": "7", "*k*": "v"}}
@@ -115,7 +114,7 @@ def test_any_text_stays_text(text):
         assert "".join(part.content for part in parts) == text
 
 
-def test_the_command_sets_lists_and_clears(run, log):  # noqa: F811
+def test_the_command_sets_lists_and_clears(run, log):
     from_retraced = {"total_hits": 1, "templates": [PAID | {"id": "1", "rule": json.dumps(PAID["rule"])}]}
     assert run("template set -", stdin=json.dumps(from_retraced).encode("utf-16")).stdout == "Set 1 template.\n"
     assert run("template list").stdout == "Paid: {{actor.id}} paid\n"

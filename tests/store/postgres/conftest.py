@@ -1,6 +1,6 @@
 import pytest
 
-from tests.stores import database_of
+from tests.helpers.stores import database_of
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ import pytest
 from tallystick import Log, StorageError, VerificationError
 from tallystick.log.proofs.audit import audit
 from tallystick.store.postgres.snapshot import Hints, PostgresSnapshot
-from tests.postgres import name_in
-from tests.stores import kept_in
-from tests.support import EVENTS, fails, indexes, sql
+from tests.helpers.postgres import name_in
+from tests.helpers.stores import kept_in
+from tests.helpers.support import EVENTS, fails, indexes, sql
 
 pytestmark = pytest.mark.postgres_only
 

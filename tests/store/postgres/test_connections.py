@@ -12,9 +12,9 @@ from tallystick import InputError, Log, StorageError
 from tallystick.log.search.planner import plan
 from tallystick.store.postgres import pool, schema, session
 from tallystick.store.postgres.session import Session
-from tests.postgres import PASSWORD, name_in
-from tests.serving import wait_for
-from tests.support import folder_bytes, python, sql
+from tests.helpers.postgres import PASSWORD, name_in
+from tests.helpers.serving import wait_for
+from tests.helpers.support import folder_bytes, python, sql
 
 pytestmark = pytest.mark.postgres_only
 

@@ -10,7 +10,7 @@ from tallystick.log.commit.writer import open_for_writing
 from tallystick.log.search.index import exact_term
 from tallystick.store.postgres import purging, schema
 from tallystick.store.postgres.store import PostgresStore
-from tests.support import export_lines, folder_bytes, sql
+from tests.helpers.support import export_lines, folder_bytes, sql
 
 pytestmark = pytest.mark.postgres_only
 

@@ -7,7 +7,7 @@ from tallystick.log.commit import writer as buffering
 from tallystick.log.commit.prepare import prepare
 from tallystick.log.commit.writer import extending
 from tallystick.store.postgres import schema
-from tests.support import sql
+from tests.helpers.support import sql
 
 pytestmark = pytest.mark.postgres_only
 

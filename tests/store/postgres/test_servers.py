@@ -12,8 +12,8 @@ from tallystick import Log
 from tallystick.log.admin.credentials import create_credential
 from tallystick.schemes.escher import Credentials, Request, sign
 from tallystick.server.jobs import forget_signatures
-from tests.serving import ESCHER, Served, server_process
-from tests.stores import database_of, kept_in
+from tests.helpers.serving import ESCHER, Served, server_process
+from tests.helpers.stores import database_of, kept_in
 
 pytestmark = pytest.mark.postgres_only
 

@@ -1,0 +1,42 @@
+"""Mishaps for the tests of backups, and what is asked of a log after them."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from tallystick import Log
+from tallystick.log.state.settings import read_settings
+from tests.helpers.stores import cluster_of, database_of
+from tests.helpers.support import folder_bytes
+
+
+def lose_database(folder):
+    if url := database_of(folder):
+        cluster_of(folder).sql(url, "DROP SCHEMA tallystick CASCADE")
+    for path in folder.glob("log.db*"):
+        path.unlink()
+
+
+@contextmanager
+def failing_at(owner, name, *, after=False):
+    """Ctrl-C comes just before that function, or just after it."""
+    function = getattr(owner, name)
+
+    def interrupted(*arguments, **options):
+        if after:
+            function(*arguments, **options)
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, interrupted)
+        yield
+
+
+def settings(folder):
+    with Log(folder) as log, log._store.reading() as view:
+        return read_settings(view, log._keys)
+
+
+def is_forgotten(folder):
+    held = folder_bytes(folder).lower()
+    return b"lindqvist" not in held and b"9400.00" not in held

@@ -1,0 +1,77 @@
+"""Making a backup."""
+
+import json
+import shutil
+import threading
+from pathlib import Path
+
+import pytest
+
+from tallystick import Log, StorageError
+from tallystick.store.migration import Custody
+from tests.helpers.support import EVENTS, folder_bytes, sql
+
+
+@pytest.mark.sqlite_only
+def test_a_backup_can_be_checked_but_not_written_to_or_over(run, log, receipts, folder):
+    run("backup monday")
+    run("verify --data monday")
+    assert "may have had more" in run("record a --data monday", 2).stderr
+    assert "needs a new folder" in run("backup monday", 2).stderr
+    assert "inside the data folder" in run(f"backup {folder}/b", 2).stderr
+    assert "not a backup" in run("restore nowhere", 2).stderr
+    log.append({"action": "later"})
+    assert "nothing is overwritten" in run("restore monday", 2).stderr
+
+
+def test_a_backup_is_consistent_while_others_write(run, log, folder, tmp_path):
+    stop = threading.Event()
+
+    def write():
+        while not stop.is_set():
+            log.append_many(EVENTS)
+            log.erase(actor="u-17", reason="r", wait=60)
+
+    log.append_many(EVENTS * 100)
+    writer = threading.Thread(target=write)
+    writer.start()
+    try:
+        run("backup monday")
+    finally:
+        stop.set()
+        writer.join()
+    with Log(tmp_path / "monday") as copy:
+        assert copy.verify().entries >= 500
+        log.verify(since=copy.checkpoint())
+
+
+def test_a_backup_leaves_out_no_log_and_takes_no_wrong_key(run, log, folder, tmp_path):
+    run("init --log other")
+    (folder / "keys/other.key").unlink()
+    assert "other.key is missing" in run("backup monday", 2).stderr
+    shutil.copy(folder / "keys/default.key", folder / "keys/other.key")
+    assert "is not here" in run("backup monday", 2).stderr
+    (folder / "keys/other.key").unlink()
+    assert json.loads(run("backup monday --without-keys --json").stdout) == {"logs": {"default": 0, "other": 0}}
+    assert "no folder nowhere" in run("backup nowhere/monday", 2).stderr
+    assert not list(tmp_path.glob(".tallystick-*"))
+
+
+def test_a_backup_holds_nothing_erased_even_while_the_database_does(run, log, folder, tmp_path):
+    log.append_many(EVENTS * 100)
+    reader = log.scan()
+    next(reader)
+    with pytest.raises(StorageError, match="still on disk"):
+        log.erase(containing="Lindqvist", reason="r", wait=0)
+    run("backup monday")
+    assert b"Lindqvist" in folder_bytes(folder)
+    assert b"lindqvist" not in folder_bytes(tmp_path / "monday").lower()
+    assert (tmp_path / "monday/log.db").stat().st_mode & 0o077 == 0
+    reader.close()
+
+
+def test_a_backup_during_a_move_can_be_restored(run, log, receipts):
+    log._store.take_up("default", Custody())
+    log._store.hand_over(Custody("leaving", "1"))
+    run("backup monday")
+    assert sql(Path("monday"), "SELECT state, move FROM logs") == [("active", "")]

@@ -1,0 +1,125 @@
+"""What the data folder remembers, by which a database from a backup is noticed and refused."""
+
+import shutil
+import threading
+
+import pytest
+
+from tallystick import Log, StorageError
+from tallystick.errors import RolledBack
+from tallystick.log.commit import writer
+from tallystick.log.recovery import recover as recovery
+from tallystick.log.state import rollback_guard as memory
+from tests.helpers.restoring import failing_at, lose_database, settings
+from tests.helpers.serving import serving
+from tests.helpers.support import exported
+
+
+@pytest.mark.sqlite_only
+def test_a_log_that_is_behind_signs_nothing_and_explains_both_ways_on(run, story, folder):
+    shutil.copy("monday/log.db", folder)
+    for line in ("record a", "export --group acme", "key rotate", "erase --actor u-17 --reason r --yes", "restore"):
+        message = run(line, 2).stderr
+        assert all(part in message for part in ("has 6 entries", "signing 13", "--export FILE", "--new-origin NAME"))
+    assert "entry 6: the database has 6 entries" in run("verify", 1).stdout
+    with serving(folder) as server:
+        for caller, path in ((None, "/healthz"), (server.link(), "events")):
+            assert server.call(caller, "GET", path, status=503).json()["code"] == "rolled_back"
+
+
+@pytest.mark.sqlite_only
+def test_a_fork_of_the_same_size_or_larger_is_noticed_too(log, receipts, folder, tmp_path):
+    log.close()
+    with Log(shutil.copytree(folder, tmp_path / "twin")) as twin, Log(folder) as own:
+        own.append({"action": "ours"})
+        twin.append_many([{"action": "theirs"}] * 2)
+    shutil.copy(tmp_path / "twin/log.db", folder)
+    with Log(folder) as forked, pytest.raises(RolledBack, match="first 6 entries are not those"):
+        forked.append({"action": "a"})
+
+
+def test_a_damaged_memory_is_reported(log, receipts, folder):
+    head = folder / "memory/default.head"
+    head.write_text(head.read_text().replace("5 ", "4 ", 1))
+    with pytest.raises(StorageError, match=r"default\.head is damaged"):
+        log.append({"action": "a"})
+    head.unlink()
+    log.append({"action": "a"})
+    assert (head.read_text()[:16], len(exported(log).splitlines())) == ("0000000000000006", 7)
+
+
+def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatch):
+    format_head, rivals = memory._format, []
+
+    def slowly(head):
+        if not rivals:
+            rivals.append(threading.Thread(target=other.append, args=[{"action": "second"}]))
+            rivals[0].start()
+            rivals[0].join(0.3)
+        return format_head(head)
+
+    log.append({"action": "a"})
+    with Log(folder) as other:
+        monkeypatch.setattr(memory, "_format", slowly)
+        log.append({"action": "first"})
+        rivals[0].join()
+    assert log._keys.memory.recall().size == 3
+
+
+def test_an_erasure_that_failed_is_not_carried_out_on_what_is_held_since(run, log, receipts, folder):
+    run("backup monday")
+    with failing_at(writer, "sign_head"):
+        run("erase --actor u-17 --reason r --yes", 130)
+    run("hold place case-1 --actor u-17 --reason r")
+    log.close()
+    lose_database(folder)
+    run("restore monday --new-origin second")
+    assert run("search actor.id:u-17 --count").stdout == "2\n"
+
+
+def test_a_change_of_settings_that_failed_does_not_cost_the_remembered_ones(run, log, receipts, folder):
+    run("backup monday")
+    run("hold place case-1 --actor u-17 --reason r")
+    with failing_at(writer.Writer, "finish", after=True):
+        run("hold lift case-1 --reason r", 130)
+    run("record a")
+    log.close()
+    lose_database(folder)
+    assert "revoked" not in run("restore monday --new-origin second").stderr
+    assert list(settings(folder).holds) == ["case-1"]
+
+
+@pytest.mark.sqlite_only
+def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
+    log.erase(actor="u-17", reason="r")
+    log.close()
+    lose_database(folder)
+    shutil.rmtree(folder / "keys")
+    run("init --data other --origin audit.example.com/test")
+    run("record a --actor innocent --group g --data other")
+    run("backup theirs --data other")
+    run("restore theirs --new-origin second")
+    assert run("search innocent --count").stdout == "1\n"
+
+
+@pytest.mark.sqlite_only
+def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(run, log, receipts, folder, monkeypatch):
+    run("backup monday")
+    lose_database(folder)  # `log` still has it open.
+    verify_log = recovery.verify_log
+
+    def meanwhile(*arguments):
+        with pytest.raises(StorageError, match="being restored"):
+            log.append({"action": "forked"})
+        return verify_log(*arguments)
+
+    monkeypatch.setattr(recovery, "verify_log", meanwhile)
+    run("restore monday")
+    with pytest.raises(RolledBack):
+        log.append({"action": "forked"})
+
+
+def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):
+    monkeypatch.setattr(memory, "_WAIT_FOR_WRITERS", 0)
+    with log._keys.memory.opened():
+        assert "stop all servers" in run("restore monday --export tuesday.jsonl", 2).stderr

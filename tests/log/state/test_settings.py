@@ -1,0 +1,121 @@
+"""Credentials and saved records, against somebody who can write the database, and under erasure."""
+
+import pytest
+
+from tallystick import InputError, Log, VerificationError
+from tallystick.errors import Replayed
+from tallystick.log.admin import credentials
+from tallystick.log.admin.credentials import create_credential, revoke_credential
+from tallystick.log.commit import idempotency as admission
+from tallystick.log.commit.idempotency import Signature, Ticket
+from tallystick.log.state.records import Records
+from tallystick.log.state.settings import read_settings
+from tests.helpers.support import folder_bytes, sql
+
+
+def issue(log, role="reader", **options):
+    return create_credential(log._store, log._keys, role, by="test", **options)
+
+
+def in_force(folder):
+    with Log(folder) as log, log._store.reading() as view:
+        return read_settings(view, log._keys).credentials
+
+
+def save(log, group, value):
+    with log._store.writing() as transaction:
+        Records(log._keys, "search", list[str], group=group).put(transaction, "1", value)
+
+
+def saved(log, group):
+    with log._store.reading() as view:
+        return Records(log._keys, "search", list[str], group=group).items(view)
+
+
+@pytest.mark.parametrize("with_its_seal", [False, True])
+def test_a_revoked_credential_cannot_be_put_back(log, folder, with_its_seal):
+    admin = issue(log, "admin").credential
+    [(body, seal)] = sql(folder, "SELECT body, seal FROM records_1, logs")
+    revoke_credential(log._store, log._keys, admin.id, by="test")
+    sql(folder, "UPDATE records_1 SET body = ?", (body,))
+    if with_its_seal:
+        sql(folder, "UPDATE logs SET seal = ?", (seal,))
+        with pytest.raises(VerificationError, match="seal"):
+            log.append({"action": "would bless it"})
+    for check in (lambda: in_force(folder), log.verify):
+        with pytest.raises(VerificationError, match="credentials and settings"):
+            check()
+
+
+def test_a_record_cannot_be_edited_or_moved_to_another_group(log, folder):
+    save(log, "acme", ["a"])
+    save(log, "globex", ["b"])
+    sql(
+        folder,
+        "UPDATE records_1 SET body = (SELECT body FROM records_1 WHERE instr(body, CAST('globex' AS BLOB))) WHERE name LIKE 'group/%'",
+    )
+    for check in (lambda: saved(log, "acme"), log.verify):
+        with pytest.raises(VerificationError, match="saved record"):
+            check()
+
+
+def test_an_erasure_reaches_saved_searches_and_labels(log, folder, receipts):
+    save(log, "acme", ["actor.name:'Zoë Lindqvist'"])
+    save(log, "globex", ["actor.id:u-170"])
+    labelled = issue(log, label="Laptop of u-17").credential
+    assert log.erase(actor="u-17", reason="r", dry_run=True).saved == log.erase(actor="u-17", reason="r").saved == 2
+    assert (saved(log, "acme"), saved(log, "globex")) == ({}, {"1": ["actor.id:u-170"]})
+    assert in_force(folder)[labelled.id].label is None
+    assert b"Laptop" not in folder_bytes(folder)
+    log.verify()
+
+
+def test_an_erasure_in_one_group_leaves_the_others_records(log, receipts):
+    save(log, "globex", ["u-17"])
+    assert log.erase(actor="u-17", group="acme", reason="r").saved == 0
+
+
+@pytest.mark.parametrize("group", ["globex", "initech"])
+def test_a_forgotten_group_takes_its_credentials_and_records_along(log, folder, receipts, group):
+    issue(log, group=group)
+    save(log, group, ["anything"])
+    kept = issue(log, group="acme").credential
+    assert log.erase(containing=group, reason="r").saved == 2
+    assert list(in_force(folder)) == [kept.id]
+    assert group.encode() not in folder_bytes(folder)
+    log.verify()
+
+
+def test_text_that_is_only_in_a_record_is_erased_accountably(log, folder):
+    save(log, "acme", ["Lindqvist"])
+    assert len(log.erase(containing="Lindqvist", reason="r").entry_ids) == log.verify().erasures == 1
+    assert b"Lindqvist" not in folder_bytes(folder)
+
+
+def test_limits(log, monkeypatch):
+    monkeypatch.setattr(credentials, "MAX_PER_GROUP", 1)
+    monkeypatch.setattr(credentials, "MAX_CREDENTIALS", 2)
+    issue(log, group="acme")
+    with pytest.raises(InputError, match="a group has at most"):
+        issue(log, group="acme")
+    issue(log)
+    with pytest.raises(InputError, match="a log has at most"):
+        issue(log)
+    with pytest.raises(InputError, match="the limit is 1,048,576"):
+        save(log, "acme", ["x" * 2**20])
+
+
+def test_a_signature_is_kept_only_as_long_as_it_could_be_replayed(log, monkeypatch):
+    ticket = Ticket(signature=Signature("abc", 1_000_000))
+    log._sequencer.append([{"action": "a"}], ticket)
+
+    def forget_at(moment):
+        monkeypatch.setattr(admission, "now", lambda: moment)
+        with log._store.writing() as transaction:
+            admission.forget_old_signatures(transaction)
+
+    forget_at(1_300_000)
+    with pytest.raises(Replayed):
+        log._sequencer.append([{"action": "a"}], ticket)
+    forget_at(1_300_001)
+    assert log._sequencer.append([{"action": "a"}], ticket)

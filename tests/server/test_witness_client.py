@@ -1,0 +1,155 @@
+"""A log's side of the witness call."""
+
+import asyncio
+import math
+import socket
+import threading
+from contextlib import closing, contextmanager
+from itertools import count, repeat
+
+import pytest
+
+from tallystick.evidence.cosignatures import Cosigner
+from tallystick.evidence.keys import PublicKey
+from tallystick.http.workers import Workers
+from tallystick.log.admin.witnesses import remove_witness
+from tallystick.model.times import now
+from tallystick.server import witness_client
+from tallystick.server.witness_client import NotCosigned
+from tallystick.witness.folder import WitnessFolder
+from tests.helpers.serving import serving, wait_for
+from tests.helpers.support import EVENTS
+from tests.helpers.witnesses import COSIGNER, WITNESS, Tree, add, scripted_witness, serving_witness, witnesses_of
+
+OTHER = Cosigner("customer.example.com", bytes(32))
+
+
+def cosigning(submission, cosigner=COSIGNER, ahead=0):
+    return 200, str(cosigner.cosign(submission.note, now() + ahead))
+
+
+def submit(log):
+    with closing(Workers("test", 1)) as workers:
+        return asyncio.run(witness_client.submit(log._store, log._keys, witnesses_of(log)[0], workers))
+
+
+@contextmanager
+def refusing_port():
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{unheard.getsockname()[1]}"
+
+
+def test_nothing_is_kept_from_a_witness_that_misbehaves(log, receipts):
+    sizes = count(1)
+    cases = [
+        (lambda _: (200, ""), "invalid", "not a list of cosignatures", 1),
+        (lambda given: (200, "text\n\n" + cosigning(given)[1]), "invalid", "not a list of cosignatures", 1),
+        (lambda given: cosigning(given, OTHER), "invalid", "another key", 1),
+        (lambda _: cosigning(Tree(1).submission(0, 1)), "invalid", "does not verify", 1),
+        (lambda given: cosigning(given, ahead=3_600_000), "invalid", "its clock", 1),
+        (lambda given: cosigning(given, ahead=-3_600_000), "invalid", "its clock", 1),
+        (lambda _: (200, repeat("x" * 4096)), "invalid", "more than 65,536 bytes", 1),
+        (lambda _: (307, ""), "unavailable", "HTTP 307", 1),
+        (lambda _: (500, "\x1b[2J"), "unavailable", r"cosign \(HTTP 500\)$", 1),
+        (lambda _: (403, ""), "refused", "after a rotation", 1),
+        (lambda _: (404, ""), "refused", "does not know this log", 1),
+        (lambda _: (422, ""), "conflict", "another history", 1),
+        (lambda _: (409, "3\n"), "conflict", "another history", 2),
+        (lambda _: (409, "-1\n"), "invalid", "what size", 1),
+        (lambda _: (409, "7\n"), "ahead", "cosigned 7 entries, and the log has 6", 1),
+        (lambda _: (409, f"{next(sizes)}\n"), "unavailable", "each of 4 times", 4),
+    ]
+    with scripted_witness(lambda given: answer(given)) as witness:
+        add(log, witness.url)
+        for answer, cause, reason, calls in cases:  # noqa: B007
+            witness.calls.clear()
+            with pytest.raises(NotCosigned, match=reason) as refusal:
+                submit(log)
+            assert (refusal.value.cause, len(witness.calls)) == (cause, calls)
+    assert witnesses_of(log)[0].cosigned is None
+
+
+def test_an_answer_that_trickles_meets_the_deadline(log, monkeypatch):
+    monkeypatch.setattr(witness_client, "CALL_SECONDS", 0.1)
+    never = threading.Event()
+    with scripted_witness(lambda _: (200, ("x" for _ in count() if not never.wait(0.01)))) as witness:
+        add(log, witness.url)
+        with pytest.raises(NotCosigned, match="did not answer within"):
+            submit(log)
+
+
+def test_a_witness_that_another_server_moved_on_is_not_ahead(log, monkeypatch):
+    def answer(given):
+        if given.old == 0:
+            log.append_many(EVENTS)
+            return 409, "4\n"
+        return 200, cosigning(given, OTHER)[1] + cosigning(given)[1]
+
+    with scripted_witness(answer) as witness, refusing_port() as proxy:
+        monkeypatch.setenv("ALL_PROXY", proxy)
+        add(log, witness.url)
+        cosigned = submit(log)
+    assert (cosigned.size, [call.old for call in witness.calls]) == (6, [0, 4])
+    assert OTHER.public.name not in cosigned.note
+    assert log.verify(witnesses=[WITNESS]).witnesses[0].entries == 6
+
+
+@pytest.fixture
+def _quickly(monkeypatch):
+    for name in ("LOOK_SECONDS", "PAUSE_SECONDS", "LONGEST_PAUSE_SECONDS"):
+        monkeypatch.setattr(witness_client, name, 0.02)
+
+
+def metric(server, name, cosigner, **labels):
+    labels |= {"log": "default", "witness": cosigner.public.label}
+    return server.host.metrics.registry.get_sample_value(f"tallystick_witness_{name}", labels)
+
+
+@pytest.mark.usefixtures("_quickly")
+def test_bad_witnesses_hold_up_neither_writes_nor_a_good_one_nor_shutdown(log, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(witness_client, "CALL_SECONDS", 3600)
+    good, released = WitnessFolder.create(tmp_path / "witness", "good"), threading.Event()
+    good.trust(PublicKey.parse(log.public_key), rotated=False)
+    silent, dead = [Cosigner(f"silent{n}", bytes(32)) for n in range(5)], Cosigner("dead", bytes(32))
+    with (
+        serving_witness(good) as good_url,
+        scripted_witness(lambda _: (released.wait(), (500, ""))[1]) as stalling,
+        scripted_witness(lambda _: (409, "1000\n")) as lying,
+        refusing_port() as dead_url,
+    ):
+        for url, cosigner in ((dead_url, dead), (lying.url, OTHER), *((stalling.url, one) for one in silent)):
+            add(log, url, cosigner)
+        with serving(folder) as server:
+            wait_for(lambda: len(stalling.calls) == 5)
+            add(log, good_url, good.cosigner)
+            publisher = server.credential("publisher")
+            for events in (EVENTS, EVENTS[:1]):
+                size = server.call(publisher, "POST", "events", json=events).json()[-1]["index"] + 1
+                wait_for(lambda size=size: metric(server, "size", good.cosigner) == size)
+            wait_for(lambda: metric(server, "failures_total", dead, cause="unavailable") > 1)
+            wait_for(lambda: metric(server, "ahead", OTHER) == 1)
+            assert metric(server, "age_seconds", good.cosigner) < metric(server, "age_seconds", silent[0]) == math.inf
+            assert metric(server, "ahead", good.cosigner) == 0
+
+            remove_witness(log._store, log._keys, dead.public, by="test")
+            wait_for(lambda: dead.public.label not in server.http.get("/metrics").text)
+        assert len(stalling.calls) == 5
+        released.set()
+    assert log.verify(witnesses=[str(good.cosigner.public)]).witnesses[0].entries >= size
+
+
+@pytest.mark.usefixtures("_quickly")
+def test_a_quiet_log_renews_its_cosignature_only_once_it_is_old(log, folder, monkeypatch):
+    monkeypatch.setattr(witness_client, "RENEW_SECONDS", 300)
+    with (
+        scripted_witness(cosigning) as fresh,
+        scripted_witness(lambda given: cosigning(given, OTHER, ahead=-600_000)) as old,
+    ):
+        add(log, fresh.url)
+        add(log, old.url, OTHER)
+        with serving(folder) as server:
+            wait_for(lambda: metric(server, "size", COSIGNER) == 2)
+            calls, enough = len(fresh.calls), len(old.calls) + 5
+            wait_for(lambda: len(old.calls) > enough)
+            assert len(fresh.calls) <= calls + 1

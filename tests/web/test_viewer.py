@@ -1,0 +1,295 @@
+"""The viewer, as a customer uses it."""
+
+import csv
+import re
+from urllib.parse import urlencode
+
+from playwright.sync_api import expect
+
+from tallystick import verify
+from tallystick.log.admin.holds import place_hold
+from tallystick.model.events import FIXED_ATTRIBUTES, FLAGS, MAPS
+from tallystick.model.times import now
+from tests.helpers.browser import PHONE
+from tests.helpers.support import folder_bytes
+from tests.web.viewing import ROWS, another_origin, download, expect_actions, expect_verified, poll
+
+ALL = ["user.logout", "backup.run", "document.share", "invoice.void", "user.login"]
+EMBED = """([url, sandbox]) => {
+  window.asked = 0;
+  onmessage = ({ data }) => (asked += data.type === "tallystick:link-needed");
+  const frame = Object.assign(document.createElement("iframe"), { src: url, width: 900, height: 600 });
+  if (sandbox) frame.sandbox = sandbox;
+  document.body.replaceChildren(frame);
+  return new Promise((loaded) => (frame.onload = () => loaded()));
+}"""
+
+
+def search(page, query):
+    page.get_by_label("Search events").fill(query)
+    page.keyboard.press("Enter")
+
+
+def test_filters_live_in_the_address_and_the_secret_does_not(site, new_page, receipts):
+    page, requests = new_page(timezone_id="Asia/Kolkata"), []
+    page.on("request", lambda request: requests.append(request))
+    link = site.server.link()
+    page.goto(link)
+    expect_actions(page, *ALL)
+    expect(page.locator("#count")).to_have_text("5 events")
+    expect(page.locator("time").first).to_have_text("2026-03-06 13:30:00")
+    assert page.url == f"{site.server.url}/view/"
+
+    search(page, "lindqvist")
+    expect_actions(page, "document.share", "user.login")
+    page.get_by_role("button", name="1 event from 2026-03-04").click()
+    expect_actions(page, "document.share")
+    assert "?q=lindqvist&from=2026-03-04T08" in page.url
+    page.reload()
+    expect_actions(page, "document.share")
+    page.go_back()
+    expect_actions(page, "document.share", "user.login")
+
+    search(page, "")
+    page.get_by_role("button", name="Filters", exact=True).click()
+    page.get_by_label("From (local)").fill("2026-03-04T13:30")
+    expect_actions(page, *ALL[:3])
+    page.fill("[name=action]", "user.*")
+    page.keyboard.press("Enter")
+    expect_actions(page, "user.logout")
+    page.click("#zone")
+    expect(page.locator("time")).to_have_text("2026-03-06 08:00:00")
+    page.get_by_label("Time range").select_option("Last hour")
+    expect(page.locator("#notice")).to_contain_text("No events match")
+    search(page, '"open')
+    expect(page.locator("#notice")).to_contain_text("never closes")
+    page.get_by_role("button", name="Clear search and filters").click()
+    expect_actions(page, *ALL)
+
+    secret = link.rpartition(".")[2]
+    assert all(request.url.startswith(f"{site.server.url}/") for request in requests)
+    assert not any(secret in request.url or request.headers.get("referer") for request in requests)
+
+
+def test_paging_and_searching_by_keyboard_do_not_wait_for_counts(site, page, log):
+    log.append_many({"action": f"step.{number}"} for number in range(53))
+    unanswered = []
+    page.route("**/histogram?*", lambda route: unanswered.append(route))
+    site.open(page)
+    expect(page.locator(ROWS)).to_have_count(50)
+    expect(page.locator("#count")).to_have_text("Counting…")
+    page.press("#older", "Enter")
+    expect_actions(page, "step.2", "step.1", "step.0")
+    expect(page.locator("#older")).to_be_disabled()
+
+    page.focus("#zone")
+    for key in ("Tab", "ArrowDown", "Enter"):
+        page.keyboard.press(key)
+    expect(page.get_by_role("heading", name="step.1")).to_be_focused()
+    page.keyboard.press("Escape")
+    expect(page.get_by_role("button", name="step.1")).to_be_focused()
+    page.keyboard.press("/")
+    expect(page.get_by_label("Search events")).to_be_focused()
+    page.press("#newer", "Enter")
+    expect(page.locator(ROWS).first).to_contain_text("step.52")
+
+    for action in ("step.7", "step.8", "step.9"):
+        search(page, action)
+        expect_actions(page, action)
+    assert len(unanswered) == 2
+    for route in unanswered[:]:
+        route.continue_()
+    page.unroute("**/histogram?*")
+    expect(page.locator("#count")).to_have_text("1 event")
+
+
+def test_news_appears_unless_it_would_move_what_is_being_read(site, page, log):
+    site.open(page, group="acme")
+    expect(page.locator("#notice")).to_contain_text("No events yet")
+    log.append({"action": "first", "actor.id": "u-17", "group.id": "acme"})
+    poll(page)
+    row = page.locator(ROWS, has_text="first")
+    row.click()
+    expect(page.locator("#detail")).to_contain_text("u-17")
+    page.get_by_label("Search events").fill("half a thou")
+    place = row.bounding_box()
+
+    log.append_many([{"action": "second", "group.id": "acme"}, {"action": "foreign", "group.id": "globex"}])
+    log.erase(actor="u-17", reason="request 1", by="dpo")
+    poll(page)
+    expect(page.locator("#news")).to_have_text("Show 1 new event")
+    expect(page.locator(".why")).to_contain_text(re.compile(r"Erased: actor\.id\d{4}-.* UTC, by dpoReason: request 1"))
+    assert "u-17" not in page.inner_html("body")
+    assert row.bounding_box() == place
+    expect(page.get_by_label("Search events")).to_be_focused()
+    expect(page.get_by_label("Search events")).to_have_value("half a thou")
+
+    page.click("#news")
+    expect_actions(page, "second", "first")
+    expect(page.locator("#count")).to_have_text("2 events")
+    page.get_by_role("button", name="Show the record").click()
+    expect(page.locator("#detail-title")).to_have_text("Erasure")
+    page.keyboard.press("Escape")
+    page.get_by_label("Search events").click()
+    log.append({"action": "third", "group.id": "acme"})
+    poll(page)
+    expect_actions(page, "third", "second", "first")
+    page.get_by_label("Live").uncheck()
+    log.append({"action": "fourth", "group.id": "acme"})
+    poll(page)
+    expect(page.locator("#news")).to_have_text("Show 1 new event")
+    expect_verified(page)
+
+
+def test_any_text_stays_visible_text_at_phone_width(site, new_page, log):
+    nasty = "<img src=x onerror=alert(1)> \"a,b\\ '*\u202e\x07\u200b"
+    shown = "<img src=x onerror=alert(1)> \"a,b\\ '*\\u202e\\u0007\\u200b"
+    names = [name for name in FIXED_ATTRIBUTES if name not in (*FLAGS, "created", "crud")]
+    names += [*(f"{name}.{nasty}" for name in MAPS), "artifacts.0.name", "artifacts.0.digest.<b>"]
+    log.append(dict.fromkeys(names, nasty) | {"fields.huge": "W" * 200_000, "fields.gone": "secret"})
+    log.append({"action": "W" * 5000, "actor.id": "W" * 5000, "group.id": nasty})
+    log.erase(containing="secret", reason=nasty, by=nasty)
+    page = new_page(**PHONE)
+    site.open(page, group=nasty)
+    expect_verified(page)
+    expect(page.locator("#scope")).to_have_text(shown)
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+    page.locator(ROWS).last.click()
+    expect(page.locator("#detail dd", has_text=shown)).to_have_count(len(names))
+    expect(page.locator(".why")).to_contain_text(f"by {shown}Reason: {shown}")
+    page.get_by_role("button", name="Show all 200,000 characters").click()
+    assert page.text_content(".whole") == "W" * 200_000
+    assert page.evaluate("detail.scrollWidth <= detail.clientWidth")
+
+    page.get_by_role("button", name="Show only actor.id").click()
+    expect_actions(page, shown)
+    expect(page.locator(".chip")).to_contain_text(shown)
+    assert page.locator("img, b").count() == 0
+    assert not re.search("[\u202e\x07\u200b]", page.inner_html("body"))
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_exports(site, page, log, receipts):
+    site.open(page, f"?{urlencode({'action': 'user.*', 'group': 'globex'})}", group="acme")
+    expect_actions(page, "user.logout", "user.login")
+    expect(page.locator("#open-erase")).to_be_hidden()
+    page.click("#open-export")
+    table = csv.DictReader(download(page, "Download").read().decode("utf-8-sig").splitlines())
+    assert [row["action"] for row in table] == ["user.logout", "user.login"]
+
+    page.click("#open-export")
+    page.get_by_label("Evidence").check()
+    page.route("**/export?*", lambda route: route.abort(), times=1)
+    page.click("#download")
+    expect(page.locator("#export-status")).to_contain_text("Nothing was saved")
+    report = verify(download(page, "Download"), key=log.public_key)
+    assert (report.group, report.entries) == ("acme", 3)
+
+
+def test_an_admin_erases_only_what_was_previewed(site, page, log, folder, receipts, monkeypatch):
+    site.open(page, f"?event={receipts[0].id}", role="admin", actor="ida")
+    page.locator("#detail").get_by_role("button", name="Erase…").click()
+    page.get_by_label("Reason").fill("request")
+    page.keyboard.press("Enter")
+    expect(page.locator("#erase-report")).to_contain_text("This will erase 4 values in 2 events")
+    page.keyboard.press("Enter")
+    page.get_by_label("Reason").fill("request 7")
+    expect(page.locator("#erase-confirm")).to_be_hidden()
+    page.click("#erase-preview")
+    expect(page.locator("#erase-confirm")).to_be_visible()
+    assert b"192.0.2.7" in folder_bytes(folder)
+
+    page.click("#erase-confirm")
+    expect(page.locator("#erase-report")).to_contain_text("Erased 4 values in 2 events")
+    expect(page.locator("#erase-report")).to_contain_text("“Zoë Lindqvist” still appears in description (1)")
+    assert b"192.0.2.7" not in folder_bytes(folder)
+    page.click("#erase-close")
+    expect(page.locator(".why")).to_contain_text("by idaReason: request 7")
+    expect_verified(page)
+
+    place_hold(log._store, log._keys, "case-1", group="globex", actor=None, reason="lawsuit", by="test")
+    page.click("#open-erase")
+    page.get_by_label("What to erase").select_option("All events before a day")
+    page.get_by_label("Day (UTC)").fill("2026-03-04")
+    page.get_by_label("Reason").fill("retention")
+    page.keyboard.press("Enter")
+    page.get_by_label("Erase only what no legal hold covers").check()
+    page.click("#erase-preview")
+    expect(page.locator("#erase-report")).to_contain_text(re.compile("erase 1 whole event.*case-1 keeps 1"))
+    monkeypatch.setattr("tallystick.server.native.erasures._PURGE_SECONDS", 0)
+    with log._store.reading() as view:
+        view.end()
+        page.click("#erase-confirm")
+        expect(page.locator("#erase-report")).to_contain_text("Copies are still on the server's disk")
+
+
+def test_a_lost_connection_and_a_failing_server_mend_by_themselves(site, page, receipts):
+    site.open(page)
+    expect(page.locator("#count")).to_have_text("5 events")
+    page.context.set_offline(True)
+    poll(page)
+    expect(page.locator("#connection")).to_contain_text("Offline")
+    expect_actions(page, *ALL)
+    search(page, "backup")
+    expect(page.locator("#notice")).to_contain_text("cannot be reached")
+    expect(page.locator("#verdict")).to_be_hidden()
+    page.route("**/events?*", lambda route: route.fulfill(status=502, body="<h1>Bad Gateway"), times=1)
+    page.context.set_offline(False)
+    expect(page.locator("#notice")).to_contain_text("status 502")
+    poll(page)
+    expect_actions(page, "backup.run")
+    expect_verified(page)
+
+
+def test_links_that_do_not_work_say_why(site, page, receipts, monkeypatch):
+    server, closed = site.server, page.locator("#closed h2")
+    page.goto(f"{server.url}/view/")
+    expect(closed).to_have_text("A link is needed")
+    page.goto(server.link()[:-5])
+    expect(closed).to_have_text("This link is not valid")
+
+    admin, reader = server.credential("admin"), server.credential("reader")
+    site.open(page, credential=reader["id"], group="globex")
+    expect_actions(page, "invoice.void")
+    server.call(admin, "DELETE", f"credentials/{reader['id']}")
+    poll(page)
+    expect(closed).to_have_text("This link was revoked")
+    assert "invoice.void" not in page.inner_html("body")
+
+    site.open(page, group="globex")
+    expect_actions(page, "invoice.void")
+    monkeypatch.setattr("tallystick.log.state.grants.now", lambda: now() + 3_600_000)
+    poll(page)
+    expect(closed).to_have_text("This link has expired")
+
+
+def test_only_a_listed_origin_can_embed_it_and_hand_it_a_fresh_link(site, page, receipts, monkeypatch):
+    page.goto(site.vendor)
+    sandbox = "allow-scripts allow-same-origin allow-forms allow-downloads"
+    page.evaluate(EMBED, [site.server.link(group="acme", seconds=50), sandbox])
+    frame = page.frames[1]
+    expect_verified(frame)
+    frame.get_by_label("Search events").fill("logout")
+    page.keyboard.press("Enter")
+    expect_actions(frame, "user.logout")
+    poll(frame)
+    page.wait_for_function("asked === 1")
+
+    monkeypatch.setattr("tallystick.log.state.grants.now", lambda: now() + 60_000)
+    poll(frame)
+    expect(frame.locator("#closed h2")).to_have_text("This link has expired")
+    hand_over = "(url) => frames[0].postMessage({ type: 'tallystick:link', url }, new URL(url).origin)"
+    page.evaluate(hand_over, site.server.link(group="acme"))
+    expect_actions(frame, "user.logout")
+    page.evaluate(hand_over, site.server.link(group="globex"))
+    expect(frame.locator("#scope")).to_have_text("globex")
+
+    page.evaluate(EMBED, [site.server.link(), "allow-scripts"])
+    expect(page.frames[1].locator("#inert")).to_contain_text("allow-same-origin")
+
+    with another_origin() as stranger:
+        page.goto(stranger)
+        with page.expect_console_message(lambda message: "frame-ancestors" in message.text):
+            page.evaluate(EMBED, [site.server.link(), None])
+    assert page.frames[1].locator("#top").count() == 0
