@@ -38,7 +38,7 @@ def test_results_and_errors_keep_their_order():
 
     results = []
     with pytest.raises(InputError, match="the tenth"):
-        results.extend(parallel.spread(numbers, work(), 2))
+        results.extend(parallel.parallel_map(numbers, work(), 2))
     assert [n for _, n in results] == list(range(9))
     helpers = {pid for pid, _ in results} - {os.getpid()}
     assert len(helpers) == 2
@@ -49,9 +49,9 @@ def test_results_and_errors_keep_their_order():
 
 def test_a_helper_that_dies_is_an_error_and_one_that_cannot_start_is_not(monkeypatch):
     with pytest.raises(TallystickError, match="ended unexpectedly"):
-        list(parallel.spread(numbers, [[0], [1], [-1], [2]], 2))
+        list(parallel.parallel_map(numbers, [[0], [1], [-1], [2]], 2))
     monkeypatch.setattr(sys, "executable", "/nonexistent")
-    assert list(parallel.spread(numbers, [[0], [1], [2]], 2)) == [[os.getpid(), n] for n in range(3)]
+    assert list(parallel.parallel_map(numbers, [[0], [1], [2]], 2)) == [[os.getpid(), n] for n in range(3)]
 
 
 def test_an_import_keeps_its_order_and_fresh_salts(log, events):

@@ -13,10 +13,11 @@ from tallystick.errors import (
 )
 
 if TYPE_CHECKING:
-    from tallystick.evidence.verify import Report, verify
+    from tallystick.evidence.verify import Report
     from tallystick.log.api import Log
     from tallystick.model.results import Erasure, ErasurePending, Event, Imported, Page, Receipt
     from tallystick.readers import EventFile
+    from tallystick.verification import verify
 
 __all__ = [
     "Erasure",
@@ -48,7 +49,7 @@ _HOMES = {
     "Page": "model.results",
     "Receipt": "model.results",
     "Report": "evidence.verify",
-    "verify": "evidence.verify",
+    "verify": "verification",
 }
 
 if not TYPE_CHECKING:

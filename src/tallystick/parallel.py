@@ -47,7 +47,7 @@ def tune_for_bulk() -> None:
     sys.setswitchinterval(0.0005)  # The thread that feeds the database needs Python's lock often, and briefly.
 
 
-def spread(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
+def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
     """`map(work, batches)`, errors in their order included. `work` is an annotated function of a module."""
     batches = iter(batches)
     with ExitStack() as stack:

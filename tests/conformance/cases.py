@@ -1,6 +1,6 @@
-"""One set of honest and altered files, on which the Python verifier and the browser's must agree.
+"""One set of honest and altered files, on which the Python verifier, the reference verifier and the browser's must agree.
 
-Each case but the random ones also says what the verdict must be, so that the two cannot be wrong together.
+Each case but the random ones also says what the verdict must be, so that they cannot all be wrong together.
 """
 
 import copy

@@ -7,7 +7,7 @@ from tallystick.client.answers import PageEvidence, read_evidence
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.pages import verify_page
-from tallystick.evidence.verify import verify_link
+from tallystick.evidence.verify import verify_extends
 from tests.conformance.rotations import FIRST, resigned, rotated_twice
 from tests.conformance.samples import UNCHECKED, VERIFIED, Signed, blank, event, failed, sample
 from tests.helpers.independent import KEY, erasure
@@ -19,7 +19,7 @@ def in_python(page, since=None, group=None):
         checkpoint, earlier, _ = open_checkpoints(evidence.checkpoint, since, key=PublicKey.parse(KEY))
         verify_page(evidence.entries, evidence.erasures, checkpoint, group=group)
         if earlier:
-            verify_link(earlier, checkpoint, evidence.consistency)
+            verify_extends(earlier, checkpoint, evidence.consistency)
     except VerificationError as error:
         return failed(error.index)
     except InputError:

@@ -31,7 +31,7 @@ class Case:
     key: str = KEY
     witnesses: tuple[str, ...] = ()
 
-    def in_python(self):
+    def in_python(self, verify=verify):
         """The verdict, the entry at fault, and the report."""
         try:
             since = None if self.since is None else _earlier(self.since)

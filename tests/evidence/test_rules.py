@@ -3,8 +3,7 @@
 import pytest
 
 from tallystick import VerificationError
-from tallystick.evidence.inspection import Inspected
-from tallystick.evidence.rules import Ledger
+from tallystick.evidence.rules import CrossEntryRules, EntryFacts
 from tests.helpers.independent import KEY, entry, erasure, export, marker
 from tests.helpers.support import fails, verify_lines
 
@@ -79,8 +78,8 @@ def test_refused(entries, index, reason):
 
 
 def test_a_group_of_a_log_with_more_entries_than_32_bits_count():
-    ledger, whole, blank = Ledger(), b'[true,["action"],[]]', b'[true,[],["action"]]'
+    rules, whole, blank = CrossEntryRules(), (("action",), ()), ((), ("action",))
     for seq, (index, shape) in enumerate([(7, whole), (2**32, whole), (2**53 - 1, blank)]):
-        ledger.add(Inspected(index, 0, 0, seq, b"", None, shape, None, None))
+        rules.add(EntryFacts(index, 0, 0, seq, b"", *shape, None, None))
     with pytest.raises(VerificationError, match=f"entry {2**53 - 1}: 'action' is blank"):
-        ledger.finish()
+        rules.finish()

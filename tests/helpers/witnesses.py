@@ -11,7 +11,7 @@ from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.evidence.submissions import Submission
 from tallystick.http.running import AppServer, listen, url_of
 from tallystick.log.admin.witnesses import Cosigned, add_witness, keep_cosigned, list_witnesses
-from tallystick.model.batches import in_runs
+from tallystick.model.batches import chunks
 from tallystick.model.times import now
 from tallystick.witness.app import WitnessService
 
@@ -28,7 +28,7 @@ class Tree:
         self.nodes, self.roots, frontier = {}, [merkle.EMPTY_ROOT], merkle.Frontier()
         for index in range(size):
             completed = frontier.append(merkle.hash_leaf(b"%d %d" % (index, index == forked_at)))
-            for level, node in enumerate(in_runs(completed, 32)):
+            for level, node in enumerate(chunks(completed, 32)):
                 self.nodes[level, index >> level] = node
             self.roots.append(frontier.root())
 

@@ -9,7 +9,7 @@ from tallystick.errors import InputError
 if TYPE_CHECKING:
     from tallystick.evidence.cosignatures import WitnessKey
     from tallystick.evidence.keys import PublicKey
-    from tallystick.evidence.verify import Kept
+    from tallystick.evidence.verify import TrustedCheckpoint
 
 
 def read_public_key(given: str) -> "PublicKey":
@@ -24,7 +24,7 @@ def read_witness_key(given: str) -> "WitnessKey":
     return WitnessKey.parse(_text_or_file(given))
 
 
-def read_checkpoint(path: str | None) -> "Kept | None":
+def read_checkpoint(path: str | None) -> "TrustedCheckpoint | None":
     from tallystick.evidence.reading import DocumentReader
 
     if path is None:

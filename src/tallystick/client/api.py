@@ -14,10 +14,11 @@ from tallystick.client.steps import Steps
 from tallystick.client.trust import Seen, Trust, asking_proof
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence.documents import Consistency, Proof, from_hex
-from tallystick.evidence.entries import Entry, to_event
+from tallystick.evidence.entries import Entry
 from tallystick.evidence.pages import verify_page
+from tallystick.evidence.results import to_event
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verify import kept_checkpoint, verify_included
+from tallystick.evidence.verify import signed_checkpoint_in, verify_included
 from tallystick.model.events import AttributePatterns
 from tallystick.model.results import Erasure, ErasurePending, Event, Page, Receipt
 
@@ -231,7 +232,7 @@ def _accept(
 
 
 def _size(since: Mapping[str, Any] | None) -> object:
-    return (kept_checkpoint(since) or {}).get("size")
+    return (signed_checkpoint_in(since) or {}).get("size")
 
 
 def _group(group: str | None) -> str | None:

@@ -11,7 +11,8 @@ from tallystick.client.steps import Steps
 from tallystick.client.trust import Trust, asking_proof
 from tallystick.errors import InputError, TallystickError, VerificationError
 from tallystick.evidence.documents import Proof, from_hex
-from tallystick.evidence.entries import Entry, to_receipt
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import to_receipt
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import verify_included
 from tallystick.model.events import flatten

@@ -14,7 +14,7 @@ from tallystick.evidence.documents import Consistency
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verify import kept_checkpoint, verify_link
+from tallystick.evidence.verify import signed_checkpoint_in, verify_extends
 
 
 class Seen(NamedTuple):
@@ -34,7 +34,7 @@ class Trust:
         renewed_after_fork.add(self)
 
     def open_kept(self, kept: Mapping[str, Any]) -> Seen:
-        return self._open(dict(kept_checkpoint(kept) or {}), self.largest, "the earlier checkpoint")
+        return self._open(dict(signed_checkpoint_in(kept) or {}), self.largest, "the earlier checkpoint")
 
     def accept(self, signed: object, before: Seen | None, link: Consistency | None = None) -> Steps[Checkpoint]:
         """Check the checkpoint of an answer. `before` was the largest when the request was made.
@@ -65,7 +65,7 @@ class Trust:
             except NotFound:
                 raise _rolled_back(later, "fewer") from None
             link = Consistency(earlier.size, read(response, ConsistencyProof).proof)
-        verify_link(earlier, later, link)
+        verify_extends(earlier, later, link)
 
     def _open(self, signed: Any, known: Seen | None, name: str) -> Seen:
         """Every handover of the key that was ever seen stays attached, so that a retired key stays retired."""

@@ -1,17 +1,15 @@
 """An entry: a leaf that is never erased, and the salted values that the leaf commits to."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from typing import Annotated, Literal, Self
 
 import msgspec
 
-from tallystick.errors import InputError, VerificationError, quoted
-from tallystick.evidence.items import Value, are_salts, hash_values, is_marker, marker_for
+from tallystick.errors import VerificationError
+from tallystick.evidence.items import Value, hash_values, marker_for
 from tallystick.evidence.merkle import hash_leaf
-from tallystick.model.results import Event, Receipt
-from tallystick.model.times import LATEST, parse_time, to_datetime
-from tallystick.schemes import item_hash
+from tallystick.model.times import LATEST
+from tallystick.schemes.item_hash import ItemError
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53 - 1)]
 Millis = Annotated[int, msgspec.Meta(ge=0, le=LATEST)]
@@ -62,50 +60,22 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """This entry with markers for those attributes; for None, without its item."""
         if names is None or self.values is None:
             return msgspec.structs.replace(self, values=None)
-        values = {name: marker_for(value) if name in names else value for name, value in self.values.items()}
+        values = {name: marker_for(name, value) if name in names else value for name, value in self.values.items()}
         return msgspec.structs.replace(self, values=values)
 
     def verify_item(self) -> None:
-        """Check the values against the leaf. Whether their blanks are accounted for is another matter."""
+        """Check that the values hash to the leaf's `item`, and that only an event has lost them all (step 2).
+
+        A marker passes here. `rules` checks that an erasure entry accounts for it.
+        """
         index = self.leaf.index
         if self.values is None:
             if self.leaf.kind != "event":
                 raise VerificationError(f"the item of this {self.leaf.kind} entry is missing", index)
             return
-        for name, value in self.values.items():
-            if isinstance(value, str):
-                if not is_marker(value):
-                    raise VerificationError(f"{quoted(name)} holds a malformed erasure marker", index)
-            elif not are_salts(value[:1]):
-                raise VerificationError(f"{quoted(name)} has a malformed salt", index)
         try:
             item = hash_values(self.values)
-        except item_hash.ItemError as error:
+        except ItemError as error:
             raise VerificationError(str(error), index) from None
         if item != self.leaf.item:
             raise VerificationError("a value was changed, added or removed: the item hash does not match", index)
-
-
-def time_of(entry: Entry) -> int:
-    """When it happened: `created`, or failing that when the log received it."""
-    created = entry.values and entry.values.get("created")
-    if isinstance(created, tuple):
-        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
-            return parse_time(created[1])
-    return entry.leaf.received
-
-
-def to_receipt(leaf: Leaf) -> Receipt:
-    return Receipt(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
-
-
-def to_event(entry: Entry) -> Event:
-    return Event(
-        id=entry.leaf.id,
-        index=entry.leaf.index,
-        kind=entry.leaf.kind,
-        received=to_datetime(entry.leaf.received),
-        time=to_datetime(time_of(entry)),
-        values=entry.texts_or_none(),
-        dropped=entry.values is None,
-    )

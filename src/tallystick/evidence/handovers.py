@@ -56,7 +56,7 @@ class KeyHistory:
         raise VerificationError("it retires a key, but the checkpoint passes over that handover", index)
 
 
-class Opened(NamedTuple):
+class VerifiedCheckpoints(NamedTuple):
     checkpoint: Checkpoint
     earlier: Checkpoint | None
     history: KeyHistory
@@ -69,7 +69,7 @@ def open_checkpoints(
     key: PublicKey,
     name: str = "the checkpoint",
     known: KeyHistory | None = None,
-) -> Opened:
+) -> VerifiedCheckpoints:
     """Open a checkpoint and, if given, an earlier one. Each is held to all handovers that either shows or are known."""
     history = KeyHistory((key,))
     for other in (known, _carried(signed), _carried(earlier)):
@@ -80,7 +80,7 @@ def open_checkpoints(
     if key not in history.keys:
         history = KeyHistory((key,))
     then = None if earlier is None else _open(dict(earlier), history, "the earlier checkpoint")
-    return Opened(_open(signed, history, name), then, history)
+    return VerifiedCheckpoints(_open(signed, history, name), then, history)
 
 
 def is_signed_by(signed: Any, key: PublicKey) -> bool:

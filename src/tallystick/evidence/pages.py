@@ -6,8 +6,7 @@ from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.documents import ProvenEntry, from_hex
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, parse_erases
-from tallystick.evidence.inspection import inspect
-from tallystick.evidence.rules import Ledger
+from tallystick.evidence.rules import CrossEntryRules, EntryFacts
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import verify_included
 
@@ -20,18 +19,16 @@ def verify_page(
     This cannot show that the page lacks no entry, or that a value was not erased by an entry that is left out.
     """
     proven = (*entries, *erasures)
-    inspected = list(map(inspect, proven))
-    for entry, found in zip(proven, inspected, strict=True):
-        if found.fault is not None:
-            raise VerificationError(found.fault, found.index)
+    for entry in proven:
+        entry.verify_item()
         verify_included(entry, from_hex(entry.proof), checkpoint)
     _check_listing(entries, erasures)
     if group is not None:
         _check_belong(proven, group)
-    ledger = Ledger()
-    for entry, found in zip(proven, inspected, strict=True):
-        if entry.leaf.kind == "event" and entry.values is not None:
-            ledger.check_group(found, "group.id" in entry.values)
+    rules = CrossEntryRules()
+    for entry in proven:
+        if entry.leaf.kind == "event":
+            rules.check_group(EntryFacts.of(entry))
     # An erasure entry counts in either list.
     in_order = sorted((entry for entry in proven if entry.leaf.kind == "erasure"), key=lambda entry: entry.leaf.index)
     erased = [(erasure.leaf, parse_erases(erasure)) for erasure in in_order]

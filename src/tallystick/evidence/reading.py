@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, count, islice
 from typing import IO, Any, TypeVar
 
@@ -10,13 +10,12 @@ import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
-from tallystick.model.batches import in_batches
 from tallystick.schemes import canonical_json
 
 # Room for the largest event with every character written as an escape.
 MAX_LINE = 64 << 20
 
-Lines = list[tuple[int, bytes]]  # Each with its number.
+Line = tuple[int, bytes]  # Its number in the file, and its text in UTF-8.
 Model = TypeVar("Model")
 
 
@@ -61,34 +60,27 @@ class DocumentReader:
         Note.parse(note).head()
         return note
 
-    def rest(self, model: type[Model], *, indexed: bool = False) -> Iterator[Model]:
-        """The remaining lines. If `indexed`, the nth of them is entry n, and errors say so."""
-        decoder = msgspec.json.Decoder(model)
-        for position, (number, line) in enumerate(chain.from_iterable(self.batches())):
-            try:
-                parsed = decode_line(line, decoder)
-            except (msgspec.DecodeError, ValueError) as error:
-                raise VerificationError(malformed_line(number, error), position if indexed else None) from None
-            yield parsed
-
-    def batches(self) -> Iterator[Lines]:
-        """The remaining lines, not yet decoded. Those before one that cannot be read still come first."""
-        lines = ((number, line.encode("utf-8", "surrogatepass")) for number, line in self._lines)
-        return in_batches(lines, lambda numbered: 2 * len(numbered[1]))
+    def rest(self) -> Iterator[Line]:
+        """Return the remaining lines, not yet parsed."""
+        return ((number, line.encode("utf-8", "surrogatepass")) for number, line in self._lines)
 
 
-def decode_line(line: bytes, decoder: "msgspec.json.Decoder[Model]") -> Model:
-    data = line.strip(b" \t\r\n")
-    parsed = decoder.decode(data)
-    # The quick decoder lets the last of two equal keys win, and another reader may show the first. No spelling
-    # is shorter than the encoder's, so a line of just that length has no room for a second key.
-    if len(msgspec.json.encode(parsed)) != len(data):
-        canonical_json.decode(data)
-    return parsed
-
-
-def malformed_line(number: int, error: Exception) -> str:
-    return f"line {number} is malformed or cut short: {quoted(str(error))}"
+def parse_lines(lines: Iterable[Line], model: type[Model], start: int | None = None) -> Iterator[Model]:
+    """Parse each line as a `model`. With `start`, the first line is that entry, and an error names its entry."""
+    decoder = msgspec.json.Decoder(model)
+    for position, (number, line) in enumerate(lines, start or 0):
+        data = line.strip(b" \t\r\n")
+        try:
+            parsed = decoder.decode(data)
+            # Duplicate keys must be refused: msgspec keeps the last of them, and another reader may show the first.
+            # msgspec also writes the shortest JSON there is, so a line with a duplicate is longer than its
+            # re-encoding. Any longer line goes through our own strict parser too, which refuses duplicates.
+            if len(data) != len(msgspec.json.encode(parsed)):
+                canonical_json.decode(data)
+        except (msgspec.DecodeError, ValueError) as error:
+            reason = f"line {number} is malformed or cut short: {quoted(str(error))}"
+            raise VerificationError(reason, None if start is None else position) from None
+        yield parsed
 
 
 def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:

@@ -1,53 +1,129 @@
-"""The rules that hold between entries: order, tenants, and an erasure entry for every blank.
+"""The rules that hold between entries: steps 2 to 6 of "Export" in docs/format.md.
 
-A blank is explained only by a later entry, so something must be remembered of each one. That is
-8 bytes: its index, and the number of its shape, which most entries share.
+A blank is explained only by a later erasure entry, so something must be remembered of every entry until the end.
+That is 8 bytes: the entry's index, and the number of its outline, which most entries share with many others.
 """
 
 import sys
 from array import array
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
-from tallystick.evidence.inspection import Inspected
-
-_MAX_DESCRIPTIONS = 1024
 
 
-class _Shape(NamedTuple):
+class EntryFacts(msgspec.Struct, array_like=True, gc=False):
+    """What the rules and the tree need to know of an entry whose values have been checked against its leaf."""
+
+    index: int
+    received: int
+    tenant: int
+    seq: int
+    leaf_hash: bytes
+    present: tuple[str, ...] | None  # The attributes that hold text, or None if the item is dropped.
+    blanks: tuple[str, ...]  # The attributes that hold a marker.
+    group: str | None  # The text of `group.id`, if that is present.
+    erasure_or_key: Entry | None  # The entry itself, unless it is an event.
+
+    @classmethod
+    def of(cls, entry: Entry) -> Self:
+        leaf, texts = entry.leaf, entry.texts()
+        present = None if entry.values is None else tuple(texts)
+        blanks, group = tuple(entry.blanks()), texts.get("group.id")
+        erasure_or_key = None if leaf.kind == "event" else entry
+        return cls(
+            leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), present, blanks, group, erasure_or_key
+        )
+
+
+class _Outline(msgspec.Struct, frozen=True, gc=False):
+    """Which attributes of an entry hold text, and which of its blanks still lack an erasure entry."""
+
     is_event: bool
-    present: tuple[str, ...] | None  # Attributes that hold text; None if the item is dropped.
-    unexplained: tuple[str, ...] | None  # Blanks that no erasure has named; None for an unnamed drop.
+    present: tuple[str, ...] | None  # None if the item is dropped.
+    unexplained: tuple[str, ...] | None  # None if the item is dropped, and no erasure entry has said so yet.
 
 
 class _Tenant:
+    """The index and the outline's number of each of a tenant's entries, by `seq`."""
+
     def __init__(self) -> None:
-        self.indexes = array("I")  # Both by seq.
-        self.shapes = array("I")
+        self.indexes = array("I")
+        self.outlines = array("I")
 
 
-class Ledger:
-    """Takes entries in the log's order: all of them, or all of one tenant."""
+class CrossEntryRules:
+    """Checks entries against those before them, and counts them. It takes all of a log's entries, or one tenant's."""
 
     def __init__(self) -> None:
         self.entries = self.events = self.erasures = self.erased_values = self.dropped_events = 0
         self.groups: dict[int, str] = {}  # Tenant number -> the group.id that its events show.
         self._tenant_of: dict[str, int] = {}
         self._tenants: defaultdict[int, _Tenant] = defaultdict(_Tenant)
-        self._shapes: list[_Shape] = []
-        self._shape_numbers: dict[_Shape, int] = {}
-        self._inspected: dict[bytes, tuple[int, int, bool | None]] = {}
+        self._outlines: list[_Outline] = []
+        self._outline_numbers: dict[_Outline, int] = {}
         self._received = 0
 
-    def add(self, entry: Inspected) -> None:
+    def add(self, entry: EntryFacts) -> None:
+        """Check the next entry, in the log's order."""
         tenant = self._tenants[entry.tenant]
-        if entry.fault is not None:
-            raise VerificationError(entry.fault, entry.index)
+        self._check_order(entry, tenant)
+        if entry.erasure_or_key is None:
+            self.check_group(entry)
+            self.events += 1
+        elif entry.erasure_or_key.leaf.kind == "erasure":
+            self._apply_erasure(entry.erasure_or_key, tenant)
+            self.erasures += 1
+
+        is_dropped = entry.present is None
+        outline = _Outline(entry.erasure_or_key is None, entry.present, None if is_dropped else entry.blanks)
+        tenant.outlines.append(self._number(outline))
+        try:
+            tenant.indexes.append(entry.index)
+        except OverflowError:  # Only a log of more than 2**32 entries needs the wider array.
+            tenant.indexes = array("Q", [*tenant.indexes, entry.index])
+        self.entries += 1
+        self.erased_values += len(entry.blanks)
+        self.dropped_events += is_dropped
+
+    def finish(self) -> None:
+        """Step 5: after the last entry, every marker and every dropped item has been named by an erasure."""
+        unsettled = {number for number, outline in enumerate(self._outlines) if outline.unexplained != ()}
+        faults = (
+            (index, number)
+            for tenant in self._tenants.values()
+            for index, number in zip(tenant.indexes, tenant.outlines, strict=True)
+            if number in unsettled
+        )
+        if first_fault := min(faults, default=None):
+            index, number = first_fault
+            names = self._outlines[number].unexplained
+            what = "its item is missing" if names is None else f"{quoted(names[0])} is blank"
+            raise VerificationError(f"{what}, and no erasure entry accounts for that", index)
+
+    def tenant_sizes(self) -> dict[int, int]:
+        return {number: len(tenant.indexes) for number, tenant in self._tenants.items()}
+
+    def check_group(self, event: EntryFacts) -> None:
+        """Step 3: an event has a `group.id` exactly if its tenant is not 0, and groups and tenants pair one to one."""
+        if event.present is None:
+            return
+        index, tenant, group = event.index, event.tenant, event.group
+        has_group = group is not None or "group.id" in event.blanks
+        if has_group != (tenant != 0):
+            raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)
+        if group is not None and (
+            self.groups.setdefault(tenant, group) != group or self._tenant_of.setdefault(group, tenant) != tenant
+        ):
+            raise VerificationError(f"its group {quoted(group)} is filed under another group's tenant number", index)
+
+    def _check_order(self, entry: EntryFacts, tenant: _Tenant) -> None:
+        """Step 2: `seq` counts the tenant's entries without a gap, and `received` never falls."""
         if entry.seq != len(tenant.indexes):
             raise VerificationError(
                 f"it has seq {entry.seq} in tenant {entry.tenant}, where {len(tenant.indexes)} is due: "
@@ -58,87 +134,41 @@ class Ledger:
             raise VerificationError("it was received earlier than the entry before it", entry.index)
         self._received = entry.received
 
-        number, blanks, names_group = self._inspected.get(entry.shape) or self._learn(entry.shape)
-        if entry.whole is None:
-            self.check_group(entry, names_group)
-            self.events += 1
-            self.dropped_events += names_group is None
-        elif entry.whole.leaf.kind == "erasure":
-            self._apply_erasure(entry.whole, tenant)
-            self.erasures += 1
-        try:
-            tenant.indexes.append(entry.index)
-        except OverflowError:
-            tenant.indexes = array("Q", [*tenant.indexes, entry.index])
-        tenant.shapes.append(number)
-        self.erased_values += blanks
-        self.entries += 1
-
-    def finish(self) -> None:
-        """Raise for the first entry that has a blank which nothing explained."""
-        unsettled = {number for number, shape in enumerate(self._shapes) if shape.unexplained != ()}
-        faults = (
-            fault
-            for tenant in self._tenants.values()
-            for fault in zip(tenant.indexes, tenant.shapes, strict=True)
-            if fault[1] in unsettled
-        )
-        if fault := min(faults, default=None):
-            names = self._shapes[fault[1]].unexplained
-            what = "its item is missing" if names is None else f"{quoted(names[0])} is blank"
-            raise VerificationError(f"{what}, and no erasure entry accounts for that", fault[0])
-
-    def tenant_sizes(self) -> dict[int, int]:
-        return {number: len(tenant.indexes) for number, tenant in self._tenants.items()}
-
-    def _learn(self, described: bytes) -> tuple[int, int, bool | None]:
-        """The shape's number, how many blanks it has, and whether a group.id; None for a dropped item."""
-        shape = msgspec.json.decode(described, type=_Shape)
-        blanks = shape.unexplained or ()
-        names_group = None if shape.present is None else "group.id" in shape.present or "group.id" in blanks
-        if len(self._inspected) > _MAX_DESCRIPTIONS:
-            self._inspected.clear()
-        facts = self._inspected[described] = self._number(shape), len(blanks), names_group
-        return facts
-
-    def check_group(self, entry: Inspected, names_group: bool | None) -> None:
-        index, tenant, group = entry.index, entry.tenant, entry.group
-        if names_group is not None and names_group != (tenant != 0):
-            raise VerificationError(f"it is filed under tenant {tenant}, which does not fit its group.id", index)
-        if group is not None and (
-            self.groups.setdefault(tenant, group) != group or self._tenant_of.setdefault(group, tenant) != tenant
-        ):
-            raise VerificationError(f"its group {quoted(group)} is filed under another group's tenant number", index)
-
     def _apply_erasure(self, erasure: Entry, tenant: _Tenant) -> None:
+        """Steps 4 and 6: `parse_erases` checks the list, and `_after_erasure` each entry that it names."""
         for erased in parse_erases(erasure):
             names = None if erased.attributes is None else frozenset(erased.attributes)
-            outcomes: dict[int, int] = {}
+            outcomes: dict[int, int] = {}  # Entries with the same outline have the same outcome.
             for seq in range(erased.seq[0], erased.seq[1] + 1):
-                before = tenant.shapes[seq]
+                before = tenant.outlines[seq]
                 if before not in outcomes:
-                    after = _explain(self._shapes[before], names, tenant.indexes[seq], erasure.leaf.index)
+                    after = _after_erasure(self._outlines[before], names, tenant.indexes[seq], erasure.leaf.index)
                     outcomes[before] = self._number(after)
-                tenant.shapes[seq] = outcomes[before]
+                tenant.outlines[seq] = outcomes[before]
 
-    def _number(self, shape: _Shape) -> int:
-        if shape not in self._shape_numbers:
-            shape = shape._replace(present=shape.present and tuple(map(sys.intern, shape.present)))
-            self._shape_numbers[shape] = len(self._shapes)
-            self._shapes.append(shape)
-        return self._shape_numbers[shape]
+    def _number(self, outline: _Outline) -> int:
+        number = self._outline_numbers.get(outline)
+        if number is None:
+            # Outlines mostly repeat the same names, and interning keeps one copy of each.
+            outline = replace(outline, present=outline.present and tuple(map(sys.intern, outline.present)))
+            number = self._outline_numbers[outline] = len(self._outlines)
+            self._outlines.append(outline)
+        return number
 
 
-def _explain(shape: _Shape, names: frozenset[str] | None, index: int, erasure_index: int) -> _Shape:
-    """The shape of entry `index` once an erasure has named these attributes, or its whole item."""
+def _after_erasure(outline: _Outline, names: frozenset[str] | None, index: int, erasure_index: int) -> _Outline:
+    """Return the outline of entry `index` once an erasure has named these attributes or, for None, its whole item.
+
+    Raises if the entry still holds what was named (step 6).
+    """
     if names is None:
-        if not shape.is_event:
-            return shape
-        if shape.present is not None:
+        if not outline.is_event:
+            return outline
+        if outline.present is not None:
             raise VerificationError(f"its item is back, although entry {erasure_index} dropped it", index)
-        return shape._replace(unexplained=())
-    if back := names.intersection(shape.present or ()):
+        return replace(outline, unexplained=())
+    if back := names.intersection(outline.present or ()):
         raise VerificationError(f"{quoted(min(back))} is back, although entry {erasure_index} erased it", index)
-    if shape.unexplained is None:
-        return shape
-    return shape._replace(unexplained=tuple(name for name in shape.unexplained if name not in names))
+    if outline.unexplained is None:
+        return outline
+    return replace(outline, unexplained=tuple(name for name in outline.unexplained if name not in names))

@@ -1,8 +1,15 @@
-"""Verification of exports and proofs. It needs the file and a public key, and nothing else."""
+"""The verifier of exports and proofs. It needs the file and a public key, and nothing else.
+
+"Step N" is a step of "Export" in docs/format.md. This module holds steps 1, 7 and 8 and the start of step 2;
+`Entry.verify_item` hashes the values, and `rules` holds the rest of steps 2 to 6.
+
+Every function here raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
+The checks come in the same order as in the browser's verifier and the reference verifier, so that all three name the
+same entry.
+"""
 
 from array import array
-from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any, Literal
 
@@ -19,19 +26,17 @@ from tallystick.evidence.documents import (
     parse_header,
 )
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.handovers import Opened, open_checkpoints
-from tallystick.evidence.inspection import Inspected, inspect, inspect_file
+from tallystick.evidence.handovers import VerifiedCheckpoints, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, Tree, open_note
-from tallystick.evidence.reading import DocumentReader
-from tallystick.evidence.rules import Ledger
+from tallystick.evidence.reading import DocumentReader, Line, parse_lines
+from tallystick.evidence.rules import CrossEntryRules, EntryFacts
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
 from tallystick.evidence.witnessed import Coverage, verify_witnessed
-from tallystick.parallel import check_jobs
 from tallystick.schemes import canonical_json
 
-# A checkpoint that the caller kept: signed JSON, or the text of a signed note.
-Kept = Mapping[str, Any] | str
+# An earlier checkpoint that the caller kept: signed JSON, or the text of a signed note.
+TrustedCheckpoint = Mapping[str, Any] | str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,188 +57,123 @@ class Report:
     witnesses: tuple[Coverage, ...] | None = None  # One for each, if any was required.
 
 
-def verify(
+def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterator[EntryFacts]:
+    """Step 2, as far as each entry can be checked alone. The first is entry `start` of a log of `size` entries."""
+    for position, entry in enumerate(entries, start):
+        check_position(entry.leaf.index, position, size)
+        entry.verify_item()
+        yield EntryFacts.of(entry)
+
+
+def check_lines(lines: Iterable[Line], size: int, start: int = 0) -> Iterator[EntryFacts]:
+    """`check_entries`, for the lines of a full export."""
+    return check_entries(parse_lines(lines, Entry, start), size, start)
+
+
+def verify_evidence(
     evidence: IO[bytes] | Mapping[str, Any],
     *,
     key: str,
-    since: Kept | None = None,
+    since: TrustedCheckpoint | None = None,
     witnesses: Iterable[str] = (),
-    jobs: int = 1,
+    check_lines: Callable[[Iterable[Line], int], Iterator[EntryFacts]] = check_lines,
 ) -> Report:
-    """Verify an export or proof, from a binary file or as `Log.prove` returned it.
+    """Verify a full export, a group's export or a proof. `tallystick.verify` describes the arguments.
 
-    `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
-    `witnesses` are the keys of those whose cosignature is required.
-    With more than one of `jobs`, so many other processes share the hashing of a large full export.
-    Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
+    That function passes a `check_lines` which gives the same results sooner.
     """
-    public_key, since, required = PublicKey.parse(key), check_kept(since), parse_witness_keys(witnesses)
-    check_jobs(jobs)
-    if isinstance(evidence, Mapping):
-        canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
-        reader, header = None, parse_header(dict(evidence))
-    elif hasattr(evidence, "read") and isinstance(evidence.read(0), bytes):
-        reader = DocumentReader(evidence)
-        header = parse_header(reader.first())
-    else:
-        raise InputError("the evidence must be a file opened with 'rb', or a proof")
-    opened, earlier = open_with_kept(header.checkpoint, since, key=public_key)
-    checkpoint = opened.checkpoint
+    public_key, since, required = PublicKey.parse(key), parse_trusted(since), parse_witness_keys(witnesses)
+    header, lines = _read(evidence)
+    checkpoints, earlier = open_with_trusted(header.checkpoint, since, key=public_key)  # Step 1.
+    checkpoint = checkpoints.checkpoint
 
-    indexes: Sequence[int]
+    indexes: Sequence[int]  # Of the entries in the file.
     if isinstance(header, ExportHeader):
-        with ExitStack() as helpers:
-            lines = helpers.enter_context(closing(inspect_file(reader, jobs))) if reader else ()
-            ledger = verify_log(lines, opened, earlier)
-        report, indexes = summarise("export", ledger, checkpoint, earlier), range(checkpoint.size)
+        rules = verify_log(check_lines(lines, checkpoint.size), checkpoints, earlier)
+        report, indexes = summarise("export", rules, checkpoint, earlier), range(checkpoint.size)
     elif isinstance(header, GroupHeader):
-        signer = opened.history.key_for(checkpoint.size)
-        statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
-        entries, indexes = reader.rest(ProvenEntry) if reader else (), array("Q")
-        ledger = _verify_group(_noting_indexes(entries, indexes) if required else entries, statement, checkpoint)
-        report = replace(summarise("group export", ledger, checkpoint, earlier), group=statement.group)
+        report, indexes = _verify_group(header, lines, checkpoints, earlier)
     else:
-        if reader and any(True for _ in reader.rest(object)):
-            raise VerificationError("more follows the proof, which it does not cover")
-        report, indexes = _verify_proof(header, checkpoint, earlier), [header.leaf.index]
-    if earlier and not isinstance(header, ExportHeader):
-        verify_link(earlier, checkpoint, header.consistency)
-    return replace(report, witnesses=verify_witnessed(header.witnessed, required, opened, indexes))
+        report, indexes = _verify_proof(header, lines, checkpoint, earlier), [header.leaf.index]
+    return replace(report, witnesses=verify_witnessed(header.witnessed, required, checkpoints, indexes))
 
 
-def check_kept(kept: Kept | None) -> Kept | None:
-    """Refuse what is no checkpoint in either form, before any work is done."""
-    if not isinstance(kept, str):
-        return kept_checkpoint(kept)
-    try:
-        Note.parse(kept).head()
-    except InputError as error:
-        raise InputError(f"the earlier checkpoint is not a signed checkpoint or note: {error}") from None
-    return kept
-
-
-def open_with_kept(signed: object, kept: Kept | None, *, key: PublicKey) -> tuple[Opened, Tree | None]:
-    """A note carries no handovers, so the checkpoint's own say which key must have signed it."""
-    if isinstance(kept, str):
-        opened = open_checkpoints(signed, key=key)
-        return opened, open_note(Note.parse(kept), opened.history, "the earlier checkpoint")
-    opened = open_checkpoints(signed, kept, key=key)
-    return opened, opened.earlier
-
-
-def kept_checkpoint(signed: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
-    """The signed checkpoint that the caller kept, alone or as part of an export's header or a proof."""
-    if signed is None:
-        return None
-    if isinstance(signed, Mapping) and "format" in signed:
-        signed = signed.get("checkpoint")
-    if not isinstance(signed, Mapping) or "signatures" not in signed:
-        raise InputError("the earlier checkpoint is not a signed checkpoint, as `tallystick checkpoint` prints")
-    return signed
-
-
-def verify_log(entries: Iterable[Inspected], opened: Opened, earlier: Tree | None = None) -> Ledger:
-    """Check that these are all of the checkpoint's entries, in order and unaltered."""
-    checkpoint, earlier, history = opened.checkpoint, earlier or opened.earlier, opened.history
-    ledger, tree = Ledger(), merkle.Frontier()
-    handovers = {handover.size for handover in history.handovers}
-    root_then = tree.root()
+def verify_log(
+    entries: Iterable[EntryFacts], checkpoints: VerifiedCheckpoints, earlier: Tree | None = None
+) -> CrossEntryRules:
+    """Steps 2 to 8, for what `check_entries` yields: these are all of the checkpoint's entries, unaltered."""
+    checkpoint, earlier, history = checkpoints.checkpoint, earlier or checkpoints.earlier, checkpoints.history
+    rules, tree = CrossEntryRules(), merkle.Frontier()
+    handover_indexes = {handover.size for handover in history.handovers}
+    earlier_root = tree.root()
     for entry in entries:
-        check_position(entry.index, tree.size, checkpoint)
-        ledger.add(entry)
-        whole = entry.whole
-        is_handover = whole is not None and whole.leaf.kind == "key" and history.verify_key_entry(whole, tree.root())
-        if tree.size in handovers and not is_handover:
-            raise VerificationError("the key was handed over here, but the entry does not say so", tree.size)
+        rules.add(entry)  # Steps 2, 3, 4 and 6.
+        # "Key entry": the key entries and the checkpoint's handovers must match one to one.
+        own = entry.erasure_or_key
+        is_handover = own is not None and own.leaf.kind == "key" and history.verify_key_entry(own, tree.root())
+        if entry.index in handover_indexes and not is_handover:
+            raise VerificationError("the key was handed over here, but the entry does not say so", entry.index)
         tree.append(entry.leaf_hash)
         if earlier and tree.size == earlier.size:
-            root_then = tree.root()
+            earlier_root = tree.root()
+
+    # Step 7. It comes before step 5, since a file that is cut short may have lost an erasure entry.
     if tree.size < checkpoint.size:
         raise VerificationError(f"it is missing: the checkpoint covers {checkpoint.size} entries", tree.size)
     if tree.root().hex() != checkpoint.root:
-        first = earlier.size if earlier and root_then.hex() == earlier.root else 0
+        first = earlier.size if earlier and earlier_root.hex() == earlier.root else 0
         raise VerificationError(
             f"a leaf among entries {first} to {tree.size - 1} was changed: they do not hash to the signed root"
         )
-    ledger.finish()
-    if earlier:
-        check_not_shrunk(earlier, checkpoint)
-        if root_then.hex() != earlier.root:
+    rules.finish()  # Step 5.
+    if earlier:  # Step 8.
+        _check_not_shrunk(earlier, checkpoint)
+        if earlier_root.hex() != earlier.root:
             raise _rewritten(earlier)
-    return ledger
+    return rules
 
 
-def check_position(index: int, due: int, checkpoint: Checkpoint) -> None:
-    if due >= checkpoint.size:
-        raise VerificationError(f"it was added: the checkpoint covers only {checkpoint.size} entries", due)
-    if index != due:
-        raise VerificationError(f"it is missing or out of order: entry {index} stands in its place", due)
-
-
-def check_not_shrunk(earlier: Tree, checkpoint: Checkpoint) -> None:
-    if earlier.size > checkpoint.size:
-        raise VerificationError(
-            f"it is missing: the earlier checkpoint covers {earlier.size} entries and this one only "
-            f"{checkpoint.size}, so the log was rolled back or this file is the older of the two",
-            checkpoint.size,
-        )
-
-
-def summarise(
-    subject: Literal["log", "export", "group export"],
-    ledger: Ledger,
-    checkpoint: Checkpoint,
-    since: Tree | None,
-) -> Report:
-    return Report(
-        subject=subject,
-        checkpoint=checkpoint,
-        since=since,
-        entries=ledger.entries,
-        events=ledger.events,
-        erasures=ledger.erasures,
-        erased_values=ledger.erased_values,
-        dropped_events=ledger.dropped_events,
-    )
-
-
-def verify_included(entry: Entry, proof: list[bytes], checkpoint: Checkpoint) -> None:
-    root = bytes.fromhex(checkpoint.root)
-    merkle.verify_inclusion(entry.leaf.hash(), entry.leaf.index, proof, size=checkpoint.size, root=root)
-
-
-def _noting_indexes(entries: Iterable[ProvenEntry], indexes: MutableSequence[int]) -> Iterator[ProvenEntry]:
-    for entry in entries:
-        indexes.append(entry.leaf.index)
-        yield entry
-
-
-def _verify_group(entries: Iterable[ProvenEntry], statement: GroupStatement, checkpoint: Checkpoint) -> Ledger:
+def _verify_group(
+    header: GroupHeader, lines: Iterable[Line], checkpoints: VerifiedCheckpoints, earlier: Tree | None
+) -> tuple[Report, Sequence[int]]:
+    """Follow "A group's export" in docs/format.md. Return the report, and the indexes of the entries."""
+    checkpoint = checkpoints.checkpoint
+    signer = checkpoints.history.key_for(checkpoint.size)
+    statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
     if (statement.size, statement.root) != (checkpoint.size, checkpoint.root):
         raise VerificationError("the group's statement is about another checkpoint")
-    ledger, previous = Ledger(), -1
-    for entry in entries:
+
+    rules, indexes = CrossEntryRules(), array("Q")
+    for entry in parse_lines(lines, ProvenEntry):
         index = entry.leaf.index
         verify_included(entry, from_hex(entry.proof), checkpoint)
         if entry.leaf.tenant != statement.tenant or entry.texts().get("group.id", statement.group) != statement.group:
             raise VerificationError(f"it does not belong to the group {quoted(statement.group)}", index)
-        ledger.add(inspect(entry))
-        if index <= previous:
+        entry.verify_item()
+        rules.add(EntryFacts.of(entry))  # Steps 2, 3, 4 and 6.
+        if indexes and index <= indexes[-1]:
             raise VerificationError("its place in the group contradicts its place in the log", index)
-        previous = index
-    if ledger.entries != statement.count:
+        indexes.append(index)
+    if rules.entries != statement.count:
         raise VerificationError(
-            f"the file holds {ledger.entries} of the group's entries, but the log signed for {statement.count}: "
-            f"seq {min(ledger.entries, statement.count)} is the first that differs"
+            f"the file holds {rules.entries} of the group's entries, but the log signed for {statement.count}: "
+            f"seq {min(rules.entries, statement.count)} is the first that differs"
         )
-    ledger.finish()
-    return ledger
+    rules.finish()  # Step 5.
+    if earlier:
+        verify_extends(earlier, checkpoint, header.consistency)
+    return replace(summarise("group export", rules, checkpoint, earlier), group=statement.group), indexes
 
 
-def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Tree | None) -> Report:
+def _verify_proof(proof: Proof, more_lines: Iterable[Line], checkpoint: Checkpoint, earlier: Tree | None) -> Report:
+    """Follow "A single event's proof" in docs/format.md."""
+    for _ in parse_lines(more_lines, object):
+        raise VerificationError("more follows the proof, which it does not cover")
     entry = Entry(proof.leaf, proof.values)
     entry.verify_item()
     verify_included(entry, from_hex(proof.proof), checkpoint)
+    if earlier:
+        verify_extends(earlier, checkpoint, proof.consistency)
     return Report(
         subject="proof",
         checkpoint=checkpoint,
@@ -248,23 +188,110 @@ def _verify_proof(proof: Proof, checkpoint: Checkpoint, earlier: Tree | None) ->
     )
 
 
-def verify_link(earlier: Tree, checkpoint: Checkpoint, link: Consistency | None) -> None:
-    check_not_shrunk(earlier, checkpoint)
+def check_position(index: int, due: int, size: int) -> None:
+    """Check that an entry has the index that is due at its place, in a log of `size` entries."""
+    if due >= size:
+        raise VerificationError(f"it was added: the checkpoint covers only {size} entries", due)
+    if index != due:
+        raise VerificationError(f"it is missing or out of order: entry {index} stands in its place", due)
+
+
+def verify_included(entry: Entry, proof: list[bytes], checkpoint: Checkpoint) -> None:
+    """Check that the inclusion proof leads from the entry's leaf to the checkpoint's root."""
+    root = bytes.fromhex(checkpoint.root)
+    merkle.verify_inclusion(entry.leaf.hash(), entry.leaf.index, proof, size=checkpoint.size, root=root)
+
+
+def verify_extends(earlier: Tree, checkpoint: Checkpoint, consistency: Consistency | None) -> None:
+    """Step 8 for a file that lacks most entries: a consistency proof shows the earlier tree to be this one's start."""
+    _check_not_shrunk(earlier, checkpoint)
     if earlier.size in (0, checkpoint.size):
         if earlier.root != (checkpoint.root if earlier.size else merkle.EMPTY_ROOT.hex()):
             raise _rewritten(earlier)
-    elif link is None or link.size != earlier.size:
+    elif consistency is None or consistency.size != earlier.size:
         raise InputError(
             f"this file holds no link to the earlier checkpoint of {earlier.size} entries; "
             "ask for one that was made with --since and that checkpoint, or for a full export"
         )
     else:
         merkle.verify_consistency(
-            from_hex(link.proof),
+            from_hex(consistency.proof),
             old_size=earlier.size,
             old_root=bytes.fromhex(earlier.root),
             size=checkpoint.size,
             root=bytes.fromhex(checkpoint.root),
+        )
+
+
+def parse_trusted(trusted: TrustedCheckpoint | None) -> TrustedCheckpoint | None:
+    """Return the caller's earlier checkpoint if it has the form of one. Its signature is checked later."""
+    if not isinstance(trusted, str):
+        return signed_checkpoint_in(trusted)
+    try:
+        Note.parse(trusted).head()
+    except InputError as error:
+        raise InputError(f"the earlier checkpoint is not a signed checkpoint or note: {error}") from None
+    return trusted
+
+
+def signed_checkpoint_in(document: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    """Return the signed checkpoint that the caller kept, alone or as part of an export's header or of a proof."""
+    if document is None:
+        return None
+    if isinstance(document, Mapping) and "format" in document:
+        document = document.get("checkpoint")
+    if not isinstance(document, Mapping) or "signatures" not in document:
+        raise InputError("the earlier checkpoint is not a signed checkpoint, as `tallystick checkpoint` prints")
+    return document
+
+
+def open_with_trusted(
+    signed: object, trusted: TrustedCheckpoint | None, *, key: PublicKey
+) -> tuple[VerifiedCheckpoints, Tree | None]:
+    """Step 1, and the signature in step 8: verify a checkpoint and the caller's earlier one, and return both."""
+    if isinstance(trusted, str):
+        # A note carries no handovers, so the checkpoint's own say which key must have signed it.
+        checkpoints = open_checkpoints(signed, key=key)
+        return checkpoints, open_note(Note.parse(trusted), checkpoints.history, "the earlier checkpoint")
+    checkpoints = open_checkpoints(signed, trusted, key=key)
+    return checkpoints, checkpoints.earlier
+
+
+def summarise(
+    subject: Literal["log", "export", "group export"],
+    rules: CrossEntryRules,
+    checkpoint: Checkpoint,
+    since: Tree | None,
+) -> Report:
+    return Report(
+        subject=subject,
+        checkpoint=checkpoint,
+        since=since,
+        entries=rules.entries,
+        events=rules.events,
+        erasures=rules.erasures,
+        erased_values=rules.erased_values,
+        dropped_events=rules.dropped_events,
+    )
+
+
+def _read(evidence: IO[bytes] | Mapping[str, Any]) -> tuple[ExportHeader | GroupHeader | Proof, Iterable[Line]]:
+    """Return the first JSON value, and the lines that follow it."""
+    if isinstance(evidence, Mapping):
+        canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
+        return parse_header(dict(evidence)), ()
+    if hasattr(evidence, "read") and isinstance(evidence.read(0), bytes):
+        reader = DocumentReader(evidence)
+        return parse_header(reader.first()), reader.rest()
+    raise InputError("the evidence must be a file opened with 'rb', or a proof")
+
+
+def _check_not_shrunk(earlier: Tree, checkpoint: Checkpoint) -> None:
+    if earlier.size > checkpoint.size:
+        raise VerificationError(
+            f"it is missing: the earlier checkpoint covers {earlier.size} entries and this one only "
+            f"{checkpoint.size}, so the log was rolled back or this file is the older of the two",
+            checkpoint.size,
         )
 
 

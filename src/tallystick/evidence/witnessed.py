@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.documents import Witnessed, from_hex
-from tallystick.evidence.handovers import Opened
+from tallystick.evidence.handovers import VerifiedCheckpoints
 from tallystick.evidence.notes import Note, extends, open_note
 
 
@@ -22,7 +22,7 @@ class Coverage:
 
 
 def verify_witnessed(
-    carried: Sequence[Witnessed], keys: Sequence[WitnessKey], opened: Opened, indexes: Sequence[int]
+    carried: Sequence[Witnessed], keys: Sequence[WitnessKey], opened: VerifiedCheckpoints, indexes: Sequence[int]
 ) -> tuple[Coverage, ...] | None:
     """`indexes` are those of the verified entries, rising.
 
@@ -38,7 +38,9 @@ def verify_witnessed(
     return tuple(filter(None, found.values())) or None
 
 
-def _coverage(carried: Sequence[Witnessed], key: WitnessKey, opened: Opened, indexes: Sequence[int]) -> Coverage | None:
+def _coverage(
+    carried: Sequence[Witnessed], key: WitnessKey, opened: VerifiedCheckpoints, indexes: Sequence[int]
+) -> Coverage | None:
     name, checkpoint = f"the checkpoint that {quoted(key.name)} cosigned", opened.checkpoint
     try:
         notes = [(Note.parse(one.note), from_hex(one.proof)) for one in carried]

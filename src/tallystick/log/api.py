@@ -22,9 +22,9 @@ from tallystick.errors import (
 )
 from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import format_line
-from tallystick.evidence.entries import to_event, to_receipt
 from tallystick.evidence.keys import PublicKey
-from tallystick.evidence.verify import Kept, Report, check_kept
+from tallystick.evidence.results import to_event, to_receipt
+from tallystick.evidence.verify import Report, TrustedCheckpoint, parse_trusted
 from tallystick.log.admin.witnesses import current_note
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.commit.imports import Source, import_source
@@ -196,12 +196,12 @@ class Log:
             return str(current_note(view, self._keys))
 
     def prove(
-        self, event_id: str, *, reveal: Collection[str] | None = None, since: Kept | None = None
+        self, event_id: str, *, reveal: Collection[str] | None = None, since: TrustedCheckpoint | None = None
     ) -> dict[str, Any]:
         """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
         with self._store.reading() as view:
             entry = find_entry(view, event_id)
-            [proof] = prove_entries(view, self._keys, [entry], reveal, check_kept(since))
+            [proof] = prove_entries(view, self._keys, [entry], reveal, parse_trusted(since))
         return msgspec.json.decode(format_line(proof), type=dict[str, Any])
 
     def export(
@@ -210,7 +210,7 @@ class Log:
         *,
         group: str | None = None,
         format: Literal["jsonl", "csv"] = "jsonl",
-        since: Kept | None = None,
+        since: TrustedCheckpoint | None = None,
     ) -> None:
         """Write the log, or one group's part of it, from one snapshot.
 
@@ -218,16 +218,18 @@ class Log:
         """
         check_export_file(file)
         with self._store.reading() as view:
-            for line in export_lines(view, self._keys, format, group, check_kept(since)):
+            for line in export_lines(view, self._keys, format, group, parse_trusted(since)):
                 file.write(line)
 
-    def verify(self, *, key: str | None = None, since: Kept | None = None, witnesses: Iterable[str] = ()) -> Report:
+    def verify(
+        self, *, key: str | None = None, since: TrustedCheckpoint | None = None, witnesses: Iterable[str] = ()
+    ) -> Report:
         """Check every entry, the tree and the search indexes, or raise VerificationError.
 
         Without `key` this trusts the key in the data folder. `witnesses` are the keys of those whose
         cosignature is required.
         """
-        public_key, earlier = None if key is None else PublicKey.parse(key), check_kept(since)
+        public_key, earlier = None if key is None else PublicKey.parse(key), parse_trusted(since)
         required = parse_witness_keys(witnesses)
         try:
             with self._store.reading() as view:

@@ -10,14 +10,13 @@ from tallystick.errors import TallystickError
 from tallystick.model.shapes import Names
 
 MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20
-HASHED_AT_ONCE = 64  # Events. With all that is made of them, many more would not fit the processor's cache.
 
 T = TypeVar("T")
 Run = TypeVar("Run", bound=Sequence[Any])  # A slice has the type of the whole.
 Key = TypeVar("Key", bound=Hashable)
 
 
-class Alike(msgspec.Struct, array_like=True):
+class ColumnGroup(msgspec.Struct, array_like=True):
     """Those events of a batch that have the same attributes."""
 
     names: Names
@@ -25,7 +24,7 @@ class Alike(msgspec.Struct, array_like=True):
     places: Sequence[int]  # Of each event in the batch.
 
 
-Batch = list[Alike]
+Batch = list[ColumnGroup]
 
 
 def in_batches(items: Iterable[T], weigh: Callable[[T], int]) -> Iterator[list[T]]:
@@ -46,7 +45,7 @@ def in_batches(items: Iterable[T], weigh: Callable[[T], int]) -> Iterator[list[T
         yield batch
 
 
-def in_runs(items: Run, size: int) -> Iterator[Run]:
+def chunks(items: Run, size: int) -> Iterator[Run]:
     return (items[start : start + size] for start in range(0, len(items), size))  # type: ignore[misc]
 
 
@@ -68,12 +67,12 @@ def transposed(rows: Iterable[Iterable[T]]) -> list[tuple[T, ...]]:
 
 def as_batch(events: Sequence[Mapping[str, str]]) -> Batch:
     return [
-        Alike(names, transposed([events[place].values() for place in places]), places)
+        ColumnGroup(names, transposed([events[place].values() for place in places]), places)
         for names, places in places_by(map(tuple, events)).items()
     ]
 
 
-def for_each_event(work: Callable[[Alike], Iterable[T]], batch: Batch) -> list[T]:
+def for_each_event(work: Callable[[ColumnGroup], Iterable[T]], batch: Batch) -> list[T]:
     """The results, in the batch's order."""
     if len(batch) == 1:
         return list(work(batch[0]))
@@ -88,12 +87,12 @@ def batch_size(batch: Batch) -> int:
     return sum(len(alike.places) for alike in batch)
 
 
-def as_events(alike: Alike) -> list[dict[str, str]]:
+def as_events(alike: ColumnGroup) -> list[dict[str, str]]:
     names = alike.names
     return [dict(zip(names, row)) for row in zip(*alike.columns)]  # noqa: B905
 
 
-def each_once(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:
+def map_unique(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:
     """`map`, for texts that recur."""
     done = {text: work(text) for text in dict.fromkeys(texts)}
     return list(map(done.__getitem__, texts))

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from tallystick.errors import InputError, quoted, require_text
-from tallystick.model.batches import Alike, as_events
+from tallystick.model.batches import ColumnGroup, as_events
 from tallystick.model.shapes import Names, per_shape
 from tallystick.model.times import parse_times
 
@@ -92,7 +92,7 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
     return flat
 
 
-def check_alike(alike: Alike) -> None:
+def check_alike(alike: ColumnGroup) -> None:
     """The checks of `flatten`, for texts under names that are known to be attributes."""
     texts = "".join(map("".join, alike.columns))
     if not (len(texts) < _SURELY_SMALL and _are_small(alike.names) and _is_unicode(texts)):

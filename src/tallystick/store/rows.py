@@ -7,7 +7,7 @@ import msgspec
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import MARKER_PREFIX, Value
-from tallystick.model.batches import Alike
+from tallystick.model.batches import ColumnGroup
 from tallystick.model.shapes import Names, per_shape
 from tallystick.store.protocol import Filing, Packed
 
@@ -19,7 +19,7 @@ def pack(entry: Entry, filing: Filing) -> Packed:
     return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.terms)
 
 
-def pack_all_texts(alike: Alike) -> list[str]:
+def pack_all_texts(alike: ColumnGroup) -> list[str]:
     """The column `texts` for each of these new events."""
     escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in alike.columns]
     return list(map(_template(alike.names).__mod__, zip(*escaped, strict=True)))

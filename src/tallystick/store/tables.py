@@ -8,7 +8,7 @@ from typing import Any
 from tallystick.errors import VerificationError, quoted
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
-from tallystick.model.batches import in_runs
+from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.protocol import Filter, Span, Tenant
 
@@ -132,7 +132,7 @@ class SqlTransaction(SqlSnapshot):
 
     def put_tenants(self, tenants: Iterable[Tenant]) -> None:
         self._expected = {}
-        for run in in_runs(list(tenants), _TENANTS_AT_ONCE):
+        for run in chunks(list(tenants), _TENANTS_AT_ONCE):
             self._change(
                 f"""INSERT INTO tenants_# VALUES {", ".join([places(4)] * len(run))} ON CONFLICT (number)
                 DO UPDATE SET group_id = excluded.group_id, size = excluded.size, seal = excluded.seal""",

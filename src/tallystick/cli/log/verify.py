@@ -17,7 +17,7 @@ from tallystick.errors import DatabaseDamaged, VerificationError
 
 if TYPE_CHECKING:
     from tallystick import Report
-    from tallystick.evidence.verify import Kept
+    from tallystick.evidence.verify import TrustedCheckpoint
 
 _BLANK = "[withheld or erased]"
 
@@ -62,7 +62,9 @@ def verify(
             say(line)
 
 
-def _verify(file: str | None, key: str | None, earlier: "Kept | None", witnesses: list[str], jobs: int) -> "Report":
+def _verify(
+    file: str | None, key: str | None, earlier: "TrustedCheckpoint | None", witnesses: list[str], jobs: int
+) -> "Report":
     import tallystick
 
     if file is not None and key is not None:

@@ -12,7 +12,7 @@ from tallystick.model.batches import Batch, as_batch, in_batches, weight
 from tallystick.model.events import flatten
 from tallystick.model.results import Imported
 from tallystick.model.times import format_datetime, to_datetime
-from tallystick.parallel import spread
+from tallystick.parallel import parallel_map
 from tallystick.store.protocol import Snapshot, Span
 
 
@@ -49,7 +49,7 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
                 "(in Python, again=True)"
             )
     first = writer.size
-    with closing(spread(prepare_batch, _batches(source), jobs)) as prepared:
+    with closing(parallel_map(prepare_batch, _batches(source), jobs)) as prepared:
         for events in prepared:
             writer.add_prepared(events)
     if writer.size > first:

@@ -7,9 +7,9 @@ from typing import Any
 
 import msgspec
 
-from tallystick.evidence.items import hash_items
+from tallystick.evidence.fastpath import HASHED_AT_ONCE, hash_items
 from tallystick.log.search.index import searchable_terms
-from tallystick.model.batches import HASHED_AT_ONCE, Alike, Batch, as_batch, for_each_event, in_runs, transposed
+from tallystick.model.batches import Batch, ColumnGroup, as_batch, chunks, for_each_event, transposed
 from tallystick.model.times import now, parse_times
 from tallystick.store.rows import pack_all_texts
 
@@ -33,17 +33,17 @@ def prepare(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
 
 def prepare_batch(batch: Batch) -> list[Prepared]:
     prepared: list[Prepared] = []
-    for run in in_runs(for_each_event(_parts_of_each, batch), HASHED_AT_ONCE):
+    for run in chunks(for_each_event(_parts_of_each, batch), HASHED_AT_ONCE):
         shapes, rows, texts, terms, created, groups = transposed(run)
         ends = list(accumulate((_SALT_BYTES * len(names) for names in shapes), initial=0))
         salts = os.urandom(ends[-1])
-        items = hash_items(shapes, salts.hex(" ", _SALT_BYTES).split(), list(chain.from_iterable(rows)))
+        items = hash_items(shapes, zip(salts.hex(" ", _SALT_BYTES).split(), chain.from_iterable(rows), strict=True))
         salts_of_each = [salts[start:end] for start, end in pairwise(ends)]
         prepared += map(Prepared, _new_ids(len(run)), items, salts_of_each, texts, terms, _times(created), groups)
     return prepared
 
 
-def _parts_of_each(alike: Alike) -> Iterator[tuple[Any, ...]]:
+def _parts_of_each(alike: ColumnGroup) -> Iterator[tuple[Any, ...]]:
     """Each event's names, values, stored texts, terms, `created` and group: the work that goes by columns."""
     named, absent = dict(zip(alike.names, alike.columns, strict=True)), repeat(None)
     return zip(
@@ -63,4 +63,4 @@ def _times(texts: Sequence[str | None]) -> list[int | None]:
 
 def _new_ids(count: int) -> Iterator[bytes]:
     """Each begins with the time, so that the index of ids grows at its end, and a commit changes few of its pages."""
-    return map(now().to_bytes(_ID_TIME_BYTES).__add__, in_runs(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))
+    return map(now().to_bytes(_ID_TIME_BYTES).__add__, chunks(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))

@@ -11,7 +11,7 @@ from tallystick.log.commit.idempotency import Admission, Ticket, admitting
 from tallystick.log.commit.prepare import Prepared, prepare
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.keyring import Keyring
-from tallystick.model.batches import MAX_ITEMS, in_batches, in_runs, weight
+from tallystick.model.batches import MAX_ITEMS, chunks, in_batches, weight
 from tallystick.store.protocol import Span, Store
 
 
@@ -95,7 +95,7 @@ def _write(writer: Writer, admission: Admission, append: Append, prepared: list[
         return refusal
     if span is None:
         admission.note(append.ticket, Span(writer.size, len(append.events)))
-        return [leaf for run in in_runs(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
+        return [leaf for run in chunks(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
     if span.size == len(append.events):
         stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
         if all(map(could_be, stored, append.events)):

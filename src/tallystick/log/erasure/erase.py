@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from tallystick.errors import IdempotencyConflict, NotFound, StorageError
-from tallystick.evidence.entries import to_event
+from tallystick.evidence.results import to_event
 from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure

@@ -9,13 +9,20 @@ from operator import itemgetter
 from typing import Any
 
 from tallystick.errors import WAYS_ON, RolledBack, VerificationError, quoted
+from tallystick.evidence import fastpath
 from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.handovers import open_checkpoints
-from tallystick.evidence.inspection import Inspected, inspect_all
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.merkle import Frontier
-from tallystick.evidence.rules import Ledger
-from tallystick.evidence.verify import Kept, Report, open_with_kept, summarise, verify_log
+from tallystick.evidence.rules import CrossEntryRules, EntryFacts
+from tallystick.evidence.verify import (
+    Report,
+    TrustedCheckpoint,
+    check_entries,
+    open_with_trusted,
+    summarise,
+    verify_log,
+)
 from tallystick.evidence.witnessed import verify_witnessed
 from tallystick.log.proofs.prove import Prover, all_witnessed
 from tallystick.log.search.index import file_entries
@@ -25,18 +32,22 @@ from tallystick.log.state.records import verify_records
 from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
 from tallystick.log.state.settings import verify_settings
 from tallystick.log.state.tenants import seal
-from tallystick.model.batches import in_batches, in_runs
+from tallystick.model.batches import chunks, in_batches
 from tallystick.store.protocol import Snapshot, split_terms
 
 _MODULUS = 1 << 63
 
 
 def verify_live(
-    view: Snapshot, keys: Keyring, key: PublicKey | None, kept: Kept | None, witnesses: Sequence[WitnessKey]
+    view: Snapshot,
+    keys: Keyring,
+    key: PublicKey | None,
+    kept: TrustedCheckpoint | None,
+    witnesses: Sequence[WitnessKey],
 ) -> Report:
     """Audit the log. Its stored tree can then be trusted to link it to a note, and to the witnesses' checkpoints."""
     report = audit(view, keys, key, None if isinstance(kept, str) else kept)
-    opened, earlier = open_with_kept(read_signed_head(view), kept, key=key or keys.signing.public)
+    opened, earlier = open_with_trusted(read_signed_head(view), kept, key=key or keys.signing.public)
     checkpoint = opened.checkpoint
     Prover(view, checkpoint).link(earlier)
     coverage = verify_witnessed(all_witnessed(view, keys, checkpoint), witnesses, opened, range(checkpoint.size))
@@ -63,7 +74,7 @@ def _audit(
         opened = open_checkpoints(signed, since, key=key or keys.signing.public, name="the stored checkpoint")
     derived = _DerivedData(view)
     try:
-        ledger = verify_log(derived.entries(), opened)
+        rules = verify_log(derived.entries(opened.checkpoint.size), opened)
     except VerificationError as error:
         # A root that does not match names no entry, but the stored tree remembers each leaf.
         if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
@@ -72,12 +83,12 @@ def _audit(
             ) from None
         raise
     derived.verify()
-    _verify_tenants(view, keys, ledger)
+    _verify_tenants(view, keys, rules)
     verify_settings(view, keys)
     verify_records(view, keys)
     view.verify_indexes()
     check_remembered(view, opened.checkpoint, memory)
-    return summarise("log", ledger, opened.checkpoint, opened.earlier)
+    return summarise("log", rules, opened.checkpoint, opened.earlier)
 
 
 class _DerivedData:
@@ -95,21 +106,22 @@ class _DerivedData:
         self._sums = array("q")
         self._prefix = os.urandom(16)
 
-    def entries(self) -> Iterator[Inspected]:
+    def entries(self, size: int) -> Iterator[EntryFacts]:
         tree = Frontier()
         for rows in in_batches(self._view.filed_entries(), lambda row: row[0].weight()):
             entries = [entry for entry, _, _ in rows]
-            for (_, *filed), inspected, filing in zip(rows, inspect_all(entries), file_entries(entries), strict=True):
-                yield inspected
-                self._check_nodes(inspected.index, tree.append(inspected.leaf_hash))
+            checked = fastpath.check_entries(entries, size, tree.size) or check_entries(entries, size, tree.size)
+            for (_, *filed), facts, filing in zip(rows, checked, file_entries(entries), strict=True):
+                yield facts
+                self._check_nodes(facts.index, tree.append(facts.leaf_hash))
                 if filed != [filing.shelf, filing.time]:
-                    self._note("it is filed under the wrong time or kind, so searches would miss it", inspected.index)
+                    self._note("it is filed under the wrong time or kind, so searches would miss it", facts.index)
                 self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.terms)))) % _MODULUS)
 
     def _check_nodes(self, index: int, nodes: bytes) -> None:
         if self._view.nodes_of(index) == nodes:
             return
-        for level, node in enumerate(in_runs(nodes, 32)):
+        for level, node in enumerate(chunks(nodes, 32)):
             if node != self._view.node(level, index >> level):
                 self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
                 if level == 0 and self.changed_leaf is None:
@@ -137,15 +149,15 @@ class _DerivedData:
         self._fault = self._fault or VerificationError(reason, index)
 
 
-def _verify_tenants(view: Snapshot, keys: Keyring, ledger: Ledger) -> None:
-    sizes = {0: 0} | ledger.tenant_sizes()
+def _verify_tenants(view: Snapshot, keys: Keyring, rules: CrossEntryRules) -> None:
+    sizes = {0: 0} | rules.tenant_sizes()
 
     def fault(number: int, what: str) -> VerificationError:
         first = next(view.entries_of(number), None)
         return VerificationError(f"the record of tenant {number} {what}", first.leaf.index if first else None)
 
     for tenant in view.tenants():
-        group = ledger.groups.get(tenant.number, tenant.group)
+        group = rules.groups.get(tenant.number, tenant.group)
         if tenant != seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1)), keys):
             named = "" if group is None else f", so searches and exports of the group {quoted(group)} would be wrong"
             raise fault(tenant.number, "was altered" + named)

@@ -19,7 +19,13 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.evidence.notes import Tree
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verify import Kept, check_position, open_with_kept, verify_included, verify_link
+from tallystick.evidence.verify import (
+    TrustedCheckpoint,
+    check_position,
+    open_with_trusted,
+    verify_extends,
+    verify_included,
+)
 from tallystick.log.admin.witnesses import linked_cosignatures
 from tallystick.log.search.conditions import Clause, HasId
 from tallystick.log.search.planner import Search
@@ -29,7 +35,7 @@ from tallystick.model.events import AttributePatterns
 from tallystick.store.protocol import Filter, Shelf, Snapshot
 
 # An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
-Earlier = Kept | int | None
+Earlier = TrustedCheckpoint | int | None
 
 
 class Prover:
@@ -46,7 +52,7 @@ class Prover:
 
     def prove_checked(self, entry: Entry) -> list[bytes]:
         entry.verify_item()
-        check_position(entry.leaf.index, entry.leaf.index, self._checkpoint)
+        check_position(entry.leaf.index, entry.leaf.index, self._checkpoint.size)
         proof = merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
         verify_included(entry, proof, self._checkpoint)
         return proof
@@ -58,7 +64,7 @@ class Prover:
         if 0 < size < self._checkpoint.size:
             link = Consistency(size, to_hex(merkle.prove_consistency(size, self._checkpoint.size, self._node)))
         if not isinstance(earlier, int):
-            verify_link(earlier, self._checkpoint, link)
+            verify_extends(earlier, self._checkpoint, link)
         return link
 
 
@@ -91,7 +97,7 @@ def all_witnessed(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> list
 def open_earlier(head: Head, earlier: Earlier) -> Tree | int | None:
     if earlier is None or isinstance(earlier, int):
         return earlier
-    return open_with_kept(head.signed, earlier, key=head.history.keys[-1])[1]
+    return open_with_trusted(head.signed, earlier, key=head.history.keys[-1])[1]
 
 
 class PageEvidence(msgspec.Struct, frozen=True):

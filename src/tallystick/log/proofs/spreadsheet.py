@@ -6,7 +6,8 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 
-from tallystick.evidence.entries import Entry, to_event
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import to_event
 from tallystick.model.events import FIXED_ATTRIBUTES
 
 # Attributes beyond these share the last column, as JSON.

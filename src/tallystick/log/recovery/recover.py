@@ -10,13 +10,12 @@ import msgspec
 from tallystick.errors import InputError, RolledBack, StorageError, VerificationError
 from tallystick.evidence.documents import ExportHeader, parse_header
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.handovers import KeyHistory, Opened, is_signed_by, open_checkpoints
-from tallystick.evidence.inspection import inspect
+from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints, is_signed_by, open_checkpoints
 from tallystick.evidence.keys import PublicKey, check_origin
 from tallystick.evidence.merkle import Frontier
-from tallystick.evidence.reading import DocumentReader
-from tallystick.evidence.rules import Ledger
-from tallystick.evidence.verify import verify_log
+from tallystick.evidence.reading import DocumentReader, parse_lines
+from tallystick.evidence.rules import CrossEntryRules
+from tallystick.evidence.verify import check_entries, verify_log
 from tallystick.log.admin.holds import recorded_holds
 from tallystick.log.admin.rotation import discard_retired
 from tallystick.log.commit.system_events import own_event
@@ -110,7 +109,7 @@ class _Recovery:
         transaction.verify_layout()
         stored = open_stored(transaction, map(self._keyring, self._pairs))
         tenants = sealed_tenants(transaction, stored)
-        opened, ledger = self._verify_and_catch_up()
+        opened, rules = self._verify_and_catch_up()
         checkpoint, tree = opened.checkpoint, Frontier.load(opened.checkpoint.size, transaction.node)
         if tree.root().hex() != checkpoint.root:
             raise VerificationError("the database's stored tree does not match its signed checkpoint")
@@ -123,7 +122,7 @@ class _Recovery:
         keys, history = self._choose_key(opened.history, latest)
         since_backup = self._erasures_since_backup(opened)
         lost = [erasure for erasure in since_backup if erasure.index >= checkpoint.size]
-        rebuild_tenants(transaction, keys, ledger, tenants, since_backup)
+        rebuild_tenants(transaction, keys, rules, tenants, since_backup)
         if dropped := keep_records(transaction, keys, stored, since_backup):
             self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
         transaction.finish_erasing()  # The backup's settings and tenants, too, may hold what was erased since.
@@ -149,11 +148,11 @@ class _Recovery:
     def _keyring(self, pair: KeyPair) -> Keyring:
         return Keyring(self._source, self._memory, pair)
 
-    def _verify_and_catch_up(self) -> tuple[Opened, Ledger]:
+    def _verify_and_catch_up(self) -> tuple[VerifiedCheckpoints, CrossEntryRules]:
         stored = read_signed_head(self._transaction)
         if self._plan.export is None:
             opened = self._open(stored, None)
-            return opened, verify_log(map(inspect, self._transaction.entries()), opened)
+            return opened, verify_log(check_entries(self._transaction.entries(), opened.checkpoint.size), opened)
         reader = DocumentReader(self._plan.export)
         header = parse_header(reader.first())
         if not isinstance(header, ExportHeader):
@@ -161,13 +160,13 @@ class _Recovery:
         opened = self._open(header.checkpoint, stored)
         if opened.checkpoint.size < self._size:
             raise InputError(f"the export has {opened.checkpoint.size} entries, and the database already {self._size}")
-        entries = self._catch_up.storing(reader.rest(Entry, indexed=True), lineage_of(opened.history))
-        ledger = verify_log(map(inspect, entries), opened)
+        entries = self._catch_up.storing(parse_lines(reader.rest(), Entry, start=0), lineage_of(opened.history))
+        rules = verify_log(check_entries(entries, opened.checkpoint.size), opened)
         self.result.brought_back = opened.checkpoint.size - self._size
         self.result.erased_again = self._catch_up.erased_again
-        return opened, ledger
+        return opened, rules
 
-    def _open(self, signed: Any, earlier: Any) -> Opened:
+    def _open(self, signed: Any, earlier: Any) -> VerifiedCheckpoints:
         if self._plan.key:
             return open_checkpoints(signed, earlier, key=self._plan.key)
         for pair in self._pairs[:0:-1]:
@@ -179,7 +178,7 @@ class _Recovery:
             hint = "If the key was rotated or lost since, give the public key of that time with --key"
             raise VerificationError(f"{error}. {hint}") from None
 
-    def _check_whole(self, opened: Opened) -> bool:
+    def _check_whole(self, opened: VerifiedCheckpoints) -> bool:
         if self._is_unknown and self._plan.nothing_is_missing:
             return True
         try:
@@ -230,7 +229,7 @@ class _Recovery:
         self._source.write([*self._pairs, pair])
         return self._keyring(pair), KeyHistory((pair.signing.public,))
 
-    def _erasures_since_backup(self, opened: Opened) -> list[PastErasure]:
+    def _erasures_since_backup(self, opened: VerifiedCheckpoints) -> list[PastErasure]:
         """From the folder's journal, and from the export, which the journal then learns of."""
         lineage, journal = lineage_of(opened.history), self._memory.erasures
         noted = [one for one in journal if one.lineage == lineage and one.index >= self._size and not self._is_fork]
@@ -239,7 +238,7 @@ class _Recovery:
             journal.add(others)
         return noted + others
 
-    def _event(self, opened: Opened) -> dict[str, str]:
+    def _event(self, opened: VerifiedCheckpoints) -> dict[str, str]:
         facts = {"from_backup": str(self._size), "from_export": str(self.result.brought_back)}
         if self._plan.new_origin is not None:
             facts |= {"old_key": str(opened.history.keys[-1]), "old_root": opened.checkpoint.root}
@@ -274,17 +273,21 @@ def safest_settings(view: Snapshot, stored: Sealed | None, size: int, memory: Me
 
 
 def rebuild_tenants(
-    transaction: Transaction, keys: Keyring, ledger: Ledger, sealed: Sequence[Tenant], erasures: Sequence[PastErasure]
+    transaction: Transaction,
+    keys: Keyring,
+    rules: CrossEntryRules,
+    sealed: Sequence[Tenant],
+    erasures: Sequence[PastErasure],
 ) -> None:
     """A group's id is what its events show, or else, as when all are dropped, what the backup had sealed."""
     forgotten = {erasure.tenant for erasure in erasures if erasure.forgot_group}
-    shown = set(ledger.groups.values())
+    shown = set(rules.groups.values())
     groups = {one.number: one.group for one in sealed if one.number not in forgotten and one.group not in shown}
     # A forgotten group's id may since be another tenant's.
     transaction.put_tenants(tenant._replace(group=None) for tenant in transaction.tenants())
     transaction.put_tenants(
-        seal(Tenant(number, ledger.groups.get(number, groups.get(number)), size), keys)
-        for number, size in ({0: 0} | ledger.tenant_sizes()).items()
+        seal(Tenant(number, rules.groups.get(number, groups.get(number)), size), keys)
+        for number, size in ({0: 0} | rules.tenant_sizes()).items()
     )
 
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tallystick.evidence.entries import Entry, time_of
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.search.index import (
     EXACTLY_FILED,
     MAX_TERM,

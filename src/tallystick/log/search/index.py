@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 
-from tallystick.evidence.entries import Entry, time_of
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.search.tokenizer import words
-from tallystick.model.batches import Alike, as_batch, as_events, each_once, for_each_event
+from tallystick.model.batches import ColumnGroup, as_batch, as_events, for_each_event, map_unique
 from tallystick.model.events import FLAGS
 from tallystick.model.shapes import Names, per_shape
 from tallystick.store.protocol import Filing, Shelf
@@ -25,7 +26,7 @@ def file_entries(entries: Sequence[Entry]) -> list[Filing]:
     return list(map(Filing, map(shelf_of, entries), map(time_of, entries), terms))
 
 
-def searchable_terms(alike: Alike) -> list[bytes]:
+def searchable_terms(alike: ColumnGroup) -> list[bytes]:
     worded, exact, has_artifacts = _roles(alike.names)
     parts = [_all_terms_of(alike.columns[place]) for place in worded]
     parts += [_exact_terms(alike.names[place], alike.columns[place]) for place in exact]
@@ -45,7 +46,7 @@ def _roles(names: Names) -> tuple[list[int], list[int], bool]:
 def _all_terms_of(texts: Sequence[str]) -> Sequence[str]:
     if "".join(texts).isascii() and max(map(len, texts)) <= MAX_TERM:
         return texts
-    return each_once(_terms_of, texts)
+    return map_unique(_terms_of, texts)
 
 
 def _terms_of(text: str) -> str:

@@ -10,7 +10,8 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
 from tallystick.errors import InputError, TooSlow, require_text
-from tallystick.evidence.entries import Entry, time_of
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
 from tallystick.log.search.parser import parse_query
 from tallystick.log.state.keyring import Keyring

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tallystick.errors import WAYS_ON, RolledBack, VerificationError
 from tallystick.evidence import merkle
-from tallystick.evidence.handovers import KeyHistory, Opened
+from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint
 from tallystick.log.state.keyring import Keyring
@@ -47,7 +47,7 @@ def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
     with suspecting_a_backup(view, remembered):
         head = open_head(view, keys)
     check_remembered(view, head.checkpoint, remembered)
-    return Signable(head, keys.signer(Opened(head.checkpoint, None, head.history)), remembered)
+    return Signable(head, keys.signer(VerifiedCheckpoints(head.checkpoint, None, head.history)), remembered)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from tallystick.errors import InputError, StorageError, VerificationError
-from tallystick.evidence.handovers import KeyHistory, Opened, is_signed_by, open_checkpoints
+from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints, is_signed_by, open_checkpoints
 from tallystick.evidence.key_lines import PRIVATE_PREFIX
 from tallystick.evidence.keys import PrivateKey, PublicKey
 from tallystick.files import replace_private
@@ -94,7 +94,7 @@ class Keyring:
     def keyed_hash(self, purpose: bytes, data: bytes) -> bytes:
         return hashlib.blake2b(data, key=self.pair.secret, person=purpose, digest_size=16).digest()
 
-    def open_head(self, signed: Any) -> Opened:
+    def open_head(self, signed: Any) -> VerifiedCheckpoints:
         with self._following:
             pair, known = before = self.pair, self._history
         if not is_signed_by(signed, pair.signing.public):
@@ -118,7 +118,7 @@ class Keyring:
             self.open_head(canonical_json.decode(view.head()[0]))
         return self.pair.secret != secret
 
-    def signer(self, opened: Opened) -> PrivateKey:
+    def signer(self, opened: VerifiedCheckpoints) -> PrivateKey:
         """The key with which to sign anything about that checkpoint's tree, or a larger one."""
         signing, current = self.signing, opened.history.keys[-1]
         if opened.history.key_for(opened.checkpoint.size) != current:
@@ -129,6 +129,6 @@ class Keyring:
 
 
 @lru_cache(maxsize=64)
-def _open(signed: bytes, key: PublicKey, known: KeyHistory | None) -> Opened:
+def _open(signed: bytes, key: PublicKey, known: KeyHistory | None) -> VerifiedCheckpoints:
     """Between two commits, every proof is against the same head, and checking its signature would be most of one."""
     return open_checkpoints(canonical_json.decode(signed), key=key, name="the stored checkpoint", known=known)

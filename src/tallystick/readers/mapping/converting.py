@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.batches import Alike, Batch, places_by, transposed, weight
+from tallystick.model.batches import Batch, ColumnGroup, places_by, transposed, weight
 from tallystick.model.events import check_alike
 from tallystick.readers.mapping.columns import Columns
 from tallystick.readers.mapping.dates import AmbiguousDate, Dates
@@ -52,10 +52,10 @@ class Converter:
                     ) from None
 
 
-def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[Alike]:
+def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[ColumnGroup]:
     gappy = [name for name, column in table.items() if not all(column) and None in column]
     if not gappy:
-        yield Alike(tuple(table), list(table.values()), places)
+        yield ColumnGroup(tuple(table), list(table.values()), places)
         return
     rows = transposed(table.values())
     for gaps, chosen in places_by(transposed([text is None for text in table[name]] for name in gappy)).items():
@@ -63,7 +63,7 @@ def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[Ali
         for name, is_absent in zip(gappy, gaps, strict=True):
             if is_absent:
                 del kept[name]
-        yield Alike(tuple(kept), list(kept.values()), [places[row] for row in chosen])
+        yield ColumnGroup(tuple(kept), list(kept.values()), [places[row] for row in chosen])
 
 
 def _respelled_constants(columns: Columns, dates: Dates) -> dict[str, str]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.batches import each_once
+from tallystick.model.batches import map_unique
 from tallystick.model.events import FLAGS
 from tallystick.readers.mapping.dates import COMMONEST_FORM, Dates
 
@@ -26,8 +26,8 @@ def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
     """For each attribute that cannot hold just any text: what gives each its stored form, or None for absent."""
     return {
         "created": partial(_dates, dates),
-        "crud": partial(each_once, _one_of(_CRUD_WORDS, "create, read, update or delete")),
-        **dict.fromkeys(FLAGS, partial(each_once, _one_of(_FLAG_WORDS, "true or false"))),
+        "crud": partial(map_unique, _one_of(_CRUD_WORDS, "create, read, update or delete")),
+        **dict.fromkeys(FLAGS, partial(map_unique, _one_of(_FLAG_WORDS, "true or false"))),
         **dict.fromkeys(("action", "group.id"), lambda texts: [text or None for text in texts]),
     }
 
@@ -35,7 +35,7 @@ def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
 def _dates(dates: Dates, texts: Column) -> Column:
     if all(texts) and all(map(COMMONEST_FORM.fullmatch, texts)):  # type: ignore[arg-type]
         return texts
-    return each_once(lambda text: dates.to_iso(text) if text and text.strip() else None, texts)
+    return map_unique(lambda text: dates.to_iso(text) if text and text.strip() else None, texts)
 
 
 def _one_of(words: dict[str, str], wanted: str) -> Callable[[str | None], str | None]:

@@ -7,7 +7,8 @@ from msgspec import UNSET, Meta, UnsetType
 
 from tallystick.errors import InputError
 from tallystick.evidence.documents import Proof
-from tallystick.evidence.entries import Count, Hex16, Leaf, to_event
+from tallystick.evidence.entries import Count, Hex16, Leaf
+from tallystick.evidence.results import to_event
 from tallystick.http.problems import Problem
 from tallystick.log.proofs.prove import PageEvidence, find_entry, page_evidence, prove_entries
 from tallystick.log.search.parser import MAX_QUERY

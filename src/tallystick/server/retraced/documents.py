@@ -4,7 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from tallystick.evidence.entries import Entry, time_of
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.proofs.spreadsheet import csv_row
 from tallystick.model.events import FLAGS, nest
 from tallystick.model.times import format_time

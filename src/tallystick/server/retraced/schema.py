@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from graphql import build_schema
 
 from tallystick.errors import InputError, quoted
-from tallystick.evidence.entries import Entry, time_of
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.search.conditions import Clause, During
 from tallystick.model.times import EARLIEST, LATEST
 from tallystick.server.retraced.documents import graphql_node, stored_document

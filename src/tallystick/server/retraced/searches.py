@@ -8,7 +8,8 @@ from msgspec import Meta
 from starlette.responses import Response
 
 from tallystick.errors import NotFound, require_text
-from tallystick.evidence.entries import Count, Entry, time_of
+from tallystick.evidence.entries import Count, Entry
+from tallystick.evidence.results import time_of
 from tallystick.log.search.conditions import Clause, During
 from tallystick.log.state.grants import check_short
 from tallystick.model.times import EARLIEST, LATEST, now

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from tallystick.model.batches import in_runs
+from tallystick.model.batches import chunks
 from tallystick.model.times import LATEST
 from tallystick.store.selection import Query
 
@@ -37,7 +37,7 @@ def newest_first(query: Query, candidates: Sequence[int], read: Callable[[list[i
         (_as_json(candidates),),
     )
     waiting: list[tuple[int, int]] = []
-    for run in in_runs(bounds, ROWS_AT_ONCE):
+    for run in chunks(bounds, ROWS_AT_ONCE):
         while waiting and waiting[-1] > run[0]:  # No candidate that is still unread can come before it.
             yield waiting.pop()[1]
         waiting += read([index for _, index in run])

@@ -8,7 +8,7 @@ import apsw
 import msgspec
 
 from tallystick.evidence.entries import Entry
-from tallystick.model.batches import in_runs
+from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.background import Background
 from tallystick.store.failures import foreign_rows, wrong_index
@@ -103,7 +103,7 @@ class SqliteSnapshot(SqlSnapshot):
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
         return [
             row
-            for run in in_runs(list(keys), _ROWS_AT_ONCE)
+            for run in chunks(list(keys), _ROWS_AT_ONCE)
             for row in self._query(f"SELECT * FROM {table} WHERE key IN {places(len(run))}", run)
         ]
 
@@ -217,7 +217,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         """Many rows to a statement, which SQLite runs without Python's lock, and FTS5 makes one segment of."""
         # FAIL can spare SQLite a journal for the statement. The whole transaction is rolled back anyway.
         try:
-            for size, runs in groupby(in_runs(new, _ROWS_AT_ONCE), len):
+            for size, runs in groupby(chunks(new, _ROWS_AT_ONCE), len):
                 sql = f"INSERT OR FAIL INTO {table} VALUES {','.join([places(len(new[0]))] * size)}"
                 self._change(sql, map(tuple, map(chain.from_iterable, runs)))
         except apsw.ConstraintError as error:

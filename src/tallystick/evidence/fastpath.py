@@ -1,0 +1,119 @@
+"""The one shortcut in verification: hashing the values of many events in one pass.
+
+`check_entries` and `check_lines` each give exactly what their namesakes in `verify` give, or decline by returning None.
+They never reject anything. The caller then runs the plain path, which finds the fault and names it. A property test
+holds the two paths together, and the verifier is complete without this module.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from hashlib import sha256
+from itertools import chain, compress
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from tallystick.errors import VerificationError
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.items import escape, name_digest
+from tallystick.evidence.reading import Line, parse_lines
+from tallystick.evidence.rules import EntryFacts
+from tallystick.model.batches import chunks
+from tallystick.model.shapes import Names, per_shape
+from tallystick.schemes.item_hash import ItemError
+
+# With all that is made of them, many more events than this would not fit the processor's cache.
+HASHED_AT_ONCE = 64
+
+
+class LineBatch(NamedTuple):
+    """Lines of a full export, of which the first should be entry `start` of a log of `size` entries."""
+
+    lines: list[Line]
+    size: int
+    start: int
+
+
+def check_lines(batch: LineBatch) -> list[EntryFacts] | None:
+    """Return what `verify.check_lines` yields, or None."""
+    checked: list[EntryFacts] = []
+    for lines in chunks(batch.lines, HASHED_AT_ONCE):
+        try:
+            entries = list(parse_lines(lines, Entry))
+        except VerificationError:
+            return None
+        if (facts := check_entries(entries, batch.size, batch.start + len(checked))) is None:
+            return None
+        checked += facts
+    return checked
+
+
+def check_entries(entries: Sequence[Entry], size: int, start: int) -> list[EntryFacts] | None:
+    """Return what `verify.check_entries` yields, or None."""
+    end = start + len(entries)
+    if end > size or [entry.leaf.index for entry in entries] != list(range(start, end)):
+        return None
+    are_intact = list(map(_is_intact_event, entries))
+    try:
+        if not _match_their_leaves(list(compress(entries, are_intact))):
+            return None
+        return [
+            _facts_of_intact(entry) if is_intact else _check_alone(entry)
+            for entry, is_intact in zip(entries, are_intact, strict=True)
+        ]
+    except (VerificationError, ItemError):
+        return None
+
+
+def hash_items(shapes: Iterable[Names], values: Iterable[tuple[str, str]]) -> list[bytes]:
+    """Return the item hashes of events that have values and no marker. New events are hashed with this too.
+
+    `shapes` has each event's attribute names. `values` has the (salt, text) pairs of all the events, end to end.
+    """
+    # Most texts have nothing to escape, and a call for each would be a tenth of this function's time.
+    messages = [
+        f"u{salt}:{text if text.isascii() and '%' not in text else escape(text)}".encode() for salt, text in values
+    ]
+    digests = [hashed.digest() for hashed in map(sha256, messages)]
+    items, start = [], 0
+    for tag_and_names, in_order, width in map(_layout, shapes):
+        parts = tag_and_names + digests[start : start + width]
+        items.append(sha256(b"".join(in_order(parts))).digest())
+        start += width
+    return items
+
+
+def _is_intact_event(entry: Entry) -> bool:
+    """Whether it is an event that has values, none of which is a marker."""
+    return entry.leaf.kind == "event" and bool(entry.values and str not in map(type, entry.values.values()))
+
+
+def _facts_of_intact(event: Entry) -> EntryFacts:
+    leaf, values = event.leaf, event.values or {}
+    group = values["group.id"][1] if "group.id" in values else None
+    return EntryFacts(leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), tuple(values), (), group, None)
+
+
+def _check_alone(entry: Entry) -> EntryFacts:
+    entry.verify_item()
+    return EntryFacts.of(entry)
+
+
+def _match_their_leaves(entries: Sequence[Entry]) -> bool:
+    all_values: list[dict[str, Any]] = [entry.values or {} for entry in entries]
+    values = list(chain.from_iterable(map(dict.values, all_values)))
+    salts = [salt for salt, _ in values]
+    if set(map(len, salts)) - {32} or "".join(salts).encode().translate(None, b"0123456789abcdef"):
+        return False  # A salt is not 32 hex digits.
+    items = hash_items(map(tuple, all_values), values)
+    return [item.hex() for item in items] == [entry.leaf.item for entry in entries]
+
+
+@per_shape
+def _layout(names: Names) -> tuple[list[bytes], Callable[[list[bytes]], Any], int]:
+    """Work out once what all events with these names share: the names' digests, and the order of the pairs.
+
+    Returns the list of the tag `d` and those digests, a function, and the number of names. Given that list followed by
+    the values' digests, the function picks them all in the order in which the item hash joins them.
+    """
+    tag_and_names, width = [b"d", *map(name_digest, names)], len(names)
+    places = sorted(range(1, width + 1), key=tag_and_names.__getitem__)
+    return tag_and_names, itemgetter(0, *(each for place in places for each in (place, place + width))), width

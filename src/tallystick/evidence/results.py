@@ -1,0 +1,33 @@
+"""Turns entries into the results that `Log` and the client hand back. No verification depends on this."""
+
+from contextlib import suppress
+
+from tallystick.errors import InputError
+from tallystick.evidence.entries import Entry, Leaf
+from tallystick.model.results import Event, Receipt
+from tallystick.model.times import parse_time, to_datetime
+
+
+def time_of(entry: Entry) -> int:
+    """When it happened: `created`, or failing that when the log received it."""
+    created = entry.values and entry.values.get("created")
+    if isinstance(created, tuple):
+        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
+            return parse_time(created[1])
+    return entry.leaf.received
+
+
+def to_receipt(leaf: Leaf) -> Receipt:
+    return Receipt(id=leaf.id, index=leaf.index, received=to_datetime(leaf.received))
+
+
+def to_event(entry: Entry) -> Event:
+    return Event(
+        id=entry.leaf.id,
+        index=entry.leaf.index,
+        kind=entry.leaf.kind,
+        received=to_datetime(entry.leaf.received),
+        time=to_datetime(time_of(entry)),
+        values=entry.texts_or_none(),
+        dropped=entry.values is None,
+    )

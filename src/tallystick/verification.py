@@ -1,0 +1,50 @@
+"""`tallystick.verify`: the verifier in `evidence`, with a full export's lines shared out among helper processes."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from typing import IO, Any
+
+from tallystick.evidence import fastpath
+from tallystick.evidence.reading import Line
+from tallystick.evidence.rules import EntryFacts
+from tallystick.evidence.verify import Report, TrustedCheckpoint, check_lines, verify_evidence
+from tallystick.model.batches import in_batches
+from tallystick.parallel import check_jobs, parallel_map
+
+
+def verify(
+    evidence: IO[bytes] | Mapping[str, Any],
+    *,
+    key: str,
+    since: TrustedCheckpoint | None = None,
+    witnesses: Iterable[str] = (),
+    jobs: int = 1,
+) -> Report:
+    """Verify an export or proof, from a binary file or as `Log.prove` returned it.
+
+    `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
+    `witnesses` are the keys of those whose cosignature is required.
+    With more than one of `jobs`, so many other processes share the hashing of a large full export.
+    Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
+    """
+    check_jobs(jobs)
+    with ExitStack() as helpers:
+
+        def check_in_batches(lines: Iterable[Line], size: int) -> Iterator[EntryFacts]:
+            sent: deque[fastpath.LineBatch] = deque()
+            results = parallel_map(fastpath.check_lines, _batches(lines, size, sent), jobs)
+            for checked in helpers.enter_context(closing(results)):
+                batch = sent.popleft()
+                yield from check_lines(*batch) if checked is None else checked
+
+        return verify_evidence(evidence, key=key, since=since, witnesses=witnesses, check_lines=check_in_batches)
+
+
+def _batches(lines: Iterable[Line], size: int, sent: deque[fastpath.LineBatch]) -> Iterator[fastpath.LineBatch]:
+    """Cut the lines into batches. Each is also added to `sent`, for the plain path to check if it is declined."""
+    start = 0
+    for some_lines in in_batches(lines, lambda line: 2 * len(line[1])):
+        sent.append(fastpath.LineBatch(some_lines, size, start))
+        yield sent[-1]
+        start += len(some_lines)
