@@ -26,6 +26,7 @@ from benchmarks.harness import (
     time_in_turns,
 )
 from tallystick import Log
+from tallystick.log.api import handle_of
 
 LARGE = scaled(1_000_000)
 MEDIUM, SMALL = LARGE // 10, LARGE // 100
@@ -87,7 +88,7 @@ def proofs(folder, small, large):
 
     def prover(log):
         size = log.checkpoint()["size"]
-        with log._store.reading() as view:
+        with handle_of(log).store.reading() as view:
             ids = cycle([view.entry(chance.randrange(size)).leaf.id for _ in range(5000)])
         return lambda: log.prove(next(ids))
 

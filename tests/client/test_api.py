@@ -18,6 +18,7 @@ from tallystick import ErasurePending, IdempotencyConflict, InputError, Log, Not
 from tallystick.client import AccessDenied, AsyncClient, Client, RequestFailed, api, appending, clients
 from tallystick.http.limits import MAX_BODY_BYTES
 from tallystick.log.admin.holds import place_hold
+from tallystick.log.api import handle_of
 from tallystick.server import limits
 from tallystick.server.native.endpoint import ESCHER
 from tests.client.proxy import Reply, edited, status
@@ -75,7 +76,7 @@ def test_erasing(client, log, receipts, proxy):
 
 
 def test_a_legal_hold_refuses_an_erasure(client, log, receipts):
-    place_hold(log._store, log._keys, "case-1", group="acme", actor=None, reason="a lawsuit", by="test")
+    place_hold(handle_of(log), "case-1", group="acme", actor=None, reason="a lawsuit", by="test")
     with pytest.raises(InputError, match="legal hold"):
         client.erase(actor="u-17", reason="request 1")
     assert client.erase(actor="u-17", reason="request 1", skip_held=True).held == {"case-1": 2}

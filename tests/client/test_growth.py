@@ -10,6 +10,7 @@ import pytest
 from tallystick import Log, VerificationError
 from tallystick.client import RequestFailed
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tests.client.proxy import Held, edited, passed, status
 from tests.helpers.serving import serving
 from tests.helpers.support import EVENTS, sql
@@ -88,7 +89,7 @@ def test_a_fork_shows_at_the_same_size_and_beyond(connect, client, log, twin, tw
 
 def test_it_follows_a_rotation_and_then_refuses_the_retired_key(connect, client, log, twin, proxy, from_twin):
     first_key, before = log.public_key, client.checkpoint()
-    rotate(log._store, log._keys, stolen=False, by="test")
+    rotate(handle_of(log), stolen=False, by="test")
     receipt = client.append(EVENT)
     log.append(EVENT)
     proxy.then(edited(lambda checkpoint: checkpoint.pop("unsigned")))

@@ -10,6 +10,7 @@ from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.admin.witnesses import keep_cosigned, remove_witness
+from tallystick.log.api import handle_of
 from tallystick.log.recovery.recover import Plan, recover
 from tests.helpers.support import EVENTS, copy_of, export_lines, exported, fails, sql, verify_lines
 from tests.helpers.witnesses import COSIGNER, WITNESS, add, cosign, witnesses_of
@@ -53,12 +54,12 @@ def test_without_cosignatures_files_have_no_new_member(log, receipts):
     assert members() == before
     cosigned = cosign(log)
     assert members() == before | {"witnessed"}
-    remove_witness(log._store, log._keys, COSIGNER.public, by="test")
-    keep_cosigned(log._store, log._keys, COSIGNER.public, cosigned)
+    remove_witness(handle_of(log), COSIGNER.public, by="test")
+    keep_cosigned(handle_of(log), COSIGNER.public, cosigned)
     assert members() == before
     assert log.count("action:tallystick.witness.*") == 2
     with pytest.raises(NotFound):
-        remove_witness(log._store, log._keys, COSIGNER.public, by="test")
+        remove_witness(handle_of(log), COSIGNER.public, by="test")
 
 
 def test_an_absent_or_early_cosignature_is_not_tampering(log, cosigned):
@@ -87,7 +88,7 @@ def test_a_wrong_cosignature_is_tampering(log, cosigned, group):
     [good] = lines[0]["witnessed"]
 
     def noted(size, root, *, by_log=True):
-        note = sign_note(TreeHead(head.origin, size, root), log._keys.signing)
+        note = sign_note(TreeHead(head.origin, size, root), handle_of(log).keys.signing)
         return [good | {"note": str(Note(note.text, (*note.signatures * by_log, COSIGNER.cosign(note, 1000))))}]
 
     for witnessed, index, reason in (
@@ -108,9 +109,9 @@ def test_a_wrong_cosignature_is_tampering(log, cosigned, group):
 
 @pytest.mark.parametrize("stolen", [False, True])
 def test_a_cosignature_and_a_note_outlive_a_rotation(log, folder, cosigned, stolen):
-    first, retired = log.public_key, log._keys.signing
+    first, retired = log.public_key, handle_of(log).keys.signing
     with Log(folder) as other:
-        rotate(other._store, other._keys, stolen=stolen, by="test")
+        rotate(handle_of(other), stolen=stolen, by="test")
     lines = export_lines(log)
     for key in (first, log.public_key):
         assert covers(verify_lines(lines, key, witnesses=[WITNESS], since=cosigned.note)) == [(6, 6)]
@@ -123,9 +124,9 @@ def test_a_new_origin_starts_without_cosignatures(log, folder, cosigned):
     # The old origin's name is taken again at the end, but not its key.
     for origin in ("audit.example.com/second", Note.parse(cosigned.note).head().origin):
         with Log(folder) as before:
-            recover(before._store, before._keys, Plan(by="test", new_origin=origin))
+            recover(handle_of(before), Plan(by="test", new_origin=origin))
         with Log(folder) as renamed:
-            keep_cosigned(renamed._store, renamed._keys, COSIGNER.public, cosigned)
+            keep_cosigned(handle_of(renamed), COSIGNER.public, cosigned)
             first = next(renamed.scan("action:invoice.void"))
             for file in (export_lines(renamed)[0], export_lines(renamed, group="acme")[0], renamed.prove(first.id)):
                 assert "witnessed" not in file
@@ -139,11 +140,11 @@ def test_a_cosignature_of_a_lost_tree_is_neither_kept_nor_attached(log, folder, 
     with copy_of(folder, "restored") as restored, Log(folder) as original:
         original.append_many(EVENTS[:2])
         lost = cosign(original)
-        keep_cosigned(restored._store, restored._keys, COSIGNER.public, lost)
+        keep_cosigned(handle_of(restored), COSIGNER.public, lost)
         assert witnesses_of(restored)[0].cosigned == cosigned
 
         [row] = sql(folder, "SELECT body, name FROM records_1 WHERE name LIKE 'log/cosigned/%'")
-        with restored._store.writing() as transaction:
+        with handle_of(restored).store.writing() as transaction:
             transaction.put_record(row[1], bytes(row[0]))
         for _ in range(4):  # From a smaller tree than the lost one to a larger.
             assert "witnessed" not in export_lines(restored)[0]
@@ -161,14 +162,14 @@ def test_a_restore_keeps_the_latest_list_and_the_cosignatures_of_the_backup(log,
         export = io.BytesIO(exported(later))
     shutil.copytree(folder / "memory", folder.with_name("backup") / "memory", dirs_exist_ok=True)
     with Log(folder.with_name("backup")) as restored:
-        recover(restored._store, restored._keys, Plan(by="test", export=export))
+        recover(handle_of(restored), Plan(by="test", export=export))
         assert [witness.cosigned for witness in witnesses_of(restored)] == [cosigned, None]
         assert covers(verify_lines(export_lines(restored), restored.public_key, witnesses=[WITNESS])) == [(6, 6)]
 
 
 def test_only_a_later_cosignature_is_kept(log, cosigned):
     later = cosign(log, time=5000)
-    keep_cosigned(log._store, log._keys, COSIGNER.public, cosigned)
+    keep_cosigned(handle_of(log), COSIGNER.public, cosigned)
     cosign(log, time=4000)
     add(log, "http://127.0.0.1/moved/add-checkpoint")
     assert [(one.url, one.cosigned) for one in witnesses_of(log)] == [("http://127.0.0.1/moved", later)]
@@ -188,7 +189,7 @@ def test_a_witness_cannot_be_taken_off_the_list_unseen(log, folder):
     add(log)
     sql(folder, "DELETE FROM records_1 WHERE name != 'settings'")
     assert [witness.key for witness in witnesses_of(log)] == [WITNESS]
-    with log._store.writing() as transaction:
+    with handle_of(log).store.writing() as transaction:
         transaction.put_record("settings", bytes(without))
     with fails(None, "settings were altered"):
         log.verify()
@@ -223,7 +224,7 @@ def test_a_note_catches_a_rollback_and_a_fork(log, folder, receipts):
 
 
 def test_a_log_that_is_behind_signs_no_note(log, receipts):
-    log._keys.memory.replace(log._keys.memory.recall()._replace(size=6))
+    handle_of(log).keys.memory.replace(handle_of(log).keys.memory.recall()._replace(size=6))
     with pytest.raises(StorageError, match="signs nothing more"):
         log.checkpoint_note()
 

@@ -21,6 +21,7 @@ import pytest
 from tallystick import Log
 from tallystick.evidence import merkle
 from tallystick.log.admin.credentials import create_credential
+from tallystick.log.api import handle_of
 from tallystick.store.postgres import schema
 from tests.faults import failing_server
 from tests.faults.clients import Clients
@@ -136,7 +137,7 @@ def faults(chance, on_postgres):
 def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, request, monkeypatch):
     monkeypatch.setattr(schema, "SEGMENT", 500)
     with Log(folder) as log:
-        admin = create_credential(log._store, log._keys, "admin", by="test").to_dict("default")
+        admin = create_credential(handle_of(log), "admin", by="test").to_dict("default")
     chance, injected = random.Random(SEED), Counter()
     count = request.config.getoption("faults") or (7 if store == "postgres" else 5)
     with ExitStack() as stack:
@@ -178,7 +179,7 @@ def check_events(clients, events):
 def check_checkpoints(log, checkpoints):
     """Each has the root that the final, verified tree had at that size."""
     assert checkpoints
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         for checkpoint in checkpoints:
             assert merkle.Frontier.load(checkpoint["size"], view.node).root().hex() == checkpoint["root"]
 

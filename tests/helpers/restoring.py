@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 from tallystick import Log
+from tallystick.log.api import handle_of
 from tallystick.log.state.settings import read_settings
 from tests.helpers.stores import cluster_of, database_of
 from tests.helpers.support import folder_bytes
@@ -33,8 +34,8 @@ def failing_at(owner, name, *, after=False):
 
 
 def settings(folder):
-    with Log(folder) as log, log._store.reading() as view:
-        return read_settings(view, log._keys)
+    with Log(folder) as log, handle_of(log).store.reading() as view:
+        return read_settings(view, handle_of(log).keys)
 
 
 def is_forgotten(folder):

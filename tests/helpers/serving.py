@@ -48,7 +48,7 @@ class Served:
     def credential(self, role, *, log="default", **options):
         """As `token create --json` prints it. Making it adds an event to that log, which is made if need be."""
         hosted = self.host.open(log, create=True)
-        return create_credential(hosted.store, hosted.keys, role, by="test", **options).to_dict(log)
+        return create_credential(hosted.handle, role, by="test", **options).to_dict(log)
 
     def link(self, *, log="default", role="reader", seconds=3600, **options):
         grant = Grant(log=log, role=role, expires=expiry_in(seconds), **options)

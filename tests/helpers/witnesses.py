@@ -11,6 +11,7 @@ from tallystick.evidence.notes import Note, TreeHead, sign_note
 from tallystick.evidence.submissions import Submission
 from tallystick.http.running import AppServer, listen, url_of
 from tallystick.log.admin.witnesses import Cosigned, add_witness, keep_cosigned, list_witnesses
+from tallystick.log.api import handle_of
 from tallystick.model.batches import chunks
 from tallystick.model.times import now
 from tallystick.witness.app import WitnessService
@@ -41,20 +42,20 @@ class Tree:
 
 
 def add(log, url=NEVER_CALLED, cosigner=COSIGNER):
-    add_witness(log._store, log._keys, url, cosigner.public, by="test")
+    add_witness(handle_of(log), url, cosigner.public, by="test")
 
 
 def cosign(log, cosigner=COSIGNER, time=None):
     """Keep a cosignature of the log as it is, with no call."""
     note, time = Note.parse(log.checkpoint_note()), time or now() // 1000 * 1000
     cosigned = Cosigned(note.head().size, time, f"{note}{cosigner.cosign(note, time)}")
-    keep_cosigned(log._store, log._keys, cosigner.public, cosigned)
+    keep_cosigned(handle_of(log), cosigner.public, cosigned)
     return cosigned
 
 
 def witnesses_of(log):
-    with log._store.reading() as view:
-        return list_witnesses(view, log._keys)
+    with handle_of(log).store.reading() as view:
+        return list_witnesses(view, handle_of(log).keys)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import stat
 import pytest
 
 from tallystick import InputError, Log, StorageError
+from tallystick.log.api import handle_of
 from tests.helpers.support import folder_bytes, python, sql
 
 pytestmark = pytest.mark.sqlite_only
@@ -37,10 +38,10 @@ def test_everything_is_private_whatever_the_umask(folder):
 
 def test_the_database_holds_no_secret(log, closed):
     database = (closed / "log.db").read_bytes()
-    for secret in (log._keys.pair.secret, log._keys.signing.signing_key.seed):
+    for secret in (handle_of(log).keys.pair.secret, handle_of(log).keys.signing.signing_key.seed):
         assert secret not in database
         assert secret.hex().encode() not in database
-    assert log._keys.signing.secret_line()[-40:].encode() not in database
+    assert handle_of(log).keys.signing.secret_line()[-40:].encode() not in database
 
 
 @pytest.mark.parametrize(

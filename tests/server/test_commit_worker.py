@@ -10,6 +10,7 @@ import pytest
 from tallystick import IdempotencyConflict, StorageError, TallystickError, VerificationError
 from tallystick.errors import NotAuthenticated, Replayed
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tallystick.log.commit.idempotency import Signature, Ticket
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, read_keyring
@@ -63,10 +64,10 @@ def test_each_append_gets_its_own_outcome(deputy, keys, log):
 
 @pytest.mark.parametrize("stolen", [False, True])
 def test_it_leaves_the_first_commit_after_a_rotation_to_the_server(deputy, keys, log, stolen):
-    rotate(log._store, log._keys, stolen=stolen, by="test")
+    rotate(handle_of(log), stolen=stolen, by="test")
     batch = appends()
     assert not deputy.commit("default", keys, batch)
-    commit(log._store, keys, batch)
+    commit(handle_of(log)._replace(keys=keys), batch)
     assert deputy.commit("default", keys, appends())
     assert (log.verify(key=log.public_key).entries, log.count("action:a*")) == (25 + stolen, 24)
 
@@ -94,7 +95,7 @@ def test_what_it_does_not_take_is_left_untouched(deputy, keys, log, monkeypatch)
 
 def test_a_death_in_the_middle_leaves_the_outcome_unknown_and_a_successor_comes_later(deputy, keys, log):
     batch, process = appends(), deputy._helper._process
-    with log._store.writing(), ThreadPoolExecutor(1) as pool:
+    with handle_of(log).store.writing(), ThreadPoolExecutor(1) as pool:
         os.kill(process.pid, signal.SIGSTOP)
         waiting = pool.submit(deputy.commit, "default", keys, batch)
         wait_for(deputy._turn.locked)

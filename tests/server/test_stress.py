@@ -9,6 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tallystick.http.problems import Problem
 from tallystick.log.admin.credentials import revoke_credential
+from tallystick.log.api import handle_of
 from tallystick.server import hosting
 from tallystick.server.limits import Limits
 from tallystick.server.throttle import Throttle
@@ -25,7 +26,7 @@ def metric(server, name):
 def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
     with serving(folder, limits={"queued_events": 10}) as server, ThreadPoolExecutor(10) as pool:
         publisher = server.credential("publisher")
-        with log._store.writing():
+        with handle_of(log).store.writing():
             posts = [pool.submit(server.call, publisher, "POST", "events", json={"action": f"a{n}"}) for n in range(10)]
             wait_for(lambda: metric(server, "tallystick_queued_events") == 10)
             refusal = server.call(publisher, "POST", "events", json={"action": "more"}, status=429)
@@ -37,11 +38,11 @@ def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
 
 def test_many_callers_are_split_between_commits_that_a_second_process_makes(folder, log, server, monkeypatch):
     publisher, deputy, taken = server.credential("publisher"), server.host.deputy, []
-    deputy._start("default", log._keys)
+    deputy._start("default", handle_of(log).keys)
     commit = deputy.commit
     monkeypatch.setattr(deputy, "commit", lambda *order: commit(*order) and not taken.append(len(order[-1])))
     with ThreadPoolExecutor(41) as pool:
-        with log._store.writing():
+        with handle_of(log).store.writing():
             posts = []
             for size in (1, 40):
                 events = [{"action": f"a{size}.{n}"} for n in range(size)]
@@ -54,7 +55,7 @@ def test_many_callers_are_split_between_commits_that_a_second_process_makes(fold
 def test_a_busy_database_gives_503_and_the_server_recovers(folder, log):
     with serving(folder, limits={"lock_seconds": 0.05}) as server:
         publisher = server.credential("publisher")
-        with log._store.writing():
+        with handle_of(log).store.writing():
             refusal = server.call(publisher, "POST", "events", json={"action": "a"}, status=503)
             assert (refusal.headers["retry-after"], str(folder) in refusal.text) == ("2", False)
             server.call(None, "GET", "/healthz", status=503)
@@ -105,7 +106,7 @@ def test_stalled_exports_stall_no_write_and_end_with_their_credential(folder, lo
         assert server.call(admin, "GET", "export", status=429).headers["retry-after"] == "1"
         server.call(admin, "POST", "events", json={"action": "meanwhile"})
         downloads[1].close()
-        revoke_credential(log._store, log._keys, admin["id"], by="test")
+        revoke_credential(handle_of(log), admin["id"], by="test")
         assert not read_to_the_end(downloads[0]).endswith(b"\r\n0\r\n\r\n")
     wait_for(lambda: not server.host.export_slots._taken)
 
@@ -134,7 +135,7 @@ def test_a_request_that_was_begun_before_a_revocation_reads_nothing_after_it(ser
     start = head(link, "POST /v1/logs/default/erasures", f"Content-Length: {len(body)}", "Expect: 100-continue")
     with raw(server, start) as connection:
         assert connection.recv(100).startswith(b"HTTP/1.1 100")
-        revoke_credential(log._store, log._keys, admin["id"], by="test")
+        revoke_credential(handle_of(log), admin["id"], by="test")
         connection.sendall(body)
         assert connection.recv(12) == b"HTTP/1.1 401"
 

@@ -13,6 +13,7 @@ from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, encode_base64, open_note
+from tallystick.log.api import handle_of
 from tests.helpers.serving import serving
 from tests.helpers.support import require
 from tests.helpers.witnesses import WITNESS, Tree, cosign
@@ -38,7 +39,7 @@ def go(tmp_path_factory):
 
 def test_go_reads_our_notes_and_we_read_its(go, log, receipts):
     text = Tree(3).note(3).text.replace("example.com/log", "exämple.com/日誌") + "an extension\n"
-    ours = {"key": log.public_key, "privateKey": log._keys.signing.secret_line(), "witnessKey": WITNESS}
+    ours = {"key": log.public_key, "privateKey": handle_of(log).keys.signing.secret_line(), "witnessKey": WITNESS}
     theirs = go("notes", **ours, cosigned=cosign(log).note, text=text)
     assert (theirs["verified"], theirs["resigned"]) == (2, log.checkpoint_note())
     note = Note.parse(theirs["note"])
@@ -49,7 +50,7 @@ def test_go_reads_our_notes_and_we_read_its(go, log, receipts):
 def test_go_rebuilds_the_tree_from_tiles_and_agrees_on_proofs(go, log, folder):
     log.append_many([{"action": "a", "actor.id": f"u-{number % 9}"} for number in range(530)])
     log.erase(actor="u-1", reason="request 1")
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         proofs = [
             {
                 "Index": index,
@@ -86,7 +87,7 @@ def test_only_what_cannot_change_may_be_cached(log, folder, receipts):
         absent = ["", "0/000", "0/000.p/6", "entries/000.p/6", "1/000.p/1", "99/000", "0/%3000.p/1", "0/000.p/1%0A"]
         for path in ("other/checkpoint", "default/checkpoint%0A", *(f"default/tile/{path}" for path in absent)):
             assert answer(path) == (404, "application/problem+json", "no-store"), path
-        signed = log._keys.memory.recall()
+        signed = handle_of(log).keys.memory.recall()
         for another_history in ({"size": 6}, {"root": "0" * 64}):
-            log._keys.memory.replace(signed._replace(**another_history))
+            handle_of(log).keys.memory.replace(signed._replace(**another_history))
             assert answer("default/checkpoint")[0] == answer("default/tile/0/000.p/5")[0] == 503

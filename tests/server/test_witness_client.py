@@ -13,6 +13,7 @@ from tallystick.evidence.cosignatures import Cosigner
 from tallystick.evidence.keys import PublicKey
 from tallystick.http.workers import Workers
 from tallystick.log.admin.witnesses import remove_witness
+from tallystick.log.api import handle_of
 from tallystick.model.times import now
 from tallystick.server import witness_client
 from tallystick.server.witness_client import NotCosigned
@@ -30,7 +31,7 @@ def cosigning(submission, cosigner=COSIGNER, ahead=0):
 
 def submit(log):
     with closing(Workers("test", 1)) as workers:
-        return asyncio.run(witness_client.submit(log._store, log._keys, witnesses_of(log)[0], workers))
+        return asyncio.run(witness_client.submit(handle_of(log), witnesses_of(log)[0], workers))
 
 
 @contextmanager
@@ -132,7 +133,7 @@ def test_bad_witnesses_hold_up_neither_writes_nor_a_good_one_nor_shutdown(log, f
             assert metric(server, "age_seconds", good.cosigner) < metric(server, "age_seconds", silent[0]) == math.inf
             assert metric(server, "ahead", good.cosigner) == 0
 
-            remove_witness(log._store, log._keys, dead.public, by="test")
+            remove_witness(handle_of(log), dead.public, by="test")
             wait_for(lambda: dead.public.label not in server.http.get("/metrics").text)
         assert len(stalling.calls) == 5
         released.set()

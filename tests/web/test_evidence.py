@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from tallystick.cli import tallystick
 from tallystick.evidence.keys import PublicKey
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tests.conformance import cases, page_cases
 from tests.conformance.samples import VERIFIED, Signed, blank, case, drop, event, failed, sample, text_of
 from tests.helpers.independent import KEY, KEY_ID, ORIGIN, erasure
@@ -62,7 +63,7 @@ def test_what_a_real_log_writes_verifies(modules, log, receipts):
     add(log)
     log.erase(actor="u-17", reason="request 1")
     cosign(log)
-    rotate(log._store, log._keys, stolen=False, by="test")
+    rotate(handle_of(log), stolen=False, by="test")
     log.erase(before="2026-03-04", reason="retention")
     files = [exported(log), exported(log, group="acme", since=before), log.prove(receipts[2].id, since=before)]
     for key in (first_key, log.public_key):
@@ -120,7 +121,7 @@ def test_key_show_gives_the_fingerprints_that_the_pages_show(modules, log, folde
     def show(*flags):
         return CliRunner().invoke(tallystick, ["key", "show", "--data", str(folder), *flags])
 
-    keys = [log.public_key, str(rotate(log._store, log._keys, stolen=False, by="test"))]
+    keys = [log.public_key, str(rotate(handle_of(log), stolen=False, by="test"))]
     shown = [modules.page.evaluate("async (line) => (await parseKey(line)).fingerprint", key) for key in keys]
     assert (show().stdout, show().stderr) == (f"{keys[1]}\n", f"Fingerprint: {shown[1]}\n")
     listed = list(map(json.loads, show("--all", "--json").stdout.splitlines()))

@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 from tallystick import Log, verify
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tallystick.store import rows
 from tests.helpers.support import EVENTS, sql
 from tests.helpers.witnesses import add, cosign
@@ -64,7 +65,7 @@ def test_an_edit_in_the_database_fails_in_every_tab_until_one_starts_afresh(site
 
 
 def test_a_blank_without_an_erasure_fails(site, page, log, folder):
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         blanked = view.entry(1).blanked({"target.id", "target.name"})
     sql(folder, "UPDATE entries_1 SET salts = ?, texts = ? WHERE idx = 1", rows.pack_values(blanked))
     site.open(page)
@@ -106,7 +107,7 @@ def test_a_fork_fails_while_the_page_is_open(site, page, log, twin):
 def test_another_key_fails_unless_the_log_was_handed_to_it(site, page, log, tmp_path):
     site.open(page)
     expect_verified(page)
-    new_key = rotate(log._store, log._keys, stolen=False, by="test")
+    new_key = rotate(handle_of(log), stolen=False, by="test")
     poll(page)
     expect(page.locator("#verdict code")).to_contain_text(start_of_fingerprint(new_key))
     expect_verified(page)
@@ -205,7 +206,7 @@ def test_a_rotation_in_the_middle_of_the_first_visit_is_no_failure(site, page, l
     def list_and_rotate(route):
         steps.append("asked")
         answer = route.fetch()
-        rotate(log._store, log._keys, stolen=False, by="test")
+        rotate(handle_of(log), stolen=False, by="test")
         site.mount(folder)
         steps.append("rotated")
         route.fulfill(response=answer)
@@ -225,7 +226,7 @@ def test_a_rotation_in_the_middle_of_the_first_visit_is_no_failure(site, page, l
 
 def test_a_blank_reason_is_not_called_erased_on_the_server_s_word(site, page, log, folder, receipts):
     log.erase(actor="u-17", reason="request 1", by="dpo")
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         blanked = view.entry(5).blanked({"reason"})
     sql(folder, "UPDATE entries_1 SET salts = ?, texts = ? WHERE idx = 5", rows.pack_values(blanked))
     site.open(page, f"?action=user.login&event={receipts[0].id}")
@@ -243,7 +244,7 @@ def test_nothing_that_an_honest_log_does_raises_the_alarm(site, page, log, recei
         lambda: log.erase(actor="u-17", reason="asked by Ida"),
         lambda: log.erase(containing="Ida", reason="it named her"),
         lambda: (add(log), cosign(log)),
-        lambda: rotate(log._store, log._keys, stolen=True, by="test"),
+        lambda: rotate(handle_of(log), stolen=True, by="test"),
         lambda: log.erase(before="2026-03-04", reason="retention"),
         lambda: log.erase(containing="acme", reason="the customer left"),
         lambda: log.erase(before="2100-01-01", reason="retention"),

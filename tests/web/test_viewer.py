@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from tallystick import verify
 from tallystick.log.admin.holds import place_hold
+from tallystick.log.api import handle_of
 from tallystick.model.events import FIXED_ATTRIBUTES, FLAGS, MAPS
 from tallystick.model.times import now
 from tests.helpers.browser import PHONE
@@ -208,7 +209,7 @@ def test_an_admin_erases_only_what_was_previewed(site, page, log, folder, receip
     expect(page.locator(".why")).to_contain_text("by idaReason: request 7")
     expect_verified(page)
 
-    place_hold(log._store, log._keys, "case-1", group="globex", actor=None, reason="lawsuit", by="test")
+    place_hold(handle_of(log), "case-1", group="globex", actor=None, reason="lawsuit", by="test")
     page.click("#open-erase")
     page.get_by_label("What to erase").select_option("All events before a day")
     page.get_by_label("Day (UTC)").fill("2026-03-04")
@@ -218,7 +219,7 @@ def test_an_admin_erases_only_what_was_previewed(site, page, log, folder, receip
     page.click("#erase-preview")
     expect(page.locator("#erase-report")).to_contain_text(re.compile("erase 1 whole event.*case-1 keeps 1"))
     monkeypatch.setattr("tallystick.server.native.erasures._PURGE_SECONDS", 0)
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         view.end()
         page.click("#erase-confirm")
         expect(page.locator("#erase-report")).to_contain_text("Copies are still on the server's disk")

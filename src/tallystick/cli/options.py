@@ -15,8 +15,9 @@ from tallystick.errors import InputError, quoted
 if TYPE_CHECKING:
     from tallystick import Log
     from tallystick.log.folder import Location
+    from tallystick.log.state.handle import Handle
     from tallystick.log.state.keyring import Keyring
-    from tallystick.store.protocol import Snapshot, Store
+    from tallystick.store.protocol import Snapshot
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -117,19 +118,19 @@ def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
 
 
 @contextmanager
-def open_store() -> Iterator[tuple["Store", "Keyring"]]:
-    """The log's parts, for what `Log` has no method for."""
-    from tallystick.log.api import parts_of
+def open_handle() -> Iterator["Handle"]:
+    """Open the log for a command that does what `Log` has no public method for."""
+    from tallystick.log.api import handle_of
 
     with open_log() as log:
-        yield parts_of(log)[:2]
+        yield handle_of(log)
 
 
 @contextmanager
 def open_snapshot() -> Iterator[tuple["Snapshot", "Keyring"]]:
-    with open_store() as (store, keys), store.reading() as view:
-        keys.follow(view)
-        yield view, keys
+    with open_handle() as handle, handle.store.reading() as view:
+        handle.keys.follow(view)
+        yield view, handle.keys
 
 
 def may_start_log() -> bool:
@@ -147,10 +148,10 @@ def warn_of_old_copy() -> None:
 
 
 def open_or_start_log() -> "Log":
-    from tallystick.log.api import parts_of
+    from tallystick.log.api import handle_of
 
     log = open_log(create=may_start_log())
-    if parts_of(log).is_new:
+    if handle_of(log).is_new:
         note(f"Created a log in {data_folder()}. Its public key is {log.public_key}")
     return log
 

@@ -32,11 +32,12 @@ from tallystick.log.commit.sequencer import Sequencer
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
 from tallystick.log.erasure.selectors import choose_selector
-from tallystick.log.folder import DEFAULT_TIMEOUT, Location, OpenLog, open_log
+from tallystick.log.folder import DEFAULT_TIMEOUT, Location, open_log
 from tallystick.log.proofs.audit import verify_live
 from tallystick.log.proofs.export import export_lines
 from tallystick.log.proofs.prove import find_entry, prove_entries
 from tallystick.log.search.planner import plan
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
 from tallystick.model.results import Erasure, Event, Imported, Page, Receipt
@@ -67,14 +68,15 @@ class Log:
         # An empty one, as from a setting that was never made, must not lead to a new log.
         require_text("the folder's path", os.fsencode(folder).decode(errors="replace"))
         private_keys = {} if private_key is None else {name: require_text("the private key", private_key)}
-        self._store, self._keys, self._is_new = open_log(
+        self._handle = open_log(
             Location(Path(folder), database, private_keys),
             name,
             create=create,
             origin=origin,
             timeout=_seconds("timeout", timeout),
         )
-        self._sequencer = Sequencer(self._store, self._keys)
+        self._store, self._keys = self._handle.store, self._handle.keys
+        self._sequencer = Sequencer(self._handle)
         self._close = weakref.finalize(self, _close, self._store)
         _purge_if_possible(self._store)
 
@@ -120,7 +122,7 @@ class Log:
         With more than one of `jobs`, so many other processes share the hashing of a large file.
         """
         check_jobs(jobs)
-        with extending(self._store, self._keys) as writer:
+        with extending(self._handle) as writer:
             return [import_source(writer, file, again=again, jobs=jobs) for file in files]
 
     def get(self, event_id: str) -> Event:
@@ -175,7 +177,7 @@ class Log:
             attributes=attributes,
             in_keys=in_keys,
         )
-        eraser = Eraser(self._store, self._keys, selector, group=group, reason=reason, by=by, skip_held=skip_held)
+        eraser = Eraser(self._handle, selector, group=group, reason=reason, by=by, skip_held=skip_held)
         if not dry_run:
             return eraser.erase(wait=wait)
         with self._store.reading() as view:
@@ -241,9 +243,9 @@ class Log:
         return list(map(to_receipt, self._sequencer.append(events, Ticket(key))))
 
 
-def parts_of(log: Log) -> OpenLog:
-    """For the commands that do what `Log` has no method for."""
-    return OpenLog(log._store, log._keys, log._is_new)
+def handle_of(log: Log) -> Handle:
+    """Return the log's handle, for the commands that do what `Log` has no public method for."""
+    return log._handle
 
 
 def _seconds(name: str, seconds: float) -> float:

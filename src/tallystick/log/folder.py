@@ -12,9 +12,10 @@ from tallystick.errors import DatabaseDamaged, InputError, StorageError, quoted
 from tallystick.evidence.keys import check_origin
 from tallystick.files import file_errors, sync_folder, write_private
 from tallystick.log.commit.writer import start_log
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
 from tallystick.log.state.rollback_guard import Memory
-from tallystick.store.protocol import Database, Store, Transaction
+from tallystick.store.protocol import Database, Transaction
 from tallystick.store.sqlite import SqliteStore
 
 LOG_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
@@ -35,12 +36,6 @@ class Location(NamedTuple):
 
     def __repr__(self) -> str:
         return f"<Location {self.folder}>"
-
-
-class OpenLog(NamedTuple):
-    store: Store
-    keys: Keyring
-    is_new: bool
 
 
 class Binding(NamedTuple):
@@ -136,7 +131,7 @@ def connected(location: Location) -> Iterator[Database]:
 
 def open_log(
     location: Location, name: str, *, create: bool, origin: str | None = None, timeout: float = DEFAULT_TIMEOUT
-) -> OpenLog:
+) -> Handle:
     folder = location.folder
     if not LOG_NAME.fullmatch(name):
         raise InputError(f"the log name {quoted(name)} must be 1 to 64 lower-case letters, digits, - and _")
@@ -149,7 +144,7 @@ def open_log(
     return opened
 
 
-def _open(location: Location, store: Database, name: str, create: bool, origin: str | None) -> OpenLog:
+def _open(location: Location, store: Database, name: str, create: bool, origin: str | None) -> Handle:
     # A key gets its name only after its log has committed. So a key without its log always means
     # loss, while a log whose key is still a draft only needs the last step of its making.
     folder, source = location.folder, key_source(location, name)
@@ -190,4 +185,4 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     keys = read_keyring(location, name)
     if origin not in (None, keys.signing.public.origin):
         raise InputError(f"the log '{name}' in {folder} exists, with the origin {keys.signing.public.origin}")
-    return OpenLog(store, keys, is_new)
+    return Handle(store, keys, is_new)

@@ -20,10 +20,10 @@ from tallystick.evidence.entries import Leaf
 from tallystick.log.commit.idempotency import Ticket
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, open_log
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
 from tallystick.model.batches import weight
 from tallystick.parallel import Helper
-from tallystick.store.protocol import Store
 
 # A server at which fewer callers wait has time to spare.
 FEWEST_APPENDS = 8
@@ -120,28 +120,28 @@ class _NoKeySource(KeySource):
         raise _OtherKeyNeeded
 
 
-_opened: dict[str, tuple[str, Store, Keyring]] = {}
+_opened: dict[str, tuple[str, Handle]] = {}
 
 
 def _carry_out(order: _Order) -> _Outcomes | None:
     try:
-        store, keys = _open(order)
+        handle = _open(order)
     except TallystickError:
         return None
     batch = [Append(events, ticket) for events, ticket in order.appends]
     try:
         if batch:
-            commit(store, keys, batch)
+            commit(handle, batch)
     except _OtherKeyNeeded:
         return None
     return [each.outcome if isinstance(each.outcome, list) else pickle.dumps(each.outcome) for each in batch]
 
 
-def _open(order: _Order) -> tuple[Store, Keyring]:
+def _open(order: _Order) -> Handle:
     if order.log in _opened and _opened[order.log][0] != order.keys:
-        _opened.pop(order.log)[1].close()
+        _opened.pop(order.log)[1].store.close()
     if order.log not in _opened:
         location = Location(Path(os.fsdecode(order.folder)), order.database, {order.log: order.keys})
         store, keys, _ = open_log(location, order.log, create=False, timeout=order.timeout)
-        _opened[order.log] = order.keys, store, Keyring(_NoKeySource(keys.source.file), keys.memory, keys.pair)
-    return _opened[order.log][1:]
+        _opened[order.log] = order.keys, Handle(store, Keyring(_NoKeySource(keys.source.file), keys.memory, keys.pair))
+    return _opened[order.log][1]

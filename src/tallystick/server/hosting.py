@@ -42,9 +42,10 @@ class Hosted:
 
     def __init__(self, host: "Host", name: str, *, create: bool, origin: str | None) -> None:
         self.name, self._host = name, host
-        self.store, self.keys, self.is_new = open_log(
+        self.handle = open_log(
             host.config.location, name, create=create, origin=origin, timeout=host.limits.lock_seconds
         )
+        self.store, self.keys = self.handle.store, self.handle.keys
         # As last read, so possibly stale: good for finding a credential, but not for trusting it.
         self.settings = Settings()
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
@@ -116,7 +117,7 @@ class Hosted:
 
     def _commit(self, batch: list[Append]) -> None:
         if not self._host.deputy.commit(self.name, self.keys, batch):
-            commit(self.store, self.keys, batch)
+            commit(self.handle, batch)
 
     def _read(self, work: Callable[[Snapshot], T]) -> T:
         with self.store.reading() as view:

@@ -25,12 +25,12 @@ def finish_erasures(host: Host, hosted: Hosted) -> None:
 
 
 def forget_signatures(host: Host, hosted: Hosted) -> None:
-    with extending(hosted.store, hosted.keys) as writer:  # Also brings this folder's memory up to date.
+    with extending(hosted.handle) as writer:  # Also brings this folder's memory up to date.
         forget_old_signatures(writer.transaction)
 
 
 def apply_retention(host: Host, hosted: Hosted) -> None:
-    for _ in drop_expired(hosted.store, hosted.keys):
+    for _ in drop_expired(hosted.handle):
         if host.stopping.wait(0.05):  # The pause lets other writers in.
             return
 

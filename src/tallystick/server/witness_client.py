@@ -19,11 +19,11 @@ from tallystick.evidence.submissions import Submission
 from tallystick.http.observing import log_event, log_failure
 from tallystick.http.workers import Workers
 from tallystick.log.admin.witnesses import Cosigned, Witness, current_note, keep_cosigned, list_witnesses
-from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.handle import Handle
 from tallystick.model.times import now
 from tallystick.server.hosting import Host, Hosted
 from tallystick.server.jobs import Outages
-from tallystick.store.protocol import Snapshot, Store
+from tallystick.store.protocol import Snapshot
 
 LOOK_SECONDS = 2.0
 PAUSE_SECONDS = 5.0  # After a cosignature. It doubles with each failure,
@@ -53,17 +53,17 @@ class NotCosigned(TallystickError):
         self.cause = cause
 
 
-async def submit(store: Store, keys: Keyring, witness: Witness, workers: Workers) -> Cosigned:
+async def submit(handle: Handle, witness: Witness, workers: Workers) -> Cosigned:
     """Get a cosignature and keep it. No snapshot, lock or thread is held while the witness is waited for."""
     key, old = WitnessKey.parse(witness.key), witness.cosigned.size if witness.cosigned else 0
     async with await workers.run(partial(_client, witness.url)) as client:
         for _ in range(MAX_CALLS):
             # From a new snapshot each time: the witness may know of entries from another server.
-            submission = await workers.run(partial(_prepare, store, keys, old))
+            submission = await workers.run(partial(_prepare, handle, old))
             status, answer = await _call(client, f"{witness.url}/add-checkpoint", submission.encode())
             if status == 200:
                 cosigned = _open_answer(submission.note, answer, key)
-                await workers.run(partial(keep_cosigned, store, keys, key, cosigned))
+                await workers.run(partial(keep_cosigned, handle, key, cosigned))
                 return cosigned
             # Version 1.0.0 also answers a fork with 409, and then names the size that it was sent.
             if status != 409 or (old := _held_size(answer)) == submission.old:
@@ -72,9 +72,9 @@ async def submit(store: Store, keys: Keyring, witness: Witness, workers: Workers
     raise NotCosigned("unavailable", f"it held another size each of {MAX_CALLS} times")
 
 
-def _prepare(store: Store, keys: Keyring, old: int) -> Submission:
-    with store.reading() as view:
-        note = current_note(view, keys)
+def _prepare(handle: Handle, old: int) -> Submission:
+    with handle.store.reading() as view:
+        note = current_note(view, handle.keys)
         size = note.head().size
         if old > size:
             raise NotCosigned(
@@ -216,7 +216,7 @@ class _Liaison:
     async def _submit_and_pause(self) -> None:
         log, label = self._labels
         try:
-            await submit(self._hosted.store, self._hosted.keys, self._witness, self._workers)
+            await submit(self._hosted.handle, self._witness, self._workers)
         except Exception as error:
             cause = error.cause if isinstance(error, NotCosigned) else "log"
             self._metrics.witness_failures.labels(log, label, cause).inc()

@@ -15,6 +15,7 @@ import httpx
 import pytest
 
 from tallystick import Log
+from tallystick.log.api import handle_of
 from tests.helpers.serving import server_process, signing, wait_for
 from tests.helpers.support import require
 
@@ -80,7 +81,7 @@ def test_warnings_and_libraries_log_json_without_what_they_quote():
 def test_sigterm_lets_waiting_requests_finish(folder):
     with server_process(folder) as process, Log(folder) as log, ThreadPoolExecutor(4) as pool:
         with client(process, first_credential(process)) as http:
-            with log._store.writing():
+            with handle_of(log).store.writing():
                 posts = [pool.submit(http.post, EVENTS, json={"action": f"a{n}"}) for n in range(4)]
                 wait_for(lambda: "tallystick_queued_events 4.0" in http.get("/metrics").text)
                 process.terminate()

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tests.helpers.support import exported
 
 
@@ -39,7 +40,7 @@ def check(run, site, tmp_path):
 def test_it_checks_what_a_real_log_writes_with_any_of_its_keys(check, log, receipts, tmp_path):
     first_key = log.public_key
     log.erase(actor="u-17", reason="request 1")
-    rotate(log._store, log._keys, stolen=False, by="test")
+    rotate(handle_of(log), stolen=False, by="test")
     log.erase(before="2026-03-04", reason="retention")
     (tmp_path / "key.txt").write_text(log.public_key + "\r\n", encoding="utf-16")
     for content, scope in [

@@ -9,6 +9,7 @@ from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint, sign_statement
 from tallystick.log.admin import rotation
+from tallystick.log.api import handle_of
 from tallystick.log.commit import writer
 from tallystick.log.state import keyring
 from tallystick.log.state.keyring import format_keys
@@ -17,7 +18,7 @@ from tests.helpers.support import export_lines, fails, folder_bytes, verify_line
 
 
 def rotate(log, stolen=False):
-    return str(rotation.rotate(log._store, log._keys, stolen=stolen, by="test"))
+    return str(rotation.rotate(handle_of(log), stolen=stolen, by="test"))
 
 
 def signed_by(key, checkpoint, **changes):
@@ -26,7 +27,7 @@ def signed_by(key, checkpoint, **changes):
 
 
 def test_any_of_the_logs_keys_verifies_all_later_evidence(log, receipts, folder):
-    keys, checkpoints, first_secret = [log.public_key], [log.checkpoint()], log._keys.signing.secret_line()
+    keys, checkpoints, first_secret = [log.public_key], [log.checkpoint()], handle_of(log).keys.signing.secret_line()
     for _ in range(2):
         keys.append(rotate(log))
         log.append({"action": "a", "group.id": "acme"})
@@ -42,7 +43,7 @@ def test_any_of_the_logs_keys_verifies_all_later_evidence(log, receipts, folder)
 
 
 def test_a_retired_key_is_not_accepted_for_a_larger_tree(log, receipts):
-    first, old = log.public_key, log._keys.signing
+    first, old = log.public_key, handle_of(log).keys.signing
     second, seen = rotate(log), log.checkpoint()
     log.append({"action": "a"})
     header, *entries = export_lines(log)
@@ -66,7 +67,7 @@ def test_a_retired_key_cannot_borrow_its_successors_word_for_a_small_tree(log, r
 
 
 def test_forged_handovers_are_refused(log, receipts):
-    first, old, before = log.public_key, log._keys.signing, log.checkpoint()
+    first, old, before = log.public_key, handle_of(log).keys.signing, log.checkpoint()
     second, proof = rotate(log), log.prove(receipts[0].id)
     thief, stranger = (PrivateKey.generate(old.public.origin) for _ in range(2))
 
@@ -81,7 +82,7 @@ def test_forged_handovers_are_refused(log, receipts):
     with fails(None, "two different ways"):
         verify(handed(old), key=first, since=proof)
     with fails(None, "handover 2 does not follow"):
-        verify(handed(stranger, 5, log._keys._history), key=first)
+        verify(handed(stranger, 5, handle_of(log).keys._history), key=first)
 
     for edit, reason in [
         (lambda unsigned: unsigned["handovers"][0].update(size=4), "handover 1 was altered"),
@@ -102,7 +103,7 @@ def test_forged_handovers_are_refused(log, receipts):
 
 def test_a_handover_needs_its_entry(log, receipts):
     header, *entries = export_lines(log)
-    old, new = log._keys.signing, PrivateKey.generate(log._keys.signing.public.origin)
+    old, new = handle_of(log).keys.signing, PrivateKey.generate(handle_of(log).keys.signing.public.origin)
     checkpoint = (
         KeyHistory((old.public,)).handed_over(old, new, 3, "0" * 64).attach(signed_by(new, header["checkpoint"]))
     )
@@ -121,16 +122,16 @@ def test_a_running_server_follows_and_keeps_its_credentials(log, server):
 def test_after_a_theft_nothing_made_from_the_old_file_works(log, receipts, folder, server):
     admin, link = server.credential("admin"), server.link()
     server.call(admin, "POST", "events", json={"action": "a"})
-    with log._store.writing() as transaction:
-        Records(log._keys, "search", str, group="acme").put(transaction, "1", "kept")
+    with handle_of(log).store.writing() as transaction:
+        Records(handle_of(log).keys, "search", str, group="acme").put(transaction, "1", "kept")
     with Log(folder) as bystander:
         rotate(log, stolen=True)
         assert bystander.count(group="acme") == 3
     server.call(link, "GET", "events", status=401)
     server.call(admin, "POST", "events", json={"action": "b"}, status=401)
     server.call(server.credential("admin"), "POST", "events", json={"action": "c", "group.id": "acme"})
-    with log._store.reading() as view:
-        assert Records(log._keys, "search", str, group="acme").get(view, "1") == "kept"
+    with handle_of(log).store.reading() as view:
+        assert Records(handle_of(log).keys, "search", str, group="acme").get(view, "1") == "kept"
     log.verify()
 
 
@@ -168,7 +169,7 @@ def test_a_key_from_outside_is_rotated_in_two_steps(log, folder):
     with Log(folder, private_key=text) as outside:
         with pytest.raises(InputError, match="key prepare"):
             rotate(outside)
-        both = rotation.prepare(outside._store, outside._keys, stolen=False)
+        both = rotation.prepare(handle_of(outside), stolen=False)
     with Log(folder, private_key=format_keys(both)) as outside:
         assert rotate(outside) == str(both[1].signing.public)
     with Log(folder, private_key=format_keys(both[1:])) as outside:
@@ -212,5 +213,5 @@ def test_a_slow_reader_does_not_put_a_retired_key_back(log, monkeypatch):
         return opening(*arguments, **options)
 
     monkeypatch.setattr(keyring, "_open", slowly)
-    log._keys.open_head(old_head)
-    assert [str(log._keys.signing.public)] == newest
+    handle_of(log).keys.open_head(old_head)
+    assert [str(handle_of(log).keys.signing.public)] == newest

@@ -4,6 +4,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tallystick import InputError
+from tallystick.log.api import handle_of
 from tallystick.log.erasure import retention
 from tallystick.server import jobs as chores
 from tests.helpers.serving import serving, wait_for
@@ -122,7 +123,7 @@ def test_a_period_that_is_lengthened_during_a_round_drops_nothing(run, log, monk
     eraser = retention.Eraser
 
     def meanwhile(*arguments, **options):
-        retention.set_retention(log._store, log._keys, 90, group=None, by="test")
+        retention.set_retention(handle_of(log), 90, group=None, by="test")
         return eraser(*arguments, **options)
 
     monkeypatch.setattr(retention, "Eraser", meanwhile)

@@ -3,6 +3,7 @@
 import pytest
 
 from tallystick import Log, VerificationError
+from tallystick.log.api import handle_of
 from tallystick.log.search.index import exact_term
 from tallystick.store import rows
 from tests.helpers.support import fails, indexes, sql
@@ -83,7 +84,7 @@ def test_an_edit_shows(log, folder, receipts, edit, index, reason):
 
 
 def test_a_well_formed_blank_shows(log, folder, receipts):
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         blanked = view.entry(1).blanked({"fields.amount"})
     sql(folder, f"UPDATE entries_1 SET salts = ?, texts = ? {ONE}", rows.pack_values(blanked))
     with fails(1, "'fields.amount' is blank, and no erasure entry accounts"):

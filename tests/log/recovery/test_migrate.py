@@ -11,6 +11,7 @@ import tallystick
 from tallystick import InputError, Log, StorageError, VerificationError
 from tallystick.cli import tallystick as command
 from tallystick.log.admin.credentials import create_credential
+from tallystick.log.api import handle_of
 from tallystick.log.folder import Location
 from tallystick.log.recovery import migrate as migrating
 from tallystick.store.postgres import PostgresStore
@@ -39,7 +40,7 @@ def move(folder, source, target):
 
 
 def everything(log):
-    with log._store.reading() as view:
+    with handle_of(log).store.reading() as view:
         beside = (view.tenants(), view.records(""), view.all_requests(), view.all_signatures(), view.all_imports())
         return exported(log), view.head(), *map(list, beside)
 
@@ -48,10 +49,10 @@ def test_there_and_back_again(log, folder, receipts, url, cluster):
     (file := folder.with_name("events.json")).write_text('{"action": "imported\\u0000"}')
     run(folder, "append", str(file))
     run(folder, "init", "--log", "other")
-    admin = create_credential(log._store, log._keys, "admin", by="test").to_dict("default")
+    admin = create_credential(handle_of(log), "admin", by="test").to_dict("default")
     first = log.append(EVENTS[0], idempotency_key="k")
     log.erase(actor="u-40", reason="r")
-    with log._store.writing() as transaction:
+    with handle_of(log).store.writing() as transaction:
         transaction.put_signatures([b"\xff"])
     before, proof, checkpoint, key = everything(log), log.prove(first.id), log.checkpoint(), log.public_key
 

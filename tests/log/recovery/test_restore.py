@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from tallystick import Log, VerificationError
+from tallystick.log.api import handle_of
 from tallystick.log.recovery import backup as backups
 from tallystick.log.recovery import recover as recovery
 from tallystick.log.recovery import restore as restoring
@@ -181,13 +182,13 @@ def test_the_same_holds_stand_after_a_restore_into_a_new_folder(run, receipts, t
 
 @pytest.mark.sqlite_only
 def test_a_new_origin_in_a_new_folder_leaves_a_secret_that_may_have_been_stolen(run, log, receipts, tmp_path):
-    with log._store.writing() as transaction:
-        Records(log._keys, "search", str, group="acme").put(transaction, "1", "kept")
+    with handle_of(log).store.writing() as transaction:
+        Records(handle_of(log).keys, "search", str, group="acme").put(transaction, "1", "kept")
     run("backup monday")
     run("restore monday --data new --new-origin second")
-    with Log(tmp_path / "new") as restored, restored._store.reading() as view:
-        assert restored._keys.pair.secret != log._keys.pair.secret
-        assert Records(restored._keys, "search", str, group="acme").get(view, "1") == "kept"
+    with Log(tmp_path / "new") as restored, handle_of(restored).store.reading() as view:
+        assert handle_of(restored).keys.pair.secret != handle_of(log).keys.pair.secret
+        assert Records(handle_of(restored).keys, "search", str, group="acme").get(view, "1") == "kept"
         restored.verify()
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from tallystick import Log, StorageError
 from tallystick.errors import RolledBack
+from tallystick.log.api import handle_of
 from tallystick.log.commit import writer
 from tallystick.log.recovery import recover as recovery
 from tallystick.log.state import rollback_guard as memory
@@ -63,7 +64,7 @@ def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatc
         monkeypatch.setattr(memory, "_format", slowly)
         log.append({"action": "first"})
         rivals[0].join()
-    assert log._keys.memory.recall().size == 3
+    assert handle_of(log).keys.memory.recall().size == 3
 
 
 def test_an_erasure_that_failed_is_not_carried_out_on_what_is_held_since(run, log, receipts, folder):
@@ -121,5 +122,5 @@ def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(r
 
 def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):
     monkeypatch.setattr(memory, "_WAIT_FOR_WRITERS", 0)
-    with log._keys.memory.opened():
+    with handle_of(log).keys.memory.opened():
         assert "stop all servers" in run("restore monday --export tuesday.jsonl", 2).stderr

@@ -6,6 +6,7 @@ from tallystick import InputError, Log, VerificationError
 from tallystick.errors import Replayed
 from tallystick.log.admin import credentials
 from tallystick.log.admin.credentials import create_credential, revoke_credential
+from tallystick.log.api import handle_of
 from tallystick.log.commit import idempotency as admission
 from tallystick.log.commit.idempotency import Signature, Ticket
 from tallystick.log.state.records import Records
@@ -14,29 +15,29 @@ from tests.helpers.support import folder_bytes, sql
 
 
 def issue(log, role="reader", **options):
-    return create_credential(log._store, log._keys, role, by="test", **options)
+    return create_credential(handle_of(log), role, by="test", **options)
 
 
 def in_force(folder):
-    with Log(folder) as log, log._store.reading() as view:
-        return read_settings(view, log._keys).credentials
+    with Log(folder) as log, handle_of(log).store.reading() as view:
+        return read_settings(view, handle_of(log).keys).credentials
 
 
 def save(log, group, value):
-    with log._store.writing() as transaction:
-        Records(log._keys, "search", list[str], group=group).put(transaction, "1", value)
+    with handle_of(log).store.writing() as transaction:
+        Records(handle_of(log).keys, "search", list[str], group=group).put(transaction, "1", value)
 
 
 def saved(log, group):
-    with log._store.reading() as view:
-        return Records(log._keys, "search", list[str], group=group).items(view)
+    with handle_of(log).store.reading() as view:
+        return Records(handle_of(log).keys, "search", list[str], group=group).items(view)
 
 
 @pytest.mark.parametrize("with_its_seal", [False, True])
 def test_a_revoked_credential_cannot_be_put_back(log, folder, with_its_seal):
     admin = issue(log, "admin").credential
     [(body, seal)] = sql(folder, "SELECT body, seal FROM records_1, logs")
-    revoke_credential(log._store, log._keys, admin.id, by="test")
+    revoke_credential(handle_of(log), admin.id, by="test")
     sql(folder, "UPDATE records_1 SET body = ?", (body,))
     if with_its_seal:
         sql(folder, "UPDATE logs SET seal = ?", (seal,))
@@ -111,7 +112,7 @@ def test_a_signature_is_kept_only_as_long_as_it_could_be_replayed(log, monkeypat
 
     def forget_at(moment):
         monkeypatch.setattr(admission, "now", lambda: moment)
-        with log._store.writing() as transaction:
+        with handle_of(log).store.writing() as transaction:
             admission.forget_old_signatures(transaction)
 
     forget_at(1_300_000)

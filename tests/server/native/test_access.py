@@ -1,5 +1,6 @@
 from tallystick import Log
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tallystick.model.times import now
 from tests.helpers.serving import serving
 
@@ -40,7 +41,7 @@ def test_links_name_the_base_url_and_expire(folder, monkeypatch):
 def test_the_key_that_is_named_is_never_one_just_retired(server, log):
     link = server.link()
     for _ in range(2):
-        key = rotate(log._store, log._keys, stolen=False, by="test")
+        key = rotate(handle_of(log), stolen=False, by="test")
         assert server.call(link, "GET", "").json()["key"] == str(key)
 
 

@@ -15,6 +15,7 @@ from escherauth import EscherRequestsAuth
 
 from tallystick import Log
 from tallystick.log.admin.credentials import revoke_credential
+from tallystick.log.api import handle_of
 from tallystick.log.state.grants import Grant, issue_token
 from tallystick.schemes.escher import Credentials, Request, presign, sign
 from tallystick.server.native import OPERATIONS
@@ -77,7 +78,7 @@ def site(tmp_path_factory):
             "other log's admin": server.credential("admin", log="other"),
             "other log's link": server.link(log="other", role="admin"),
         }
-        revoke_credential(log._store, log._keys, revoked["id"], by="test")
+        revoke_credential(handle_of(log), revoked["id"], by="test")
         yield SimpleNamespace(server=server, log=log, callers=callers, acme=receipts[0].id, globex=receipts[1].id)
 
 
@@ -161,7 +162,7 @@ def test_revocation_from_another_process_stops_appends_links_and_urls_at_once(se
     admin = server.credential("admin")
     server.call(admin, "POST", "events", json={"action": "before"})
     link, url = (server.call(admin, "POST", path, json={}).json()["url"] for path in ("links", "export-links"))
-    revoke_credential(log._store, log._keys, admin["id"], by="test")
+    revoke_credential(handle_of(log), admin["id"], by="test")
     assert server.call(admin, "POST", "events", json={"action": "after"}, status=401).json()["code"] == "revoked"
     server.call(link, "GET", "events", status=401)
     assert server.http.get(url).status_code == 401
@@ -171,7 +172,7 @@ def test_revocation_from_another_process_stops_appends_links_and_urls_at_once(se
 def test_a_revoked_caller_is_not_told_what_else_is_wrong(server, log):
     publisher = server.credential("publisher")
     server.call(publisher, "POST", "events", json={}, status=400)
-    revoke_credential(log._store, log._keys, publisher["id"], by="test")
+    revoke_credential(handle_of(log), publisher["id"], by="test")
     server.call(publisher, "POST", "events", json={}, status=401)
 
 

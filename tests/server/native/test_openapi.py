@@ -12,6 +12,7 @@ from schemathesis.specs.openapi import checks
 
 from tallystick import Log
 from tallystick.log.admin.rotation import rotate
+from tallystick.log.api import handle_of
 from tallystick.schemes.escher import Credentials
 from tallystick.schemes.escher.requests import EscherAuth
 from tallystick.server.native import OPERATIONS
@@ -44,7 +45,7 @@ def api(tmp_path_factory):
         receipts = log.append_many([*EVENTS, {"action": "a", "artifacts": [{"name": "n", "digest": {"sha256": "00"}}]}])
         log.erase(actor="u-17", reason="r")
         log.erase(event=receipts[2].id, reason="r")
-        rotate(log._store, log._keys, stolen=False, by="test")
+        rotate(handle_of(log), stolen=False, by="test")
         admin = server.credential("admin")
         schema = schemathesis.openapi.from_dict(httpx.get(f"{server.url}/openapi.json", trust_env=False).json())
         schema.validate()

@@ -41,7 +41,7 @@ class Project:
         return Log(folder, name=self.name, database=database_of(folder))
 
     def set_templates(self, templates):
-        set_templates(self.hosted.store, self.hosted.keys, parse_templates(templates), by="test")
+        set_templates(self.hosted.handle, parse_templates(templates), by="test")
 
     def call(self, method, path, who=None, *, status=None, headers=None, **options):
         """`who` is the Authorization header, by default the publisher's."""

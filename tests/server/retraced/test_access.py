@@ -180,7 +180,7 @@ class World(Project):
             "expired session": issue_token(self.hosted.keys, "viewer session", expired),
             "ended session": self.session(actor_id="gone"),
         }
-        revoke_credential(self.hosted.store, self.hosted.keys, doomed["id"], by="test")
+        revoke_credential(self.hosted.handle, doomed["id"], by="test")
         self.call("DELETE", f"{self.viewer}/group/acme/actor/gone/viewersessions")
         self.export = self.save_export(self.callers["session"], "acme's export")
         saved = self.call("POST", E + "/search/saved", self.callers["enterprise"], json={"name": "feed"})

@@ -121,13 +121,13 @@ def test_an_idempotency_key_makes_a_retry_safe(project):
 def test_a_revoked_key_is_told_only_that_and_can_be_adopted_again(project):
     for credential in (project.credential("publisher"), project.credential("publisher", adopt="old-key")):
         post(project, event(), f"token={credential['token']}")
-        revoke_credential(project.hosted.store, project.hosted.keys, credential["id"], by="test")
+        revoke_credential(project.hosted.handle, credential["id"], by="test")
         for body in ({}, event()):
             answer = post(project, body, key(credential["token"]), status=401)
             assert answer == {"status": 401, "type": "Error", "error": "Unauthorized"}
     mistake = project.credential("reader", adopt="old-key")
     post(project, event(), key("old-key"), status=403)
-    revoke_credential(project.hosted.store, project.hosted.keys, mistake["id"], by="test")
+    revoke_credential(project.hosted.handle, mistake["id"], by="test")
     project.credential("publisher", adopt="old-key")
     post(project, event(), key("old-key"))
 

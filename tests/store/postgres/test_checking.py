@@ -5,6 +5,7 @@ import re
 import pytest
 
 from tallystick import Log, StorageError, VerificationError
+from tallystick.log.api import handle_of
 from tallystick.log.proofs.audit import audit
 from tallystick.store.postgres.snapshot import Hints, PostgresSnapshot
 from tests.helpers.postgres import name_in
@@ -78,10 +79,10 @@ def test_an_edit_shows(sample, edit, index, reason):
             session.later(statement)
         session.later("SET LOCAL search_path = pg_catalog")
         with fails(index, reason):
-            audit(PostgresSnapshot(lambda: begun, Hints()), sample._keys, None, None)
+            audit(PostgresSnapshot(lambda: begun, Hints()), handle_of(sample).keys, None, None)
         raise InterruptedError
 
-    with pytest.raises(InterruptedError), sample._store.writing() as transaction:
+    with pytest.raises(InterruptedError), handle_of(sample).store.writing() as transaction:
         edit_and_verify(transaction._session, transaction._log)
 
 

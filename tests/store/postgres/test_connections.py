@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from tallystick import InputError, Log, StorageError
+from tallystick.log.api import handle_of
 from tallystick.log.search.planner import plan
 from tallystick.store.postgres import pool, schema, session
 from tallystick.store.postgres.session import Session
@@ -25,7 +26,7 @@ def test_logs_share_a_pool_and_do_not_wait_for_each_other(log, folder):
     with ExitStack() as stack:
         others = [stack.enter_context(Log(folder, name=name, timeout=0.05)) for name in ("b", "c")]
         assert sql(folder, f"SELECT count(*) {OURS}") == [(1,)]
-        with log._store.writing() as transaction:
+        with handle_of(log).store.writing() as transaction:
             transaction.set_head(*transaction.head())
             transaction.record("sends the change")
             assert [other.append({"action": "a"}).index for other in others] == [0, 0]
@@ -78,7 +79,7 @@ def test_a_commit_that_is_not_answered_ends_and_its_outcome_is_unknown(folder, m
     with Log(folder, timeout=0.1) as log:
         log.append({"action": "a"})
         refusal = pytest.raises(StorageError, match="may or may not be there: it has not answered")
-        with ExitStack() as stack, refusal, log._store.writing() as transaction:
+        with ExitStack() as stack, refusal, handle_of(log).store.writing() as transaction:
             transaction.put_signatures([b"%d" % number for number in range(rows)])
             stack.enter_context(frozen(folder))
         assert log.verify().entries == 1
@@ -87,12 +88,12 @@ def test_a_commit_that_is_not_answered_ends_and_its_outcome_is_unknown(folder, m
 def test_a_write_that_hangs_before_its_commit_ends(folder, monkeypatch):
     monkeypatch.setattr(session, "_SECONDS_TO_ANSWER", 0.5)
     refusal = pytest.raises(StorageError, match=r"cannot use .* has not answered")
-    with Log(folder, timeout=0.1) as log, refusal, log._store.writing() as transaction, frozen(folder):
+    with Log(folder, timeout=0.1) as log, refusal, handle_of(log).store.writing() as transaction, frozen(folder):
         transaction.put_signatures([b"%d" % number for number in range(500)])
 
 
 def test_a_commit_that_ends_with_the_connection_is_not_called_lost(log, folder, receipts):
-    with pytest.raises(StorageError, match="may or may not be there"), log._store.writing():
+    with pytest.raises(StorageError, match="may or may not be there"), handle_of(log).store.writing():
         sql(folder, f"SELECT pg_terminate_backend(pid, 10000) {OURS}")
 
 
@@ -100,7 +101,7 @@ def test_a_commit_is_synchronous_whatever_the_role_or_url_says(log, folder, url)
     settings = "default_transaction_isolation%3Dserializable%20-csearch_path%3Dpublic%20-csynchronous_commit%3D"
     for given, used in [("off", "on"), ("local", "on"), ("remote_apply", "remote_apply")]:
         with Log(folder, database=f"{url}?options=-c{settings}{given}") as other:
-            with other._store.writing() as transaction:
+            with handle_of(other).store.writing() as transaction:
                 assert transaction._query("SHOW synchronous_commit") == [(used,)]
             other.append({"action": "a"})
 
@@ -154,9 +155,9 @@ def test_searches_use_the_indexes_even_without_statistics(log, folder):
     last = log.append({"action": "last"})
     read = "SELECT sum(pg_stat_get_xact_tuples_returned(oid))::bigint FROM pg_class WHERE relname ~ '_1_0$'"
     for query in ("", "common", "a7", "a77*", "group.id:g7", "group.id:g7 created:2026-01-01", f"id:{last.id}"):
-        with log._store.reading() as view:
+        with handle_of(log).store.reading() as view:
             [(before,)] = view._query(read)
-            assert plan(view, log._keys, query, None).page(50, None)[0]
+            assert plan(view, handle_of(log).keys, query, None).page(50, None)[0]
             assert view._query(read)[0][0] - before < (2800 if query == "common" else 200), query
 
 

@@ -6,6 +6,7 @@ import re
 import pytest
 
 from tallystick import ErasurePending, Log
+from tallystick.log.api import handle_of
 from tallystick.log.commit.writer import open_for_writing
 from tallystick.log.search.index import exact_term
 from tallystick.store.postgres import purging, schema
@@ -80,8 +81,8 @@ def test_while_an_earlier_segment_is_rewritten_the_log_takes_writes(log, folder,
         impatient.count()
         rewriter.execute("BEGIN; LOCK entries_1_0")
         assert impatient.append({"action": "a"}).index == 400
-        with impatient._store.reading() as view:
-            open_for_writing(view, impatient._keys)  # As /healthz does.
+        with handle_of(impatient).store.reading() as view:
+            open_for_writing(view, handle_of(impatient).keys)  # As /healthz does.
 
 
 @pytest.mark.parametrize("foreseen", [True, False], ids=["a reader", "a hold that only the rewrite shows"])

@@ -3,6 +3,7 @@ from contextlib import suppress
 import pytest
 
 from tallystick import StorageError
+from tallystick.log.api import handle_of
 from tallystick.log.commit import writer as buffering
 from tallystick.log.commit.prepare import prepare
 from tallystick.log.commit.writer import extending
@@ -24,7 +25,7 @@ def test_every_segment_of_one_write_gets_its_indexes(log, folder):
 
 
 def test_an_unfinished_query_does_not_keep_a_segment_from_being_indexed(log):
-    with extending(log._store, log._keys) as writer:
+    with extending(handle_of(log)) as writer:
         writer.add_event({"action": "a"})
         unfinished = writer.transaction.entries()
         assert next(unfinished).leaf.index == 0
@@ -53,7 +54,7 @@ def add_batches(writer, count):
 
 
 def test_rows_that_come_while_a_segment_is_indexed_keep_their_order(slow_indexes, log):
-    with extending(log._store, log._keys) as writer:
+    with extending(handle_of(log)) as writer:
         add_batches(writer, 7)
         assert writer.transaction.entry(1399).leaf.index == 1399
         add_batches(writer, 8)
@@ -63,7 +64,7 @@ def test_rows_that_come_while_a_segment_is_indexed_keep_their_order(slow_indexes
 @pytest.mark.parametrize("batches", [5, 7])
 def test_nothing_is_committed_if_the_indexing_fails(slow_indexes, log, batches):
     slow_indexes.append("SELECT 1 / 0")
-    with pytest.raises(StorageError, match="division by zero"), extending(log._store, log._keys) as writer:
+    with pytest.raises(StorageError, match="division by zero"), extending(handle_of(log)) as writer:
         add_batches(writer, batches)
     slow_indexes.pop()
     log.append({"action": "after"})
@@ -71,7 +72,7 @@ def test_nothing_is_committed_if_the_indexing_fails(slow_indexes, log, batches):
 
 
 def test_a_write_that_is_given_up_during_the_indexing_leaves_a_usable_connection(slow_indexes, log):
-    with suppress(KeyboardInterrupt), extending(log._store, log._keys) as writer:
+    with suppress(KeyboardInterrupt), extending(handle_of(log)) as writer:
         add_batches(writer, 7)
         raise KeyboardInterrupt
     log.append({"action": "after"})

@@ -10,6 +10,7 @@ import pytest
 
 from tallystick import Log
 from tallystick.log.admin.credentials import create_credential
+from tallystick.log.api import handle_of
 from tallystick.schemes.escher import Credentials, Request, sign
 from tallystick.server.jobs import forget_signatures
 from tests.helpers.serving import ESCHER, Served, server_process
@@ -23,7 +24,7 @@ def pair(tmp_path_factory, request):
     with ExitStack() as stack:
         folder = stack.enter_context(kept_in("postgres", tmp_path_factory.mktemp("pair") / "one", request))
         log = stack.enter_context(Log(folder))
-        admin = create_credential(log._store, log._keys, "admin", by="test").to_dict("default")
+        admin = create_credential(handle_of(log), "admin", by="test").to_dict("default")
         servers = []
         for own in (folder, shutil.copytree(folder, folder.with_name("two"))):
             process = stack.enter_context(server_process(own, "--database", database_of(folder)))
@@ -71,10 +72,10 @@ def test_credentials_and_links_begin_and_end_on_every_server(pair):
 
 
 def test_an_idle_servers_folder_forgets_a_group_that_another_has_erased(log, folder, url):
-    create_credential(log._store, log._keys, "reader", by="test", group="globex", label="Lindqvist")
+    create_credential(handle_of(log), "reader", by="test", group="globex", label="Lindqvist")
     settings = shutil.copytree(folder, folder.with_name("two")) / "memory" / "default.settings"
     with Log(folder.with_name("two"), database=url) as other:
         log.erase(containing="globex", reason="r")
         assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [True, True]
-        forget_signatures(None, SimpleNamespace(store=other._store, keys=other._keys))
+        forget_signatures(None, SimpleNamespace(handle=handle_of(other)))
     assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [False, False]

@@ -11,8 +11,8 @@ from tallystick.cli.options import (
     location_options,
     log_name,
     login_name,
+    open_handle,
     open_snapshot,
-    open_store,
     read_text,
 )
 from tallystick.cli.output import note, say, say_either, say_json
@@ -43,8 +43,8 @@ def create(role: "Role", group: str | None, label: str | None, adopt: str | None
 
     if adopt == "-":
         adopt = read_text("-", limit=4096).strip()
-    with open_store() as (store, keys):
-        issued = create_credential(store, keys, role, by=login_name(), group=group, label=label, adopt=adopt)
+    with open_handle() as handle:
+        issued = create_credential(handle, role, by=login_name(), group=group, label=label, adopt=adopt)
     if adopt and len(adopt) < _STRONG_KEY:
         note("Warning: that key is short enough to be guessed. Move its users to a new credential soon.")
     shown = issued.to_dict(log_name())
@@ -84,8 +84,8 @@ def revoke(credential_id: str) -> None:
     """Revoke a credential at once, with every link and viewer session that was made from it."""
     from tallystick.log.admin.credentials import revoke_credential
 
-    with open_store() as (store, keys):
-        revoke_credential(store, keys, credential_id, by=login_name())
+    with open_handle() as handle:
+        revoke_credential(handle, credential_id, by=login_name())
     say(f"Revoked {credential_id}.")
 
 

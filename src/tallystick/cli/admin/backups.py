@@ -94,10 +94,10 @@ def _recover(name: str, plan: "Plan", as_json: bool) -> None:
     from tallystick.log.folder import open_log
     from tallystick.log.recovery.recover import recover
 
-    store, keys, _ = open_log(location(), name, create=False)
-    with closing(store):
-        result = recover(store, keys, plan)
-        if not store.purge(10):
+    handle = open_log(location(), name, create=False)
+    with closing(handle.store):
+        result = recover(handle, plan)
+        if not handle.store.purge(10):
             result.warnings.append("Copies of erased values are still on disk: run `tallystick erase --finish`.")
     if as_json:
         say_json({"log": name, **vars(result)})

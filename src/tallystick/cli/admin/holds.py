@@ -2,7 +2,7 @@
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
+from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_snapshot
 from tallystick.cli.output import counted, note, say, say_json
 
 _reason = click.option("--reason", metavar="TEXT", required=True, help="Why, for the record.")
@@ -26,11 +26,11 @@ def place(name: str, group: str | None, actor: str | None, reason: str) -> None:
     from tallystick.log.search.conditions import Clause, Equals
     from tallystick.log.search.planner import plan
 
-    with open_store() as (store, keys):
-        place_hold(store, keys, name, group=group, actor=actor, reason=reason, by=login_name())
-        with store.reading() as view:
+    with open_handle() as handle:
+        place_hold(handle, name, group=group, actor=actor, reason=reason, by=login_name())
+        with handle.store.reading() as view:
             of_actor = [] if actor is None else [Clause((Equals("actor.id", actor),))]
-            covered = plan(view, keys, "", group, of_actor).count()
+            covered = plan(view, handle.keys, "", group, of_actor).count()
     say(f"Placed the hold '{name}', which now covers {counted(covered, 'event')}.")
 
 
@@ -42,8 +42,8 @@ def lift(name: str, reason: str) -> None:
     """Lift a hold. Retention then drops whatever it kept beyond its period."""
     from tallystick.log.admin.holds import lift_hold
 
-    with open_store() as (store, keys):
-        lift_hold(store, keys, name, reason=reason, by=login_name())
+    with open_handle() as handle:
+        lift_hold(handle, name, reason=reason, by=login_name())
     say(f"Lifted the hold '{name}'.")
 
 

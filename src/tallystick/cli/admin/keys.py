@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, open_log, open_snapshot, open_store
+from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_log, open_snapshot
 from tallystick.cli.output import note, say, say_either, say_json
 
 _stolen = click.option("--stolen", is_flag=True, help="Also replace the secret, which ends all credentials and links.")
@@ -47,9 +47,9 @@ def rotate(stolen: bool, as_json: bool) -> None:
     """Hand the log over to a new key, and print its public half. Verifiers can go on using the old one."""
     from tallystick.log.admin import rotation
 
-    with open_store() as (store, keys):
-        new = str(rotation.rotate(store, keys, stolen=stolen, by=login_name()))
-        if keys.source.given is None:
+    with open_handle() as handle:
+        new = str(rotation.rotate(handle, stolen=stolen, by=login_name()))
+        if handle.keys.source.given is None:
             note("The old private key is deleted. Back up the keys folder again, and destroy older copies of it.")
         else:
             note("Now remove the first two lines, which are the old key, from where the keys are kept.")
@@ -66,8 +66,8 @@ def prepare(stolen: bool) -> None:
     from tallystick.log.admin import rotation
     from tallystick.log.state.keyring import format_keys
 
-    with open_store() as (store, keys):
-        pairs, source = rotation.prepare(store, keys, stolen=stolen), keys.source
+    with open_handle() as handle:
+        pairs, source = rotation.prepare(handle, stolen=stolen), handle.keys.source
     if source.given is None:
         note(f"{source.file} now holds the next key too. Copy it to each server that has a folder of its own.")
     else:

@@ -6,7 +6,7 @@ import re
 import click
 
 from tallystick.cli.log.erase import confirm, finish_erasures
-from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
+from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_snapshot
 from tallystick.cli.output import counted, say, say_json
 
 _group = click.option("--group", metavar="ID", help="This group's own period. [default: that of all others]")
@@ -79,9 +79,9 @@ def apply(dry_run: bool, as_json: bool) -> None:
         with open_snapshot() as (view, keys):
             expiry = preview_retention(view, keys)
     else:
-        with open_store() as (store, keys):
-            *_, expiry = drop_expired(store, keys)
-            finish_erasures(store, 10)
+        with open_handle() as handle:
+            *_, expiry = drop_expired(handle)
+            finish_erasures(handle.store, 10)
     if as_json:
         say_json({"dropped": expiry.dropped, "held": expiry.held})
         return
@@ -95,8 +95,8 @@ def _change(days: int | None, group: str | None, yes: bool) -> None:
 
     if not yes and (due := _due_with(days, group or "")):
         confirm([f"With that, {counted(due, 'event is', 'events are')} due at once, and will be dropped."])
-    with open_store() as (store, keys):
-        set_retention(store, keys, days, group=group, by=login_name())
+    with open_handle() as handle:
+        set_retention(handle, days, group=group, by=login_name())
 
 
 def _due_with(days: int | None, group: str) -> int:

@@ -97,7 +97,7 @@ def serve(
     # The port comes first, so that a first credential is not made for a server that cannot start.
     with listen(address, port) as listener, closing(Host(config)) as host:
         home, url = host.open(config.home, create=may_start_log()), url_of(listener, tls=bool(tls))
-        if home.is_new:
+        if home.handle.is_new:
             _welcome(home, base_url or url)
         elif not home.refresh().credentials:
             note("The log has no credential yet: run `tallystick token create --role admin`.")
@@ -109,7 +109,7 @@ def serve(
 def _welcome(home: "Hosted", url: str) -> None:
     from tallystick.log.admin.credentials import create_credential
 
-    credential, secret, token = create_credential(home.store, home.keys, "admin", by="serve", label="first run")
+    credential, secret, token = create_credential(home.handle, "admin", by="serve", label="first run")
     curl = [
         *("curl", "--aws-sigv4", "aws:amz:local:tallystick", "--user", f"{credential.id}:{secret}"),
         *("-H", "Content-Type: application/json", "-d", '{"action": "user.login", "actor": {"id": "u-17"}}'),

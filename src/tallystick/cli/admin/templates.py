@@ -7,8 +7,8 @@ from tallystick.cli.options import (
     location_options,
     login_name,
     naming_input,
+    open_handle,
     open_snapshot,
-    open_store,
     read_text,
 )
 from tallystick.cli.output import counted, note, say, say_json
@@ -33,8 +33,8 @@ def set_(file: str) -> None:
     text = read_text(file, limit=_MAX_FILE_BYTES)
     with naming_input(file):
         templates = parse_templates(read(text))
-    with open_store() as (store, keys):
-        set_templates(store, keys, templates, by=login_name())
+    with open_handle() as handle:
+        set_templates(handle, templates, by=login_name())
     say(f"Set {counted(len(templates), 'template')}.")
 
 
@@ -64,6 +64,6 @@ def clear() -> None:
     """Remove all templates, so that every event gets the default sentence."""
     from tallystick.server.retraced.templates import set_templates
 
-    with open_store() as (store, keys):
-        set_templates(store, keys, [], by=login_name())
+    with open_handle() as handle:
+        set_templates(handle, [], by=login_name())
     say("Removed all templates.")

@@ -4,16 +4,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tallystick.cli.options import json_option, location_options, login_name, open_snapshot, open_store
+from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_snapshot
 from tallystick.cli.output import FAILED, UNABLE, note, say, say_json
 from tallystick.cli.trust import read_witness_key
 from tallystick.errors import InputError
 
 if TYPE_CHECKING:
     from tallystick.log.admin.witnesses import Cosigned, Witness
-    from tallystick.log.state.keyring import Keyring
+    from tallystick.log.state.handle import Handle
     from tallystick.server.witness_client import NotCosigned
-    from tallystick.store.protocol import Store
 
 
 @click.group()
@@ -31,10 +30,10 @@ def add(url: str, witness_key: str) -> None:
     from tallystick.log.admin.witnesses import add_witness
 
     key = read_witness_key(witness_key)
-    with open_store() as (store, keys):
-        add_witness(store, keys, url, key, by=login_name())
+    with open_handle() as handle:
+        add_witness(handle, url, key, by=login_name())
     say(f"Added {key.label}.")
-    note(f"It must trust the log's key, {keys.signing.public}")
+    note(f"It must trust the log's key, {handle.keys.signing.public}")
 
 
 @witnessing.command()
@@ -45,8 +44,8 @@ def remove(witness_key: str) -> None:
     from tallystick.log.admin.witnesses import remove_witness
 
     key = read_witness_key(witness_key)
-    with open_store() as (store, keys):
-        remove_witness(store, keys, key, by=login_name())
+    with open_handle() as handle:
+        remove_witness(handle, key, by=login_name())
     say(f"Removed {key.label}.")
 
 
@@ -73,19 +72,19 @@ def submit(as_json: bool) -> None:
     from tallystick.log.admin.witnesses import list_witnesses
     from tallystick.server.witness_client import NotCosigned
 
-    with open_store() as (store, keys):
-        with store.reading() as view:
-            witnesses = list_witnesses(view, keys)
+    with open_handle() as handle:
+        with handle.store.reading() as view:
+            witnesses = list_witnesses(view, handle.keys)
         if not witnesses:
             raise InputError("the log has no witness: run `tallystick witnessing add URL WITNESS_KEY`")
-        results = asyncio.run(_submit_all(store, keys, witnesses))
+        results = asyncio.run(_submit_all(handle, witnesses))
     for witness, result in zip(witnesses, results, strict=True):
         _show(witness, result, as_json)
     if causes := {result.cause for result in results if isinstance(result, NotCosigned)}:
         click.get_current_context().exit(FAILED if causes & {"conflict", "ahead"} else UNABLE)
 
 
-async def _submit_all(store: "Store", keys: "Keyring", witnesses: "list[Witness]") -> "list[Cosigned | NotCosigned]":
+async def _submit_all(handle: "Handle", witnesses: "list[Witness]") -> "list[Cosigned | NotCosigned]":
     import asyncio
     from contextlib import closing
 
@@ -94,7 +93,7 @@ async def _submit_all(store: "Store", keys: "Keyring", witnesses: "list[Witness]
 
     async def submit_one(witness: "Witness") -> "Cosigned | NotCosigned":
         try:
-            return await witness_client.submit(store, keys, witness, workers)
+            return await witness_client.submit(handle, witness, workers)
         except witness_client.NotCosigned as error:
             return error
 

@@ -63,7 +63,7 @@ def erase(
     **selectors: str | None,
 ) -> None:
     """Erase values for good, and record that. Proofs and checkpoints stay valid."""
-    from tallystick.log.api import parts_of
+    from tallystick.log.api import handle_of
     from tallystick.model.results import ErasurePending, describe_erasure
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
@@ -74,7 +74,7 @@ def erase(
     if reason is None and not finish:
         raise click.UsageError("give a --reason, which the log keeps")
     with open_log() as log:
-        store = parts_of(log).store
+        store = handle_of(log).store
         warn_of_old_copy()
         if reason is None or finish:
             finish_erasures(store, wait)

@@ -32,10 +32,10 @@ if TYPE_CHECKING:
 @location_options
 def init(origin: str | None, as_json: bool) -> None:
     """Create a log, and print its public key."""
-    from tallystick.log.api import parts_of
+    from tallystick.log.api import handle_of
 
     with open_log(create=True, origin=origin) as log:
-        if not parts_of(log).is_new:
+        if not handle_of(log).is_new:
             raise InputError(f"that log already exists in {data_folder()}; nothing was changed")
         note(f"Created a log in {data_folder()}. Back up its keys folder, and give verifiers this public key:")
         say_either(as_json, {"key": log.public_key}, log.public_key)

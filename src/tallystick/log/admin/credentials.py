@@ -12,10 +12,11 @@ from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.grants import check_short, session_owner
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Credential, Role
 from tallystick.model.times import format_time, now
-from tallystick.store.protocol import Span, Store
+from tallystick.store.protocol import Span
 
 MAX_CREDENTIALS = 100_000
 MAX_PER_GROUP = 100
@@ -60,8 +61,7 @@ def token_hash(keys: Keyring, token: str) -> str:
 
 
 def create_credential(
-    store: Store,
-    keys: Keyring,
+    handle: Handle,
     role: Role,
     *,
     by: str,
@@ -78,38 +78,38 @@ def create_credential(
         raise InputError("the key to adopt must be 1 to 1,024 visible ASCII characters")
     for name, text in (("the group", group), ("the label", label), ("the view action", view_action)):
         check_short(name, text)
-    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
         if earlier := admission.earlier(ticket):
             credential = _created_in(writer, earlier)
             if credential is None or (credential.role, credential.group, credential.label) != (role, group, label):
                 raise IdempotencyConflict("this idempotency key was used for something else, or a revoked credential")
         else:
             new_id = os.urandom(8).hex()
-            hashed = token_hash(keys, adopt or bearer_token(keys, new_id))
+            hashed = token_hash(handle.keys, adopt or bearer_token(handle.keys, new_id))
             credential = Credential(new_id, role, now(), hashed, group, label, adopt is not None, view_action)
             _check_room(writer, credential)
             admission.note(ticket, Span(writer.size, 1))
             put_credential(writer, credential, "create", by=by, via=ticket.via)
-    return Issued(credential, signing_secret(keys, credential.id), adopt or bearer_token(keys, credential.id))
+    return Issued(
+        credential, signing_secret(handle.keys, credential.id), adopt or bearer_token(handle.keys, credential.id)
+    )
 
 
 def update_credential(
-    store: Store, keys: Keyring, credential_id: str, changes: Mapping[str, str], *, by: str, ticket: Ticket
+    handle: Handle, credential_id: str, changes: Mapping[str, str], *, by: str, ticket: Ticket
 ) -> Credential:
     """Change its `label` or `view_action`."""
     for name, text in changes.items():
         check_short(f"the {name}", text)
-    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
         admission.earlier(ticket)
         credential = replace(_find(writer, credential_id), **changes)
         put_credential(writer, credential, "update", by=by, via=ticket.via)
     return credential
 
 
-def revoke_credential(
-    store: Store, keys: Keyring, credential_id: str, *, by: str, ticket: Ticket = UNCONDITIONAL
-) -> None:
-    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+def revoke_credential(handle: Handle, credential_id: str, *, by: str, ticket: Ticket = UNCONDITIONAL) -> None:
+    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
         earlier = admission.earlier(ticket)
         if earlier is None:
             admission.note(ticket, Span(writer.size, 1))
@@ -118,12 +118,12 @@ def revoke_credential(
             raise IdempotencyConflict("this idempotency key was used for something else")
 
 
-def end_sessions(store: Store, keys: Keyring, group: str, actor: str, *, lifetime: int, ticket: Ticket) -> None:
+def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, ticket: Ticket) -> None:
     """End the viewer sessions of one actor, which last `lifetime` milliseconds at most."""
-    with extending(store, keys) as writer, admitting(writer, [ticket]) as admission:
+    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
         admission.earlier(ticket)
         ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > now() - 2 * lifetime}
-        ended[session_owner(keys, group, actor)] = now()
+        ended[session_owner(handle.keys, group, actor)] = now()
         event = own_event("sessions.end", "d", by=ticket.grant.name if ticket.grant else "application", group=group)
         writer.change_settings(replace(writer.settings, signed_out=ended), event)
 

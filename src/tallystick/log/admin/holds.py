@@ -10,11 +10,12 @@ from tallystick.evidence.entries import Entry
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.state.grants import check_short
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Hold
 from tallystick.log.state.tenants import all_tenants
 from tallystick.model.times import now
-from tallystick.store.protocol import Snapshot, Store
+from tallystick.store.protocol import Snapshot
 
 MAX_HOLDS = 10_000
 
@@ -63,30 +64,28 @@ def recorded_holds(view: Snapshot, earlier: Mapping[str, Hold], start: int) -> d
     return holds
 
 
-def place_hold(
-    store: Store, keys: Keyring, name: str, *, group: str | None, actor: str | None, reason: str, by: str
-) -> None:
+def place_hold(handle: Handle, name: str, *, group: str | None, actor: str | None, reason: str, by: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._/-]{0,63}", name):
         raise InputError(f"the hold's name {quoted(name)} must be 1 to 64 letters, digits and . _ / -")
     if group is None and actor is None:
         raise InputError("a hold is on a group, on an actor, or on an actor within a group")
     for what, text in (("the group", group), ("the actor", actor), ("the reason", reason)):
         check_short(what, text)
-    with extending(store, keys) as writer:
+    with extending(handle) as writer:
         holds = writer.settings.holds
         if name in holds:
             raise InputError(f"there is a hold '{name}' already")
         if len(holds) >= MAX_HOLDS:
             raise InputError(f"a log has at most {MAX_HOLDS:,} holds")
         # Or a restore would carry out an erasure that had failed, on what is now held.
-        keys.memory.erasures.drop_uncommitted(writer.transaction)
+        handle.keys.memory.erasures.drop_uncommitted(writer.transaction)
         event = own_event("hold.place", "c", by=by, target=name, group=group, actor=actor, reason=reason)
         writer.change_settings(replace(writer.settings, holds=holds | {name: Hold(name, now(), group, actor)}), event)
 
 
-def lift_hold(store: Store, keys: Keyring, name: str, *, reason: str, by: str) -> None:
+def lift_hold(handle: Handle, name: str, *, reason: str, by: str) -> None:
     check_short("the reason", reason)
-    with extending(store, keys) as writer:
+    with extending(handle) as writer:
         if name not in writer.settings.holds:
             raise NotFound(f"the log has no hold {quoted(name)}")
         others = {key: hold for key, hold in writer.settings.holds.items() if key != name}

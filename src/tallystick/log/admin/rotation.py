@@ -5,16 +5,18 @@ from msgspec.structs import replace
 from tallystick.evidence.keys import PublicKey
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_for_signing, open_head
 from tallystick.log.state.keyring import KeyPair, Keyring
 from tallystick.log.state.records import reseal_records
 from tallystick.log.state.tenants import all_tenants, seal
-from tallystick.store.protocol import Snapshot, Store
+from tallystick.store.protocol import Snapshot
 
 
-def prepare(store: Store, keys: Keyring, *, stolen: bool) -> list[KeyPair]:
+def prepare(handle: Handle, *, stolen: bool) -> list[KeyPair]:
     """The key in use and its successor. Both are stored, unless they come from outside the data folder."""
-    with store.writing() as transaction:  # For the lock alone.
+    keys = handle.keys
+    with handle.store.writing() as transaction:  # For the lock alone.
         open_for_signing(transaction, keys)
         pairs = [keys.pair, _ready(transaction, keys, stolen) or _generate(keys, stolen)]
         if keys.source.given is None:
@@ -22,9 +24,10 @@ def prepare(store: Store, keys: Keyring, *, stolen: bool) -> list[KeyPair]:
     return pairs
 
 
-def rotate(store: Store, keys: Keyring, *, stolen: bool, by: str) -> PublicKey:
+def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
     """After a theft the secret is replaced too, which ends every credential and link."""
-    with extending(store, keys) as writer:
+    keys = handle.keys
+    with extending(handle) as writer:
         new = _ready(writer.transaction, keys, stolen)
         if new is None:
             # Stored before the commit: a crash in between leaves only a key that is ready.
@@ -34,7 +37,7 @@ def rotate(store: Store, keys: Keyring, *, stolen: bool, by: str) -> PublicKey:
         if new.secret != keys.pair.secret:
             take_new_secret(writer, successor, by=by)
         writer.hand_over(successor)
-    discard_retired(store, keys)
+    discard_retired(handle)
     return new.signing.public
 
 
@@ -48,8 +51,9 @@ def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
     writer.change_settings(replace(settings, credentials={}, signed_out={}), event)
 
 
-def discard_retired(store: Store, keys: Keyring) -> None:
-    with store.writing() as transaction:
+def discard_retired(handle: Handle) -> None:
+    keys = handle.keys
+    with handle.store.writing() as transaction:
         open_for_signing(transaction, keys)
         if keys.source.given is None:
             keys.source.write([keys.pair, *_successors(transaction, keys)])

@@ -20,11 +20,12 @@ from tallystick.evidence.notes import Note, extends, open_note, sign_note
 from tallystick.evidence.statements import Checkpoint
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import Head, open_for_signing, open_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import Records
 from tallystick.log.state.settings import read_settings
-from tallystick.store.protocol import Snapshot, Store
+from tallystick.store.protocol import Snapshot
 
 _URL = re.compile(r"https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::([0-9]{1,5}))?(?:/[A-Za-z0-9_.~%+=:@/-]*)?")
 
@@ -55,7 +56,7 @@ def list_witnesses(view: Snapshot, keys: Keyring) -> list[Witness]:
     return [Witness(key, url, _kept(view, keys, head, key)) for key, url in sorted(urls.items())]
 
 
-def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: str) -> None:
+def add_witness(handle: Handle, url: str, key: WitnessKey, *, by: str) -> None:
     """One that is there already gets the new address, and keeps its cosignature."""
     match = _URL.fullmatch(url)
     if match is None or len(url) > 2000 or not 0 < int(match[1] or 1) < 1 << 16:
@@ -63,7 +64,7 @@ def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: s
             "a witness's URL is http:// or https://, a host and perhaps a path, with no password or query, "
             "such as https://witness.example.com"
         )
-    with extending(store, keys) as writer:
+    with extending(handle) as writer:
         urls = writer.settings.witnesses | {str(key): url.rstrip("/").removesuffix("/add-checkpoint")}
         if len(urls) > MAX_WITNESSES:
             raise InputError(f"a log has at most {MAX_WITNESSES} witnesses")
@@ -71,24 +72,24 @@ def add_witness(store: Store, keys: Keyring, url: str, key: WitnessKey, *, by: s
         writer.change_settings(replace(writer.settings, witnesses=urls), event)
 
 
-def remove_witness(store: Store, keys: Keyring, key: WitnessKey, *, by: str) -> None:
-    with extending(store, keys) as writer:
+def remove_witness(handle: Handle, key: WitnessKey, *, by: str) -> None:
+    with extending(handle) as writer:
         urls = dict(writer.settings.witnesses)
         if urls.pop(str(key), None) is None:
             raise NotFound(f"the log has no witness {quoted(key.label)}")
-        _records(keys).delete(writer.transaction, _id(str(key)))
+        _records(handle.keys).delete(writer.transaction, _id(str(key)))
         event = own_event("witness.remove", "d", by=by, target=str(key))
         writer.change_settings(replace(writer.settings, witnesses=urls), event)
 
 
-def keep_cosigned(store: Store, keys: Keyring, key: WitnessKey, cosigned: Cosigned) -> None:
+def keep_cosigned(handle: Handle, key: WitnessKey, cosigned: Cosigned) -> None:
     """Unless meanwhile the witness was removed, the log was restored, or another server has kept a later one."""
-    with store.writing() as transaction:
-        head = open_head(transaction, keys)
-        if str(key) in read_settings(transaction, keys).witnesses and _fits(transaction, head, cosigned):
-            known = _kept(transaction, keys, head, str(key))
+    with handle.store.writing() as transaction:
+        head = open_head(transaction, handle.keys)
+        if str(key) in read_settings(transaction, handle.keys).witnesses and _fits(transaction, head, cosigned):
+            known = _kept(transaction, handle.keys, head, str(key))
             if known is None or (known.size, known.time) < (cosigned.size, cosigned.time):
-                _records(keys).put(transaction, _id(str(key)), cosigned)
+                _records(handle.keys).put(transaction, _id(str(key)), cosigned)
 
 
 def linked_cosignatures(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> Iterator[tuple[int, Witnessed]]:

@@ -10,9 +10,9 @@ from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.commit.idempotency import Admission, Ticket, admitting
 from tallystick.log.commit.prepare import Prepared, prepare
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.handle import Handle
 from tallystick.model.batches import MAX_ITEMS, chunks, in_batches, weight
-from tallystick.store.protocol import Span, Store
+from tallystick.store.protocol import Span
 
 
 @dataclass
@@ -31,7 +31,7 @@ class Append:
         return self.outcome
 
 
-def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
+def commit(handle: Handle, batch: Sequence[Append]) -> None:
     """Write the batch in one transaction, and give each its outcome. One that is refused fails alone."""
     outcomes: Sequence[list[Leaf] | Exception]
     try:
@@ -39,7 +39,7 @@ def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
         parts = in_batches((event for append in batch for event in append.events), weight)
         events = chain.from_iterable(map(prepare, parts))
         prepared = [list(islice(events, len(append.events))) for append in batch]
-        with extending(store, keys) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
+        with extending(handle) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
             groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
             writer.transaction.expect(groups)
             outcomes = [_write(writer, admission, *pair) for pair in zip(batch, prepared, strict=True)]
@@ -53,8 +53,8 @@ def commit(store: Store, keys: Keyring, batch: Sequence[Append]) -> None:
 class Sequencer:
     """For threads: whoever gets the turn writes for all who wait."""
 
-    def __init__(self, store: Store, keys: Keyring) -> None:
-        self._store, self._keys = store, keys
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
         self._changed = threading.Condition()
         self._waiting: list[Append] = []
         self._started = self._ended = 0  # Batches.
@@ -71,7 +71,7 @@ class Sequencer:
                 if self._ended < own:
                     batch, self._waiting, self._started = self._waiting, [], own
             if batch:
-                commit(self._store, self._keys, batch)
+                commit(self._handle, batch)
         finally:
             if batch:
                 with self._changed:

@@ -13,6 +13,7 @@ from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
 from tallystick.log.commit.prepare import Prepared, prepare
 from tallystick.log.search.index import SHELVES
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import Signable, open_for_signing
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.rollback_guard import Remembered
@@ -20,7 +21,7 @@ from tallystick.log.state.settings import Settings, make_seal, open_seal, put_se
 from tallystick.log.state.tenants import all_tenants, find_tenant, seal
 from tallystick.model.times import now
 from tallystick.schemes import canonical_json
-from tallystick.store.protocol import Packed, Snapshot, Store, Tenant, Transaction
+from tallystick.store.protocol import Packed, Snapshot, Tenant, Transaction
 
 # Entries wait in memory until they come to this many, or to about this many bytes.
 BUFFER_ENTRIES = 2000
@@ -49,14 +50,14 @@ def start_log(transaction: Transaction, keys: Keyring) -> None:
 
 
 @contextmanager
-def extending(store: Store, keys: Keyring) -> Iterator["Writer"]:
+def extending(handle: Handle) -> Iterator["Writer"]:
     """Entries, tree and signed checkpoint commit together, or none of them does."""
-    with keys.memory.opened() as memory_file:
-        with store.writing() as transaction:
-            writer = Writer(transaction, keys)
+    with handle.keys.memory.opened() as memory_file:
+        with handle.store.writing() as transaction:
+            writer = Writer(transaction, handle.keys)
             yield writer
             head = writer.finish()
-        keys.memory.remember(memory_file, head)
+        handle.keys.memory.remember(memory_file, head)
 
 
 class Writer:

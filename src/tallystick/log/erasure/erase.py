@@ -9,10 +9,10 @@ from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
 from tallystick.log.erasure.scope import Scope
 from tallystick.log.erasure.selectors import Selector
-from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.tenants import find_tenant
 from tallystick.model.results import Erasure, ErasurePending
-from tallystick.store.protocol import Snapshot, Span, Store
+from tallystick.store.protocol import Snapshot, Span
 
 _EXAMPLES = 5
 
@@ -22,8 +22,7 @@ class Eraser:
 
     def __init__(
         self,
-        store: Store,
-        keys: Keyring,
+        handle: Handle,
         selector: Selector,
         *,
         group: str | None,
@@ -31,9 +30,9 @@ class Eraser:
         by: str,
         skip_held: bool = False,
     ) -> None:
-        self._store, self._keys, self._selector = store, keys, selector
+        self._handle, self._selector = handle, selector
         self._record = ErasureRecord(reason, by)
-        self._scope = Scope(keys, selector, self._record, group=group, skip_held=skip_held)
+        self._scope = Scope(handle.keys, selector, self._record, group=group, skip_held=skip_held)
         self._tally = self._scope.tally
 
     def preview(self, view: Snapshot) -> Erasure:
@@ -47,11 +46,11 @@ class Eraser:
         """Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds."""
         self._commit(ticket)
         if self._selector.subject:
-            with self._store.reading() as view:
+            with self._handle.store.reading() as view:
                 self._scope.find_mentions(view)
         erasure = self._tally.result()
         try:
-            if self._store.purge(wait):
+            if self._handle.store.purge(wait):
                 return erasure
             obstacle = "another program is reading or writing the database"
         except StorageError as error:
@@ -66,7 +65,7 @@ class Eraser:
         return self._tally.result()
 
     def _commit(self, ticket: Ticket) -> None:
-        with self._store.reading() as view:
+        with self._handle.store.reading() as view:
             try:
                 seen, selected = view.end(), self._scope.select(view)
             except NotFound:
@@ -74,7 +73,7 @@ class Eraser:
                     raise
                 self._recall(view, earlier, ())
                 return
-        with extending(self._store, self._keys) as writer, admitting(writer, [ticket]) as admission:
+        with extending(self._handle) as writer, admitting(writer, [ticket]) as admission:
             if earlier := admission.earlier(ticket):
                 self._recall(writer.transaction, earlier, selected)
             else:
@@ -109,10 +108,10 @@ class Eraser:
 
     def _forgetting_by(self, view: Snapshot, ticket: Ticket) -> Span | None:
         """The first attempt's entries, if they made the log forget a group. A retry then finds no such group."""
-        key = ticket.request_key(self._keys)
+        key = ticket.request_key(self._handle.keys)
         if key is None or (span := view.requests([key]).get(key)) is None:
             return None
         leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
         numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
-        tenants = (find_tenant(view, self._keys, number) for number in numbers)
+        tenants = (find_tenant(view, self._handle.keys, number) for number in numbers)
         return span if any(tenant and tenant.group is None for tenant in tenants) else None

@@ -17,12 +17,13 @@ from tallystick.log.erasure.selectors import Selector
 from tallystick.log.search.conditions import Clause, During, InTenant, OnShelf
 from tallystick.log.search.planner import Search
 from tallystick.log.state.grants import check_short
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import all_tenants
 from tallystick.model.events import AttributePatterns
 from tallystick.model.times import EARLIEST, format_time, now
-from tallystick.store.protocol import Shelf, Snapshot, Store
+from tallystick.store.protocol import Shelf, Snapshot
 
 MAX_DAYS = 36_525
 FOREVER = 0
@@ -42,12 +43,12 @@ class Expiry:
     held: Counter[str] = field(default_factory=Counter)
 
 
-def set_retention(store: Store, keys: Keyring, days: int | None, *, group: str | None, by: str) -> None:
+def set_retention(handle: Handle, days: int | None, *, group: str | None, by: str) -> None:
     """Set the period of a group or, for None, of all that have none of their own. None for `days` clears it."""
     check_short("the group", group)
     if days is not None and not FOREVER <= days <= MAX_DAYS:
         raise InputError("a retention period is from 1 day to 100 years")
-    with extending(store, keys) as writer:
+    with extending(handle) as writer:
         periods = dict(writer.settings.retention)
         if days is not None:
             periods[group or ""] = days
@@ -71,22 +72,22 @@ def preview_retention(view: Snapshot, keys: Keyring, periods: dict[str, int] | N
     return expiry
 
 
-def drop_expired(store: Store, keys: Keyring) -> Iterator[Expiry]:
+def drop_expired(handle: Handle) -> Iterator[Expiry]:
     """Drop what is due, a batch at a time, and yield the tally so far. The caller purges at the end."""
     expiry = Expiry()
     while True:
         by_period: defaultdict[int, list[int]] = defaultdict(list)
         expiry.held.clear()
-        with store.reading() as view:
-            periods = read_settings(view, keys).retention
-            for days, entry in islice(_due(view, keys, expiry.held, periods), _BATCH):
+        with handle.store.reading() as view:
+            periods = read_settings(view, handle.keys).retention
+            for days, entry in islice(_due(view, handle.keys, expiry.held, periods), _BATCH):
                 by_period[days].append(entry.leaf.index)
         before = expiry.dropped
         for days, indexes in by_period.items():
             reason = f"retention: {describe_period(days)}, so what is from before {format_time(_cutoff(days))[:10]}"
             selector = Selector([], AttributePatterns(()))
-            eraser = Eraser(store, keys, selector, group=None, reason=reason, by="retention", skip_held=True)
-            with extending(store, keys) as writer:
+            eraser = Eraser(handle, selector, group=None, reason=reason, by="retention", skip_held=True)
+            with extending(handle) as writer:
                 if writer.settings.retention == periods:  # One may have been lengthened since the search.
                     expiry.dropped += eraser.erase_entries(writer, sorted(indexes)).dropped
         yield expiry

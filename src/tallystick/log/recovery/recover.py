@@ -23,13 +23,14 @@ from tallystick.log.commit.writer import Writer, sign_head
 from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
 from tallystick.log.recovery.replay import CatchUp, LostErasures
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import check_remembered, open_head, read_signed_head
 from tallystick.log.state.keyring import KeyPair, Keyring
 from tallystick.log.state.records import drop_records, reseal_records
 from tallystick.log.state.rollback_guard import UNKNOWN, Memory, Remembered
 from tallystick.log.state.settings import Settings, open_settings, put_settings, verify_settings
 from tallystick.log.state.tenants import all_tenants, seal
-from tallystick.store.protocol import Snapshot, Store, Tenant, Transaction
+from tallystick.store.protocol import Snapshot, Tenant, Transaction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,15 +67,16 @@ class _Outcome(msgspec.Struct, frozen=True):
     result: Recovered
 
 
-def recover(store: Store, keys: Keyring, plan: Plan) -> Recovered:
+def recover(handle: Handle, plan: Plan) -> Recovered:
+    keys = handle.keys
     with keys.memory.without_writers():
-        with store.writing() as transaction:
+        with handle.store.writing() as transaction:
             outcome = _committed_before(transaction, keys)
             if outcome is None:
                 outcome = _Recovery(transaction, keys, plan).run()
                 keys.memory.begin_restoring(msgspec.json.encode(outcome))
         keys.memory.end_restoring(outcome.after)
-    discard_retired(store, Keyring(keys.source, keys.memory))
+    discard_retired(Handle(handle.store, Keyring(keys.source, keys.memory)))
     return outcome.result
 
 

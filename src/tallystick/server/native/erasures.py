@@ -68,8 +68,8 @@ async def erase(call: Call, body: NewErasure) -> Response:
     )
     first, *vouching = filter(None, (body.by, call.grant.name, call.grant.via))
     by = f"{first} ({', '.join(vouching)})" if vouching else first
-    store, keys, group = call.log.store, call.log.keys, call.group(body.group)
-    eraser = Eraser(store, keys, selector, group=group, reason=body.reason, by=by, skip_held=body.skip_held)
+    handle, group = call.log.handle, call.group(body.group)
+    eraser = Eraser(handle, selector, group=group, reason=body.reason, by=by, skip_held=body.skip_held)
     if body.dry_run:
         preview = await call.log.search(call.grant, eraser.preview)
         return json_response(describe_erasure(preview, complete=False), 200)

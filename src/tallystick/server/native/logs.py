@@ -83,14 +83,14 @@ async def create_log(call: Call, body: NewLog) -> object:
         if body.name in names:
             raise exists
         location, timeout = call.host.config.location, call.host.limits.lock_seconds
-        store, keys, is_new = open_log(location, body.name, create=True, origin=body.origin, timeout=timeout)
+        handle = open_log(location, body.name, create=True, origin=body.origin, timeout=timeout)
         try:
-            if not is_new:
+            if not handle.is_new:
                 raise exists
-            issued = create_credential(store, keys, "admin", by=call.grant.name)
+            issued = create_credential(handle, "admin", by=call.grant.name)
         finally:
-            store.close()
-        return {"name": body.name, "key": str(keys.signing.public), "credential": issued.to_dict(body.name)}
+            handle.store.close()
+        return {"name": body.name, "key": str(handle.keys.signing.public), "credential": issued.to_dict(body.name)}
 
     return await call.log.change(create)
 

@@ -93,7 +93,7 @@ class Drawer(Generic[Model]):
         log, ticket = self._call.log, self._call.ticket
 
         def commit() -> None:
-            with extending(log.store, log.keys) as writer, admitting(writer, [ticket]) as admission:
+            with extending(log.handle) as writer, admitting(writer, [ticket]) as admission:
                 admission.earlier(ticket)
                 write(writer.transaction)
 

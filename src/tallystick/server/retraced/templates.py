@@ -11,11 +11,12 @@ from dotpromptz_handlebars import Handlebars
 from tallystick.errors import InputError, quoted
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
+from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import Records
 from tallystick.server.retraced.markdown import escape_all
 from tallystick.server.retraced.rules import Rule
-from tallystick.store.protocol import Snapshot, Store
+from tallystick.store.protocol import Snapshot
 
 MAX_TEMPLATES = 2000
 
@@ -62,10 +63,10 @@ def read_templates(view: Snapshot, keys: Keyring) -> list[Template]:
     return _records(keys).get(view, _RECORD) or []
 
 
-def set_templates(store: Store, keys: Keyring, templates: list[Template], *, by: str) -> None:
+def set_templates(handle: Handle, templates: list[Template], *, by: str) -> None:
     """They decide what viewers are shown, so the log records the change."""
-    with extending(store, keys) as writer:
-        _records(keys).put(writer.transaction, _RECORD, templates)
+    with extending(handle) as writer:
+        _records(handle.keys).put(writer.transaction, _RECORD, templates)
         writer.add_event(own_event("templates.set", "u", by=by, count=str(len(templates))))
 
 

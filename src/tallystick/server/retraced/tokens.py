@@ -103,7 +103,7 @@ async def _create(call: Call, label: str, view_action: str | None, ticket: Ticke
     log, by, action = call.log, call.grant.name, checked_view_action(view_action)
     issued = await log.change(
         lambda: create_credential(
-            log.store, log.keys, "reader", by=by, group=call.group, label=label, view_action=action, ticket=ticket
+            log.handle, "reader", by=by, group=call.group, label=label, view_action=action, ticket=ticket
         )
     )
     return issued.credential
@@ -112,13 +112,13 @@ async def _create(call: Call, label: str, view_action: str | None, ticket: Ticke
 async def _update(call: Call, **changes: str) -> Credential:
     log, found = call.log, await _find(call)
     return await log.change(
-        lambda: update_credential(log.store, log.keys, found.id, changes, by=call.grant.name, ticket=call.ticket)
+        lambda: update_credential(log.handle, found.id, changes, by=call.grant.name, ticket=call.ticket)
     )
 
 
 async def _delete(call: Call) -> str:
     log, found = call.log, await _find(call)
-    await log.change(lambda: revoke_credential(log.store, log.keys, found.id, by=call.grant.name, ticket=call.ticket))
+    await log.change(lambda: revoke_credential(log.handle, found.id, by=call.grant.name, ticket=call.ticket))
     return found.id
 
 
