@@ -40,7 +40,7 @@ def replace_private(path: Path, data: bytes) -> None:
     """Afterwards the file holds all of the old or all of the new. Callers take turns."""
     with file_errors(path):
         path = path.resolve()
-        draft = path.with_name(path.name + ".part")
-        write_private(draft, data)
-        draft.replace(path)
+        temporary = path.with_name(path.name + ".part")
+        write_private(temporary, data)
+        temporary.replace(path)
         sync_folder(path.parent)

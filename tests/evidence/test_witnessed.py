@@ -224,7 +224,7 @@ def test_a_note_catches_a_rollback_and_a_fork(log, folder, receipts):
 
 
 def test_a_log_that_is_behind_signs_no_note(log, receipts):
-    handle_of(log).keys.memory.replace(handle_of(log).keys.memory.recall()._replace(size=6))
+    handle_of(log).keys.guard.replace(handle_of(log).keys.guard.read_mark()._replace(size=6))
     with pytest.raises(StorageError, match="signs nothing more"):
         log.checkpoint_note()
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from tallystick import StorageError
 from tallystick.cli import main
-from tallystick.server import commit_worker as deputy
+from tallystick.server import commit_worker
 from tallystick.store.postgres import purging
 from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.transaction import PostgresTransaction
@@ -75,7 +75,7 @@ if __name__ == "__main__":
             watch(transaction, name, name)
     watch(SqliteStore, "_empty_wal", "scrub")
     watch(purging, "rewrite", "scrub")
-    deputy.FEWEST_APPENDS = (
+    commit_worker.FEWEST_APPENDS = (
         2  # So that this light load also reaches the second process, and its parent dies mid-commit.
     )
     threading.Thread(target=take_orders, daemon=True).start()

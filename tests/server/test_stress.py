@@ -37,10 +37,10 @@ def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
 
 
 def test_many_callers_are_split_between_commits_that_a_second_process_makes(folder, log, server, monkeypatch):
-    publisher, deputy, taken = server.credential("publisher"), server.host.deputy, []
-    deputy._start("default", handle_of(log).keys)
-    commit = deputy.commit
-    monkeypatch.setattr(deputy, "commit", lambda *order: commit(*order) and not taken.append(len(order[-1])))
+    publisher, worker, taken = server.credential("publisher"), server.host.worker, []
+    worker._start("default", handle_of(log).keys)
+    commit = worker.commit
+    monkeypatch.setattr(worker, "commit", lambda *order: commit(*order) and not taken.append(len(order[-1])))
     with ThreadPoolExecutor(41) as pool:
         with handle_of(log).store.writing():
             posts = []

@@ -87,7 +87,7 @@ def test_only_what_cannot_change_may_be_cached(log, folder, receipts):
         absent = ["", "0/000", "0/000.p/6", "entries/000.p/6", "1/000.p/1", "99/000", "0/%3000.p/1", "0/000.p/1%0A"]
         for path in ("other/checkpoint", "default/checkpoint%0A", *(f"default/tile/{path}" for path in absent)):
             assert answer(path) == (404, "application/problem+json", "no-store"), path
-        signed = handle_of(log).keys.memory.recall()
+        signed = handle_of(log).keys.guard.read_mark()
         for another_history in ({"size": 6}, {"root": "0" * 64}):
-            handle_of(log).keys.memory.replace(signed._replace(**another_history))
+            handle_of(log).keys.guard.replace(signed._replace(**another_history))
             assert answer("default/checkpoint")[0] == answer("default/tile/0/000.p/5")[0] == 503

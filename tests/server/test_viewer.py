@@ -12,7 +12,7 @@ def test_the_page_and_all_it_names_come_with_a_strict_policy(server):
     assert page.headers["referrer-policy"] == "no-referrer"
 
     paths = re.findall(r'(?:href|src)="([^#"]+)"', page.text)
-    assert "evidence/page.js" in paths
+    assert "evidence/pages.js" in paths
     for path in paths:
         file = server.http.get(f"/view/{path}")
         assert file.status_code == 200

@@ -11,9 +11,9 @@ from tallystick.evidence.items import hash_values
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.folder import connect
 from tallystick.store import selection
-from tallystick.store.migration import Custody
+from tallystick.store.migration import MigrationState
 from tallystick.store.postgres import schema
-from tallystick.store.protocol import Filing, Filter, Shelf, Span, Tenant
+from tallystick.store.protocol import Category, Filter, IndexRecord, Span, Tenant
 from tallystick.store.rows import pack
 from tests.helpers.stores import database_of
 from tests.helpers.support import fails, folder_bytes
@@ -44,10 +44,10 @@ def kept(opened):
     return opened()
 
 
-def filed(index, *terms, tenant=0, time=0, shelf=Shelf.EVENT, **texts):
+def filed(index, *terms, tenant=0, time=0, category=Category.EVENT, **texts):
     values = {name: ("ab" * 16, text) for name, text in {"action": "a", **texts}.items()}
     leaf = Leaf(1, index, f"{index:032x}", "event", index // 7, tenant, index, hash_values(values))
-    return Entry(leaf, values), Filing(shelf, time, " ".join(terms).encode())
+    return Entry(leaf, values), IndexRecord(category, time, " ".join(terms).encode())
 
 
 def add(transaction, entries):
@@ -104,19 +104,19 @@ def test_any_text_is_kept(kept, count):
 WORDS = ["a", "ab", "abc", "b", "é", "éa", "日", "\U0001f600", "§00ff", "z" * 64, "1", "10"]
 
 
-def matches(entry, filing, wanted):
+def matches(entry, record, wanted):
     def has(terms):
         return all(
-            any(t == term or (term[-1] == "*" and t.startswith(term[:-1])) for t in set(filing.terms.decode().split()))
+            any(t == term or (term[-1] == "*" and t.startswith(term[:-1])) for t in set(record.terms.decode().split()))
             for term in terms
         )
 
     return (
         entry.leaf.index < wanted.size
-        and filing.shelf in wanted.shelves
+        and record.category in wanted.categories
         and (wanted.tenants is None or entry.leaf.tenant in wanted.tenants)
         and (wanted.ids is None or entry.leaf.id in wanted.ids)
-        and wanted.time[0] <= filing.time < wanted.time[1]
+        and wanted.time[0] <= record.time < wanted.time[1]
         and (wanted.received is None or wanted.received[0] <= entry.leaf.received < wanted.received[1])
         and all(any(map(has, options)) for options in wanted.required)
         and not any(map(has, wanted.excluded))
@@ -131,7 +131,7 @@ def random_filter(chance):
         return range(chance.randint(least, most))
 
     choices = {
-        "shelves": chance.sample(list(Shelf), chance.randrange(3)),
+        "categories": chance.sample(list(Category), chance.randrange(3)),
         "tenants": chance.sample(range(4), chance.randrange(3)),
         "ids": [f"{chance.randrange(210):032x}" for _ in some(0, 30)],
         "time": (chance.randrange(-9, 9), chance.randrange(20)),
@@ -150,19 +150,19 @@ def test_a_filter_finds_exactly_what_it_describes(kept, monkeypatch):
             *chance.sample(WORDS, chance.randrange(5)),
             tenant=chance.randrange(3),
             time=chance.randrange(-9, 20),
-            shelf=chance.choice([Shelf.EVENT, *Shelf]),
+            category=chance.choice([Category.EVENT, *Category]),
         )
         for index in range(200)
     ]
     put(kept, entries)
     with kept.reading() as view:
         assert sorted(view.postings()) == sorted(
-            (term, e.leaf.index) for e, filing in entries for term in set(filing.terms.decode().split())
+            (term, e.leaf.index) for e, record in entries for term in set(record.terms.decode().split())
         )
         for _ in range(100):
             monkeypatch.setattr(selection, "FEW", chance.choice([0, 2000]))
             wanted, past = random_filter(chance), (chance.randrange(10), chance.randrange(200))
-            places = sorted((filing.time, e.leaf.index) for e, filing in entries if matches(e, filing, wanted))
+            places = sorted((record.time, e.leaf.index) for e, record in entries if matches(e, record, wanted))
             assert found(view, wanted) == [index for _, index in reversed(places)], wanted
             assert found(view, wanted, past) == [place[1] for place in reversed(places) if place < past]
             assert found(view, wanted, past, rising=True) == [place[1] for place in places if place > past]
@@ -184,7 +184,7 @@ def test_more_terms_than_a_tsvector_holds(kept, monkeypatch):
             Filter(3, excluded=[["zla"], ["other"]]),
             Filter(3, required=[[many[:30]]]),
         ):
-            expected = [e.leaf.index for e, filing in entries if matches_quickly(filing, wanted)]
+            expected = [e.leaf.index for e, record in entries if matches_quickly(record, wanted)]
             for few in (0, 2000):
                 monkeypatch.setattr(selection, "FEW", few)
                 assert (found(view, wanted, rising=True), view.count(wanted)) == (expected, len(expected))
@@ -201,10 +201,10 @@ def test_the_longest_query(kept):
         assert found(view, Filter(2, excluded=[[term] for term in terms[:200]])) == [1]
 
 
-def matches_quickly(filing, wanted):
+def matches_quickly(record, wanted):
     terms = {
-        *set(filing.terms.decode().split()),
-        *(term[:length] + "*" for term in set(filing.terms.decode().split()) for length in (3, 5)),
+        *set(record.terms.decode().split()),
+        *(term[:length] + "*" for term in set(record.terms.decode().split()) for length in (3, 5)),
     }
     return all(any(map(terms.issuperset, options)) for options in wanted.required) and not any(
         map(terms.issuperset, wanted.excluded)
@@ -293,7 +293,7 @@ def test_what_is_replaced_leaves_the_files_once_no_reader_needs_it(kept, opened,
     with kept.writing() as transaction:
         add(transaction, entries)
         transaction.put_import(b"telltale", Span(0, 160))
-    new = Filing(Shelf.ERASED, 9, b"stays")
+    new = IndexRecord(Category.ERASED, 9, b"stays")
     with opened().reading() as earlier:
         earlier.head()
         with kept.writing() as transaction:
@@ -306,7 +306,7 @@ def test_what_is_replaced_leaves_the_files_once_no_reader_needs_it(kept, opened,
     assert opened().purge(30)
     assert [trace for trace in (b"indqvist", b"telltale") if trace in folder_bytes(folder)] == []
     with kept.reading() as view:
-        assert {(shelf, time) for _, shelf, time in view.filed_entries()} == {(Shelf.ERASED, 9)}
+        assert {(category, time) for _, category, time in view.indexed_entries()} == {(Category.ERASED, 9)}
         assert ({term for term, _ in view.postings()}, view.imports(None)) == ({"stays"}, [Span(0, 160)])
 
 
@@ -315,32 +315,32 @@ def test_logs_are_apart(kept, opened):
     with opened("other").reading() as view:
         assert (view.end(), list(view.postings())) == (0, [])
         view.verify_layout()
-    assert kept.logs() == {"default": Custody(), "other": Custody()}
+    assert kept.logs() == {"default": MigrationState(), "other": MigrationState()}
 
 
-def test_custody_binds_stores_that_are_already_open(kept, opened):
+def test_a_migration_state_binds_stores_that_are_already_open(kept, opened):
     def refused(work, reason):
         with pytest.raises(StorageError, match=reason), work() as view:
             view.end()
 
     put(kept, [filed(0)])
     mover, rival = opened(None), opened(None)
-    mover.take_up("default", Custody())
-    rival.take_up("default", Custody())
-    mover.hand_over(Custody("leaving", "m"))
+    mover.select_log("default", MigrationState())
+    rival.select_log("default", MigrationState())
+    mover.set_migration_state(MigrationState("leaving", "m"))
     refused(kept.writing, "is being moved")
     refused(rival.reading, "has taken over")
     refused(lambda: opened("new").reading(), "is being moved")
-    for early in (lambda: mover.receive("default", Custody("arriving", "m")), mover.remove):
+    for early in (lambda: mover.receive("default", MigrationState("arriving", "m")), mover.remove):
         with pytest.raises(StorageError, match=r"has (a|the) log"):
             early()
     with kept.reading() as view:
         assert view.end() == 1
-    mover.hand_over(Custody("moved", "m"))
+    mover.set_migration_state(MigrationState("moved", "m"))
     refused(kept.reading, "was moved")
-    mover.receive("default", Custody("arriving", "n"))
+    mover.receive("default", MigrationState("arriving", "n"))
     refused(kept.reading, "still being copied")
-    mover.hand_over(Custody("active", "n"))
+    mover.set_migration_state(MigrationState("active", "n"))
     with kept.writing() as transaction:
         assert (transaction.end(), transaction.head()[0]) == (0, b"")
         transaction.verify_layout()

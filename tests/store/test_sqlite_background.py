@@ -7,8 +7,7 @@ import time
 import pytest
 
 from tallystick import StorageError
-from tallystick.log.commit import sequencer
-from tallystick.log.commit import writer as buffering
+from tallystick.log.commit import sequencer, writer
 from tallystick.store.sqlite import tables
 
 pytestmark = pytest.mark.sqlite_only
@@ -16,7 +15,7 @@ pytestmark = pytest.mark.sqlite_only
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(buffering, "BUFFER_ENTRIES", 10)
+    monkeypatch.setattr(writer, "BUFFER_ENTRIES", 10)
     monkeypatch.setattr(sequencer, "MAX_ITEMS", 10)
     monkeypatch.setattr(tables, "_WORTH_A_THREAD", 10)
     monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 4)

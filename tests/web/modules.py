@@ -9,7 +9,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 
 _LOAD = """async () => {
-  for (const name of ["crypto", "errors", "files", "keys", "page", "text"]) Object.assign(window, await import(`./${name}.js`));
+  for (const name of ["crypto", "errors", "verify", "keys", "pages", "text"]) Object.assign(window, await import(`./${name}.js`));
   window.blob = (text) => new Blob([fromBase64(text)]);
   window.outcome = (check) => check().then(
     (report) => ({ verdict: "verified", index: null, report }),

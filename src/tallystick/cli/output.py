@@ -73,15 +73,15 @@ def open_output(name: str) -> Iterator[IO[bytes]]:
         return
     path = Path(name).resolve()
     try:
-        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".tallystick-")
+        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".tallystick-")
         try:
             with os.fdopen(descriptor, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            Path(draft).replace(path)
+            Path(temporary).replace(path)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            Path(temporary).unlink(missing_ok=True)
     except OSError as error:
         raise OSError(error.errno, error.strerror, name) from None
 

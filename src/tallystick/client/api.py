@@ -7,7 +7,7 @@ from typing import IO, Any, Literal
 
 from tallystick.client import answers
 from tallystick.client.answers import Credential, erasure_of, event_of, read, read_evidence
-from tallystick.client.appending import MAX_BATCH, MAX_BODY_BYTES, Appending, prepare, split
+from tallystick.client.appending import MAX_BATCH, MAX_BODY_BYTES, Appending, encode_event, split
 from tallystick.client.calling import Caller, choose_key, encode, writing
 from tallystick.client.exporting import Download
 from tallystick.client.steps import Steps
@@ -38,7 +38,7 @@ class Api:
 
         A call with the same key returns the first receipt; other content raises IdempotencyConflict.
         """
-        [receipt] = yield from Appending(self._caller, self._trust, idempotency_key).send([[prepare(event)]])
+        [receipt] = yield from Appending(self._caller, self._trust, idempotency_key).send([[encode_event(event)]])
         return receipt
 
     def append_many(

@@ -28,7 +28,7 @@ class Prepared(NamedTuple):
     json: bytes
 
 
-def prepare(event: Mapping[str, object]) -> Prepared:
+def encode_event(event: Mapping[str, object]) -> Prepared:
     """Refuse here all that the server would, so that a bad event never stops a list half way."""
     values = flatten(event)
     json = encode(values)
@@ -43,7 +43,7 @@ def split(events: Iterable[Mapping[str, object]]) -> list[list[Prepared]]:
     room = 0
     for position, event in enumerate(events):
         try:
-            prepared = prepare(event)
+            prepared = encode_event(event)
         except InputError as error:
             raise InputError(f"event {position}: {error}") from None
         size = len(prepared.json) + len(b",")

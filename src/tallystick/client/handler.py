@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from tallystick.client.appending import prepare
+from tallystick.client.appending import encode_event
 from tallystick.client.calling import choose_key
 from tallystick.client.clients import Client
 from tallystick.client.errors import RequestFailed
@@ -71,7 +71,7 @@ class AuditHandler(logging.Handler):
         # A pending event is in one of these three. Whoever takes it out answers for it.
         self._queue: deque[_Queued] = deque()
         self._sending: list[_Queued] = []
-        self._doomed: deque[tuple[_Queued, Exception]] = deque()
+        self._unreported: deque[tuple[_Queued, Exception]] = deque()
         self._sending_key = ""
 
     @property
@@ -102,7 +102,7 @@ class AuditHandler(logging.Handler):
         event = None
         try:
             event = event_from(record, self.formatter)
-            self._enqueue(_Queued(event, len(prepare(event).json)))
+            self._enqueue(_Queued(event, len(encode_event(event).json)))
         except Exception as error:
             self._report(event or remains_of(record), error)
         else:
@@ -124,11 +124,11 @@ class AuditHandler(logging.Handler):
         self.flush()
         with self._changed:
             reason = "the handler was closed while it sent this, which may have been recorded"
-            self._doom(self._sending, RequestFailed(reason, idempotency_key=self._sending_key, may_be_recorded=True))
-            self._doom(self._queue, RequestFailed("the handler was closed before it could send this"))
+            self._fail(self._sending, RequestFailed(reason, idempotency_key=self._sending_key, may_be_recorded=True))
+            self._fail(self._queue, RequestFailed("the handler was closed before it could send this"))
             self._sending = []
             self._queue.clear()
-        self._report_doomed()
+        self._report_failures()
         super().close()
 
     def _enqueue(self, queued: _Queued) -> None:
@@ -168,11 +168,11 @@ class AuditHandler(logging.Handler):
                     most = len(batch) // 2
                     continue
                 if failure:
-                    self._doom(batch, failure)
+                    self._fail(batch, failure)
                 else:
                     self._recorded += len(batch)
                     self._settle(batch)
-            self._report_doomed()
+            self._report_failures()
             most = min(2 * most, _BATCH)
 
     def _take(self, most: int) -> list[_Queued]:
@@ -193,14 +193,14 @@ class AuditHandler(logging.Handler):
             self._bytes -= sum(queued.size for queued in batch)
             self._changed.notify_all()
 
-    def _doom(self, batch: Sequence[_Queued], error: Exception) -> None:
-        self._doomed.extend((queued, error) for queued in batch)
+    def _fail(self, batch: Sequence[_Queued], error: Exception) -> None:
+        self._unreported.extend((queued, error) for queued in batch)
 
-    def _report_doomed(self) -> None:
+    def _report_failures(self) -> None:
         """One at a time, so that `close` can report the rest while a slow callback holds up the thread."""
         while True:
             try:
-                queued, error = self._doomed.popleft()
+                queued, error = self._unreported.popleft()
             except IndexError:
                 return
             self._report(queued.event, error)

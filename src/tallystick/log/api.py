@@ -26,7 +26,7 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.results import to_event, to_receipt
 from tallystick.evidence.verify import Report, TrustedCheckpoint, parse_trusted
 from tallystick.log.admin.witnesses import current_note
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.imports import Source, import_source
 from tallystick.log.commit.sequencer import Sequencer
 from tallystick.log.commit.writer import extending
@@ -240,7 +240,7 @@ class Log:
             raise VerificationError(str(error)) from None
 
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
-        return list(map(to_receipt, self._sequencer.append(events, Ticket(key))))
+        return list(map(to_receipt, self._sequencer.append(events, WriteConditions(key))))
 
 
 def handle_of(log: Log) -> Handle:

@@ -14,7 +14,7 @@ from tallystick.files import file_errors, sync_folder, write_private
 from tallystick.log.commit.writer import start_log
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
-from tallystick.log.state.rollback_guard import Memory
+from tallystick.log.state.rollback_guard import RollbackGuard
 from tallystick.store.protocol import Database, Transaction
 from tallystick.store.sqlite import SqliteStore
 
@@ -72,9 +72,9 @@ def bind(folder: Path, database: Database) -> None:
     if installation is None:
         (folder / BINDING_FILE).unlink(missing_ok=True)
     else:
-        draft = folder / f"{BINDING_FILE}.{os.urandom(4).hex()}"  # Rivals may be writing the same.
-        write_private(draft, f"{installation}\n{database.place}\n".encode())
-        draft.replace(folder / BINDING_FILE)
+        temporary = folder / f"{BINDING_FILE}.{os.urandom(4).hex()}"  # Rivals may be writing the same.
+        write_private(temporary, f"{installation}\n{database.place}\n".encode())
+        temporary.replace(folder / BINDING_FILE)
     sync_folder(folder)
 
 
@@ -119,7 +119,7 @@ def key_source(location: Location, name: str) -> KeySource:
 
 
 def read_keyring(location: Location, name: str) -> Keyring:
-    return Keyring(key_source(location, name), Memory(location.folder, name))
+    return Keyring(key_source(location, name), RollbackGuard(location.folder, name))
 
 
 @contextmanager
@@ -148,8 +148,8 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     # A key gets its name only after its log has committed. So a key without its log always means
     # loss, while a log whose key is still a draft only needs the last step of its making.
     folder, source = location.folder, key_source(location, name)
-    key_file, memory = source.file, Memory(folder, name)
-    draft = key_file.with_suffix(".new")
+    key_file, guard = source.file, RollbackGuard(folder, name)
+    temporary = key_file.with_suffix(".new")
     has_keys = bool(log_names(location))
     check_belongs(folder, location.database, store, has_keys=has_keys)
     if not (has_keys or ((folder / SQLITE_FILE).exists() if location.database is None else store.installation())):
@@ -167,20 +167,20 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
             )
         if not create:
             raise StorageError(f"there is no log '{name}' in {folder}: run `tallystick init --log {name}`")
-        keys = Keyring(source, memory, KeyPair.generate(origin or f"tallystick-{secrets.token_hex(4)}/{name}"))
+        keys = Keyring(source, guard, KeyPair.generate(origin or f"tallystick-{secrets.token_hex(4)}/{name}"))
         for parent in (folder, key_file.parent):
             parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_private(draft, format_keys([keys.pair]).encode())
+        write_private(temporary, format_keys([keys.pair]).encode())
         for parent in (key_file.parent, folder, folder.absolute().parent):
             sync_folder(parent)
         start_log(make_log(), keys)
         is_new = True
 
     store.open_log(name, start, may_be_empty=not has_keys)
-    if draft.exists() and not key_file.exists():
+    if temporary.exists() and not key_file.exists():
         bind(folder, store)
         with suppress(FileNotFoundError):
-            draft.rename(key_file)
+            temporary.rename(key_file)
             sync_folder(key_file.parent)
     keys = read_keyring(location, name)
     if origin not in (None, keys.signing.public.origin):

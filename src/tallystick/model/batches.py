@@ -77,19 +77,19 @@ def for_each_event(work: Callable[[ColumnGroup], Iterable[T]], batch: Batch) -> 
     if len(batch) == 1:
         return list(work(batch[0]))
     results: list[Any] = [None] * batch_size(batch)
-    for alike in batch:
-        for place, result in zip(alike.places, work(alike), strict=True):
+    for table in batch:
+        for place, result in zip(table.places, work(table), strict=True):
             results[place] = result
     return results
 
 
 def batch_size(batch: Batch) -> int:
-    return sum(len(alike.places) for alike in batch)
+    return sum(len(table.places) for table in batch)
 
 
-def as_events(alike: ColumnGroup) -> list[dict[str, str]]:
-    names = alike.names
-    return [dict(zip(names, row)) for row in zip(*alike.columns)]  # noqa: B905
+def as_events(table: ColumnGroup) -> list[dict[str, str]]:
+    names = table.names
+    return [dict(zip(names, row)) for row in zip(*table.columns)]  # noqa: B905
 
 
 def map_unique(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:

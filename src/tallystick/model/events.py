@@ -92,14 +92,14 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
     return flat
 
 
-def check_alike(alike: ColumnGroup) -> None:
+def check_columns(table: ColumnGroup) -> None:
     """The checks of `flatten`, for texts under names that are known to be attributes."""
-    texts = "".join(map("".join, alike.columns))
-    if not (len(texts) < _SURELY_SMALL and _are_small(alike.names) and _is_unicode(texts)):
-        for event in as_events(alike):
+    texts = "".join(map("".join, table.columns))
+    if not (len(texts) < _SURELY_SMALL and _are_small(table.names) and _is_unicode(texts)):
+        for event in as_events(table):
             _check_sizes(event)
-    for name, check in _meanings(alike.names):
-        check(alike.columns[alike.names.index(name)])
+    for name, check in _meanings(table.names):
+        check(table.columns[table.names.index(name)])
 
 
 def refuse_own_action(action: str) -> None:

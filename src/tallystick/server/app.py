@@ -16,7 +16,7 @@ from tallystick.http.running import AppServer
 from tallystick.log.commit.writer import open_for_writing
 from tallystick.server import native, retraced, tiles, viewer
 from tallystick.server.hosting import Host
-from tallystick.server.jobs import doing_chores
+from tallystick.server.jobs import running_jobs
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
 from tallystick.server.witness_client import witnessing
 
@@ -71,5 +71,5 @@ class Server(AppServer):
         self._host = host
 
     async def serve(self, sockets: list[socket.socket] | None = None) -> None:
-        async with doing_chores(self._host), witnessing(self._host):
+        async with running_jobs(self._host), witnessing(self._host):
             await super().serve(sockets)

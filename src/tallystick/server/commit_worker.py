@@ -17,7 +17,7 @@ import msgspec
 
 from tallystick.errors import TallystickError
 from tallystick.evidence.entries import Leaf
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, open_log
 from tallystick.log.state.handle import Handle
@@ -37,14 +37,14 @@ class _Order(msgspec.Struct, array_like=True):
     timeout: float
     log: str
     keys: str
-    appends: list[tuple[Sequence[Mapping[str, str]], Ticket]]
+    appends: list[tuple[Sequence[Mapping[str, str]], WriteConditions]]
 
 
 # An error is pickled. Only the two processes hold the pipes.
 _Outcomes = list[list[Leaf] | bytes]
 
 
-class Deputy:
+class CommitWorker:
     def __init__(self, location: Location, timeout: float) -> None:
         self._order = partial(_Order, os.fsencode(location.folder), location.database, timeout)
         self._turn = threading.Lock()
@@ -89,7 +89,7 @@ class Deputy:
 
     def _ask(self, helper: Helper, log: str, keys: Keyring, batch: Sequence[Append]) -> _Outcomes | None:
         try:
-            helper.send(self._order(log, format_keys([keys.pair]), [(each.events, each.ticket) for each in batch]))
+            helper.send(self._order(log, format_keys([keys.pair]), [(each.events, each.conditions) for each in batch]))
             outcomes: _Outcomes | None = helper.receive()
         except BaseException:
             self._dismiss()  # A late answer must not pass for that of the next batch.
@@ -128,7 +128,7 @@ def _carry_out(order: _Order) -> _Outcomes | None:
         handle = _open(order)
     except TallystickError:
         return None
-    batch = [Append(events, ticket) for events, ticket in order.appends]
+    batch = [Append(events, conditions) for events, conditions in order.appends]
     try:
         if batch:
             commit(handle, batch)
@@ -143,5 +143,5 @@ def _open(order: _Order) -> Handle:
     if order.log not in _opened:
         location = Location(Path(os.fsdecode(order.folder)), order.database, {order.log: order.keys})
         store, keys, _ = open_log(location, order.log, create=False, timeout=order.timeout)
-        _opened[order.log] = order.keys, Handle(store, Keyring(_NoKeySource(keys.source.file), keys.memory, keys.pair))
+        _opened[order.log] = order.keys, Handle(store, Keyring(_NoKeySource(keys.source.file), keys.guard, keys.pair))
     return _opened[order.log][1]

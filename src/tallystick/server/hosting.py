@@ -9,14 +9,14 @@ from typing import TypeVar
 from tallystick.errors import NotAuthenticated, TallystickError
 from tallystick.evidence.entries import Leaf
 from tallystick.http.workers import Slots, Workers
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.folder import Location, log_names, open_log
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.head import check_size
 from tallystick.log.state.settings import Settings, read_settings
-from tallystick.server.commit_worker import Deputy
+from tallystick.server.commit_worker import CommitWorker
 from tallystick.server.limits import Limits
 from tallystick.server.metrics import Metrics
 from tallystick.server.queue import AppendQueue
@@ -52,9 +52,9 @@ class Hosted:
 
     def refresh(self) -> Settings:
         """A database from a backup serves nobody: it may hold revoked credentials, and erased values."""
-        remembered = self.keys.memory.recall()
+        mark = self.keys.guard.read_mark()
         with self.store.reading() as view:
-            check_size(view, remembered)
+            check_size(view, mark)
             settings = self.settings = read_settings(view, self.keys)
         return settings
 
@@ -89,8 +89,8 @@ class Hosted:
         """For every write but an append."""
         return await self._host.changes.run(work)
 
-    async def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
-        return await self.queue.append(events, ticket)
+    async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
+        return await self.queue.append(events, conditions)
 
     def export(
         self, grant: Grant, lines: Callable[[Snapshot], Iterable[bytes]], *, form: str, group: str | None, name: str
@@ -103,7 +103,7 @@ class Hosted:
 
         async def record() -> None:
             event = own_event("export", "r", by=grant.name, via=grant.via, group=group, format=form)
-            await self.append([event], Ticket(grant=grant))
+            await self.append([event], WriteConditions(grant=grant))
 
         return Download(
             produce(),
@@ -116,7 +116,7 @@ class Hosted:
         )
 
     def _commit(self, batch: list[Append]) -> None:
-        if not self._host.deputy.commit(self.name, self.keys, batch):
+        if not self._host.worker.commit(self.name, self.keys, batch):
             commit(self.handle, batch)
 
     def _read(self, work: Callable[[Snapshot], T]) -> T:
@@ -131,7 +131,7 @@ class Host:
         self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
         self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
         self.large_writes, self.exports = Workers("large-write", 2), Workers("export", self.limits.exports)
-        self.deputy = Deputy(config.location, self.limits.lock_seconds)
+        self.worker = CommitWorker(config.location, self.limits.lock_seconds)
         self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
@@ -161,7 +161,7 @@ class Host:
     def close(self) -> None:
         for workers in (self.lookups, self.searches, self.commits, self.changes, self.large_writes, self.exports):
             workers.close()
-        self.deputy.close()
+        self.worker.close()
         for hosted in self.logs.values():
             hosted.store.close()
 

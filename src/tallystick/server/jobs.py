@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import partial
+from typing import NamedTuple
 
 from tallystick.errors import TallystickError
 from tallystick.http.observing import log_failure
@@ -13,7 +14,12 @@ from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.retention import drop_expired
 from tallystick.server.hosting import Host, Hosted
 
-Chore = Callable[[Host, Hosted], None]
+
+class Job(NamedTuple):
+    """Work that is done for each log when the server starts, and again `interval` seconds after it last ended."""
+
+    run: Callable[[Host, Hosted], None]
+    interval: float
 
 
 def refresh(host: Host, hosted: Hosted) -> None:
@@ -35,15 +41,20 @@ def apply_retention(host: Host, hosted: Hosted) -> None:
             return
 
 
-# Each runs at the start, and then this many seconds after it last ended. Its name is a label of a metric.
-CHORES: dict[Chore, float] = {refresh: 2, finish_erasures: 2, forget_signatures: 60, apply_retention: 600}
+# The names are released: they are the values of the `chore` label of `tallystick_chore_failures_total`.
+JOBS = {
+    "refresh": Job(refresh, 2),
+    "finish_erasures": Job(finish_erasures, 2),
+    "forget_signatures": Job(forget_signatures, 60),
+    "apply_retention": Job(apply_retention, 600),
+}
 
 
 class Outages:
     """Of one kind of background work. Each failure is counted, and only the first of an outage is logged."""
 
-    def __init__(self, host: Host, chore: str) -> None:
-        self._metrics, self._chore = host.metrics, chore
+    def __init__(self, host: Host, job: str) -> None:
+        self._metrics, self._job = host.metrics, job
         self._failing: set[str] = set()
 
     @contextmanager
@@ -51,18 +62,18 @@ class Outages:
         try:
             yield
         except Exception as error:
-            self._metrics.chore_failures.labels(self._chore).inc()
+            self._metrics.job_failures.labels(self._job).inc()
             if log not in self._failing:
-                log_failure(error, log=log, chore=self._chore)
+                log_failure(error, log=log, chore=self._job)
             self._failing.add(log)
         else:
             self._failing.discard(log)
 
 
 @asynccontextmanager
-async def doing_chores(host: Host) -> AsyncIterator[None]:
-    workers = Workers("chore", len(CHORES))
-    tasks = [asyncio.create_task(_repeat(host, workers, chore, seconds)) for chore, seconds in CHORES.items()]
+async def running_jobs(host: Host) -> AsyncIterator[None]:
+    workers = Workers("job", len(JOBS))
+    tasks = [asyncio.create_task(_repeat(host, workers, name, job)) for name, job in JOBS.items()]
     try:
         yield
     finally:
@@ -73,17 +84,17 @@ async def doing_chores(host: Host) -> AsyncIterator[None]:
         workers.close()
 
 
-async def _repeat(host: Host, workers: Workers, chore: Chore, seconds: float) -> None:
-    outages = Outages(host, chore.__name__)
+async def _repeat(host: Host, workers: Workers, job_name: str, job: Job) -> None:
+    outages = Outages(host, job_name)
     while True:
         names = list(host.logs)
         with suppress(TallystickError):
             names = await workers.run(host.names)
         for name in names:
             with outages.surviving(name):
-                await workers.run(partial(_do, host, chore, name))
-        await asyncio.sleep(seconds)
+                await workers.run(partial(_run, host, job, name))
+        await asyncio.sleep(job.interval)
 
 
-def _do(host: Host, chore: Chore, name: str) -> None:
-    chore(host, host.logs.get(name) or host.open(name))
+def _run(host: Host, job: Job, name: str) -> None:
+    job.run(host, host.logs.get(name) or host.open(name))

@@ -16,7 +16,7 @@ class Metrics(RequestMetrics):
         self.events = Counter("tallystick_events", "Events acknowledged", registry=registry)
         self.commits = Histogram("tallystick_commit_seconds", "Time for a shared commit", registry=registry)
         self.queued = Gauge("tallystick_queued_events", "Events that wait for a commit", registry=registry)
-        self.chore_failures = Counter(
+        self.job_failures = Counter(
             "tallystick_chore_failures", "Background work that failed", ["chore"], registry=registry
         )
         self.pending_erasures = Gauge(

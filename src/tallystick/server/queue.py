@@ -11,7 +11,7 @@ from tallystick.evidence.entries import Leaf
 from tallystick.http.observing import log_failure
 from tallystick.http.problems import try_later
 from tallystick.http.workers import Workers
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.metrics import Metrics
@@ -35,11 +35,11 @@ class AppendQueue:
     def is_failing(self) -> bool:
         return time.monotonic() < self._failing_until
 
-    async def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
+    async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
         """Return the leaves of these flat events once they are durable."""
         if self._events and self._events + len(events) > self._room:
             raise try_later(429, "queue_full", "too many events are waiting to be written; nothing was recorded")
-        append, done = Append(events, ticket), asyncio.get_running_loop().create_future()
+        append, done = Append(events, conditions), asyncio.get_running_loop().create_future()
         self._waiting.append((append, done))
         self._events += len(events)
         self._metrics.queued.inc(len(events))

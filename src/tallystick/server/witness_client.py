@@ -163,19 +163,19 @@ async def witnessing(host: Host) -> AsyncIterator[None]:
 
 async def _supervise(host: Host, workers: Workers) -> None:
     """Follows the stored witnesses, which a command or another server may change at any time."""
-    liaisons: dict[str, dict[tuple[str, str], _Liaison]] = {}
+    submitters: dict[str, dict[tuple[str, str], _Submitter]] = {}
     outages = Outages(host, "witnessing")
     async with asyncio.TaskGroup() as tasks:
         while True:
             for name, hosted in host.logs.items():
                 with outages.surviving(name):
                     size, witnesses = await hosted.look_up(partial(_read, hosted))
-                    known = liaisons.setdefault(name, {})
+                    known = submitters.setdefault(name, {})
                     for gone in known.keys() - {(witness.key, witness.url) for witness in witnesses}:
                         known.pop(gone).end()
                     for witness in witnesses:
                         if (witness.key, witness.url) not in known:
-                            known[witness.key, witness.url] = _Liaison(host, hosted, witness, workers)
+                            known[witness.key, witness.url] = _Submitter(host, hosted, witness, workers)
                         known[witness.key, witness.url].update(witness, size, tasks)
             await asyncio.sleep(LOOK_SECONDS)
 
@@ -184,7 +184,7 @@ def _read(hosted: Hosted, view: Snapshot) -> tuple[int, list[Witness]]:
     return view.end(), list_witnesses(view, hosted.keys)
 
 
-class _Liaison:
+class _Submitter:
     """One log's dealings with one witness."""
 
     def __init__(self, host: Host, hosted: Hosted, witness: Witness, workers: Workers) -> None:

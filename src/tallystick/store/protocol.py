@@ -4,16 +4,16 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 import msgspec
 
 from tallystick.evidence.entries import Entry
 from tallystick.model.times import EARLIEST, LATEST
-from tallystick.store.migration import Custody
+from tallystick.store.migration import MigrationState
 
 
-class Shelf(IntEnum):
+class Category(IntEnum):
     """What a search lists apart. These numbers are stored."""
 
     EVENT = 0
@@ -22,16 +22,17 @@ class Shelf(IntEnum):
     KEY = 3
 
 
-class Filing(msgspec.Struct, frozen=True, gc=False):
+class IndexRecord(msgspec.Struct, frozen=True, gc=False):
     """How search finds an entry. It is derived from the entry alone, so verification can derive it again."""
 
-    shelf: int
+    category: int
     time: int
     terms: bytes  # In UTF-8, apart by any ASCII but letters and digits. They may repeat, and ASCII may be upper case.
 
 
 # An entry and its filing as `rows.pack` makes them: its row in the table, and last its terms.
 Packed = tuple[int, bytes, str, int, int, int, bytes, int, int, bytes | None, str | None, bytes]
+PACKED_TEXTS: Final = 10  # The position in that tuple of the entry's texts, which are most of its size.
 
 _TERM_BYTES = bytes(byte if byte > 127 or chr(byte).isalnum() else 32 for byte in range(256)).lower()
 
@@ -44,7 +45,7 @@ class Tenant(NamedTuple):
     number: int
     group: str | None  # None for tenant 0, and once the group's id is erased.
     size: int
-    seal: bytes = b""
+    mac: bytes = b""
 
 
 class Span(NamedTuple):
@@ -59,7 +60,7 @@ class Filter:
     """Entries for which all of this holds. Ranges include their start and exclude their end."""
 
     size: int  # Only entries below this index.
-    shelves: Collection[int] = tuple(Shelf)
+    categories: Collection[int] = tuple(Category)
     tenants: Collection[int] | None = None
     ids: Collection[str] | None = None
     time: tuple[int, int] = (EARLIEST, LATEST + 1)
@@ -130,7 +131,7 @@ class Snapshot(Protocol):
 
     def all_imports(self) -> Iterator[tuple[bytes | None, Span]]: ...
 
-    def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
+    def indexed_entries(self) -> Iterator[tuple[Entry, int, int]]:
         """Every entry in order, with the shelf and time under which it is filed."""
 
     def postings(self) -> Iterator[tuple[str, int]]:
@@ -149,12 +150,12 @@ class Transaction(Snapshot, Protocol):
     def expect(self, groups: Collection[str]) -> None:
         """A hint that these groups' tenants are about to be asked for."""
 
-    def set_head(self, signed: bytes, seal: bytes) -> None: ...
+    def set_head(self, signed: bytes, mac: bytes) -> None: ...
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         """Append entries, each with the nodes that it completes, as `Frontier.append` returns them."""
 
-    def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+    def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
         """Store entries with values erased, each with its old and its new filing."""
 
     def finish_erasing(self) -> None:
@@ -203,18 +204,18 @@ class Database(Store, Protocol):
     def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
         """Make this the store of that log. If there is none, `start` has it made and fills it, or raises."""
 
-    def logs(self) -> dict[str, Custody]: ...
+    def logs(self) -> dict[str, MigrationState]: ...
 
-    def take_up(self, name: str, custody: Custody) -> None:
+    def select_log(self, name: str, migration: MigrationState) -> None:
         """Make this the store of that log in whatever state, for as long as its custody is just this."""
 
-    def hand_over(self, custody: Custody) -> None:
+    def set_migration_state(self, migration: MigrationState) -> None:
         """Change the custody of the log that was taken up, after any write that is under way."""
 
-    def prepare(self) -> None:
+    def create_schema(self) -> None:
         """Make the database ready to receive logs."""
 
-    def receive(self, name: str, custody: Custody) -> None:
+    def receive(self, name: str, migration: MigrationState) -> None:
         """Take up a new, empty log, in place of any of that name that is arriving or has moved."""
 
     def remove(self) -> None:

@@ -9,20 +9,20 @@ from tallystick.evidence.entries import Entry, Leaf
 from tallystick.evidence.items import MARKER_PREFIX, Value
 from tallystick.model.batches import ColumnGroup
 from tallystick.model.shapes import Names, per_shape
-from tallystick.store.protocol import Filing, Packed
+from tallystick.store.protocol import IndexRecord, Packed
 
 _TEXTS = msgspec.json.Decoder(dict[str, str | None])
 _ENCODER = msgspec.json.Encoder()
 
 
-def pack(entry: Entry, filing: Filing) -> Packed:
-    return (*_pack_leaf(entry.leaf), int(filing.shelf), filing.time, *pack_values(entry), filing.terms)
+def pack(entry: Entry, record: IndexRecord) -> Packed:
+    return (*_pack_leaf(entry.leaf), int(record.category), record.time, *pack_values(entry), record.terms)
 
 
-def pack_all_texts(alike: ColumnGroup) -> list[str]:
+def pack_all_texts(table: ColumnGroup) -> list[str]:
     """The column `texts` for each of these new events."""
-    escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in alike.columns]
-    return list(map(_template(alike.names).__mod__, zip(*escaped, strict=True)))
+    escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in table.columns]
+    return list(map(_template(table.names).__mod__, zip(*escaped, strict=True)))
 
 
 @per_shape

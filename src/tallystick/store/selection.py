@@ -39,7 +39,7 @@ class Where:
             self.ids(wanted.ids)
         if wanted.tenants is not None:
             self.among("tenant", wanted.tenants)
-        self.among("shelf", [int(shelf) for shelf in wanted.shelves])
+        self.among("shelf", [int(category) for category in wanted.categories])
         earliest, end = wanted.time
         if past is not None and rising:
             earliest = max(earliest, past[0])

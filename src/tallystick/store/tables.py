@@ -59,7 +59,7 @@ class SqlSnapshot(ABC):
     def entries_of(self, tenant: int) -> Iterator[Entry]:
         return map(rows.unpack, self._entry_rows("WHERE tenant = ? ORDER BY seq", tenant))
 
-    def filed_entries(self) -> Iterator[tuple[Entry, int, int]]:
+    def indexed_entries(self) -> Iterator[tuple[Entry, int, int]]:
         for row in self._entry_rows("ORDER BY idx"):
             yield rows.unpack_exactly(row), row[9], row[10]
 
@@ -119,8 +119,8 @@ class SqlTransaction(SqlSnapshot):
     @abstractmethod
     def _insert(self, table: str, new: Sequence[Row]) -> None: ...
 
-    def set_head(self, signed: bytes, seal: bytes) -> None:
-        self._change("UPDATE logs SET head = ?, seal = ? WHERE number = #", [(signed.decode(), seal)])
+    def set_head(self, signed: bytes, mac: bytes) -> None:
+        self._change("UPDATE logs SET head = ?, seal = ? WHERE number = #", [(signed.decode(), mac)])
 
     def expect(self, groups: Collection[str]) -> None:
         if 1 < len(groups) <= _TENANTS_AT_ONCE:
@@ -165,7 +165,7 @@ def places(count: int) -> str:
 
 
 def _pack_tenant(tenant: Tenant) -> Row:
-    return tenant.number, None if tenant.group is None else tenant.group.encode(), tenant.size, tenant.seal
+    return tenant.number, None if tenant.group is None else tenant.group.encode(), tenant.size, tenant.mac
 
 
 def found_entry(row: Row | None, index: int) -> Entry:
@@ -176,8 +176,8 @@ def found_entry(row: Row | None, index: int) -> Entry:
 
 def unpack_tenant(row: Row) -> Tenant:
     try:
-        number, group, size, seal = row
-        return Tenant(number, None if group is None else group.decode(), size, bytes(seal))
+        number, group, size, mac = row
+        return Tenant(number, None if group is None else group.decode(), size, bytes(mac))
     except (ValueError, TypeError, AttributeError):
         raise VerificationError(f"the record of tenant {quoted(row[0])} no longer decodes") from None
 

@@ -8,7 +8,7 @@ from tallystick.errors import StorageError
 from tallystick.store.failures import Busy
 
 
-class Turns:
+class WriteLock:
     def __init__(self, place: str) -> None:
         self._place = place
         self._lock = threading.RLock()

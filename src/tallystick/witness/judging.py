@@ -89,13 +89,13 @@ def judge(watched: Watched, submission: Submission, time: int) -> Judgement:
 
 def with_conflict(watched: Watched, conflict: Conflict) -> Watched:
     """Each kind has its own room, so no replay can push out a fork. Of forks the first stay, of the rest the last."""
-    alike = [one for one in watched.conflicts if one.kind == conflict.kind]
-    if any(Note.parse(one.offered).head() == Note.parse(conflict.offered).head() for one in alike):
+    similar = [one for one in watched.conflicts if one.kind == conflict.kind]
+    if any(Note.parse(one.offered).head() == Note.parse(conflict.offered).head() for one in similar):
         return watched
-    is_full = len(alike) >= KEPT_OF_EACH_KIND
+    is_full = len(similar) >= KEPT_OF_EACH_KIND
     if is_full and conflict.kind == "fork":
         return watched
-    kept = [one for one in watched.conflicts if not (is_full and one is alike[0])]
+    kept = [one for one in watched.conflicts if not (is_full and one is similar[0])]
     return replace(watched, conflicts=(*kept, conflict))
 
 

@@ -169,7 +169,7 @@ def test_a_key_from_outside_is_rotated_in_two_steps(log, folder):
     with Log(folder, private_key=text) as outside:
         with pytest.raises(InputError, match="key prepare"):
             rotate(outside)
-        both = rotation.prepare(handle_of(outside), stolen=False)
+        both = rotation.prepare_successor(handle_of(outside), stolen=False)
     with Log(folder, private_key=format_keys(both)) as outside:
         assert rotate(outside) == str(both[1].signing.public)
     with Log(folder, private_key=format_keys(both[1:])) as outside:

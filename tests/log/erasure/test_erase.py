@@ -4,8 +4,7 @@ import pytest
 
 from tallystick import ErasurePending, InputError, Log, NotFound
 from tallystick.evidence import erasures
-from tallystick.log.erasure import erase as erasing
-from tallystick.log.erasure import redact as blanking
+from tallystick.log.erasure import erase, redact
 from tests.helpers.support import export_lines, fails, folder_bytes, indexes, sql, verify_lines
 
 
@@ -107,20 +106,20 @@ def test_a_group_is_known_while_any_event_names_it(log, folder, receipts):
 
 def test_a_large_erasure_takes_several_entries(log, monkeypatch):
     monkeypatch.setattr(erasures, "_ERASES_BYTES", 200)
-    monkeypatch.setattr(blanking, "BUFFER_BYTES", 1000)
+    monkeypatch.setattr(redact, "BUFFER_BYTES", 1000)
     log.append_many({"action": "a", "actor.id": f"u{n % 2}"} for n in range(60))
     assert len(log.erase(actor="u0", reason="r").entry_ids) == 6
     assert log.verify().erased_values == 30
 
 
 def test_an_event_that_arrives_before_the_lock_is_taken_goes_too(log, receipts, monkeypatch):
-    extending = erasing.extending
+    extending = erase.extending
 
     def late_arrival(*arguments):
         log.append_many([{"action": "late", "actor.id": "u-17"}, {"action": "late", "actor.id": "u-18"}])
         return extending(*arguments)
 
-    monkeypatch.setattr(erasing, "extending", late_arrival)
+    monkeypatch.setattr(erase, "extending", late_arrival)
     log.erase(actor="u-17", reason="r")
     assert list(blanks(log)) == [0, 4, 5]
 

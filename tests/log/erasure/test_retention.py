@@ -6,7 +6,7 @@ import pytest
 from tallystick import InputError
 from tallystick.log.api import handle_of
 from tallystick.log.erasure import retention
-from tallystick.server import jobs as chores
+from tallystick.server import jobs
 from tests.helpers.serving import serving, wait_for
 from tests.helpers.support import folder_bytes, sql
 
@@ -48,7 +48,7 @@ def test_each_group_has_its_own_period_or_the_logs(run, log, monkeypatch):
 
 
 def test_the_server_applies_it_and_frees_the_space(run, log, folder, monkeypatch):
-    monkeypatch.setitem(chores.CHORES, chores.finish_erasures, 0.05)
+    monkeypatch.setitem(jobs.JOBS, "finish_erasures", jobs.Job(jobs.finish_erasures, 0.05))
     log.append_many([aged(50, description="Lindqvist " + "x" * 600)] * 1500)
     run("retention set 30d --yes")
     log.finish_erasures()

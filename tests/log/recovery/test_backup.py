@@ -9,7 +9,7 @@ import pytest
 
 from tallystick import Log, StorageError
 from tallystick.log.api import handle_of
-from tallystick.store.migration import Custody
+from tallystick.store.migration import MigrationState
 from tests.helpers.support import EVENTS, folder_bytes, sql
 
 
@@ -72,7 +72,7 @@ def test_a_backup_holds_nothing_erased_even_while_the_database_does(run, log, fo
 
 
 def test_a_backup_during_a_move_can_be_restored(run, log, receipts):
-    handle_of(log).store.take_up("default", Custody())
-    handle_of(log).store.hand_over(Custody("leaving", "1"))
+    handle_of(log).store.select_log("default", MigrationState())
+    handle_of(log).store.set_migration_state(MigrationState("leaving", "1"))
     run("backup monday")
     assert sql(Path("monday"), "SELECT state, move FROM logs") == [("active", "")]

@@ -13,7 +13,7 @@ from tallystick.cli import tallystick as command
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
 from tallystick.log.folder import Location
-from tallystick.log.recovery import migrate as migrating
+from tallystick.log.recovery import migrate
 from tallystick.store.postgres import PostgresStore
 from tallystick.store.sqlite import SqliteStore
 from tests.helpers.postgres import PASSWORD
@@ -35,7 +35,7 @@ def run(folder, *arguments, status=0):
 
 
 def move(folder, source, target):
-    with migrating.migration(Location(folder, source), target) as migration:
+    with migrate.migration(Location(folder, source), target) as migration:
         return migration.run()
 
 
@@ -99,7 +99,7 @@ def test_interrupted_after_any_step_it_goes_on_and_never_forks(log, folder, rece
     def interrupt_after(owner, name):
         def step(*arguments):
             real(*arguments)
-            if (done := (owner, name, arguments[-1].state)) not in steps:
+            if (done := (owner, name, arguments[-1].phase)) not in steps:
                 steps.append(done)
                 raise Interrupted
 
@@ -111,12 +111,16 @@ def test_interrupted_after_any_step_it_goes_on_and_never_forks(log, folder, rece
             steps.append(text)
             raise Interrupted
 
-    monkeypatch.setattr(migrating, "ENTRIES_PER_COMMIT", 2)
+    monkeypatch.setattr(migrate, "ENTRIES_PER_COMMIT", 2)
     steps, before = [], everything(log)
-    for owner, name in [(SqliteStore, "hand_over"), (PostgresStore, "receive"), (PostgresStore, "hand_over")]:
+    for owner, name in [
+        (SqliteStore, "set_migration_state"),
+        (PostgresStore, "receive"),
+        (PostgresStore, "set_migration_state"),
+    ]:
         interrupt_after(owner, name)
     for _ in range(20):
-        with suppress(Interrupted), migrating.migration(Location(folder), url, progress) as migration:
+        with suppress(Interrupted), migrate.migration(Location(folder), url, progress) as migration:
             try:
                 migration.run()
                 break
@@ -136,7 +140,7 @@ def test_a_cancelled_move_starts_afresh(log, folder, receipts, url, cluster):
         if "verifying the copy" in text:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), migrating.migration(Location(folder), url, stop) as migration:
+    with pytest.raises(KeyboardInterrupt), migrate.migration(Location(folder), url, stop) as migration:
         migration.run()
     assert "--cancel" in run(folder, "record", "a", status=2).stderr
     assert log.count() == 5

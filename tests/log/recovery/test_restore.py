@@ -7,11 +7,9 @@ import pytest
 
 from tallystick import Log, VerificationError
 from tallystick.log.api import handle_of
-from tallystick.log.recovery import backup as backups
-from tallystick.log.recovery import recover as recovery
-from tallystick.log.recovery import restore as restoring
+from tallystick.log.recovery import backup, recover, restore
 from tallystick.log.state.records import Records
-from tallystick.log.state.rollback_guard import Memory
+from tallystick.log.state.rollback_guard import RollbackGuard
 from tests.helpers.restoring import failing_at, is_forgotten, lose_database, settings
 from tests.helpers.stores import database_of
 from tests.helpers.support import export_lines, folder_bytes, sql, verify_lines
@@ -193,12 +191,12 @@ def test_a_new_origin_in_a_new_folder_leaves_a_secret_that_may_have_been_stolen(
 
 
 STEPS = [
-    (backups, "copy_log"),
-    (restoring, "bind"),
-    (recovery, "record_erasure"),
-    (Memory, "begin_restoring"),
-    (Memory, "end_restoring"),
-    (recovery, "discard_retired"),
+    (backup, "copy_log"),
+    (restore, "bind"),
+    (recover, "record_erasure"),
+    (RollbackGuard, "begin_restoring"),
+    (RollbackGuard, "end_restoring"),
+    (recover, "discard_retired"),
 ]
 
 

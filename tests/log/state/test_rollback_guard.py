@@ -9,8 +9,8 @@ from tallystick import Log, StorageError
 from tallystick.errors import RolledBack
 from tallystick.log.api import handle_of
 from tallystick.log.commit import writer
-from tallystick.log.recovery import recover as recovery
-from tallystick.log.state import rollback_guard as memory
+from tallystick.log.recovery import recover
+from tallystick.log.state import rollback_guard
 from tests.helpers.restoring import failing_at, lose_database, settings
 from tests.helpers.serving import serving
 from tests.helpers.support import exported
@@ -50,7 +50,7 @@ def test_a_damaged_memory_is_reported(log, receipts, folder):
 
 
 def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatch):
-    format_head, rivals = memory._format, []
+    format_head, rivals = rollback_guard._format, []
 
     def slowly(head):
         if not rivals:
@@ -61,10 +61,10 @@ def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatc
 
     log.append({"action": "a"})
     with Log(folder) as other:
-        monkeypatch.setattr(memory, "_format", slowly)
+        monkeypatch.setattr(rollback_guard, "_format", slowly)
         log.append({"action": "first"})
         rivals[0].join()
-    assert handle_of(log).keys.memory.recall().size == 3
+    assert handle_of(log).keys.guard.read_mark().size == 3
 
 
 def test_an_erasure_that_failed_is_not_carried_out_on_what_is_held_since(run, log, receipts, folder):
@@ -107,20 +107,20 @@ def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
 def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(run, log, receipts, folder, monkeypatch):
     run("backup monday")
     lose_database(folder)  # `log` still has it open.
-    verify_log = recovery.verify_log
+    verify_log = recover.verify_log
 
     def meanwhile(*arguments):
         with pytest.raises(StorageError, match="being restored"):
             log.append({"action": "forked"})
         return verify_log(*arguments)
 
-    monkeypatch.setattr(recovery, "verify_log", meanwhile)
+    monkeypatch.setattr(recover, "verify_log", meanwhile)
     run("restore monday")
     with pytest.raises(RolledBack):
         log.append({"action": "forked"})
 
 
 def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):
-    monkeypatch.setattr(memory, "_WAIT_FOR_WRITERS", 0)
-    with handle_of(log).keys.memory.opened():
+    monkeypatch.setattr(rollback_guard, "_WAIT_FOR_WRITERS", 0)
+    with handle_of(log).keys.guard.opened():
         assert "stop all servers" in run("restore monday --export tuesday.jsonl", 2).stderr

@@ -7,8 +7,8 @@ from tallystick.errors import Replayed
 from tallystick.log.admin import credentials
 from tallystick.log.admin.credentials import create_credential, revoke_credential
 from tallystick.log.api import handle_of
-from tallystick.log.commit import idempotency as admission
-from tallystick.log.commit.idempotency import Signature, Ticket
+from tallystick.log.commit import idempotency
+from tallystick.log.commit.idempotency import Signature, WriteConditions
 from tallystick.log.state.records import Records
 from tallystick.log.state.settings import read_settings
 from tests.helpers.support import folder_bytes, sql
@@ -36,11 +36,11 @@ def saved(log, group):
 @pytest.mark.parametrize("with_its_seal", [False, True])
 def test_a_revoked_credential_cannot_be_put_back(log, folder, with_its_seal):
     admin = issue(log, "admin").credential
-    [(body, seal)] = sql(folder, "SELECT body, seal FROM records_1, logs")
+    [(body, mac)] = sql(folder, "SELECT body, seal FROM records_1, logs")
     revoke_credential(handle_of(log), admin.id, by="test")
     sql(folder, "UPDATE records_1 SET body = ?", (body,))
     if with_its_seal:
-        sql(folder, "UPDATE logs SET seal = ?", (seal,))
+        sql(folder, "UPDATE logs SET seal = ?", (mac,))
         with pytest.raises(VerificationError, match="seal"):
             log.append({"action": "would bless it"})
     for check in (lambda: in_force(folder), log.verify):
@@ -107,16 +107,16 @@ def test_limits(log, monkeypatch):
 
 
 def test_a_signature_is_kept_only_as_long_as_it_could_be_replayed(log, monkeypatch):
-    ticket = Ticket(signature=Signature("abc", 1_000_000))
-    log._sequencer.append([{"action": "a"}], ticket)
+    conditions = WriteConditions(signature=Signature("abc", 1_000_000))
+    log._sequencer.append([{"action": "a"}], conditions)
 
     def forget_at(moment):
-        monkeypatch.setattr(admission, "now", lambda: moment)
+        monkeypatch.setattr(idempotency, "now", lambda: moment)
         with handle_of(log).store.writing() as transaction:
-            admission.forget_old_signatures(transaction)
+            idempotency.forget_old_signatures(transaction)
 
     forget_at(1_300_000)
     with pytest.raises(Replayed):
-        log._sequencer.append([{"action": "a"}], ticket)
+        log._sequencer.append([{"action": "a"}], conditions)
     forget_at(1_300_001)
-    assert log._sequencer.append([{"action": "a"}], ticket)
+    assert log._sequencer.append([{"action": "a"}], conditions)

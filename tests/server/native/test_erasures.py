@@ -1,6 +1,6 @@
 import pytest
 
-from tallystick.server import jobs as chores
+from tallystick.server import jobs
 from tallystick.server.native import erasures
 from tests.helpers.serving import wait_for
 from tests.helpers.support import folder_bytes
@@ -40,7 +40,7 @@ def test_a_retry_erases_nothing_that_came_later(erase, log):
 
 @pytest.fixture
 def _frequent_chores(monkeypatch):
-    monkeypatch.setitem(chores.CHORES, chores.finish_erasures, 0.02)
+    monkeypatch.setitem(jobs.JOBS, "finish_erasures", jobs.Job(jobs.finish_erasures, 0.02))
 
 
 @pytest.mark.usefixtures("_frequent_chores")

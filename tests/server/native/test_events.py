@@ -1,7 +1,7 @@
 import pytest
 
 from tallystick import verify
-from tallystick.log.search import planner as searching
+from tallystick.log.search import planner
 from tallystick.server.limits import MAX_BATCH
 from tests.helpers.serving import serving
 from tests.helpers.support import EVENTS, sql
@@ -90,7 +90,7 @@ def test_cursors_walk_one_moment_of_the_log(receipts, call, order, expected):
 
 
 def test_a_page_of_huge_events_is_cut_short(log, call, monkeypatch):
-    monkeypatch.setattr(searching, "MAX_PAGE_BYTES", 100_000)
+    monkeypatch.setattr(planner, "MAX_PAGE_BYTES", 100_000)
     log.append_many([{"action": "big", "description": "-" * 150_000}] * 3)
     page = call("GET", "events?q=action:big").json()
     assert (len(page["events"]), bool(page["cursor"])) == (2, True)

@@ -41,16 +41,16 @@ def render(template, document=DOCUMENT):
     ],
 )
 def test_rules_compare_as_javascript_does(path, comparator, holds, fails):
-    assert [Rule(path, comparator, value).holds(DOCUMENT) for value in (holds, fails)] == [True, False]
+    assert [Rule(path, comparator, value).matches(DOCUMENT) for value in (holds, fails)] == [True, False]
 
 
 def test_a_missing_value_fails_a_rule_without_an_error():
     comparators = ["exists", "contains", "matches", "gt", "nexists", "ncontains"]
-    assert [Rule("action.x.y", name, "a").holds(DOCUMENT) for name in comparators] == [False] * 4 + [True] * 2
+    assert [Rule("action.x.y", name, "a").matches(DOCUMENT) for name in comparators] == [False] * 4 + [True] * 2
 
 
 def test_a_pattern_that_would_run_for_ever_is_given_up():
-    assert not Rule("action", "matches", "^(a|aa)+$").holds({"action": "a" * 200 + "!"})
+    assert not Rule("action", "matches", "^(a|aa)+$").matches({"action": "a" * 200 + "!"})
 
 
 def test_the_first_template_that_says_anything_wins(project):

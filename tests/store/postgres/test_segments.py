@@ -4,8 +4,8 @@ import pytest
 
 from tallystick import StorageError
 from tallystick.log.api import handle_of
-from tallystick.log.commit import writer as buffering
-from tallystick.log.commit.prepare import prepare
+from tallystick.log.commit import writer as writer_module
+from tallystick.log.commit.prepare import prepare_events
 from tallystick.log.commit.writer import extending
 from tallystick.store.postgres import schema
 from tests.helpers.support import sql
@@ -44,13 +44,13 @@ def slow_indexes(monkeypatch):
 
     monkeypatch.setattr(schema, "SEGMENT", 900)
     monkeypatch.setattr(schema, "index_segment", slowly)
-    monkeypatch.setattr(buffering, "BUFFER_ENTRIES", 200)
+    monkeypatch.setattr(writer_module, "BUFFER_ENTRIES", 200)
     return statements
 
 
 def add_batches(writer, count):
     for _ in range(count):
-        writer.add_prepared(prepare([{"action": "a"}] * 200))
+        writer.add_prepared(prepare_events([{"action": "a"}] * 200))
 
 
 def test_rows_that_come_while_a_segment_is_indexed_keep_their_order(slow_indexes, log):

@@ -67,7 +67,7 @@ def prepare(stolen: bool) -> None:
     from tallystick.log.state.keyring import format_keys
 
     with open_handle() as handle:
-        pairs, source = rotation.prepare(handle, stolen=stolen), handle.keys.source
+        pairs, source = rotation.prepare_successor(handle, stolen=stolen), handle.keys.source
     if source.given is None:
         note(f"{source.file} now holds the next key too. Copy it to each server that has a folder of its own.")
     else:

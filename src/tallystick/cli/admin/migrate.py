@@ -17,12 +17,12 @@ def migrate(to: str | None, remove_source: bool, cancel: bool, as_json: bool) ->
 
     The logs take no writes meanwhile. Proofs, checkpoints and credentials stay valid.
     """
-    from tallystick.log.recovery import migrate as migrating
+    from tallystick.log.recovery import migrate as migrate_module
 
     if cancel == (to is not None) or (cancel and remove_source):
         raise click.UsageError("give either --to or --cancel")
     if cancel:
-        names = migrating.cancel(location())
+        names = migrate_module.cancel(location())
         if as_json:
             say_json({"cancelled": names})
         note(
@@ -31,7 +31,7 @@ def migrate(to: str | None, remove_source: bool, cancel: bool, as_json: bool) ->
             else "No move was under way."
         )
         return
-    with migrating.migration(location(), None if to == "sqlite" else to, note) as move:
+    with migrate_module.migration(location(), None if to == "sqlite" else to, note) as move:
         logs, source, target = move.run(), move.source.place, move.target.place
         if remove_source:
             move.source.remove()

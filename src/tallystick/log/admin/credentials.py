@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from tallystick.errors import IdempotencyConflict, InputError, NotFound, quoted
-from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
+from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.grants import check_short, session_owner
@@ -69,7 +69,7 @@ def create_credential(
     label: str | None = None,
     adopt: str | None = None,
     view_action: str | None = None,
-    ticket: Ticket = UNCONDITIONAL,
+    conditions: WriteConditions = UNCONDITIONAL,
 ) -> Issued:
     """`adopt` is an existing bearer token to go on accepting."""
     if group is not None and role != "reader":
@@ -78,8 +78,8 @@ def create_credential(
         raise InputError("the key to adopt must be 1 to 1,024 visible ASCII characters")
     for name, text in (("the group", group), ("the label", label), ("the view action", view_action)):
         check_short(name, text)
-    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
-        if earlier := admission.earlier(ticket):
+    with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
+        if earlier := checker.check(conditions):
             credential = _created_in(writer, earlier)
             if credential is None or (credential.role, credential.group, credential.label) != (role, group, label):
                 raise IdempotencyConflict("this idempotency key was used for something else, or a revoked credential")
@@ -88,43 +88,47 @@ def create_credential(
             hashed = token_hash(handle.keys, adopt or bearer_token(handle.keys, new_id))
             credential = Credential(new_id, role, now(), hashed, group, label, adopt is not None, view_action)
             _check_room(writer, credential)
-            admission.note(ticket, Span(writer.size, 1))
-            put_credential(writer, credential, "create", by=by, via=ticket.via)
+            checker.record(conditions, Span(writer.size, 1))
+            put_credential(writer, credential, "create", by=by, via=conditions.via)
     return Issued(
         credential, signing_secret(handle.keys, credential.id), adopt or bearer_token(handle.keys, credential.id)
     )
 
 
 def update_credential(
-    handle: Handle, credential_id: str, changes: Mapping[str, str], *, by: str, ticket: Ticket
+    handle: Handle, credential_id: str, changes: Mapping[str, str], *, by: str, conditions: WriteConditions
 ) -> Credential:
     """Change its `label` or `view_action`."""
     for name, text in changes.items():
         check_short(f"the {name}", text)
-    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
-        admission.earlier(ticket)
+    with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
+        checker.check(conditions)
         credential = replace(_find(writer, credential_id), **changes)
-        put_credential(writer, credential, "update", by=by, via=ticket.via)
+        put_credential(writer, credential, "update", by=by, via=conditions.via)
     return credential
 
 
-def revoke_credential(handle: Handle, credential_id: str, *, by: str, ticket: Ticket = UNCONDITIONAL) -> None:
-    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
-        earlier = admission.earlier(ticket)
+def revoke_credential(
+    handle: Handle, credential_id: str, *, by: str, conditions: WriteConditions = UNCONDITIONAL
+) -> None:
+    with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
+        earlier = checker.check(conditions)
         if earlier is None:
-            admission.note(ticket, Span(writer.size, 1))
-            remove_credential(writer, _find(writer, credential_id).id, by=by, via=ticket.via)
+            checker.record(conditions, Span(writer.size, 1))
+            remove_credential(writer, _find(writer, credential_id).id, by=by, via=conditions.via)
         elif _subject(writer, earlier, "revoke") != credential_id:
             raise IdempotencyConflict("this idempotency key was used for something else")
 
 
-def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, ticket: Ticket) -> None:
+def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, conditions: WriteConditions) -> None:
     """End the viewer sessions of one actor, which last `lifetime` milliseconds at most."""
-    with extending(handle) as writer, admitting(writer, [ticket]) as admission:
-        admission.earlier(ticket)
+    with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
+        checker.check(conditions)
         ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > now() - 2 * lifetime}
         ended[session_owner(handle.keys, group, actor)] = now()
-        event = own_event("sessions.end", "d", by=ticket.grant.name if ticket.grant else "application", group=group)
+        event = own_event(
+            "sessions.end", "d", by=conditions.grant.name if conditions.grant else "application", group=group
+        )
         writer.change_settings(replace(writer.settings, signed_out=ended), event)
 
 

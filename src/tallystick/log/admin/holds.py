@@ -78,7 +78,7 @@ def place_hold(handle: Handle, name: str, *, group: str | None, actor: str | Non
         if len(holds) >= MAX_HOLDS:
             raise InputError(f"a log has at most {MAX_HOLDS:,} holds")
         # Or a restore would carry out an erasure that had failed, on what is now held.
-        handle.keys.memory.erasures.drop_uncommitted(writer.transaction)
+        handle.keys.guard.erasures.drop_uncommitted(writer.transaction)
         event = own_event("hold.place", "c", by=by, target=name, group=group, actor=actor, reason=reason)
         writer.change_settings(replace(writer.settings, holds=holds | {name: Hold(name, now(), group, actor)}), event)
 

@@ -8,12 +8,12 @@ from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_for_signing, open_head
 from tallystick.log.state.keyring import KeyPair, Keyring
-from tallystick.log.state.records import reseal_records
-from tallystick.log.state.tenants import all_tenants, seal
+from tallystick.log.state.records import rekey_records
+from tallystick.log.state.tenants import all_tenants, with_mac
 from tallystick.store.protocol import Snapshot
 
 
-def prepare(handle: Handle, *, stolen: bool) -> list[KeyPair]:
+def prepare_successor(handle: Handle, *, stolen: bool) -> list[KeyPair]:
     """The key in use and its successor. Both are stored, unless they come from outside the data folder."""
     keys = handle.keys
     with handle.store.writing() as transaction:  # For the lock alone.
@@ -33,7 +33,7 @@ def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
             # Stored before the commit: a crash in between leaves only a key that is ready.
             new = _generate(keys, stolen)
             keys.source.write([keys.pair, new])
-        successor = Keyring(keys.source, keys.memory, new)
+        successor = Keyring(keys.source, keys.guard, new)
         if new.secret != keys.pair.secret:
             take_new_secret(writer, successor, by=by)
         writer.hand_over(successor)
@@ -44,8 +44,10 @@ def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
 def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
     """Seal everything anew. It must come before the writer has added any entry."""
     transaction, settings = writer.transaction, writer.settings
-    transaction.put_tenants(seal(tenant, successor) for tenant in all_tenants(transaction, writer.keys, writer.size))
-    reseal_records(transaction, writer.keys, successor)
+    transaction.put_tenants(
+        with_mac(tenant, successor) for tenant in all_tenants(transaction, writer.keys, writer.size)
+    )
+    rekey_records(transaction, writer.keys, successor)
     writer.keys = successor
     event = own_event("credential.revoke_all", "d", by=by, credentials=str(len(settings.credentials)))
     writer.change_settings(replace(settings, credentials={}, signed_out={}), event)

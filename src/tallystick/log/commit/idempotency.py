@@ -24,7 +24,7 @@ class Signature(NamedTuple):
     valid_until: int
 
 
-class Ticket(msgspec.Struct, frozen=True, array_like=True):
+class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
     """The terms on which a write is made."""
 
     idempotency_key: str | None = None
@@ -55,15 +55,15 @@ class Ticket(msgspec.Struct, frozen=True, array_like=True):
         return valid_until.to_bytes(8) + keys.keyed_hash(b"signature", text.encode())
 
 
-UNCONDITIONAL = Ticket()
+UNCONDITIONAL = WriteConditions()
 
 
-class Admission:
+class ConditionChecker:
     """Looks up a whole batch's tickets at once, which spares a remote database a round trip for each."""
 
-    def __init__(self, writer: Writer, tickets: Sequence[Ticket]) -> None:
+    def __init__(self, writer: Writer, batch: Sequence[WriteConditions]) -> None:
         self._writer = writer
-        self._keys = {each: (each.request_key(writer.keys), each.signature_key(writer.keys)) for each in tickets}
+        self._keys = {each: (each.request_key(writer.keys), each.signature_key(writer.keys)) for each in batch}
         requests = [key for key, _ in self._keys.values() if key]
         signatures = [key for _, key in self._keys.values() if key]
         self._requests = writer.transaction.requests(requests) if requests else {}
@@ -71,11 +71,11 @@ class Admission:
         self._new_requests: dict[bytes, Span] = {}
         self._new_signatures: list[bytes] = []
 
-    def earlier(self, ticket: Ticket) -> Span | None:
+    def check(self, conditions: WriteConditions) -> Span | None:
         """What was written under this ticket's idempotency key. Raises if the write may not go ahead."""
-        if ticket.grant:
-            ticket.grant.check(self._writer.settings, self._writer.keys)
-        request, signature = self._keys[ticket]
+        if conditions.grant:
+            conditions.grant.check(self._writer.settings, self._writer.keys)
+        request, signature = self._keys[conditions]
         if signature in self._signatures:
             raise Replayed(
                 "this very request was received before, and nothing more was recorded. Send a signed Idempotency-Key "
@@ -83,8 +83,8 @@ class Admission:
             )
         return self._requests.get(request or b"")
 
-    def note(self, ticket: Ticket, span: Span) -> None:
-        request, signature = self._keys[ticket]
+    def record(self, conditions: WriteConditions, span: Span) -> None:
+        request, signature = self._keys[conditions]
         if request:
             self._requests[request] = self._new_requests[request] = span
         if signature:
@@ -99,10 +99,10 @@ class Admission:
 
 
 @contextmanager
-def admitting(writer: Writer, tickets: Sequence[Ticket]) -> Iterator[Admission]:
-    admission = Admission(writer, tickets)
-    yield admission
-    admission.finish()
+def checking_conditions(writer: Writer, batch: Sequence[WriteConditions]) -> Iterator[ConditionChecker]:
+    checker = ConditionChecker(writer, batch)
+    yield checker
+    checker.finish()
 
 
 def forget_old_signatures(transaction: Transaction) -> None:

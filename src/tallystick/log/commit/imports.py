@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from tallystick.errors import InputError
 from tallystick.log.commit.prepare import prepare_batch
-from tallystick.log.commit.sequencer import could_be
+from tallystick.log.commit.sequencer import matches_retry
 from tallystick.log.commit.writer import Writer
 from tallystick.model.batches import Batch, as_batch, in_batches, weight
 from tallystick.model.events import flatten
@@ -77,7 +77,7 @@ def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: lis
     recognised: set[Span] = set()  # A span that retention has emptied would match anything of its length.
     for event in map(flatten, events):
         stored = {span: view.entry(span.first + count) for span in spans if count < span.size}
-        spans = [span for span, entry in stored.items() if entry.values is None or could_be(entry, event)]
+        spans = [span for span, entry in stored.items() if entry.values is None or matches_retry(entry, event)]
         if not spans:
             return []
         recognised.update(span for span in spans if stored[span].values)

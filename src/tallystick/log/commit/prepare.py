@@ -27,7 +27,7 @@ class Prepared(msgspec.Struct, array_like=True, gc=False):
     group: str | None
 
 
-def prepare(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
+def prepare_events(events: Sequence[Mapping[str, str]]) -> list[Prepared]:
     return prepare_batch(as_batch(events))
 
 
@@ -43,14 +43,14 @@ def prepare_batch(batch: Batch) -> list[Prepared]:
     return prepared
 
 
-def _parts_of_each(alike: ColumnGroup) -> Iterator[tuple[Any, ...]]:
+def _parts_of_each(table: ColumnGroup) -> Iterator[tuple[Any, ...]]:
     """Each event's names, values, stored texts, terms, `created` and group: the work that goes by columns."""
-    named, absent = dict(zip(alike.names, alike.columns, strict=True)), repeat(None)
+    named, absent = dict(zip(table.names, table.columns, strict=True)), repeat(None)
     return zip(
-        repeat(alike.names),
-        zip(*alike.columns, strict=True),
-        pack_all_texts(alike),
-        searchable_terms(alike),
+        repeat(table.names),
+        zip(*table.columns, strict=True),
+        pack_all_texts(table),
+        searchable_terms(table),
         named.get("created", absent),
         named.get("group.id", absent),
     )

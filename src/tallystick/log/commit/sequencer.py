@@ -7,8 +7,8 @@ from itertools import chain, islice
 
 from tallystick.errors import IdempotencyConflict, InputError, NotAuthenticated, StorageError, TallystickError
 from tallystick.evidence.entries import Entry, Leaf
-from tallystick.log.commit.idempotency import Admission, Ticket, admitting
-from tallystick.log.commit.prepare import Prepared, prepare
+from tallystick.log.commit.idempotency import ConditionChecker, WriteConditions, checking_conditions
+from tallystick.log.commit.prepare import Prepared, prepare_events
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.handle import Handle
 from tallystick.model.batches import MAX_ITEMS, chunks, in_batches, weight
@@ -20,7 +20,7 @@ class Append:
     """Flat, checked events that are recorded together or not at all."""
 
     events: Sequence[Mapping[str, str]]
-    ticket: Ticket
+    conditions: WriteConditions
     outcome: list[Leaf] | Exception | None = None
 
     def result(self) -> list[Leaf]:
@@ -37,12 +37,15 @@ def commit(handle: Handle, batch: Sequence[Append]) -> None:
     try:
         # Before the lock is taken, so that other servers can write meanwhile.
         parts = in_batches((event for append in batch for event in append.events), weight)
-        events = chain.from_iterable(map(prepare, parts))
+        events = chain.from_iterable(map(prepare_events, parts))
         prepared = [list(islice(events, len(append.events))) for append in batch]
-        with extending(handle) as writer, admitting(writer, [append.ticket for append in batch]) as admission:
+        with (
+            extending(handle) as writer,
+            checking_conditions(writer, [append.conditions for append in batch]) as checker,
+        ):
             groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
             writer.transaction.expect(groups)
-            outcomes = [_write(writer, admission, *pair) for pair in zip(batch, prepared, strict=True)]
+            outcomes = [_write(writer, checker, *pair) for pair in zip(batch, prepared, strict=True)]
     except TallystickError as error:
         outcomes = [error] * len(batch)
     # Only now, after the commit, may anybody learn of success.
@@ -59,9 +62,9 @@ class Sequencer:
         self._waiting: list[Append] = []
         self._started = self._ended = 0  # Batches.
 
-    def append(self, events: Sequence[Mapping[str, str]], ticket: Ticket) -> list[Leaf]:
+    def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
         """Return the events' leaves once they are durable."""
-        append = Append(events, ticket)
+        append = Append(events, conditions)
         batch: list[Append] = []
         try:
             with self._changed:
@@ -80,7 +83,7 @@ class Sequencer:
         return append.result()
 
 
-def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
+def matches_retry(entry: Entry, event: Mapping[str, str]) -> bool:
     """Does the stored entry agree with the event in all that is not erased?
 
     No digest of the content is kept to compare with: it would outlive an erasure, and confirm guesses.
@@ -88,17 +91,19 @@ def could_be(entry: Entry, event: Mapping[str, str]) -> bool:
     return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
 
-def _write(writer: Writer, admission: Admission, append: Append, prepared: list[Prepared]) -> list[Leaf] | Exception:
+def _write(
+    writer: Writer, checker: ConditionChecker, append: Append, prepared: list[Prepared]
+) -> list[Leaf] | Exception:
     try:
-        span = admission.earlier(append.ticket)
+        span = checker.check(append.conditions)
     except (NotAuthenticated, InputError) as refusal:
         return refusal
     if span is None:
-        admission.note(append.ticket, Span(writer.size, len(append.events)))
+        checker.record(append.conditions, Span(writer.size, len(append.events)))
         return [leaf for run in chunks(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
     if span.size == len(append.events):
         stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
-        if all(map(could_be, stored, append.events)):
+        if all(map(matches_retry, stored, append.events)):
             return [entry.leaf for entry in stored]
     return IdempotencyConflict(
         f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"

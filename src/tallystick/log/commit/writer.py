@@ -11,17 +11,17 @@ from tallystick.evidence.entries import Kind, Leaf
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.log.commit.prepare import Prepared, prepare
-from tallystick.log.search.index import SHELVES
+from tallystick.log.commit.prepare import Prepared, prepare_events
+from tallystick.log.search.index import CATEGORIES
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import Signable, open_for_signing
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.rollback_guard import Remembered
-from tallystick.log.state.settings import Settings, make_seal, open_seal, put_settings, read_settings
-from tallystick.log.state.tenants import all_tenants, find_tenant, seal
+from tallystick.log.state.rollback_guard import HighWaterMark
+from tallystick.log.state.settings import Settings, head_mac, put_settings, read_settings, verify_head_mac
+from tallystick.log.state.tenants import all_tenants, find_tenant, with_mac
 from tallystick.model.times import now
 from tallystick.schemes import canonical_json
-from tallystick.store.protocol import Packed, Snapshot, Tenant, Transaction
+from tallystick.store.protocol import PACKED_TEXTS, Packed, Snapshot, Tenant, Transaction
 
 # Entries wait in memory until they come to this many, or to about this many bytes.
 BUFFER_ENTRIES = 2000
@@ -39,12 +39,12 @@ def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
             "the stored tree does not match its signed checkpoint, so the log will not extend it; "
             "`tallystick verify` says where they differ"
         )
-    return signable, tree, open_seal(view, keys)
+    return signable, tree, verify_head_mac(view, keys)
 
 
 def start_log(transaction: Transaction, keys: Keyring) -> None:
-    keys.memory.clear()
-    transaction.put_tenants([seal(Tenant(0, None, 0), keys)])
+    keys.guard.clear()
+    transaction.put_tenants([with_mac(Tenant(0, None, 0), keys)])
     history = KeyHistory((keys.signing.public,))
     sign_head(transaction, keys, history, Frontier(), now(), put_settings(transaction, keys, Settings()))
 
@@ -52,12 +52,12 @@ def start_log(transaction: Transaction, keys: Keyring) -> None:
 @contextmanager
 def extending(handle: Handle) -> Iterator["Writer"]:
     """Entries, tree and signed checkpoint commit together, or none of them does."""
-    with handle.keys.memory.opened() as memory_file:
+    with handle.keys.guard.opened() as mark_file:
         with handle.store.writing() as transaction:
             writer = Writer(transaction, handle.keys)
             yield writer
             head = writer.finish()
-        handle.keys.memory.remember(memory_file, head)
+        handle.keys.guard.advance(mark_file, head)
 
 
 class Writer:
@@ -65,7 +65,7 @@ class Writer:
         self._transaction, self.keys = transaction, keys
         signable, self._tree, self._settings_digest = open_for_writing(transaction, keys, recovering=recovering)
         self.checkpoint, _, self._history = signable.head
-        self._signing, self._remembered = signable.key, signable.remembered
+        self._signing, self._mark = signable.key, signable.mark
         self._settings: Settings | None = None
         self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
@@ -96,17 +96,17 @@ class Writer:
         self.add_event(event)
 
     def add_event(self, texts: Mapping[str, str]) -> Leaf:
-        return self.add_prepared(prepare([texts]))[0]
+        return self.add_prepared(prepare_events([texts]))[0]
 
     def add_prepared(self, events: Sequence[Prepared]) -> list[Leaf]:
         known = self._tenant_numbers.get
         return self._place("event", [known(new.group) or self._tenant_number(new.group) for new in events], events)
 
     def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
-        return self._place(kind, [tenant_number], prepare([texts]))[0]
+        return self._place(kind, [tenant_number], prepare_events([texts]))[0]
 
     def _place(self, kind: Kind, tenants: Sequence[int], prepared: Sequence[Prepared]) -> list[Leaf]:
-        received, sizes, shelf = self._received, self._sizes, SHELVES[kind]
+        received, sizes, category = self._received, self._sizes, CATEGORIES[kind]
         leaves: list[Leaf] = []
         entries: list[Packed] = []
         for index, tenant, new in zip(count(self.size), tenants, prepared, strict=False):
@@ -115,7 +115,7 @@ class Writer:
             time = received if new.created is None else new.created
             leaves.append(Leaf(1, index, new.id.hex(), kind, received, tenant, seq, new.item.hex()))
             entries.append(
-                (index, new.id, kind, received, tenant, seq, new.item, shelf, time, new.salts, new.texts, new.terms)
+                (index, new.id, kind, received, tenant, seq, new.item, category, time, new.salts, new.texts, new.terms)
             )
         self._buffer.add(entries, map(Leaf.hash, leaves))
         return leaves
@@ -130,17 +130,17 @@ class Writer:
         self.keys = successor
         self.add("key", 0, {"key": str(new.public), "handover": self._history.texts[-1]})
 
-    def finish(self) -> Remembered:
+    def finish(self) -> HighWaterMark:
         if self.size > self.checkpoint.size:
             self._buffer.flush()
             self._transaction.put_tenants(
-                seal(Tenant(number, tenant.group, self._sizes.get(number, tenant.size)), self.keys)
+                with_mac(Tenant(number, tenant.group, self._sizes.get(number, tenant.size)), self.keys)
                 for number, tenant in self._tenants.items()
             )
             sign_head(self._transaction, self.keys, self._history, self._tree, self._received, self._settings_digest)
-        if self._remembered is None or self._remembered.settings_digest != self._settings_digest:
-            self.keys.memory.keep_settings(msgspec.json.encode(self.settings))
-        return Remembered(self.size, self._tree.root().hex(), self._settings_digest)
+        if self._mark is None or self._mark.settings_digest != self._settings_digest:
+            self.keys.guard.keep_settings(msgspec.json.encode(self.settings))
+        return HighWaterMark(self.size, self._tree.root().hex(), self._settings_digest)
 
     def _tenant(self, number: int) -> Tenant:
         tenant = self._tenants.get(number) or find_tenant(self._transaction, self.keys, number)
@@ -178,7 +178,7 @@ class Buffer:
     def add(self, entries: Sequence[Packed], leaf_hashes: Iterable[bytes]) -> None:
         self._entries += entries
         self._nodes += map(self._tree.append, leaf_hashes)
-        self._bytes += sum([len(entry[-2] or "") for entry in entries])  # Their texts.
+        self._bytes += sum([len(entry[PACKED_TEXTS] or "") for entry in entries])
         if self._bytes >= BUFFER_BYTES or len(self._entries) >= BUFFER_ENTRIES:
             self.flush()
 
@@ -193,4 +193,4 @@ def sign_head(
 ) -> None:
     checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), time)
     head = canonical_json.encode(history.attach(sign_statement(checkpoint, keys.signing)))
-    transaction.set_head(head, make_seal(keys, head, settings_digest))
+    transaction.set_head(head, head_mac(keys, head, settings_digest))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from tallystick.errors import IdempotencyConflict, NotFound, StorageError
 from tallystick.evidence.results import to_event
-from tallystick.log.commit.idempotency import UNCONDITIONAL, Ticket, admitting
+from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
+from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
 from tallystick.log.erasure.scope import Scope
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.state.handle import Handle
@@ -42,9 +42,9 @@ class Eraser:
         self._scope.beyond_entries(view, self._scope.named_tenants(view))
         return self._tally.result()
 
-    def erase(self, *, wait: float, ticket: Ticket = UNCONDITIONAL) -> Erasure:
+    def erase(self, *, wait: float, conditions: WriteConditions = UNCONDITIONAL) -> Erasure:
         """Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds."""
-        self._commit(ticket)
+        self._commit(conditions)
         if self._selector.subject:
             with self._handle.store.reading() as view:
                 self._scope.find_mentions(view)
@@ -64,28 +64,28 @@ class Eraser:
         self._write(writer, indexes)
         return self._tally.result()
 
-    def _commit(self, ticket: Ticket) -> None:
+    def _commit(self, conditions: WriteConditions) -> None:
         with self._handle.store.reading() as view:
             try:
                 seen, selected = view.end(), self._scope.select(view)
             except NotFound:
-                if (earlier := self._forgetting_by(view, ticket)) is None:
+                if (earlier := self._forgetting_by(view, conditions)) is None:
                     raise
-                self._recall(view, earlier, ())
+                self._earlier_attempt(view, earlier, ())
                 return
-        with extending(self._handle) as writer, admitting(writer, [ticket]) as admission:
-            if earlier := admission.earlier(ticket):
-                self._recall(writer.transaction, earlier, selected)
+        with extending(self._handle) as writer, checking_conditions(writer, [conditions]) as checker:
+            if earlier := checker.check(conditions):
+                self._earlier_attempt(writer.transaction, earlier, selected)
             else:
                 first = writer.size
                 if first > seen:
                     selected += self._scope.select(writer.transaction, seen)
                 self._write(writer, selected)
-                admission.note(ticket, Span(first, len(self._tally.entry_ids)))
+                checker.record(conditions, Span(first, len(self._tally.entry_ids)))
 
     def _write(self, writer: Writer, selected: Sequence[int]) -> None:
         view = writer.transaction
-        ranges = blank(writer, self._scope.losses(view, selected))
+        ranges = redact_entries(writer, self._scope.losses(view, selected))
         lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
         nameless = [
             tenant
@@ -98,17 +98,19 @@ class Eraser:
         self._tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
         traces.remove(writer, by=self._record.by)
 
-    def _recall(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
+    def _earlier_attempt(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
         """A retry is known by there being nothing left for it to erase of what the first attempt saw."""
         leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
-        left = any(self._selector.doomed(view.entry(index)) != () for index in selected if index < span.first)
+        left = any(
+            self._selector.attributes_to_erase(view.entry(index)) != () for index in selected if index < span.first
+        )
         if left or any(leaf.kind != "erasure" for leaf in leaves):
             raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
         self._tally.entry_ids += [leaf.id for leaf in leaves]
 
-    def _forgetting_by(self, view: Snapshot, ticket: Ticket) -> Span | None:
+    def _forgetting_by(self, view: Snapshot, conditions: WriteConditions) -> Span | None:
         """The first attempt's entries, if they made the log forget a group. A retry then finds no such group."""
-        key = ticket.request_key(self._handle.keys)
+        key = conditions.request_key(self._handle.keys)
         if key is None or (span := view.requests([key]).get(key)) is None:
             return None
         leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]

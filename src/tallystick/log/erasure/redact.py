@@ -8,7 +8,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
 from tallystick.log.commit.writer import BUFFER_BYTES, Writer
 from tallystick.log.proofs.prove import Prover
-from tallystick.log.search.index import file_entries
+from tallystick.log.search.index import index_records
 from tallystick.log.search.tokenizer import WholeWord
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
 from tallystick.log.state.head import open_head
@@ -35,14 +35,14 @@ class ErasureRecord:
     def refuse_repeat(self, erased: str) -> None:
         word = WholeWord(erased)
         for name, text in self._named.items():
-            if word.is_telling and word.is_in(text):
+            if word.is_distinctive and word.is_in(text):
                 raise InputError(
                     f"{name} repeats {quoted(erased)}, which would keep it in the log; "
                     "give something else, such as a request's number or a team's name"
                 )
 
 
-def blank(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
+def redact_entries(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
     """Take out the values of these entries, which come in each tenant's order. Return what each tenant lost."""
     prover = Prover(writer.transaction, writer.checkpoint)
     ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
@@ -76,7 +76,7 @@ def record_erasure(
         ids += [leaf.id for leaf in leaves]
         noted.append(PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten))
     writer.transaction.finish_erasing()
-    writer.keys.memory.erasures.add(noted)
+    writer.keys.guard.erasures.add(noted)
     return ids
 
 
@@ -97,5 +97,5 @@ class Replacer:
     def flush(self) -> None:
         if self._changes:
             stored, erased = zip(*self._changes, strict=True)
-            self._transaction.replace(list(zip(erased, file_entries(stored), file_entries(erased), strict=True)))
+            self._transaction.replace(list(zip(erased, index_records(stored), index_records(erased), strict=True)))
             self._changes, self._buffered = [], 0

@@ -14,7 +14,7 @@ from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
 from tallystick.log.erasure.selectors import Selector
-from tallystick.log.search.conditions import Clause, During, InTenant, OnShelf
+from tallystick.log.search.conditions import Clause, During, InCategory, InTenant
 from tallystick.log.search.planner import Search
 from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
@@ -23,7 +23,7 @@ from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import all_tenants
 from tallystick.model.events import AttributePatterns
 from tallystick.model.times import EARLIEST, format_time, now
-from tallystick.store.protocol import Shelf, Snapshot
+from tallystick.store.protocol import Category, Snapshot
 
 MAX_DAYS = 36_525
 FOREVER = 0
@@ -113,7 +113,7 @@ def _due(
         days = periods.get(tenant.group or "", periods.get("", FOREVER))
         if days == FOREVER:
             continue
-        conditions = (OnShelf(Shelf.EVENT), InTenant(tenant.number), During("created", EARLIEST, _cutoff(days)))
+        conditions = (InCategory(Category.EVENT), InTenant(tenant.number), During("created", EARLIEST, _cutoff(days)))
         search = Search(view, [Clause((condition,)) for condition in conditions])
         if name := holds.on_tenant(tenant.number):
             held += Counter({name: search.count()})

@@ -76,15 +76,17 @@ class Traces:
     def __init__(
         self, view: Snapshot, keys: Keyring, words: Collection[WholeWord], forgotten: Collection[str], group: str | None
     ) -> None:
-        def holds(owner: str | None, *texts: str | None) -> bool:
+        def mentions(owner: str | None, *texts: str | None) -> bool:
             return group in (None, owner) and any(word.is_in(text) for word in words for text in texts if text)
 
         wanted = bool(words or forgotten)
         credentials = read_settings(view, keys).credentials.values() if wanted else ()
         self._revoked = [one for one in credentials if one.group in forgotten]
-        self._labelled = [one for one in credentials if one.group not in forgotten and holds(one.group, one.label)]
+        self._labelled = [one for one in credentials if one.group not in forgotten and mentions(one.group, one.label)]
         self._records = (
-            group_records(view, keys, lambda owner, texts: owner in forgotten or holds(owner, *texts)) if wanted else []
+            group_records(view, keys, lambda owner, texts: owner in forgotten or mentions(owner, *texts))
+            if wanted
+            else []
         )
 
     def __len__(self) -> int:
@@ -117,23 +119,25 @@ class Scope:
         clauses = [*self._selector.clauses, *self._in_group(view)]
         entries: Iterator[Entry]
         if start or not clauses:
-            entries = (entry for entry in view.entries(start) if all(clause.holds(entry) for clause in clauses))
+            entries = (entry for entry in view.entries(start) if all(clause.matches(entry) for clause in clauses))
         else:
             entries = Search(view, clauses).entries()
         selected = array("q")
         for entry in entries:
-            names = self._selector.doomed(entry)
+            names = self._selector.attributes_to_erase(entry)
             if names != ():
                 selected.append(entry.leaf.index)
             if names is not None:
-                self.tally.in_keys.update(self._selector.telling_keys(entry))
+                self.tally.in_keys.update(self._selector.revealing_keys(entry))
         return array("q", sorted(selected))
 
     def losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
         """Each entry with what it loses."""
         holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
         for entry in view.entries_at(selected):
-            names = self._selector.doomed(entry)  # Asked again, since another erasure may have come between.
+            names = self._selector.attributes_to_erase(
+                entry
+            )  # Asked again, since another erasure may have come between.
             if names == ():
                 continue
             if hold := holds.on_entry(entry):
@@ -158,7 +162,7 @@ class Scope:
             groups |= self._groups_in_settings(selector, settings)
         groups = self._free_to_forget(groups, settings)
         forgotten = [number for group, number in tenants.items() if group in groups]
-        words = [word for word in map(WholeWord, texts) if word.is_telling]
+        words = [word for word in map(WholeWord, texts) if word.is_distinctive]
         traces = Traces(view, self._keys, words, groups, self._group)
         self.tally.groups_forgotten, self.tally.saved = len(forgotten), len(traces)
         return forgotten, traces

@@ -8,11 +8,11 @@ from functools import lru_cache
 from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
-from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, OnShelf
+from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, InCategory
 from tallystick.log.search.tokenizer import WholeWord
 from tallystick.model.events import MAPS, AttributePatterns, attribute_path
 from tallystick.model.times import EARLIEST, parse_time
-from tallystick.store.protocol import Shelf, Tenant
+from tallystick.store.protocol import Category, Tenant
 
 _OF_AN_ERASURE = ("reason", "by")
 
@@ -33,7 +33,7 @@ class Selector:
     def clauses(self) -> list[Clause]:
         return [Clause((condition,)) for condition in self.conditions]
 
-    def doomed(self, entry: Entry) -> tuple[str, ...] | None:
+    def attributes_to_erase(self, entry: Entry) -> tuple[str, ...] | None:
         """The attributes to blank in one of the selected entries; None for its whole item."""
         if entry.values is None:
             return ()
@@ -41,7 +41,7 @@ class Selector:
             return None
         return tuple(sorted(name for name in erasable(entry) if name in self.attributes))
 
-    def telling_keys(self, entry: Entry) -> list[str]:
+    def revealing_keys(self, entry: Entry) -> list[str]:
         """The attributes that the entry has or lists, whose key gives away what is being erased."""
         return []
 
@@ -56,37 +56,37 @@ class Containing(Selector):
     def __init__(self, text: str, attributes: AttributePatterns, *, in_keys: bool) -> None:
         super().__init__([], attributes, text)
         self._word, self._in_keys = WholeWord(text), in_keys
-        self._is_telling = lru_cache(maxsize=4096)(self._key_holds)
+        self._is_revealing = lru_cache(maxsize=4096)(self._key_contains)
         if not self._word.folded:
             raise InputError("the text to erase is blank")
 
-    def doomed(self, entry: Entry) -> tuple[str, ...] | None:
-        if self._in_keys and any(map(self._is_telling, entry.values or ())):
+    def attributes_to_erase(self, entry: Entry) -> tuple[str, ...] | None:
+        if self._in_keys and any(map(self._is_revealing, entry.values or ())):
             return None
-        names = tuple(sorted(name for name, text in erasable(entry).items() if self._holds(name, text)))
-        for name in filter(self._is_telling, names):
+        names = tuple(sorted(name for name, text in erasable(entry).items() if self._contains(name, text)))
+        for name in filter(self._is_revealing, names):
             raise InputError(
                 f"the text is also in the name of {quoted(name)}, in event {entry.leaf.id}, and the record of "
                 "blanking that would keep it for good; the in-keys option drops such events whole instead"
             )
         return names
 
-    def telling_keys(self, entry: Entry) -> list[str]:
+    def revealing_keys(self, entry: Entry) -> list[str]:
         names: Iterable[str] = entry.values or ()
         if entry.leaf.kind == "erasure":
             names = [name for erased in parse_erases(entry) for name in erased.attributes or ()]
-        return list(filter(self._is_telling, names))
+        return list(filter(self._is_revealing, names))
 
     def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
-        return [tenant for tenant in tenants if tenant.group and self._holds("group.id", tenant.group)]
+        return [tenant for tenant in tenants if tenant.group and self._contains("group.id", tenant.group)]
 
     def is_in(self, text: str) -> bool:
         return self._word.is_in(text)
 
-    def _holds(self, name: str, text: str) -> bool:
+    def _contains(self, name: str, text: str) -> bool:
         return (name in self.attributes or not self.attributes.patterns) and self._word.is_in(text)
 
-    def _key_holds(self, name: str) -> bool:
+    def _key_contains(self, name: str) -> bool:
         *parent, key = attribute_path(name) or (name,)
         return ".".join(parent) in MAPS and self._word.is_in(key)
 
@@ -122,11 +122,11 @@ def choose_selector(
         if isinstance(before, datetime) and before.utcoffset() is None:
             raise InputError("'before' is a datetime without a time zone")
         cutoff = parse_time(before.isoformat() if isinstance(before, date) else require_text("the date", before))
-        return Selector([OnShelf(Shelf.EVENT), During("created", EARLIEST, cutoff)], named)
+        return Selector([InCategory(Category.EVENT), During("created", EARLIEST, cutoff)], named)
     role, subject = ("actor", actor) if actor is not None else ("target", target)
     subject = require_text(f"the {role}'s id", subject)
-    doomed = named if named.patterns else ABOUT[role]
-    return Selector([Equals(f"{role}.id", subject)], doomed, subject, (f"{role}.id", f"{role}.name"))
+    to_erase = named if named.patterns else ABOUT[role]
+    return Selector([Equals(f"{role}.id", subject)], to_erase, subject, (f"{role}.id", f"{role}.name"))
 
 
 def _checked(named: AttributePatterns) -> AttributePatterns:

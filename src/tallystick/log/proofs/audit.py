@@ -25,13 +25,13 @@ from tallystick.evidence.verify import (
 )
 from tallystick.evidence.witnessed import verify_witnessed
 from tallystick.log.proofs.prove import Prover, all_witnessed
-from tallystick.log.search.index import file_entries
-from tallystick.log.state.head import check_remembered, read_signed_head, suspecting_a_backup
+from tallystick.log.search.index import index_records
+from tallystick.log.state.head import check_mark, read_signed_head, suspecting_a_backup
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import verify_records
-from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
+from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark
 from tallystick.log.state.settings import verify_settings
-from tallystick.log.state.tenants import seal
+from tallystick.log.state.tenants import with_mac
 from tallystick.model.batches import chunks, in_batches
 from tallystick.store.protocol import Snapshot, split_terms
 
@@ -49,28 +49,28 @@ def verify_live(
     report = audit(view, keys, key, None if isinstance(kept, str) else kept)
     opened, earlier = open_with_trusted(read_signed_head(view), kept, key=key or keys.signing.public)
     checkpoint = opened.checkpoint
-    Prover(view, checkpoint).link(earlier)
+    Prover(view, checkpoint).prove_consistency(earlier)
     coverage = verify_witnessed(all_witnessed(view, keys, checkpoint), witnesses, opened, range(checkpoint.size))
     return replace(report, since=earlier, witnesses=coverage)
 
 
 def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
     """Without `key`, this trusts the data folder's."""
-    remembered = keys.memory.recall()
-    remembered = None if remembered == UNKNOWN else remembered  # A backup is checked for what it is.
+    mark = keys.guard.read_mark()
+    mark = None if mark == UNKNOWN else mark  # A backup is checked for what it is.
     view.verify_layout()
     try:
-        return _audit(view, keys, key, since, remembered)
+        return _audit(view, keys, key, since, mark)
     except RolledBack as error:
         raise VerificationError(f"{error.finding}: it was rolled back. {WAYS_ON}", error.size or None) from None
 
 
 def _audit(
-    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, memory: Remembered | None
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, guard: HighWaterMark | None
 ) -> Report:
     keys.follow(view)
     signed = read_signed_head(view)
-    with suspecting_a_backup(view, memory):
+    with suspecting_a_backup(view, guard):
         opened = open_checkpoints(signed, since, key=key or keys.signing.public, name="the stored checkpoint")
     derived = _DerivedData(view)
     try:
@@ -87,7 +87,7 @@ def _audit(
     verify_settings(view, keys)
     verify_records(view, keys)
     view.verify_indexes()
-    check_remembered(view, opened.checkpoint, memory)
+    check_mark(view, opened.checkpoint, guard)
     return summarise("log", rules, opened.checkpoint, opened.earlier)
 
 
@@ -108,15 +108,15 @@ class _DerivedData:
 
     def entries(self, size: int) -> Iterator[EntryFacts]:
         tree = Frontier()
-        for rows in in_batches(self._view.filed_entries(), lambda row: row[0].weight()):
+        for rows in in_batches(self._view.indexed_entries(), lambda row: row[0].weight()):
             entries = [entry for entry, _, _ in rows]
             checked = fastpath.check_entries(entries, size, tree.size) or check_entries(entries, size, tree.size)
-            for (_, *filed), facts, filing in zip(rows, checked, file_entries(entries), strict=True):
+            for (_, *filed), facts, record in zip(rows, checked, index_records(entries), strict=True):
                 yield facts
                 self._check_nodes(facts.index, tree.append(facts.leaf_hash))
-                if filed != [filing.shelf, filing.time]:
+                if filed != [record.category, record.time]:
                     self._note("it is filed under the wrong time or kind, so searches would miss it", facts.index)
-                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(filing.terms)))) % _MODULUS)
+                self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(record.terms)))) % _MODULUS)
 
     def _check_nodes(self, index: int, nodes: bytes) -> None:
         if self._view.nodes_of(index) == nodes:
@@ -158,7 +158,7 @@ def _verify_tenants(view: Snapshot, keys: Keyring, rules: CrossEntryRules) -> No
 
     for tenant in view.tenants():
         group = rules.groups.get(tenant.number, tenant.group)
-        if tenant != seal(tenant._replace(group=group, size=sizes.pop(tenant.number, -1)), keys):
+        if tenant != with_mac(tenant._replace(group=group, size=sizes.pop(tenant.number, -1)), keys):
             named = "" if group is None else f", so searches and exports of the group {quoted(group)} would be wrong"
             raise fault(tenant.number, "was altered" + named)
     if sizes:

@@ -56,9 +56,9 @@ def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -
         tenant.number,
         tenant.size,
     )
-    link = prover.link(open_earlier(head, earlier))
+    consistency = prover.prove_consistency(open_earlier(head, earlier))
     yield format_line(
-        GroupHeader(head.signed, sign_statement(statement, key), link, all_witnessed(view, keys, checkpoint))
+        GroupHeader(head.signed, sign_statement(statement, key), consistency, all_witnessed(view, keys, checkpoint))
     )
     count = 0
     for entry in view.entries_of(tenant.number):

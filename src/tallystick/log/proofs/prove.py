@@ -32,7 +32,7 @@ from tallystick.log.search.planner import Search
 from tallystick.log.state.head import Head, open_head, read_signed_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.model.events import AttributePatterns
-from tallystick.store.protocol import Filter, Shelf, Snapshot
+from tallystick.store.protocol import Category, Filter, Snapshot
 
 # An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
 Earlier = TrustedCheckpoint | int | None
@@ -57,15 +57,15 @@ class Prover:
         verify_included(entry, proof, self._checkpoint)
         return proof
 
-    def link(self, earlier: Tree | int | None) -> Consistency | None:
+    def prove_consistency(self, earlier: Tree | int | None) -> Consistency | None:
         if earlier is None:
             return None
-        size, link = earlier if isinstance(earlier, int) else earlier.size, None
+        size, consistency = earlier if isinstance(earlier, int) else earlier.size, None
         if 0 < size < self._checkpoint.size:
-            link = Consistency(size, to_hex(merkle.prove_consistency(size, self._checkpoint.size, self._node)))
+            consistency = Consistency(size, to_hex(merkle.prove_consistency(size, self._checkpoint.size, self._node)))
         if not isinstance(earlier, int):
-            verify_extends(earlier, self._checkpoint, link)
-        return link
+            verify_extends(earlier, self._checkpoint, consistency)
+        return consistency
 
 
 def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> Entry:
@@ -81,13 +81,13 @@ def prove_entries(
 ) -> Iterator[Proof]:
     head = open_head(view, keys)
     prover = Prover(view, head.checkpoint)
-    link = prover.link(open_earlier(head, earlier))
+    consistency = prover.prove_consistency(open_earlier(head, earlier))
     cosigned = list(linked_cosignatures(view, keys, head.checkpoint))
     for entry in entries:
         proof = prover.prove_checked(entry)
         values = entry.values if reveal is None else _revealing(entry, AttributePatterns(reveal)).values
         witnessed = [one for size, one in cosigned if entry.leaf.index < size]
-        yield Proof(head.signed, entry.leaf, values, to_hex(proof), link, witnessed)
+        yield Proof(head.signed, entry.leaf, values, to_hex(proof), consistency, witnessed)
 
 
 def all_witnessed(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> list[Witnessed]:
@@ -120,7 +120,7 @@ def page_evidence(view: Snapshot, entries: Sequence[Entry], since: int | None) -
         signed,
         list(map(prover.prove_unchecked, entries)),
         list(map(prover.prove_unchecked, _erasures_of(view, entries))),
-        prover.link(since),
+        prover.prove_consistency(since),
     )
 
 
@@ -131,7 +131,7 @@ def _erasures_of(view: Snapshot, entries: Sequence[Entry]) -> Iterator[Entry]:
         # Seq -> the blanks that no erasure has named yet; None for a dropped item.
         open_blanks = {entry.leaf.seq: None if entry.values is None else set(entry.blanks()) for entry in own}
         after = min((entry.leaf.received, entry.leaf.index) for entry in own)
-        for erasure in view.find(Filter(view.end(), [Shelf.ERASURE], [tenant]), after, rising=True):
+        for erasure in view.find(Filter(view.end(), [Category.ERASURE], [tenant]), after, rising=True):
             if _explains(erasure, open_blanks):
                 yield erasure
             if not open_blanks:

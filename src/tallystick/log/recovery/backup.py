@@ -14,8 +14,8 @@ from tallystick.log.folder import SQLITE_FILE, Location, check_belongs, connecte
 from tallystick.log.recovery.copy import copy_log
 from tallystick.log.state.head import read_signed_head
 from tallystick.log.state.keyring import KeyPair
-from tallystick.log.state.rollback_guard import UNKNOWN, Memory
-from tallystick.store.migration import Custody
+from tallystick.log.state.rollback_guard import UNKNOWN, RollbackGuard
+from tallystick.store.migration import MigrationState
 from tallystick.store.protocol import Database, Snapshot
 from tallystick.store.sqlite import SqliteStore
 
@@ -29,14 +29,14 @@ def back_up(location: Location, destination: Path, *, with_keys: bool) -> dict[s
     if not destination.absolute().parent.is_dir():
         raise InputError(f"there is no folder {destination.parent} to make the backup in")
     with file_errors(destination):
-        draft = Path(tempfile.mkdtemp(dir=destination.absolute().parent, prefix=".tallystick-"))
+        temporary = Path(tempfile.mkdtemp(dir=destination.absolute().parent, prefix=".tallystick-"))
         try:
-            sizes = _fill(draft, location, with_keys)
-            sync_folder(draft)
-            draft.rename(destination)
+            sizes = _fill(temporary, location, with_keys)
+            sync_folder(temporary)
+            temporary.rename(destination)
             sync_folder(destination.absolute().parent)
         finally:
-            shutil.rmtree(draft, ignore_errors=True)
+            shutil.rmtree(temporary, ignore_errors=True)
     return sizes
 
 
@@ -53,11 +53,11 @@ def reading_log(database: Database, name: str) -> Iterator[Snapshot]:
 
 
 def receive_log(target: Database, name: str, view: Snapshot) -> None:
-    target.prepare()
-    target.receive(name, Custody("arriving", os.urandom(8).hex()))
+    target.create_schema()
+    target.receive(name, MigrationState("arriving", os.urandom(8).hex()))
     with target.writing() as transaction:
         copy_log(view, transaction)
-    target.hand_over(Custody())
+    target.set_migration_state(MigrationState())
 
 
 def _fill(folder: Path, location: Location, with_keys: bool) -> dict[str, int]:
@@ -76,7 +76,7 @@ def _fill(folder: Path, location: Location, with_keys: bool) -> dict[str, int]:
             source.copy_to(folder / SQLITE_FILE)
         sizes = {}
         for name in copy.logs():
-            Memory(folder, name).replace(UNKNOWN)
+            RollbackGuard(folder, name).replace(UNKNOWN)
             with reading_log(copy, name) as view:
                 sizes[name] = view.end()
                 if with_keys:

@@ -8,7 +8,7 @@ from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import Frontier
 from tallystick.log.commit.writer import Buffer
-from tallystick.log.search.index import file_entries
+from tallystick.log.search.index import index_records
 from tallystick.model.batches import in_batches
 from tallystick.store.protocol import Snapshot, Transaction
 from tallystick.store.rows import pack
@@ -30,7 +30,7 @@ class Appender:
             if entry.leaf.index != self.size:
                 raise VerificationError("it is missing from the database", self.size)
             self.size += 1
-        self._buffer.add(list(map(pack, entries, file_entries(entries))), [entry.leaf.hash() for entry in entries])
+        self._buffer.add(list(map(pack, entries, index_records(entries))), [entry.leaf.hash() for entry in entries])
 
     def flush(self) -> None:
         self._buffer.flush()

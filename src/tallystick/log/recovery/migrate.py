@@ -27,7 +27,7 @@ from tallystick.log.folder import (
 from tallystick.log.proofs.audit import audit
 from tallystick.log.recovery.copy import copy_entries, copy_the_rest
 from tallystick.log.state.head import read_signed_head
-from tallystick.store.migration import Custody
+from tallystick.store.migration import MigrationState
 from tallystick.store.protocol import Database
 
 ENTRIES_PER_COMMIT = 50_000
@@ -52,29 +52,29 @@ class Migration:
 
     def run(self) -> list[Moved]:
         ours = self._check()
-        if any(custody.state == "active" for custody in ours.values()):
+        if any(state.phase == "active" for state in ours.values()):
             bind(self._location.folder, self.source)  # A folder that was given only the keys does not know yet.
-        self.target.prepare()  # So that a lack of rights there does not leave the source frozen.
-        for name, custody in ours.items():
-            if custody.state == "active":
+        self.target.create_schema()  # So that a lack of rights there does not leave the source frozen.
+        for name, state in ours.items():
+            if state.phase == "active":
                 # The copy derives the tree and the indexes again, which would bury the traces of an edit.
                 self._progress(f"{name}: verifying the source")
-                self.source.take_up(name, custody)
+                self.source.select_log(name, state)
                 with self.source.reading() as view:
                     audit(view, read_keyring(self._location, name), None, None)
         ours = self._freeze()
-        moved = [self._copy(name, custody) for name, custody in ours.items()]
-        for name, custody in ours.items():
-            self.source.take_up(name, custody)
-            self.source.hand_over(custody._replace(state="moved"))
-        for name, custody in self.target.logs().items():
-            if custody.state == "arriving":
-                self.target.take_up(name, Custody("arriving", ours[name].move))
-                self.target.hand_over(custody._replace(state="active"))
+        moved = [self._copy(name, state) for name, state in ours.items()]
+        for name, state in ours.items():
+            self.source.select_log(name, state)
+            self.source.set_migration_state(state._replace(phase="moved"))
+        for name, state in self.target.logs().items():
+            if state.phase == "arriving":
+                self.target.select_log(name, MigrationState("arriving", ours[name].move))
+                self.target.set_migration_state(state._replace(phase="active"))
         bind(self._location.folder, self.target)
         return moved
 
-    def _check(self) -> dict[str, Custody]:
+    def _check(self) -> dict[str, MigrationState]:
         """Raise, before anything is changed, unless this move can be completed."""
         source, target, folder = self.source, self.target, self._location.folder
         ours, theirs, binding = source.logs(), target.logs(), read_binding(folder)
@@ -95,35 +95,35 @@ class Migration:
                 raise StorageError(f"{source.place} lacks the log '{name}', whose key is in {folder}")
         return ours
 
-    def _check_pair(self, name: str, here: Custody, there: Custody | None) -> None:
-        if here.state == "arriving":
+    def _check_pair(self, name: str, here: MigrationState, there: MigrationState | None) -> None:
+        if here.phase == "arriving":
             raise StorageError(f"the log '{name}' is still on its way to {self.source.place}: finish that move first")
-        if here.state == "moved":
-            if there is None or there.move != here.move or there.state not in ("arriving", "active"):
+        if here.phase == "moved":
+            if there is None or there.move != here.move or there.phase not in ("arriving", "active"):
                 raise StorageError(f"the log '{name}' has left {self.source.place} for another database")
-        elif there and not (there.state in ("arriving", "moved") and there.move[:_LINEAGE] == here.move[:_LINEAGE]):
+        elif there and not (there.phase in ("arriving", "moved") and there.move[:_LINEAGE] == here.move[:_LINEAGE]):
             raise StorageError(f"{self.target.place} already has a log '{name}': move to an empty database")
 
-    def _freeze(self) -> dict[str, Custody]:
+    def _freeze(self) -> dict[str, MigrationState]:
         """Stop all writes. A log may be made meanwhile, but not once another is leaving."""
-        theirs, frozen = self.target.logs(), dict[str, Custody]()
-        while waiting := {name: custody for name, custody in self.source.logs().items() if name not in frozen}:
-            for name, custody in waiting.items():
-                if _is_under_way(custody, theirs.get(name)):
-                    frozen[name] = custody
+        theirs, frozen = self.target.logs(), dict[str, MigrationState]()
+        while waiting := {name: state for name, state in self.source.logs().items() if name not in frozen}:
+            for name, state in waiting.items():
+                if _is_under_way(state, theirs.get(name)):
+                    frozen[name] = state
                     continue
-                self._check_pair(name, custody, theirs.get(name))
-                move = (custody.move[:_LINEAGE] or secrets.token_hex(_LINEAGE // 2)) + secrets.token_hex(8)
-                frozen[name] = Custody("leaving", move)
-                self.source.take_up(name, custody)
-                self.source.hand_over(frozen[name])
-                self.target.receive(name, Custody("arriving", move))
+                self._check_pair(name, state, theirs.get(name))
+                move = (state.move[:_LINEAGE] or secrets.token_hex(_LINEAGE // 2)) + secrets.token_hex(8)
+                frozen[name] = MigrationState("leaving", move)
+                self.source.select_log(name, state)
+                self.source.set_migration_state(frozen[name])
+                self.target.receive(name, MigrationState("arriving", move))
         return dict(sorted(frozen.items()))
 
-    def _copy(self, name: str, custody: Custody) -> Moved:
+    def _copy(self, name: str, state: MigrationState) -> Moved:
         source, target = self.source, self.target
-        source.take_up(name, custody)
-        target.take_up(name, Custody(target.logs()[name].state, custody.move))
+        source.select_log(name, state)
+        target.select_log(name, MigrationState(target.logs()[name].phase, state.move))
         with source.reading() as view:
             size, signed = view.end(), read_signed_head(view)
         while not _has_head(target):
@@ -159,18 +159,18 @@ def cancel(location: Location) -> list[str]:
     """Let the source of an unfinished move take writes again. Returns the logs that were leaving it."""
     with file_errors(location.folder), connected(location) as source:
         logs = source.logs()
-        if any(custody.state == "moved" for custody in logs.values()):
+        if any(state.phase == "moved" for state in logs.values()):
             raise StorageError("the move is past cancelling: finish it, and then move the logs back")
-        leaving = [name for name, custody in logs.items() if custody.state == "leaving"]
+        leaving = [name for name, state in logs.items() if state.phase == "leaving"]
         for name in leaving:
-            source.take_up(name, logs[name])
-            source.hand_over(logs[name]._replace(state="active"))
+            source.select_log(name, logs[name])
+            source.set_migration_state(logs[name]._replace(phase="active"))
     return leaving
 
 
-def _is_under_way(here: Custody, there: Custody | None) -> bool:
+def _is_under_way(here: MigrationState, there: MigrationState | None) -> bool:
     """After a cancelled move the copy is stale, though its id is the same."""
-    return here.state != "active" and there is not None and there.move == here.move
+    return here.phase != "active" and there is not None and there.move == here.move
 
 
 def _has_head(target: Database) -> bool:

@@ -20,16 +20,16 @@ from tallystick.log.admin.holds import recorded_holds
 from tallystick.log.admin.rotation import discard_retired
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, sign_head
-from tallystick.log.erasure.redact import ErasureRecord, blank, record_erasure
+from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
 from tallystick.log.recovery.replay import CatchUp, LostErasures
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
 from tallystick.log.state.handle import Handle
-from tallystick.log.state.head import check_remembered, open_head, read_signed_head
+from tallystick.log.state.head import check_mark, open_head, read_signed_head
 from tallystick.log.state.keyring import KeyPair, Keyring
-from tallystick.log.state.records import drop_records, reseal_records
-from tallystick.log.state.rollback_guard import UNKNOWN, Memory, Remembered
+from tallystick.log.state.records import drop_records, rekey_records
+from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark, RollbackGuard
 from tallystick.log.state.settings import Settings, open_settings, put_settings, verify_settings
-from tallystick.log.state.tenants import all_tenants, seal
+from tallystick.log.state.tenants import all_tenants, with_mac
 from tallystick.store.protocol import Snapshot, Tenant, Transaction
 
 
@@ -52,7 +52,7 @@ class Recovered:
     warnings: list[str] = field(default_factory=list)
 
 
-class Sealed(NamedTuple):
+class VerifiedSettings(NamedTuple):
     """Settings, and keys whose secret vouches for them."""
 
     keys: Keyring
@@ -62,21 +62,21 @@ class Sealed(NamedTuple):
 class _Outcome(msgspec.Struct, frozen=True):
     """Noted before the commit. After a crash just behind it, nothing else tells the log from one more backup."""
 
-    before: Remembered
-    after: Remembered
+    before: HighWaterMark
+    after: HighWaterMark
     result: Recovered
 
 
 def recover(handle: Handle, plan: Plan) -> Recovered:
     keys = handle.keys
-    with keys.memory.without_writers():
+    with keys.guard.without_writers():
         with handle.store.writing() as transaction:
             outcome = _committed_before(transaction, keys)
             if outcome is None:
                 outcome = _Recovery(transaction, keys, plan).run()
-                keys.memory.begin_restoring(msgspec.json.encode(outcome))
-        keys.memory.end_restoring(outcome.after)
-    discard_retired(Handle(handle.store, Keyring(keys.source, keys.memory)))
+                keys.guard.begin_restoring(msgspec.json.encode(outcome))
+        keys.guard.end_restoring(outcome.after)
+    discard_retired(Handle(handle.store, Keyring(keys.source, keys.guard)))
     return outcome.result
 
 
@@ -91,26 +91,26 @@ def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
 
 def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | None:
     with suppress(msgspec.DecodeError, VerificationError):
-        outcome = msgspec.json.decode(keys.memory.restoring(), type=_Outcome)
+        outcome = msgspec.json.decode(keys.guard.restoring(), type=_Outcome)
         root = open_head(transaction, keys).checkpoint.root
-        if root == outcome.after.root and (keys.memory.recall() or UNKNOWN)[:2] == outcome.before[:2]:
+        if root == outcome.after.root and (keys.guard.read_mark() or UNKNOWN)[:2] == outcome.before[:2]:
             return outcome
     return None
 
 
 class _Recovery:
     def __init__(self, transaction: Transaction, keys: Keyring, plan: Plan) -> None:
-        self._transaction, self._source, self._memory, self._plan = transaction, keys.source, keys.memory, plan
-        self._pairs, self._remembered = keys.source.read(), keys.memory.recall() or UNKNOWN
+        self._transaction, self._source, self._guard, self._plan = transaction, keys.source, keys.guard, plan
+        self._pairs, self._mark = keys.source.read(), keys.guard.read_mark() or UNKNOWN
         self._size, self._catch_up = transaction.end(), CatchUp(transaction)
         self._is_fork = False
         self.result = Recovered()
 
     def run(self) -> _Outcome:
-        transaction, plan, before = self._transaction, self._plan, self._remembered
+        transaction, plan, before = self._transaction, self._plan, self._mark
         transaction.verify_layout()
         stored = open_stored(transaction, map(self._keyring, self._pairs))
-        tenants = sealed_tenants(transaction, stored)
+        tenants = verified_tenants(transaction, stored)
         opened, rules = self._verify_and_catch_up()
         checkpoint, tree = opened.checkpoint, Frontier.load(opened.checkpoint.size, transaction.node)
         if tree.root().hex() != checkpoint.root:
@@ -132,23 +132,23 @@ class _Recovery:
 
         writer = Writer(transaction, keys, recovering=True)
         again = LostErasures(transaction, lost)
-        ranges = blank(writer, again)
+        ranges = redact_entries(writer, again)
         self.result.erased_again += len(again)
         settings = latest.settings if latest else self._safest_settings(stored, is_whole)
         writer.change_settings(settings, self._event(opened))
         record = ErasureRecord("erased before, in an entry that a restore lost", plan.by)
         record_erasure(writer, ranges, again.forgotten, record)
         if plan.new_origin is None:  # New entries will take the places that a lost erasure names.
-            self._memory.erasures.drop_uncommitted(writer.transaction)
+            self._guard.erasures.drop_uncommitted(writer.transaction)
         self.result.key = str(keys.signing.public)
         return _Outcome(before, writer.finish(), self.result)
 
     @property
     def _is_unknown(self) -> bool:
-        return self._remembered == UNKNOWN
+        return self._mark == UNKNOWN
 
     def _keyring(self, pair: KeyPair) -> Keyring:
-        return Keyring(self._source, self._memory, pair)
+        return Keyring(self._source, self._guard, pair)
 
     def _verify_and_catch_up(self) -> tuple[VerifiedCheckpoints, CrossEntryRules]:
         stored = read_signed_head(self._transaction)
@@ -184,37 +184,37 @@ class _Recovery:
         if self._is_unknown and self._plan.nothing_is_missing:
             return True
         try:
-            check_remembered(self._transaction, opened.checkpoint, self._remembered)
+            check_mark(self._transaction, opened.checkpoint, self._mark)
         except RolledBack as error:
             if self._plan.new_origin is None:
                 if self._plan.export is None:
                     raise
                 raise RolledBack(f"with the export, {error.finding}", error.size) from None
-            if opened.checkpoint.size >= self._remembered.size:  # A fork, of which the memory says nothing.
-                self._remembered, self._is_fork = UNKNOWN, True
-            self.result.lost = None if self._is_unknown else self._remembered.size - error.size
+            if opened.checkpoint.size >= self._mark.size:  # A fork, of which the memory says nothing.
+                self._mark, self._is_fork = UNKNOWN, True
+            self.result.lost = None if self._is_unknown else self._mark.size - error.size
             if self._is_unknown:
                 self.result.warnings.append("Later erasures are not known here. Repeat them from your records.")
             return False
         return True
 
-    def _latest_settings(self, stored: Sealed | None, is_whole: bool) -> Sealed | None:
+    def _latest_settings(self, stored: VerifiedSettings | None, is_whole: bool) -> VerifiedSettings | None:
         """The settings that were last in force, if those are known."""
-        changed_at, remembered = self._catch_up.settings_changed_at, self._remembered
-        if changed_at < remembered.size:
+        changed_at, mark = self._catch_up.settings_changed_at, self._mark
+        if changed_at < mark.size:
             for keys in map(self._keyring, self._pairs):
-                if (settings := open_settings(self._memory.settings(), remembered.settings_digest, keys)) is not None:
-                    return Sealed(keys, settings)
+                if (settings := open_settings(self._guard.settings(), mark.settings_digest, keys)) is not None:
+                    return VerifiedSettings(keys, settings)
         return stored if is_whole and changed_at < 0 else None
 
-    def _safest_settings(self, stored: Sealed | None, is_whole: bool) -> Settings:
+    def _safest_settings(self, stored: VerifiedSettings | None, is_whole: bool) -> Settings:
         self.result.warnings.append(
             "The settings may have changed since the backup. So all credentials are revoked and all retention periods "
             "cleared; check `tallystick hold list` and the witnesses before you set them again."
         )
-        return safest_settings(self._transaction, stored, self._size, None if is_whole else self._memory)
+        return safest_settings(self._transaction, stored, self._size, None if is_whole else self._guard)
 
-    def _choose_key(self, history: KeyHistory, latest: Sealed | None) -> tuple[Keyring, KeyHistory]:
+    def _choose_key(self, history: KeyHistory, latest: VerifiedSettings | None) -> tuple[Keyring, KeyHistory]:
         origin, new_origin = history.keys[0].origin, self._plan.new_origin
         if new_origin is None:
             pair = next((pair for pair in self._pairs if pair.signing.public == history.keys[-1]), None)
@@ -233,7 +233,7 @@ class _Recovery:
 
     def _erasures_since_backup(self, opened: VerifiedCheckpoints) -> list[PastErasure]:
         """From the folder's journal, and from the export, which the journal then learns of."""
-        lineage, journal = lineage_of(opened.history), self._memory.erasures
+        lineage, journal = lineage_of(opened.history), self._guard.erasures
         noted = [one for one in journal if one.lineage == lineage and one.index >= self._size and not self._is_fork]
         ids = {erasure.id for erasure in noted}
         if others := [erasure for erasure in self._catch_up.erasures if erasure.id not in ids]:
@@ -246,32 +246,34 @@ class _Recovery:
             facts |= {"old_key": str(opened.history.keys[-1]), "old_root": opened.checkpoint.root}
             facts["lost"] = "unknown" if self.result.lost is None else str(self.result.lost)
             if self.result.lost:
-                facts |= {"lost_size": str(self._remembered.size), "lost_root": self._remembered.root}
+                facts |= {"lost_size": str(self._mark.size), "lost_root": self._mark.root}
         return own_event("restore" if self._plan.new_origin is None else "break", "u", by=self._plan.by, **facts)
 
 
-def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> Sealed | None:
+def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> VerifiedSettings | None:
     """The database's own settings. None if the secret that sealed them is gone."""
     signed = read_signed_head(view)
     for keys in keyrings:
         try:
-            return Sealed(keys, verify_settings(view, keys))
+            return VerifiedSettings(keys, verify_settings(view, keys))
         except VerificationError:
             if is_signed_by(signed, keys.signing.public):
                 raise
     return None
 
 
-def safest_settings(view: Snapshot, stored: Sealed | None, size: int, memory: Memory | None) -> Settings:
+def safest_settings(
+    view: Snapshot, stored: VerifiedSettings | None, size: int, guard: RollbackGuard | None
+) -> Settings:
     """For when the latest are not known: nobody gets in, nothing expires, and each hold that may stand does.
 
     `stored` are those of the log's first `size` entries.
     """
-    remembered = Settings()
+    mark = Settings()
     with suppress(msgspec.DecodeError):
-        remembered = msgspec.json.decode(memory.settings() if memory else b"", type=Settings)
+        mark = msgspec.json.decode(guard.settings() if guard else b"", type=Settings)
     then, start = (stored.settings, size) if stored else (Settings(), 0)
-    return Settings(holds=recorded_holds(view, then.holds, start) | remembered.holds, witnesses=then.witnesses)
+    return Settings(holds=recorded_holds(view, then.holds, start) | mark.holds, witnesses=then.witnesses)
 
 
 def rebuild_tenants(
@@ -288,17 +290,17 @@ def rebuild_tenants(
     # A forgotten group's id may since be another tenant's.
     transaction.put_tenants(tenant._replace(group=None) for tenant in transaction.tenants())
     transaction.put_tenants(
-        seal(Tenant(number, rules.groups.get(number, groups.get(number)), size), keys)
+        with_mac(Tenant(number, rules.groups.get(number, groups.get(number)), size), keys)
         for number, size in ({0: 0} | rules.tenant_sizes()).items()
     )
 
 
-def sealed_tenants(view: Snapshot, stored: Sealed | None) -> list[Tenant]:
+def verified_tenants(view: Snapshot, stored: VerifiedSettings | None) -> list[Tenant]:
     return all_tenants(view, stored.keys, view.end()) if stored else []
 
 
 def keep_records(
-    transaction: Transaction, keys: Keyring, stored: Sealed | None, erasures: Sequence[PastErasure]
+    transaction: Transaction, keys: Keyring, stored: VerifiedSettings | None, erasures: Sequence[PastErasure]
 ) -> int:
     """Return how many had to be deleted."""
     if stored is None:
@@ -307,5 +309,5 @@ def keep_records(
     by_text = any(one.forgot_group or not one.ranges or any(r.attributes for r in one.ranges) for one in erasures)
     dropped = drop_records(transaction, of_the_log=False) if by_text else 0
     if stored.keys.pair.secret != keys.pair.secret:
-        reseal_records(transaction, stored.keys, keys)
+        rekey_records(transaction, stored.keys, keys)
     return dropped

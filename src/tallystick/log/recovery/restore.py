@@ -20,8 +20,8 @@ from tallystick.log.recovery.backup import reading_log, receive_log
 from tallystick.log.recovery.recover import check_same_origin
 from tallystick.log.state.head import read_signed_head
 from tallystick.log.state.keyring import KeyPair
-from tallystick.log.state.rollback_guard import UNKNOWN, Memory
-from tallystick.store.migration import Custody
+from tallystick.log.state.rollback_guard import UNKNOWN, RollbackGuard
+from tallystick.store.migration import MigrationState
 from tallystick.store.protocol import Database
 
 
@@ -91,13 +91,13 @@ def _check_is_the_only_database(location: Location) -> None:
 
 def _is_in_place(source: Database, target: Database, name: str) -> bool:
     """Whether an earlier attempt has copied this log. No other history is ever overwritten."""
-    if target.logs().get(name, Custody("arriving")).state in ("arriving", "moved"):
+    if target.logs().get(name, MigrationState("arriving")).phase in ("arriving", "moved"):
         return False
     heads = []
     for database in (source, target):
         with reading_log(database, name) as view:
             heads.append(view.head())
-    if heads[0] != heads[1] or target.logs()[name].state != "active":
+    if heads[0] != heads[1] or target.logs()[name].phase != "active":
         raise InputError(
             f"{target.place} already has a log '{name}', and nothing is overwritten. Move that database aside or, "
             "to go on with a restore that has begun, leave out the backup"
@@ -106,9 +106,9 @@ def _is_in_place(source: Database, target: Database, name: str) -> bool:
 
 
 def _take_keys(backup: Location, location: Location, name: str) -> None:
-    memory, source, kept = Memory(location.folder, name), key_source(location, name), key_source(backup, name)
-    if memory.recall() is None:
-        memory.replace(UNKNOWN)
+    guard, source, kept = RollbackGuard(location.folder, name), key_source(location, name), key_source(backup, name)
+    if guard.read_mark() is None:
+        guard.replace(UNKNOWN)
     if name not in log_names(location) and kept.file.exists():
         source.file.parent.mkdir(mode=0o700, exist_ok=True)
         source.write(kept.read())

@@ -6,18 +6,18 @@ from typing import Literal
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.results import time_of
 from tallystick.log.search.index import (
-    EXACTLY_FILED,
+    EXACTLY_INDEXED,
     MAX_TERM,
     WORDLESS,
     artifact_digests,
     artifact_term,
+    category_of,
     exact_term,
     searchable,
-    shelf_of,
 )
 from tallystick.log.search.tokenizer import words
 from tallystick.schemes import digest_set
-from tallystick.store.protocol import Shelf
+from tallystick.store.protocol import Category
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Equals:
     text: str
     prefix: bool = False
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         value = entry.values and entry.values.get(self.attribute)
         return isinstance(value, tuple) and (value[1].startswith(self.text) if self.prefix else value[1] == self.text)
 
     def terms(self) -> tuple[list[str], bool]:
         """Terms that every match has, and whether every entry with them is a match."""
-        if self.attribute in EXACTLY_FILED and not self.prefix:
+        if self.attribute in EXACTLY_INDEXED and not self.prefix:
             return [exact_term(self.attribute, self.text)], True
         if self.attribute in WORDLESS:
             return [], False
@@ -47,7 +47,7 @@ class Phrase:
     words: tuple[str, ...]
     prefix: bool = False
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         texts = entry.texts()
         wanted = " " + " ".join(self.words) + ("" if self.prefix else " ")
         places = searchable(texts) if self.attribute is None else [texts.get(self.attribute, "")]
@@ -65,7 +65,7 @@ class HasArtifact:
     algorithm: str
     value: str
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         policy = [self.algorithm]
         found = [digest_set.accepted(dict([digest]), accept=policy) for digest in artifact_digests(entry.texts())]
         if not self.value:
@@ -82,7 +82,7 @@ class During:
     start: int
     end: int
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         return self.start <= (time_of(entry) if self.clock == "created" else entry.leaf.received) < self.end
 
 
@@ -90,27 +90,27 @@ class During:
 class HasId:
     id: str
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         return entry.leaf.id == self.id
 
 
 @dataclass(frozen=True)
-class OnShelf:
-    shelf: Shelf
+class InCategory:
+    category: Category
 
-    def holds(self, entry: Entry) -> bool:
-        return shelf_of(entry) == self.shelf
+    def matches(self, entry: Entry) -> bool:
+        return category_of(entry) == self.category
 
 
 @dataclass(frozen=True)
 class InTenant:
     number: int | None  # None for a group that the log does not know.
 
-    def holds(self, entry: Entry) -> bool:
+    def matches(self, entry: Entry) -> bool:
         return entry.leaf.tenant == self.number
 
 
-Condition = Equals | Phrase | HasArtifact | During | HasId | OnShelf | InTenant
+Condition = Equals | Phrase | HasArtifact | During | HasId | InCategory | InTenant
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class Clause:
     options: tuple[Condition, ...]
     negated: bool = False
 
-    def holds(self, entry: Entry) -> bool:
-        return any(option.holds(entry) for option in self.options) != self.negated
+    def matches(self, entry: Entry) -> bool:
+        return any(option.matches(entry) for option in self.options) != self.negated
 
 
 def _terms(run: list[str], *, prefix: bool) -> list[str]:

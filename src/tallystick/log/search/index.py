@@ -10,36 +10,36 @@ from tallystick.log.search.tokenizer import words
 from tallystick.model.batches import ColumnGroup, as_batch, as_events, for_each_event, map_unique
 from tallystick.model.events import FLAGS
 from tallystick.model.shapes import Names, per_shape
-from tallystick.store.protocol import Filing, Shelf
+from tallystick.store.protocol import Category, IndexRecord
 
 # These have a term for the whole value, so the index alone answers a search for one.
-EXACTLY_FILED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
+EXACTLY_INDEXED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64
-SHELVES = {"event": Shelf.EVENT.value, "erasure": Shelf.ERASURE.value, "key": Shelf.KEY.value}
+CATEGORIES = {"event": Category.EVENT.value, "erasure": Category.ERASURE.value, "key": Category.KEY.value}
 
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
-def file_entries(entries: Sequence[Entry]) -> list[Filing]:
+def index_records(entries: Sequence[Entry]) -> list[IndexRecord]:
     terms = for_each_event(searchable_terms, as_batch([entry.texts() for entry in entries]))
-    return list(map(Filing, map(shelf_of, entries), map(time_of, entries), terms))
+    return list(map(IndexRecord, map(category_of, entries), map(time_of, entries), terms))
 
 
-def searchable_terms(alike: ColumnGroup) -> list[bytes]:
-    worded, exact, has_artifacts = _roles(alike.names)
-    parts = [_all_terms_of(alike.columns[place]) for place in worded]
-    parts += [_exact_terms(alike.names[place], alike.columns[place]) for place in exact]
+def searchable_terms(table: ColumnGroup) -> list[bytes]:
+    worded, exact, has_artifacts = _roles(table.names)
+    parts = [_all_terms_of(table.columns[place]) for place in worded]
+    parts += [_exact_terms(table.names[place], table.columns[place]) for place in exact]
     if has_artifacts:
-        parts.append(list(map(_artifact_terms, as_events(alike))))
-    return list(map(str.encode, map(" ".join, zip(*parts, strict=True)))) or [b""] * len(alike.places)
+        parts.append(list(map(_artifact_terms, as_events(table))))
+    return list(map(str.encode, map(" ".join, zip(*parts, strict=True)))) or [b""] * len(table.places)
 
 
 @per_shape
 def _roles(names: Names) -> tuple[list[int], list[int], bool]:
     """The places of the attributes that have words and of those that are filed exactly, and if any is an artifact's."""
     worded = [place for place, name in enumerate(names) if name not in WORDLESS]
-    exact = [place for place, name in enumerate(names) if name in EXACTLY_FILED]
+    exact = [place for place, name in enumerate(names) if name in EXACTLY_INDEXED]
     return worded, exact, any(name.startswith("artifacts.") for name in names)
 
 
@@ -89,5 +89,5 @@ def artifact_term(algorithm: str, value: str = "") -> str:
     return exact_term(f"artifact:{algorithm}", value.encode().lower().decode())
 
 
-def shelf_of(entry: Entry) -> Shelf:
-    return Shelf.ERASED if entry.values is None else Shelf(SHELVES[entry.leaf.kind])
+def category_of(entry: Entry) -> Category:
+    return Category.ERASED if entry.values is None else Category(CATEGORIES[entry.leaf.kind])

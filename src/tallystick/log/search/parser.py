@@ -12,14 +12,14 @@ from tallystick.log.search.conditions import (
     Equals,
     HasArtifact,
     HasId,
+    InCategory,
     InTenant,
-    OnShelf,
     Phrase,
 )
 from tallystick.log.search.tokenizer import words
 from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path
 from tallystick.model.times import EARLIEST, LATEST, parse_time
-from tallystick.store.protocol import Shelf
+from tallystick.store.protocol import Category
 
 MAX_QUERY = 8192
 
@@ -131,9 +131,9 @@ def _option(keyword: str, item: _Text, tenant_of: Callable[[str], int | None]) -
         algorithm, _, value = item.text.partition(":")
         return HasArtifact(require_text("the algorithm after artifact:", algorithm), value)
     if keyword == "kind":
-        if item.text.upper() not in Shelf.__members__:
+        if item.text.upper() not in Category.__members__:
             raise InputError(f"kind: takes event, erased, erasure or key, not {quoted(item.text)}")
-        return OnShelf(Shelf[item.text.upper()])
+        return InCategory(Category[item.text.upper()])
     return Equals(keyword, item.text) if keyword in _NO_PREFIX else Equals(keyword, *item.unstarred())
 
 

@@ -12,12 +12,12 @@ from typing import TypeVar
 from tallystick.errors import InputError, TooSlow, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.results import time_of
-from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InTenant, OnShelf, Phrase
+from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InCategory, InTenant, Phrase
 from tallystick.log.search.parser import parse_query
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
 from tallystick.model.times import EARLIEST, LATEST
-from tallystick.store.protocol import Filter, Shelf, Snapshot
+from tallystick.store.protocol import Category, Filter, Snapshot
 
 MAX_PAGE = 10_000
 MAX_PAGE_BYTES = 16 << 20
@@ -53,7 +53,7 @@ class Search:
         for entry in self._view.find(self._filter, past, rising=rising):
             if time.monotonic() > self._deadline:
                 raise TooSlow(f"the search took more than {self._seconds:g} seconds; narrow it by date, group or word")
-            if all(clause.holds(entry) for clause in self._clauses):
+            if all(clause.matches(entry) for clause in self._clauses):
                 yield entry
 
     def count(self) -> int:
@@ -96,11 +96,11 @@ def plan(
 
     clauses = parse_query(query, tenant_of)
     if not any(
-        isinstance(option, OnShelf) or (isinstance(option, HasId) and not clause.negated)
+        isinstance(option, InCategory) or (isinstance(option, HasId) and not clause.negated)
         for clause in clauses
         for option in clause.options
     ):
-        clauses.append(Clause((OnShelf(Shelf.EVENT),)))
+        clauses.append(Clause((InCategory(Category.EVENT),)))
     return Search(view, [*clauses, *within_group(view, keys, group), *also], seconds)
 
 
@@ -148,8 +148,8 @@ def _narrow(wanted: Filter, clause: Clause) -> bool:
             numbers = {option.number for option in options if isinstance(option, InTenant)}
             wanted.tenants = _common(wanted.tenants, {number for number in numbers if number is not None})
         case _:
-            wanted.shelves = _common(
-                wanted.shelves, {option.shelf for option in options if isinstance(option, OnShelf)}
+            wanted.categories = _common(
+                wanted.categories, {option.category for option in options if isinstance(option, InCategory)}
             )
     return True
 

@@ -76,7 +76,7 @@ class WholeWord:
         self.folded = _fold(text)
 
     @property
-    def is_telling(self) -> bool:
+    def is_distinctive(self) -> bool:
         """A shorter one, such as the id 1, stands in other text by chance more often than not."""
         return len(self.folded.encode()) >= 3
 

@@ -10,7 +10,7 @@ from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.rollback_guard import UNKNOWN, Remembered
+from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Snapshot
 
@@ -24,7 +24,7 @@ class Head(NamedTuple):
 class Signable(NamedTuple):
     head: Head
     key: PrivateKey
-    remembered: Remembered | None
+    mark: HighWaterMark | None
 
 
 def read_signed_head(view: Snapshot) -> Any:
@@ -43,49 +43,49 @@ def open_head(view: Snapshot, keys: Keyring) -> Head:
 
 def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> Signable:
     """Must be the first use of a snapshot, which would otherwise be older than the memory that it is held to."""
-    remembered = None if recovering else keys.memory.recall()
-    with suspecting_a_backup(view, remembered):
+    mark = None if recovering else keys.guard.read_mark()
+    with suspecting_a_backup(view, mark):
         head = open_head(view, keys)
-    check_remembered(view, head.checkpoint, remembered)
-    return Signable(head, keys.signer(VerifiedCheckpoints(head.checkpoint, None, head.history)), remembered)
+    check_mark(view, head.checkpoint, mark)
+    return Signable(head, keys.signer(VerifiedCheckpoints(head.checkpoint, None, head.history)), mark)
 
 
 @contextmanager
-def suspecting_a_backup(view: Snapshot, remembered: Remembered | None) -> Iterator[None]:
+def suspecting_a_backup(view: Snapshot, mark: HighWaterMark | None) -> Iterator[None]:
     """A database from before a rotation is signed by a key that is gone, and so looks forged."""
     try:
         yield
     except VerificationError as error:
-        if remembered is None or view.end() >= remembered.size:
+        if mark is None or view.end() >= mark.size:
             raise
         raise VerificationError(f"{error}. It may be a backup from before the key was rotated. {WAYS_ON}") from None
 
 
-def check_size(view: Snapshot, remembered: Remembered | None) -> None:
-    """The quick half of `check_remembered`."""
-    if remembered and (size := view.end()) < remembered.size:
-        raise _behind(size, remembered)
+def check_size(view: Snapshot, mark: HighWaterMark | None) -> None:
+    """The quick half of `check_mark`."""
+    if mark and (size := view.end()) < mark.size:
+        raise _behind(size, mark)
 
 
-def check_remembered(view: Snapshot, checkpoint: Checkpoint, remembered: Remembered | None) -> None:
-    if remembered is None or remembered.size == 0 or remembered[:2] == (checkpoint.size, checkpoint.root):
+def check_mark(view: Snapshot, checkpoint: Checkpoint, mark: HighWaterMark | None) -> None:
+    if mark is None or mark.size == 0 or mark[:2] == (checkpoint.size, checkpoint.root):
         return
-    if checkpoint.size < remembered.size:
-        raise _behind(checkpoint.size, remembered)
-    proof = merkle.prove_consistency(remembered.size, checkpoint.size, view.node)
-    roots = {"old_root": bytes.fromhex(remembered.root), "root": bytes.fromhex(checkpoint.root)}
+    if checkpoint.size < mark.size:
+        raise _behind(checkpoint.size, mark)
+    proof = merkle.prove_consistency(mark.size, checkpoint.size, view.node)
+    roots = {"old_root": bytes.fromhex(mark.root), "root": bytes.fromhex(checkpoint.root)}
     try:
-        merkle.verify_consistency(proof, old_size=remembered.size, size=checkpoint.size, **roots)
+        merkle.verify_consistency(proof, old_size=mark.size, size=checkpoint.size, **roots)
     except VerificationError:
-        finding = f"the database's first {remembered.size} entries are not those that the log remembers signing"
+        finding = f"the database's first {mark.size} entries are not those that the log remembers signing"
         raise RolledBack(finding, 0) from None
 
 
-def _behind(size: int, remembered: Remembered) -> RolledBack:
-    if remembered == UNKNOWN:
+def _behind(size: int, mark: HighWaterMark) -> RolledBack:
+    if mark == UNKNOWN:
         return RolledBack(
             f"the database has the {size} entries of a backup, and the log may have had more (if you know that it had "
             "none, add --nothing-is-missing to `tallystick restore`)",
             size,
         )
-    return RolledBack(f"the database has {size} entries, but the log remembers signing {remembered.size}", size)
+    return RolledBack(f"the database has {size} entries, but the log remembers signing {mark.size}", size)

@@ -16,7 +16,7 @@ from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints, is_si
 from tallystick.evidence.key_lines import PRIVATE_PREFIX
 from tallystick.evidence.keys import PrivateKey, PublicKey
 from tallystick.files import replace_private
-from tallystick.log.state.rollback_guard import Memory
+from tallystick.log.state.rollback_guard import RollbackGuard
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Snapshot
 
@@ -81,8 +81,8 @@ def _parse(text: str, name: str) -> list[KeyPair]:
 class Keyring:
     """The stored head says which key is in use. So a rotation takes effect with its commit, in every process."""
 
-    def __init__(self, source: KeySource, memory: Memory, pair: KeyPair | None = None) -> None:
-        self.source, self.memory = source, memory
+    def __init__(self, source: KeySource, guard: RollbackGuard, pair: KeyPair | None = None) -> None:
+        self.source, self.guard = source, guard
         self.pair = pair or source.read()[0]
         self._history: KeyHistory | None = None
         self._following = threading.Lock()

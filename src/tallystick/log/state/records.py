@@ -37,7 +37,7 @@ class Records(Generic[Model]):
         name, body = self._prefix + record_id, msgspec.json.encode([self._group, value])
         if len(body) > MAX_RECORD_BYTES:
             raise InputError(f"what is to be saved has {len(body):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
-        transaction.put_record(name, _seal(self._keys, name, body) + body)
+        transaction.put_record(name, _mac(self._keys, name, body) + body)
 
     def delete(self, transaction: Transaction, record_id: str) -> None:
         transaction.put_record(self._prefix + record_id, None)
@@ -46,10 +46,10 @@ class Records(Generic[Model]):
         return msgspec.convert(_open(self._keys, name, stored)[1], self._model)
 
 
-def group_records(view: Snapshot, keys: Keyring, doomed: Callable[[str, list[str]], bool]) -> list[str]:
+def group_records(view: Snapshot, keys: Keyring, to_erase: Callable[[str, list[str]], bool]) -> list[str]:
     """The names of the groups' records for which `doomed(group, texts)` holds."""
     opened = ((name, _open(keys, name, stored)) for name, stored in view.records(_OF_GROUPS))
-    return [name for name, (group, value) in opened if doomed(group, list(_texts(value)))]
+    return [name for name, (group, value) in opened if to_erase(group, list(_texts(value)))]
 
 
 def verify_records(view: Snapshot, keys: Keyring) -> None:
@@ -60,30 +60,31 @@ def verify_records(view: Snapshot, keys: Keyring) -> None:
 
 def drop_records(transaction: Transaction, *, of_the_log: bool) -> int:
     """Delete the groups' records, and perhaps the log's own. Return how many there were."""
-    names = [name for prefix in (_OF_GROUPS, _OF_THE_LOG)[: 1 + of_the_log] for name, _ in transaction.records(prefix)]
+    prefixes = [_OF_GROUPS, _OF_THE_LOG] if of_the_log else [_OF_GROUPS]
+    names = [name for prefix in prefixes for name, _ in transaction.records(prefix)]
     for name in names:
         transaction.put_record(name, None)
     return len(names)
 
 
-def reseal_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
+def rekey_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
     for name, stored in [record for prefix in (_OF_GROUPS, _OF_THE_LOG) for record in transaction.records(prefix)]:
         group, body = _open(old, name, stored)[0], stored[16:]
         transaction.put_record(name, None)
         new_name = _owner(new, group) + name.removeprefix(_owner(old, group))
-        transaction.put_record(new_name, _seal(new, new_name, body) + body)
+        transaction.put_record(new_name, _mac(new, new_name, body) + body)
 
 
 def _owner(keys: Keyring, group: str | None) -> str:
     return _OF_THE_LOG if group is None else f"{_OF_GROUPS}{keys.keyed_hash(b'owner', group.encode()).hex()}/"
 
 
-def _seal(keys: Keyring, name: str, body: bytes) -> bytes:
+def _mac(keys: Keyring, name: str, body: bytes) -> bytes:
     return keys.keyed_hash(b"record", name.encode() + b"\n" + body)
 
 
 def _open(keys: Keyring, name: str, stored: bytes) -> Any:
-    if not hmac.compare_digest(stored[:16], _seal(keys, name, stored[16:])):
+    if not hmac.compare_digest(stored[:16], _mac(keys, name, stored[16:])):
         raise VerificationError(f"the saved record {quoted(name)} was altered")
     return msgspec.json.decode(stored[16:])
 

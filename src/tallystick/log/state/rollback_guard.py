@@ -21,23 +21,23 @@ _LINE = re.compile(rb"(([0-9]{16}) ([0-9a-f]{64}) ([0-9a-f]{32})) ([0-9a-f]{8})\
 _WAIT_FOR_WRITERS = 5.0
 
 
-class Remembered(NamedTuple):
+class HighWaterMark(NamedTuple):
     size: int
     root: str
     settings_digest: bytes
 
 
 # After a restore to a folder that remembered nothing. Every tree is behind it.
-UNKNOWN = Remembered(10**16 - 1, "0" * 64, bytes(16))
+UNKNOWN = HighWaterMark(10**16 - 1, "0" * 64, bytes(16))
 
 
-class Memory:
+class RollbackGuard:
     def __init__(self, folder: Path, name: str) -> None:
         self._files = [folder / "memory" / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring")]
         self._head, self._settings, erasures, self._restoring = self._files
         self.erasures = Journal(erasures)
 
-    def recall(self) -> Remembered | None:
+    def read_mark(self) -> HighWaterMark | None:
         """The latest head that was committed from this folder."""
         with file_errors(self._head), suppress(FileNotFoundError), self._head.open("rb", buffering=0) as file:
             return self._read(file)
@@ -56,15 +56,15 @@ class Memory:
         with self._open() as file, _locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS):
             yield
 
-    def remember(self, file: IO[bytes], head: Remembered) -> None:
+    def advance(self, file: IO[bytes], head: HighWaterMark) -> None:
         """Call after the commit. Nothing is synced: after a power cut, a memory that lags only protects less."""
-        with suppress(OSError, StorageError), self._taking_turns():
+        with suppress(OSError, StorageError), self._exclusively():
             known = self._read(file)
             if known is None or known.size < head.size or (known[:2] == head[:2] and known != head):
                 file.seek(0)
                 file.write(_format(head))
 
-    def replace(self, head: Remembered) -> None:
+    def replace(self, head: HighWaterMark) -> None:
         with self._open() as file, file_errors(self._head):
             file.write(_format(head))
             file.truncate()
@@ -79,7 +79,7 @@ class Memory:
         if document == self.settings():
             return
         # Should this commit fail, the next then finds that the digest is not its own, and writes the document again.
-        with self._open() as file, file_errors(self._head), self._taking_turns():
+        with self._open() as file, file_errors(self._head), self._exclusively():
             if known := self._read(file):
                 file.seek(0)
                 file.write(_format(known._replace(settings_digest=bytes(16))))
@@ -92,7 +92,7 @@ class Memory:
     def begin_restoring(self, note: bytes) -> None:
         replace_private(self._restoring, note)
 
-    def end_restoring(self, head: Remembered) -> None:
+    def end_restoring(self, head: HighWaterMark) -> None:
         self.replace(head)
         with file_errors(self._restoring):
             self._restoring.unlink(missing_ok=True)
@@ -113,7 +113,7 @@ class Memory:
             return self._head.open("r+b", buffering=0)
 
     @contextmanager
-    def _taking_turns(self) -> Iterator[None]:
+    def _exclusively(self) -> Iterator[None]:
         """Between reading the head and writing it, or a slow writer would put an earlier one back."""
         if sys.platform == "win32":
             yield
@@ -125,7 +125,7 @@ class Memory:
         finally:
             os.close(descriptor)
 
-    def _read(self, file: IO[bytes]) -> Remembered | None:
+    def _read(self, file: IO[bytes]) -> HighWaterMark | None:
         for _ in range(100):  # Another process may be in the middle of its write.
             file.seek(0)
             line = file.read(256)
@@ -133,7 +133,7 @@ class Memory:
                 return None
             match = _LINE.fullmatch(line)
             if match and int(match[5], 16) == zlib.crc32(match[1]):
-                return Remembered(int(match[2]), match[3].decode(), bytes.fromhex(match[4].decode()))
+                return HighWaterMark(int(match[2]), match[3].decode(), bytes.fromhex(match[4].decode()))
         raise StorageError(
             f"{self._head} is damaged. Check the log with `tallystick verify --since` and your latest checkpoint, "
             "then delete that file"
@@ -167,6 +167,6 @@ def _contents(path: Path) -> bytes:
     return b""
 
 
-def _format(head: Remembered) -> bytes:
+def _format(head: HighWaterMark) -> bytes:
     line = f"{head.size:016} {head.root} {head.settings_digest.hex()}".encode()
     return b"%s %08x\n" % (line, zlib.crc32(line))

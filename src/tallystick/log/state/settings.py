@@ -59,7 +59,7 @@ _latest: WeakKeyDictionary[Keyring, tuple[bytes, Settings]] = WeakKeyDictionary(
 
 def read_settings(view: Snapshot, keys: Keyring) -> Settings:
     """The settings in force. The document is read only when its digest has changed."""
-    digest = open_seal(view, keys)
+    digest = verify_head_mac(view, keys)
     known = _latest.get(keys)
     if known is None or known[0] != digest:
         known = _latest[keys] = digest, verify_settings(view, keys)
@@ -67,7 +67,7 @@ def read_settings(view: Snapshot, keys: Keyring) -> Settings:
 
 
 def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
-    settings = open_settings(view.record(_RECORD) or b"", open_seal(view, keys), keys)
+    settings = open_settings(view.record(_RECORD) or b"", verify_head_mac(view, keys), keys)
     if settings is None:
         raise VerificationError("the stored credentials and settings were altered, or old ones put back")
     return settings
@@ -85,15 +85,15 @@ def put_settings(transaction: Transaction, keys: Keyring, settings: Settings) ->
     return keys.keyed_hash(b"settings", document)
 
 
-def make_seal(keys: Keyring, head: bytes, digest: bytes) -> bytes:
+def head_mac(keys: Keyring, head: bytes, digest: bytes) -> bytes:
     return digest + keys.keyed_hash(b"head", digest + head)
 
 
-def open_seal(view: Snapshot, keys: Keyring) -> bytes:
+def verify_head_mac(view: Snapshot, keys: Keyring) -> bytes:
     """The digest of the settings that go with the stored head."""
-    head, seal = view.head()
-    if not hmac.compare_digest(seal, make_seal(keys, head, seal[:16])):
+    head, mac = view.head()
+    if not hmac.compare_digest(mac, head_mac(keys, head, mac[:16])):
         if keys.follow(view):
-            return open_seal(view, keys)
+            return verify_head_mac(view, keys)
         raise VerificationError("the seal that ties the credentials and settings to the checkpoint was altered")
-    return seal[:16]
+    return mac[:16]

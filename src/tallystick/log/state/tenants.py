@@ -9,17 +9,17 @@ from tallystick.log.state.keyring import Keyring
 from tallystick.store.protocol import Snapshot, Tenant
 
 
-def seal(tenant: Tenant, keys: Keyring) -> Tenant:
+def with_mac(tenant: Tenant, keys: Keyring) -> Tenant:
     """Without a seal, an edited record could have the log sign one group's events into another's."""
-    sealed = tenant[:3]
-    return Tenant(*sealed, keys.keyed_hash(b"tenant", msgspec.json.encode(sealed)))
+    fields = tenant[:3]
+    return Tenant(*fields, keys.keyed_hash(b"tenant", msgspec.json.encode(fields)))
 
 
 def find_tenant(view: Snapshot, keys: Keyring, key: int | str) -> Tenant | None:
     """By number or group id. What is found is genuine, though it may be old, and None proves nothing."""
     tenant = view.tenant(key)
     if tenant is not None:
-        _verify_seal(view, tenant, keys)
+        _verify_mac(view, tenant, keys)
         if key not in (tenant.number, tenant.group):
             raise VerificationError(f"the index of groups leads to the wrong tenant, {tenant.number}")
     return tenant
@@ -39,13 +39,13 @@ def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
     """
     tenants = list(view.tenants())
     for tenant in tenants:
-        _verify_seal(view, tenant, keys)
+        _verify_mac(view, tenant, keys)
     if sum(tenant.size for tenant in tenants) != size or len({tenant.number for tenant in tenants}) != len(tenants):
         raise VerificationError("a tenant's record is missing or out of date; `tallystick verify` says which")
     return tenants
 
 
-def _verify_seal(view: Snapshot, tenant: Tenant, keys: Keyring) -> None:
-    while not hmac.compare_digest(tenant.seal, seal(tenant, keys).seal):
+def _verify_mac(view: Snapshot, tenant: Tenant, keys: Keyring) -> None:
+    while not hmac.compare_digest(tenant.mac, with_mac(tenant, keys).mac):
         if not keys.follow(view):
             raise VerificationError(f"the record of tenant {tenant.number}, its group and count, was altered")

@@ -61,8 +61,8 @@ class KnownLines:
             if self._count == _MAX_KINDS:
                 self._kinds, self._count = {}, 0
             self._count += 1
-            alike = self._kinds.setdefault(_sketch(text), [])
-            alike[:] = [_Kind(pattern, record.shape, escapes > 0), *alike[: _MAX_KINDS_ALIKE - 1]]
+            similar = self._kinds.setdefault(_sketch(text), [])
+            similar[:] = [_Kind(pattern, record.shape, escapes > 0), *similar[: _MAX_KINDS_ALIKE - 1]]
 
     def _kind_at(self, text: str, at: int) -> _Kind | None:
         if (end := text.find("\n", at, at + LONGEST_LINE)) > 0:

@@ -137,10 +137,10 @@ def _find(column: str, names: Sequence[str]) -> int | None:
     if column in names:
         return names.index(column)
     wanted = loosely(column)
-    alike = [name for name in names if loosely(name) == wanted]
-    if len(set(alike)) > 1:
-        raise Unreadable(f"--map: {quoted(column)} could be any of {listed(alike)}; spell it exactly")
-    return names.index(alike[0]) if alike else None
+    similar = [name for name in names if loosely(name) == wanted]
+    if len(set(similar)) > 1:
+        raise Unreadable(f"--map: {quoted(column)} could be any of {listed(similar)}; spell it exactly")
+    return names.index(similar[0]) if similar else None
 
 
 def _no_such_column(attribute: str, column: str, shape: Shape) -> str:

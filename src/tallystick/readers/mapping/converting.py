@@ -5,7 +5,7 @@ from typing import Any
 
 from tallystick.errors import InputError, quoted
 from tallystick.model.batches import Batch, ColumnGroup, places_by, transposed, weight
-from tallystick.model.events import check_alike
+from tallystick.model.events import check_columns
 from tallystick.readers.mapping.columns import Columns
 from tallystick.readers.mapping.dates import AmbiguousDate, Dates
 from tallystick.readers.mapping.spellings import respellers
@@ -31,11 +31,11 @@ class Converter:
             table: _Table = {name: values[position] for name, position in self._columns.plan(shape).items()}
             self._respell(table, shape)
             table |= {name: [text] * len(places) for name, text in self._constants.items()}
-            for alike in _without_absent_values(table, places):
-                if "action" not in alike.names:
+            for group in _without_absent_values(table, places):
+                if "action" not in group.names:
                     raise InputError(self._columns.why_no_action(shape))
-                check_alike(alike)
-                batch.append(alike)
+                check_columns(group)
+                batch.append(group)
         return batch
 
     def _respell(self, table: _Table, shape: Shape) -> None:

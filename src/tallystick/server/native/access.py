@@ -80,7 +80,7 @@ async def create_credential(call: Call, body: NewCredential) -> object:
     log, by = call.log, call.grant.name
     issued = await log.change(
         lambda: credentials.create_credential(
-            log.handle, body.role, by=by, group=body.group, label=body.label, ticket=call.ticket
+            log.handle, body.role, by=by, group=body.group, label=body.label, conditions=call.conditions
         )
     )
     return issued.to_dict(log.name)
@@ -90,4 +90,4 @@ async def create_credential(call: Call, body: NewCredential) -> object:
 async def revoke_credential(call: Call) -> None:
     """Revoke a credential at once, with every link and viewer session that was made from it."""
     log, doomed, by = call.log, call.request.path_params["id"], call.grant.name
-    await log.change(lambda: credentials.revoke_credential(log.handle, doomed, by=by, ticket=call.ticket))
+    await log.change(lambda: credentials.revoke_credential(log.handle, doomed, by=by, conditions=call.conditions))

@@ -14,7 +14,7 @@ from tallystick.http.limits import MAX_BODY_BYTES
 from tallystick.http.observing import note_of
 from tallystick.http.problems import Problem, forbidden, problem_of
 from tallystick.log.admin.credentials import signing_secret
-from tallystick.log.commit.idempotency import Signature, Ticket
+from tallystick.log.commit.idempotency import Signature, WriteConditions
 from tallystick.log.state.grants import Grant, open_token, read_unverified
 from tallystick.log.state.settings import Credential
 from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
@@ -78,7 +78,7 @@ class Endpoint:
             raise NotAuthenticated("the credential was revoked", "revoked")
         hosted, grant = found[0], Grant.of(found[0].name, found[1])
         signature = Signature(signed.signature, 1000 * int(signed.valid_until.timestamp())) if key is None else None
-        await self._answer(hosted, grant, Ticket(key, signature, grant), Request(scope, receive), send)
+        await self._answer(hosted, grant, WriteConditions(key, signature, grant), Request(scope, receive), send)
 
     async def _answer_link(self, token: str, scope: Scope, receive: Receive, send: Send) -> None:
         if "." not in token:
@@ -86,9 +86,13 @@ class Endpoint:
         if (hosted := await self._host.named(read_unverified(token).log)) is None:
             raise NotAuthenticated("the link or session is not valid")
         grant = open_token(hosted.keys, "link", token)
-        await self._answer(hosted, grant, Ticket(_idempotency_key(scope), None, grant), Request(scope, receive), send)
+        await self._answer(
+            hosted, grant, WriteConditions(_idempotency_key(scope), None, grant), Request(scope, receive), send
+        )
 
-    async def _answer(self, hosted: Hosted, grant: Grant, ticket: Ticket, request: Request, send: Send) -> None:
+    async def _answer(
+        self, hosted: Hosted, grant: Grant, conditions: WriteConditions, request: Request, send: Send
+    ) -> None:
         operation, note = self._operations[request.method], note_of(request.scope)
         note.log, note.credential = grant.log, grant.credential
         # An append skips this read, since its commit looks again anyway.
@@ -98,7 +102,7 @@ class Endpoint:
         try:
             _authorise(operation, grant, request.path_params.get("log"))
             result = await _call(
-                operation, Call(self._host, hosted, grant, ticket, request, await read_body(request.receive))
+                operation, Call(self._host, hosted, grant, conditions, request, await read_body(request.receive))
             )
         except Exception as error:
             if not is_checked and isinstance(error, ValueError | Problem):

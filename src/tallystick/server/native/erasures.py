@@ -74,7 +74,7 @@ async def erase(call: Call, body: NewErasure) -> Response:
         preview = await call.log.search(call.grant, eraser.preview)
         return json_response(describe_erasure(preview, complete=False), 200)
     try:
-        erasure = await call.log.change(lambda: eraser.erase(wait=_PURGE_SECONDS, ticket=call.ticket))
+        erasure = await call.log.change(lambda: eraser.erase(wait=_PURGE_SECONDS, conditions=call.conditions))
     except ErasurePending as pending:
         return json_response(describe_erasure(pending.erasure, complete=False), 202)
     return json_response(describe_erasure(erasure, complete=True), 200)

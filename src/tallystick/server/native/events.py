@@ -79,7 +79,7 @@ async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receip
     """Record one event, or a list of them: all or none. The answer has the same shape."""
     is_small = len(call.body) <= _PARSED_AT_ONCE
     events, is_list = _parse(call.body) if is_small else await call.host.large_writes.run(lambda: _parse(call.body))
-    leaves = await call.log.append(events, call.ticket)
+    leaves = await call.log.append(events, call.conditions)
     proofs: Sequence[Proof | UnsetType] = [UNSET] * len(leaves)
     if query.proof:
         read = call.log.look_up if len(leaves) <= _PROVED_AT_ONCE else call.log.read_for_large_write

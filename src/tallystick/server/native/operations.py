@@ -8,7 +8,7 @@ import msgspec
 from starlette.requests import Request
 
 from tallystick.http.problems import forbidden
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.settings import Role
 from tallystick.server.hosting import Host, Hosted
@@ -25,7 +25,7 @@ class Call(msgspec.Struct, frozen=True):
     host: Host
     log: Hosted
     grant: Grant
-    ticket: Ticket
+    conditions: WriteConditions
     request: Request
     body: bytes
 

@@ -12,7 +12,7 @@ from starlette.responses import Response
 
 from tallystick.errors import InputError, quoted
 from tallystick.http.observing import client_address
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.settings import Credential
 from tallystick.model.events import flatten, refuse_own_action
@@ -47,13 +47,13 @@ class Call:
     request: Request
 
     @property
-    def ticket(self) -> Ticket:
-        return Ticket(grant=self.grant)
+    def conditions(self) -> WriteConditions:
+        return WriteConditions(grant=self.grant)
 
     @property
-    def retry_ticket(self) -> Ticket:
+    def retry_conditions(self) -> WriteConditions:
         """For publishers only: all share a log's idempotency keys, so a customer must not get to use one up."""
-        return Ticket(self.request.headers.get("idempotency-key"), grant=self.grant)
+        return WriteConditions(self.request.headers.get("idempotency-key"), grant=self.grant)
 
     @property
     def group(self) -> str:
@@ -102,7 +102,7 @@ class Call:
             "group": {"id": self.group},
             "target": {"id": target},
         }
-        await self.log.append([flatten(event)], self.ticket)
+        await self.log.append([flatten(event)], self.conditions)
 
     async def record_view(self) -> None:
         if self.credential:

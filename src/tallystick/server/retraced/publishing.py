@@ -29,7 +29,7 @@ async def _append(call: Call, parse: Callable[[bytes], list[Incoming]]) -> list[
         return work() if len(body) <= _SMALL else await call.host.large_writes.run(work)
 
     events = await run(lambda: parse(body))
-    leaves = await call.log.append([event.flat for event in events], call.retry_ticket)
+    leaves = await call.log.append([event.flat for event in events], call.retry_conditions)
     return await run(lambda: [event.receipt(leaf.id) for event, leaf in zip(events, leaves, strict=True)])
 
 

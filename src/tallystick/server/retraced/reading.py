@@ -11,14 +11,14 @@ from msgspec import Meta
 
 from tallystick.errors import InputError, TooSlow
 from tallystick.evidence.entries import Entry
-from tallystick.log.search.conditions import Clause, Equals, HasId, InTenant, OnShelf
+from tallystick.log.search.conditions import Clause, Equals, HasId, InCategory, InTenant
 from tallystick.log.search.planner import Search, plan, within_group
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
 from tallystick.model.times import EARLIEST, LATEST, parse_time
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.templates import Template, display, read_templates
-from tallystick.store.protocol import Shelf, Snapshot
+from tallystick.store.protocol import Category, Snapshot
 
 DEFAULT_VIEW_ACTION = "audit.log.view"
 DEFAULT_ROWS = 20
@@ -49,7 +49,7 @@ class Reader:
 
     def search(self, query: str | None, *also: Clause) -> Search:
         # Whatever `kind:` or `id:` ask for, a client could make nothing of an entry that is not an event.
-        clauses = [Clause((OnShelf(Shelf.EVENT),)), *self._target, *also]
+        clauses = [Clause((InCategory(Category.EVENT),)), *self._target, *also]
         self._check_time()
         return plan(self.view, self._keys, query or "", self._group, clauses, self._seconds)
 

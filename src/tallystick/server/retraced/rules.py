@@ -30,7 +30,7 @@ class Rule(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_field
             except regex.error as error:
                 raise ValueError(f"the pattern is not a regular expression: {error}") from None
 
-    def holds(self, document: Mapping[str, Any]) -> bool:
+    def matches(self, document: Mapping[str, Any]) -> bool:
         actual: Any = document
         for step in self.path.split("."):
             actual = actual.get(step) if isinstance(actual, Mapping) else None

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from tallystick.errors import InputError, NotFound
-from tallystick.log.commit.idempotency import admitting
+from tallystick.log.commit.idempotency import checking_conditions
 from tallystick.log.commit.writer import extending
 from tallystick.log.state.records import Records
 from tallystick.model.times import now
@@ -90,11 +90,11 @@ class Drawer(Generic[Model]):
         self._records.put(transaction, record_id, value)
 
     async def _change(self, write: Callable[[Transaction], None]) -> None:
-        log, ticket = self._call.log, self._call.ticket
+        log, conditions = self._call.log, self._call.conditions
 
         def commit() -> None:
-            with extending(log.handle) as writer, admitting(writer, [ticket]) as admission:
-                admission.earlier(ticket)
+            with extending(log.handle) as writer, checking_conditions(writer, [conditions]) as checker:
+                checker.check(conditions)
                 write(writer.transaction)
 
         await log.change(commit)

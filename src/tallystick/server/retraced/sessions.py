@@ -44,7 +44,7 @@ async def _start_session(call: Call) -> Response:
 async def _end_sessions(call: Call) -> Response:
     log, actor = call.log, require_text("the actor", call.request.path_params["actor"])
     check_short("the group", call.group)
-    await log.change(lambda: end_sessions(log.handle, call.group, actor, lifetime=LIFETIME, ticket=call.ticket))
+    await log.change(lambda: end_sessions(log.handle, call.group, actor, lifetime=LIFETIME, conditions=call.conditions))
     return Response()
 
 

@@ -40,7 +40,7 @@ class Template(msgspec.Struct, frozen=True):
 def display(templates: Sequence[Template], document: Mapping[str, Any]) -> str:
     """The first template that applies to a stored document and says anything, or else Retraced's fallback."""
     for template in templates:
-        if all(rule.holds(document) for rule in template.rule):
+        if all(rule.matches(document) for rule in template.rule):
             with suppress(ValueError, TypeError, RecursionError):  # A branch that `parse_templates` did not reach.
                 if markdown := _compiled(template.template)(escape_all(document)):
                     return markdown

@@ -11,7 +11,7 @@ from tallystick.log.admin.credentials import (
     token_hash,
     update_credential,
 )
-from tallystick.log.commit.idempotency import Ticket
+from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.state.settings import Credential, read_settings
 from tallystick.server.retraced.calls import PUBLISHER, VIEWER, Call, Operation, Who, checked_view_action, reply
 
@@ -29,7 +29,7 @@ class _FromViewer(msgspec.Struct, rename="camel"):
 
 async def _publisher_creates(call: Call) -> Response:
     body = await call.body(_FromPublisher)
-    credential = await _create(call, body.display_name, body.view_log_action, call.retry_ticket)
+    credential = await _create(call, body.display_name, body.view_log_action, call.retry_conditions)
     return reply(_shown(call, credential, "token") | {"view_log_action": credential.view_action}, 201)
 
 
@@ -55,7 +55,7 @@ async def _publisher_deletes(call: Call) -> Response:
 
 async def _viewer_creates(call: Call) -> Response:
     body = await call.body(_FromViewer)
-    credential = await _create(call, body.display_name, call.grant.view_action, call.ticket)
+    credential = await _create(call, body.display_name, call.grant.view_action, call.conditions)
     await call.record("eitapi_token.create", "c", "Created an API token", credential.id)
     return reply(_shown(call, credential, "id") | call.owner | {"view_log_action": credential.view_action}, 201)
 
@@ -99,11 +99,11 @@ async def _find(call: Call) -> Credential:
     return credential
 
 
-async def _create(call: Call, label: str, view_action: str | None, ticket: Ticket) -> Credential:
+async def _create(call: Call, label: str, view_action: str | None, conditions: WriteConditions) -> Credential:
     log, by, action = call.log, call.grant.name, checked_view_action(view_action)
     issued = await log.change(
         lambda: create_credential(
-            log.handle, "reader", by=by, group=call.group, label=label, view_action=action, ticket=ticket
+            log.handle, "reader", by=by, group=call.group, label=label, view_action=action, conditions=conditions
         )
     )
     return issued.credential
@@ -112,13 +112,13 @@ async def _create(call: Call, label: str, view_action: str | None, ticket: Ticke
 async def _update(call: Call, **changes: str) -> Credential:
     log, found = call.log, await _find(call)
     return await log.change(
-        lambda: update_credential(log.handle, found.id, changes, by=call.grant.name, ticket=call.ticket)
+        lambda: update_credential(log.handle, found.id, changes, by=call.grant.name, conditions=call.conditions)
     )
 
 
 async def _delete(call: Call) -> str:
     log, found = call.log, await _find(call)
-    await log.change(lambda: revoke_credential(log.handle, found.id, by=call.grant.name, ticket=call.ticket))
+    await log.change(lambda: revoke_credential(log.handle, found.id, by=call.grant.name, conditions=call.conditions))
     return found.id
 
 

@@ -10,14 +10,14 @@ T = TypeVar("T")
 
 
 class Connection(psycopg.Connection[Any]):
-    patience: float = 10  # Seconds for each exchange.
+    timeout: float = 10  # Seconds for each exchange.
 
     def wait(self, gen: PQGen[T], *arguments: Any, **options: Any) -> T:
         return super().wait(self._impatiently(gen), *arguments, **options)
 
     def _impatiently(self, exchange: PQGen[T]) -> PQGen[T]:
         """psycopg resumes this ten times a second, with nothing ready if the database has been silent."""
-        deadline = time.monotonic() + self.patience
+        deadline = time.monotonic() + self.timeout
         try:
             awaited = next(exchange)
             while (ready := (yield awaited)) or time.monotonic() < deadline:
@@ -26,4 +26,4 @@ class Connection(psycopg.Connection[Any]):
             result: T = done.value
             return result
         self.pgconn.finish()
-        raise psycopg.OperationalError(f"it has not answered for {self.patience:.0f} seconds")
+        raise psycopg.OperationalError(f"it has not answered for {self.timeout:.0f} seconds")

@@ -100,7 +100,10 @@ class Pool:
                     connection.rollback()
                 clean = connection.info.transaction_status == TransactionStatus.IDLE
         finally:
-            self._idle.append((time.monotonic(), connection)) if clean else connection.close()
+            if clean:
+                self._idle.append((time.monotonic(), connection))
+            else:
+                connection.close()
         self.drop_idle(_IDLE_SECONDS if self._users else 0)
 
     def drop_idle(self, seconds: float = 0) -> None:

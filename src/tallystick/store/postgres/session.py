@@ -132,7 +132,7 @@ class Session:
         """For work that must end some day, however large it is."""
         self.later("SET LOCAL statement_timeout = 0")
         with self._using() as connection:
-            connection.patience = math.inf
+            connection.timeout = math.inf
 
     def outside(self, sql: str) -> None:
         """After the commit, run a statement that no transaction may hold."""
@@ -197,7 +197,7 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
             connection, results = _begin(pool, script, (2 * wait if writing else wait) + _SECONDS_TO_BEGIN)
         except psycopg.Error as error:
             raise _our_error(pool.address.shown, error) from None
-        connection.patience = wait + _SECONDS_TO_ANSWER
+        connection.timeout = wait + _SECONDS_TO_ANSWER
         begun = Session(connection, pool.address.shown, log)
         begun.opening = results[len(results) - len(opening) :]
         try:
@@ -209,11 +209,11 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
                 pool.give_back(connection)
 
 
-def _begin(pool: Pool, script: bytes, patience: float) -> tuple[Connection, list[list[Row]]]:
+def _begin(pool: Pool, script: bytes, timeout: float) -> tuple[Connection, list[list[Row]]]:
     idle = pool.take_idle()
     while True:
         connection = idle or pool.connect()
-        connection.patience = patience
+        connection.timeout = timeout
         try:
             cursor = connection.execute(script)
             return connection, [result.fetchall() for result in cursor.results() if result.description is not None]

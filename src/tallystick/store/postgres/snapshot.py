@@ -29,7 +29,7 @@ class Begun(NamedTuple):
 
     session: Session
     head: bytes
-    seal: bytes
+    mac: bytes
     segment: int
 
 
@@ -72,7 +72,7 @@ class PostgresSnapshot(SqlSnapshot):
         return self._log.session
 
     def head(self) -> tuple[bytes, bytes]:
-        return self._log.head, self._log.seal
+        return self._log.head, self._log.mac
 
     def end(self) -> int:
         if self._end is None:

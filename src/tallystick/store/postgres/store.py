@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 
 from tallystick.errors import StorageError
 from tallystick.store.failures import CLOSED, FORKED, Busy, changed_layout, check_version
-from tallystick.store.migration import Claim, Custody, check_removable, check_replaceable, check_settled
+from tallystick.store.migration import MigrationState, SelectedLog, check_removable, check_replaceable, check_settled
 from tallystick.store.postgres import checking, purging, schema
 from tallystick.store.postgres.address import Address
 from tallystick.store.postgres.pool import Pool
@@ -15,7 +15,7 @@ from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, e
 from tallystick.store.postgres.transaction import PostgresTransaction
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.tables import Row
-from tallystick.store.write_lock import Turns
+from tallystick.store.write_lock import WriteLock
 
 _LOG_ROW = """SELECT name, state, move, textsend(head), seal, segment, (SELECT max(version) FROM installation), writes
     FROM logs WHERE number = #"""
@@ -33,7 +33,7 @@ class PostgresStore:
     def __init__(self, url: str, *, timeout: float) -> None:
         address = Address.parse(url)
         self.place, self._timeout = address.shown, timeout
-        self._claim, self._turns = Claim(self.place), Turns(self.place)
+        self._selected, self._write_lock = SelectedLog(self.place), WriteLock(self.place)
         self._hints = Hints()
         self._pool, self._closed = Pool.join(address), False
 
@@ -53,8 +53,8 @@ class PostgresStore:
                 return
 
         def make() -> Transaction:
-            schema.create_log(writer, name, *Custody())
-            self._claim = Claim(self.place, writer.log, name)
+            schema.create_log(writer, name, *MigrationState())
+            self._selected = SelectedLog(self.place, writer.log, name)
             return PostgresTransaction(Begun(writer, b"", b"", schema.SEGMENT), self._hints, 0)
 
         with self._changing_logs() as writer:
@@ -62,34 +62,34 @@ class PostgresStore:
                 check_settled(self.place, _logs(writer))
                 start(make)
 
-    def logs(self) -> dict[str, Custody]:
+    def logs(self) -> dict[str, MigrationState]:
         with self._session(writing=False) as reader:
             return _logs(reader) if schema.read_installation(reader, self.place)[1] else {}
 
-    def take_up(self, name: str, custody: Custody) -> None:
+    def select_log(self, name: str, migration: MigrationState) -> None:
         with self._changing_logs() as writer:
-            self._claim = Claim(self.place, _number(writer, name), name, custody)
-            writer.log = self._claim.number
+            self._selected = SelectedLog(self.place, _number(writer, name), name, migration)
+            writer.log = self._selected.number
             self._check(writer, writer.query(_LOG_ROW), writing=True)
 
-    def hand_over(self, custody: Custody) -> None:
+    def set_migration_state(self, migration: MigrationState) -> None:
         with self._changing_logs() as writer:
             self._check(writer, writer.query(f"{_LOG_ROW} FOR UPDATE"), writing=True)
-            writer.later("UPDATE logs SET state = ?, move = ? WHERE number = #", custody)
-        self._claim = self._claim._replace(custody=custody)
+            writer.later("UPDATE logs SET state = ?, move = ? WHERE number = #", migration)
+        self._selected = self._selected._replace(migration=migration)
 
-    def prepare(self) -> None:
+    def create_schema(self) -> None:
         with self._changing_logs():
             pass
 
-    def receive(self, name: str, custody: Custody) -> None:
+    def receive(self, name: str, migration: MigrationState) -> None:
         with self._changing_logs() as writer:
             check_replaceable(self.place, name, _logs(writer).get(name))
             writer.log = _number(writer, name)
             if writer.log:
                 schema.drop_log(writer)
-            schema.create_log(writer, name, *custody, writer.log)
-        self._claim = Claim(self.place, writer.log, name, custody)
+            schema.create_log(writer, name, *migration, writer.log)
+        self._selected = SelectedLog(self.place, writer.log, name, migration)
 
     def remove(self) -> None:
         # One log at a time, since each table takes a lock, and there is room for only so many.
@@ -161,7 +161,7 @@ class PostgresStore:
         self._check_usable()
         lock = f"{_LOG_ROW} FOR UPDATE{'' if wait else ' SKIP LOCKED'}"
         opening = (lock, _WRITES_BEGUN, end_from(self._hints.last_seen), checking.HOOKED)
-        with self._turns.take(wait), self._session(*opening, writing=True, wait=wait) as writer:
+        with self._write_lock.take(wait), self._session(*opening, writing=True, wait=wait) as writer:
             log, [(begun,)], [(end,)], hooked = writer.opening
             if not (log or wait):
                 raise Busy(self.place)
@@ -184,15 +184,15 @@ class PostgresStore:
     def _session(self, *opening: str, writing: bool, wait: float | None = None) -> AbstractContextManager[Session]:
         self._check_usable()
         wait = self._timeout if wait is None else wait
-        return session(self._pool, self._claim.number, wait, *opening, writing=writing)
+        return session(self._pool, self._selected.number, wait, *opening, writing=writing)
 
     def _check_usable(self) -> None:
         if self._closed or self._pool.is_inherited:
             raise StorageError(CLOSED if self._closed else FORKED)
 
     def _find_log(self, begun: Session, name: str) -> bool:
-        self._claim = Claim(self.place, _number(begun, name), name)
-        begun.log = self._claim.number
+        self._selected = SelectedLog(self.place, _number(begun, name), name)
+        begun.log = self._selected.number
         if begun.log:
             self._check(begun, begun.query(_LOG_ROW), writing=False)
         return begun.log != 0
@@ -200,15 +200,17 @@ class PostgresStore:
     def _check(self, begun: Session, found: list[Row], *, writing: bool) -> Begun:
         if len(found) > 1:
             raise changed_layout("logs")
-        name, state, move, head, seal, segment, version, _ = found[0] if found else (None,) * 8
-        self._claim.check(name, Custody(state, move), writing=writing)
+        name, state, move, head, mac, segment, version, _ = found[0] if found else (None,) * 8
+        self._selected.check(name, MigrationState(state, move), writing=writing)
         check_version(self.place, version or 0, len(schema.MIGRATIONS))
-        return Begun(begun, head or b"", seal or b"", max(segment or 1, 1))
+        return Begun(begun, head or b"", mac or b"", max(segment or 1, 1))
 
 
 def _number(begun: Session, name: str) -> int:
     return next((int(number) for (number,) in begun.query("SELECT number FROM logs WHERE name = ?", (name,))), 0)
 
 
-def _logs(begun: Session) -> dict[str, Custody]:
-    return {name: Custody(state, move) for name, state, move in begun.query("SELECT name, state, move FROM logs")}
+def _logs(begun: Session) -> dict[str, MigrationState]:
+    return {
+        name: MigrationState(state, move) for name, state, move in begun.query("SELECT name, state, move FROM logs")
+    }

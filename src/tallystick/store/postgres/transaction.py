@@ -7,7 +7,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.store import rows
 from tallystick.store.postgres import purging, schema, terms
 from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, array
-from tallystick.store.protocol import Filing, Packed
+from tallystick.store.protocol import IndexRecord, Packed
 from tallystick.store.tables import Row, SqlTransaction, places
 
 # Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
@@ -26,9 +26,9 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
     def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
         return self._query("SELECT * FROM tenants_# WHERE group_id = ANY (?::bytea[])", (list(groups),))
 
-    def set_head(self, signed: bytes, seal: bytes) -> None:
-        self._begun = self._log._replace(head=signed, seal=seal)
-        super().set_head(signed, seal)
+    def set_head(self, signed: bytes, mac: bytes) -> None:
+        self._begun = self._log._replace(head=signed, mac=mac)
+        super().set_head(signed, mac)
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         if not self._has_sent_values:
@@ -53,7 +53,7 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
             schema.index_segment(self._session, number)
         self._session.commit()
 
-    def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+    def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
         self._ahead.clear()
         indexes = [entry.leaf.index for entry, _, _ in changes]
         self._touched.update(index // self._log.segment for index in indexes)
@@ -75,14 +75,14 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         purging.note_due(self._session, [last] if used else [])
         self._session.later(f"UPDATE logs SET writes = (SELECT last_value FROM {schema.SEQUENCE}) WHERE number = #")
 
-    def _update(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+    def _update(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
         row = "(?::bigint, ?::bigint, ?::bigint, ?::bytea, ?::text, ?::tsvector, ?::text)"
         values = [
             value
             for entry, _, new in changes
             for value in (
                 entry.leaf.index,
-                int(new.shelf),
+                int(new.category),
                 new.time,
                 *rows.pack_values(entry),
                 *terms.pack(new.terms),

@@ -45,7 +45,7 @@ class Connections:
             except IndexError:
                 db = self._connect(wait, create)
             try:
-                db.set_busy_handler(patience(wait))
+                db.set_busy_handler(busy_handler(wait))
                 yield db
             finally:
                 if db.in_transaction:
@@ -78,7 +78,7 @@ class Connections:
         flags = apsw.SQLITE_OPEN_READWRITE | (apsw.SQLITE_OPEN_CREATE if create else 0)
         db = apsw.Connection(str(self.path), flags=flags)
         try:
-            db.set_busy_handler(patience(wait))
+            db.set_busy_handler(busy_handler(wait))
             # Whoever can write the file must not get code to run inside our transactions.
             db.config(apsw.SQLITE_DBCONFIG_ENABLE_TRIGGER, 0)
             db.config(apsw.SQLITE_DBCONFIG_ENABLE_VIEW, 0)
@@ -112,7 +112,7 @@ class Connections:
             raise StorageError(f"cannot use {self.path}: {error}") from None
 
 
-def patience(seconds: float) -> Callable[[int], bool]:
+def busy_handler(seconds: float) -> Callable[[int], bool]:
     """A busy handler. Unlike SQLite's own it lets Ctrl-C through, and never backs off so far that it starves."""
     deadline = 0.0
 

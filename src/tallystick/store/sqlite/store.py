@@ -11,12 +11,12 @@ import apsw
 
 from tallystick.errors import DatabaseDamaged, StorageError
 from tallystick.store.failures import Busy
-from tallystick.store.migration import Claim, Custody, check_removable, check_replaceable, check_settled
+from tallystick.store.migration import MigrationState, SelectedLog, check_removable, check_replaceable, check_settled
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.sqlite import schema
-from tallystick.store.sqlite.connections import Connections, patience
+from tallystick.store.sqlite.connections import Connections, busy_handler
 from tallystick.store.sqlite.tables import SqliteSnapshot, SqliteTransaction
-from tallystick.store.write_lock import Turns
+from tallystick.store.write_lock import WriteLock
 
 
 class SqliteStore:
@@ -26,7 +26,7 @@ class SqliteStore:
         self._connections = Connections(path)
         self._timeout = timeout
         self.place = str(path)
-        self._claim, self._turns = Claim(self.place), Turns(self.place)
+        self._selected, self._write_lock = SelectedLog(self.place), WriteLock(self.place)
 
     def installation(self) -> None:
         return None
@@ -37,36 +37,36 @@ class SqliteStore:
                 return
 
         def make() -> Transaction:
-            self._claim = Claim(self.place, schema.create_log(db, name), name)
-            return SqliteTransaction(db, self._claim.number)
+            self._selected = SelectedLog(self.place, schema.create_log(db, name), name)
+            return SqliteTransaction(db, self._selected.number)
 
         with self._transaction(self._timeout) as db:
             if not self._find_log(db, name):
                 check_settled(self.place, _logs(db))
                 start(make)
 
-    def logs(self) -> dict[str, Custody]:
+    def logs(self) -> dict[str, MigrationState]:
         if not self._connections.path.exists():
             return {}
         with self._connections.borrow(self._timeout) as db:
             return _logs(db) if schema.read_version(db) else {}
 
-    def take_up(self, name: str, custody: Custody) -> None:
+    def select_log(self, name: str, migration: MigrationState) -> None:
         with self._transaction(self._timeout) as db:
-            self._claim = Claim(self.place, _number(db, name), name, custody)
-            self._check_claim(db, writing=True)
+            self._selected = SelectedLog(self.place, _number(db, name), name, migration)
+            self._check_selected(db, writing=True)
 
-    def hand_over(self, custody: Custody) -> None:
+    def set_migration_state(self, migration: MigrationState) -> None:
         with self._transaction(self._timeout) as db:
-            self._check_claim(db, writing=True)
-            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*custody, self._claim.number))
-        self._claim = self._claim._replace(custody=custody)
+            self._check_selected(db, writing=True)
+            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*migration, self._selected.number))
+        self._selected = self._selected._replace(migration=migration)
 
-    def prepare(self) -> None:
+    def create_schema(self) -> None:
         with self._connections.borrow(self._timeout, create=True) as db:
             self._prepare(db, may_be_empty=True)
 
-    def receive(self, name: str, custody: Custody) -> None:
+    def receive(self, name: str, migration: MigrationState) -> None:
         with self._transaction(self._timeout) as db:
             check_replaceable(self.place, name, _logs(db).get(name))
             if number := _number(db, name):
@@ -74,8 +74,8 @@ class SqliteStore:
                 # The old copy may hold what has been erased since.
                 db.execute("UPDATE logs SET head = '', erasures = purged + 1 WHERE number = ?", (number,))
             number = number or schema.create_log(db, name)
-            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*custody, number))
-        self._claim = Claim(self.place, number, name, custody)
+            db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*migration, number))
+        self._selected = SelectedLog(self.place, number, name, migration)
 
     def remove(self) -> None:
         check_removable(self.place, self.logs())
@@ -85,15 +85,21 @@ class SqliteStore:
 
     @contextmanager
     def reading(self) -> Iterator[Snapshot]:
-        with self._connections.borrow(self._timeout) as db, closing(SqliteSnapshot(db, self._claim.number)) as snapshot:
-            self._check_claim(db, writing=False)
+        with (
+            self._connections.borrow(self._timeout) as db,
+            closing(SqliteSnapshot(db, self._selected.number)) as snapshot,
+        ):
+            self._check_selected(db, writing=False)
             db.execute("BEGIN")
             yield snapshot
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
-        with self._transaction(self._timeout) as db, closing(SqliteTransaction(db, self._claim.number)) as transaction:
-            self._check_claim(db, writing=True)
+        with (
+            self._transaction(self._timeout) as db,
+            closing(SqliteTransaction(db, self._selected.number)) as transaction,
+        ):
+            self._check_selected(db, writing=True)
             yield transaction
 
     def purge(self, wait: float) -> bool:
@@ -148,19 +154,19 @@ class SqliteStore:
         return version
 
     def _find_log(self, db: apsw.Connection, name: str) -> bool:
-        self._claim = Claim(self.place, _number(db, name), name)
-        if self._claim.number:
-            self._check_claim(db, writing=False)
-        return self._claim.number != 0
+        self._selected = SelectedLog(self.place, _number(db, name), name)
+        if self._selected.number:
+            self._check_selected(db, writing=False)
+        return self._selected.number != 0
 
-    def _check_claim(self, db: apsw.Connection, *, writing: bool) -> None:
-        row = db.execute("SELECT name, state, move FROM logs WHERE number = ?", (self._claim.number,)).get
-        name, *custody = row or (None,)
-        self._claim.check(name, Custody(*custody), writing=writing)
+    def _check_selected(self, db: apsw.Connection, *, writing: bool) -> None:
+        row = db.execute("SELECT name, state, move FROM logs WHERE number = ?", (self._selected.number,)).get
+        name, *migration = row or (None,)
+        self._selected.check(name, MigrationState(*migration), writing=writing)
 
     def _use_wal(self, db: apsw.Connection) -> None:
         # When two processes switch a new file at once, SQLite refuses one without asking the busy handler.
-        wait = patience(self._timeout)
+        wait = busy_handler(self._timeout)
         for attempt in count():
             try:
                 if db.execute("PRAGMA journal_mode = WAL").get != "wal":
@@ -197,7 +203,7 @@ class SqliteStore:
     @contextmanager
     def _exclusive(self, wait: float) -> Iterator[apsw.Connection]:
         self._connections.check_usable()
-        with self._turns.take(wait), self._connections.borrow(wait) as db:
+        with self._write_lock.take(wait), self._connections.borrow(wait) as db:
             yield db
 
 
@@ -205,6 +211,6 @@ def _number(db: apsw.Connection, name: str) -> int:
     return int(db.execute("SELECT number FROM logs WHERE name = ?", (name,)).get or 0)
 
 
-def _logs(db: apsw.Connection) -> dict[str, Custody]:
+def _logs(db: apsw.Connection) -> dict[str, MigrationState]:
     found: list[Any] = db.execute("SELECT name, state, move FROM logs ORDER BY name").fetchall()
-    return {name: Custody(state, move) for name, state, move in found}
+    return {name: MigrationState(state, move) for name, state, move in found}

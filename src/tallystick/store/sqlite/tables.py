@@ -12,7 +12,7 @@ from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.background import Background
 from tallystick.store.failures import foreign_rows, wrong_index
-from tallystick.store.protocol import Filing, Filter, Packed, split_terms
+from tallystick.store.protocol import Filter, IndexRecord, Packed, split_terms
 from tallystick.store.sqlite import blocks, schema
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
 from tallystick.store.sqlite.selection import Selection
@@ -142,7 +142,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         sql = f"""SELECT json_group_array(json_array(number, hex(group_id), size, hex(seal)))
             FROM tenants_# WHERE group_id IN {places(len(groups))}"""
         found = msgspec.json.decode(self._execute(sql, groups).get)
-        return ((number, bytes.fromhex(group), size, bytes.fromhex(seal)) for number, group, size, seal in found)
+        return ((number, bytes.fromhex(group), size, bytes.fromhex(mac)) for number, group, size, mac in found)
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
         def write() -> None:
@@ -168,7 +168,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
             if self._background.was_used:
                 self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
 
-    def replace(self, changes: Sequence[tuple[Entry, Filing, Filing]]) -> None:
+    def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
         # FTS5 either cuts terms out in place or only marks them, for a rewrite to drop. The setting
         # lives in the file, so it is not trusted to be as it was left.
         self._replaced += len(changes)

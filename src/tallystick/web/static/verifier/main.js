@@ -1,7 +1,7 @@
 // The form: takes the files and the key, runs the check, and never leaves a verdict beside other input.
 
 import { CannotCheck } from "../evidence/errors.js";
-import { verifyFile } from "../evidence/files.js";
+import { verifyFile } from "../evidence/verify.js";
 import { parseKey, parseWitnessKey } from "../evidence/keys.js";
 import { byId, clearResult, showChecking, showError, showProgress, showReport } from "./result.js";
 

@@ -4,7 +4,7 @@ import { openCheckpoints } from "../evidence/checkpoints.js";
 import { textsOf } from "../evidence/entries.js";
 import { VerificationError } from "../evidence/errors.js";
 import { parseKey } from "../evidence/keys.js";
-import { verifyPage } from "../evidence/page.js";
+import { verifyPage } from "../evidence/pages.js";
 import { ProvenEntry } from "../evidence/shapes.js";
 import { Refusal, get } from "./api.js";
 import { link } from "./link.js";
@@ -14,7 +14,7 @@ import { counted, number, sentence } from "./words.js";
 export const PAGE_SIZE = 50;
 
 /**
- * @typedef {import("../evidence/page.js").CheckedEntry & Outcome} Shown
+ * @typedef {import("../evidence/pages.js").CheckedEntry & Outcome} Shown
  *
  * @typedef {object} Outcome
  * @property {boolean} isVerified

@@ -22,7 +22,7 @@ export class Counts {
 }
 
 /** Takes entries in the log's order: all of them, or all of one tenant. */
-export class Ledger {
+export class CrossEntryRules {
   counts = new Counts();
   #groups = new Groups();
   #tenants = new Map(); // Number -> {indexes, outlines}, both by seq.

@@ -2,10 +2,10 @@
 // The checks come in the order of the Python verifier's, so that both name the same entry.
 
 import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
-import { DocumentReader, noteIn } from "./documents.js";
+import { DocumentReader, noteIn } from "./reading.js";
 import { checkBelongs, textsOf, verifyItem } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
-import { Counts, Ledger } from "./ledger.js";
+import { Counts, CrossEntryRules } from "./rules.js";
 import { Frontier, checkNotRewritten, checkNotShrunk, verifyIncluded, verifyLink } from "./merkle.js";
 import { openNote } from "./notes.js";
 import {
@@ -93,11 +93,11 @@ function formatOf(header) {
 }
 
 async function checkExport({ reader, checkpoint, earlier, history }) {
-  const [ledger, tree] = [new Ledger(), new Frontier()];
+  const [rules, tree] = [new CrossEntryRules(), new Frontier()];
   let rootThen = await tree.root();
   for await (const entry of reader.rest(Entry, { indexed: true })) {
     checkPosition(entry, tree.size, checkpoint);
-    await ledger.add(entry);
+    await rules.add(entry);
     await history.checkEntry(entry, tree);
     await tree.append(entry.leaf);
     if (tree.size === earlier?.size) rootThen = await tree.root();
@@ -111,12 +111,12 @@ async function checkExport({ reader, checkpoint, earlier, history }) {
       `a leaf among entries ${first} to ${tree.size - 1} was changed: they do not hash to the signed root`,
     );
   }
-  ledger.finish();
+  rules.finish();
   if (earlier) {
     checkNotShrunk(earlier, checkpoint);
     checkNotRewritten(earlier, rootThen);
   }
-  return { subject: "export", ...ledger.counts, entriesBelow: (size) => Math.min(size, checkpoint.size) };
+  return { subject: "export", ...rules.counts, entriesBelow: (size) => Math.min(size, checkpoint.size) };
 }
 
 function checkPosition({ leaf }, due, { size }) {
@@ -136,29 +136,29 @@ async function checkGroup({ header, reader, witnesses, checkpoint, earlier, hist
   if (statement.size !== checkpoint.size || statement.root !== checkpoint.root) {
     throw new VerificationError("the group's statement is about another checkpoint");
   }
-  const [ledger, indexes] = [new Ledger(), []];
+  const [rules, indexes] = [new CrossEntryRules(), []];
   let previous = -1;
   for await (const entry of reader.rest(ProvenEntry)) {
     const { index } = entry.leaf;
     await verifyIncluded(entry, checkpoint);
     checkBelongs(entry, statement);
-    await ledger.add(entry);
+    await rules.add(entry);
     if (index <= previous)
       throw new VerificationError("its place in the group contradicts its place in the log", index);
     previous = index;
     if (witnesses.length > 0) indexes.push(index);
   }
-  const { entries } = ledger.counts;
+  const { entries } = rules.counts;
   if (entries !== statement.count) {
     throw new VerificationError(
       `the file holds ${entries} of the group's entries, but the log signed for ${statement.count}: ` +
         `seq ${Math.min(entries, statement.count)} is the first that differs`,
     );
   }
-  ledger.finish();
+  rules.finish();
   await checkLink(header, checkpoint, earlier);
   const entriesBelow = (size) => indexes.findLastIndex((index) => index < size) + 1;
-  return { subject: "group export", ...ledger.counts, group: statement.group, entriesBelow };
+  return { subject: "group export", ...rules.counts, group: statement.group, entriesBelow };
 }
 
 async function checkProof({ header: proof, reader, checkpoint, earlier }) {
