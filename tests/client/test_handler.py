@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tallystick import InputError, VerificationError
+from tallystick import InputError, Log, VerificationError
 from tallystick.client import AsyncClient, AuditHandler, handler
 from tallystick.client.log_records import event_from
 from tests.client.proxy import Held, Reply, edited, lost, status
@@ -220,6 +220,7 @@ def test_mistaken_settings_are_refused(client):
     for arguments in [
         {"capacity": 0},
         {"timeout": -1},
+        {"client": []},
         {"client": AsyncClient("http://localhost", id="a", secret="b")},
     ]:
         with pytest.raises(InputError):
@@ -255,3 +256,34 @@ def test_nothing_is_lost_or_doubled_by_a_fork_or_at_exit(server, admin, log, now
     errors = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stderr
     assert sorted(actions(log)) == ["at exit", "before the fork", "beside the child", "child", "connected"]
     assert [json.loads(line)["event"]["action"] for line in errors.splitlines()] == ["unheard child", "unheard"]
+
+
+WITH_A_LOG = """
+import logging, sys
+from tallystick import Log
+from tallystick.client import AuditHandler
+
+logger = logging.getLogger("app")
+logger.addHandler(AuditHandler(Log(sys.argv[1])))
+for number in range(2000):
+    logger.warning("at exit")
+"""
+
+
+def test_a_log_gets_what_is_queued_at_exit(tmp_path):
+    ended = subprocess.run([sys.executable, "-c", WITH_A_LOG, tmp_path], capture_output=True, text=True, check=True)
+    with Log(tmp_path, create=False) as log:
+        assert (ended.stderr, log.count("component:app")) == ("", 2000)
+
+
+def test_what_a_logs_driver_logs_is_not_recorded(attach, log, monkeypatch):
+    def append_many(events, **options):
+        logger.warning("committing")
+        return real(events, **options)
+
+    real = log.append_many
+    monkeypatch.setattr(log, "append_many", append_many)
+    audit, logger = attach(client=log)
+    logger.warning("one")
+    audit.close()
+    assert (actions(log), counts(audit)) == (["one"], (1, 0, 0))

@@ -1,5 +1,7 @@
 """A `logging.Handler` that records events in a log. Each record is either recorded or reported, once."""
 
+import atexit
+import inspect
 import json
 import logging
 import multiprocessing
@@ -18,6 +20,7 @@ from tallystick.client.errors import RequestFailed
 from tallystick.client.forks import renewed_after_fork
 from tallystick.client.log_records import event_from, remains_of
 from tallystick.errors import InputError, quoted
+from tallystick.model.recorder import Recorder
 
 MAX_QUEUED_BYTES = 64 << 20
 
@@ -33,7 +36,7 @@ class _Queued(NamedTuple):
 
 
 class AuditHandler(logging.Handler):
-    """Sends records through `client`, in batches, from a thread.
+    """A logging handler that records through `client`, a `Client` or a `Log`, in batches, from a thread.
 
     An event that cannot be recorded goes to `on_failure(event, error)`, or else to standard error.
     Up to `capacity` events wait. `flush`, `close` and with `block` each record wait up to `timeout` seconds.
@@ -41,7 +44,7 @@ class AuditHandler(logging.Handler):
 
     def __init__(
         self,
-        client: Client,
+        client: Recorder,
         *,
         level: int | str = logging.NOTSET,
         on_failure: Callable[[dict[str, str], Exception], object] | None = None,
@@ -49,14 +52,15 @@ class AuditHandler(logging.Handler):
         timeout: float = 15,
         block: bool = False,
     ) -> None:
-        if not isinstance(client, Client):
-            raise InputError(f"the handler needs a Client, not {type(client).__name__}")
+        if not isinstance(client, Recorder) or inspect.iscoroutinefunction(client.append_many):
+            raise InputError(f"the handler needs a Client or a Log, not {type(client).__name__}")
         if not (isinstance(capacity, int) and capacity > 0):
             raise InputError(f"capacity must be a whole number above 0, not {quoted(capacity)}")
         if not (isinstance(timeout, int | float) and timeout >= 0):
             raise InputError(f"timeout must be a number of seconds, not {quoted(timeout)}")
         self._client, self._on_failure = client, on_failure
         self._capacity, self._timeout, self._block = capacity, min(timeout, threading.TIMEOUT_MAX), block
+        self._is_local = not isinstance(client, Client)
         self._is_closed = False
         self._renew()
         renewed_after_fork.add(self)
@@ -76,7 +80,7 @@ class AuditHandler(logging.Handler):
 
     @property
     def recorded(self) -> int:
-        """How many events the server has acknowledged."""
+        """How many events are committed to the log."""
         return self._recorded
 
     @property
@@ -93,6 +97,8 @@ class AuditHandler(logging.Handler):
         # Not under the handler's lock: `logging.shutdown` holds that while it waits for our thread, which logs.
         if f"{record.name}.".startswith(_OWN_LOGGERS) or getattr(self._reporting, "is_active", False):
             return False
+        if self._is_local and threading.current_thread() is self._thread:
+            return False  # A database driver logs as it writes. To record that would cause another write, without end.
         passed: object = self.filter(record)
         if passed:
             self.emit(passed if isinstance(passed, logging.LogRecord) else record)
@@ -129,6 +135,7 @@ class AuditHandler(logging.Handler):
             self._sending = []
             self._queue.clear()
         self._report_failures()
+        atexit.unregister(self.flush)
         super().close()
 
     def _enqueue(self, queued: _Queued) -> None:
@@ -149,6 +156,9 @@ class AuditHandler(logging.Handler):
         thread = threading.Thread(target=self._work, name="tallystick-handler", daemon=True)
         thread.start()
         self._thread = thread
+        if self._is_local:
+            # A `Log` closes itself at exit, before `logging.shutdown` flushes. What is registered later runs earlier.
+            atexit.register(self.flush)
         if multiprocessing.parent_process():  # Such a child may end without `logging.shutdown`.
             multiprocessing.util.Finalize(None, self.close, exitpriority=0)
 

@@ -77,7 +77,7 @@ class EventFile:
 
     @property
     def _ready_batches(self) -> Iterator[Batch] | None:
-        """What an import takes in place of single events, unless a subclass has its own way with those."""
+        """Make this a `BatchedSource`, unless a subclass has changed the events by overriding `__iter__`."""
         return self._batches() if type(self).__iter__ is EventFile.__iter__ else None
 
     def _batches(self) -> Iterator[Batch]:

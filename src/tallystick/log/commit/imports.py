@@ -29,6 +29,18 @@ class Source(Protocol):
     def __iter__(self) -> Iterator[Mapping[str, object]]: ...
 
 
+@runtime_checkable
+class BatchedSource(Protocol):
+    """A `Source` that can also give its events already checked, flattened and in batches, which is much faster.
+
+    The name has an underscore because `EventFile` is public and `Batch` is not.
+    """
+
+    @property
+    def _ready_batches(self) -> Iterator[Batch] | None:
+        """The same events as the source yields one by one, or None if they must be read that way."""
+
+
 def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:
     if not isinstance(source, Source):
         raise InputError(f"a file to import is given as an EventFile, not as {type(source).__name__}")
@@ -64,8 +76,7 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
 
 
 def _batches(source: Source) -> Iterable[Batch]:
-    """An `EventFile` has checked and flattened its events already."""
-    ready: Iterable[Batch] | None = getattr(source, "_ready_batches", None)
+    ready = source._ready_batches if isinstance(source, BatchedSource) else None
     return ready or map(as_batch, in_batches(map(flatten, source), weight))
 
 

@@ -1,0 +1,23 @@
+"""What code that only records events needs of a log, whether the log is in this process or on a server."""
+
+from collections.abc import Iterable, Mapping
+from typing import Protocol, runtime_checkable
+
+from tallystick.model.results import Receipt
+
+
+@runtime_checkable
+class Recorder(Protocol):
+    """Something that records events durably. `Log` and `Client` both are one.
+
+    A method returns only after the commit. A repeated call with the same `idempotency_key` records nothing and returns
+    the first call's receipts. `InputError` means that nothing was recorded.
+    """
+
+    def append(self, event: Mapping[str, object], *, idempotency_key: str | None = None) -> Receipt:
+        """Record one event."""
+
+    def append_many(
+        self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None
+    ) -> list[Receipt]:
+        """Record the events in order. Up to 10,000 events and 16 MiB are recorded together or not at all."""
