@@ -15,12 +15,12 @@ class Reply:
     status: int
     body: bytes = b""
     headers: dict = field(default_factory=dict)
-    length: int | None = -1  # What to state: by default the body's, and with None nothing.
+    length: int | None = -1  # The Content-Length to send. -1 means the body's real length, and None omits the header.
 
 
 @dataclass
 class Passing:
-    """A request. A fault is a function from one to a `Reply`, or to None to hang up."""
+    """A request on its way through. A fault is a function that takes one and returns a `Reply`, or None to hang up."""
 
     method: str
     path: str
@@ -44,7 +44,7 @@ class Proxy(socketserver.ThreadingTCPServer):
         self.upstream, self.faults, self.seen = upstream, deque(), []
 
     def then(self, *faults):
-        """One fault for each of the next requests."""
+        """Queue faults, one for each of the next requests."""
         self.faults.extend(faults)
 
     def keys(self):
@@ -99,7 +99,7 @@ def lost(request):
 
 
 def status(code, body=b"", **headers):
-    """The server never hears of it."""
+    """Answer with this status, without forwarding the request to the server."""
     return lambda request: Reply(code, body, {name.replace("_", "-"): value for name, value in headers.items()})
 
 

@@ -1,4 +1,4 @@
-"""The log only ever grows. A twin server holds a copy of it, under the same key, which is left behind or forks."""
+"""The log only ever grows. A twin server has a copy of it under the same key, and that copy falls behind or forks."""
 
 import io
 import json

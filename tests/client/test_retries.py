@@ -1,4 +1,4 @@
-"""Retries, and lists that one request cannot hold."""
+"""Retries, and lists that do not fit in one request."""
 
 import json
 import pickle

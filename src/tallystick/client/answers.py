@@ -1,4 +1,4 @@
-"""The server's JSON as the types that `Log` returns. Members that a later server adds are passed over."""
+"""Decodes the server's JSON answers into the types that `Log` returns. Members that a later server adds are ignored."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,13 +17,17 @@ from tallystick.model.times import parse_time, to_datetime
 
 T = TypeVar("T")
 
+# What decoding or converting malformed JSON can raise.
 MALFORMED = (ValueError, msgspec.DecodeError, RecursionError)
 _FACTS = ("id", "index", "received", "kind", "erased")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Credential:
-    """Only a credential that was just made has its `secret` and `token`."""
+    """A credential for one log. Its `id` and `secret` sign requests, and its `token` is for Retraced's API.
+
+    `secret` and `token` are None except in the result of `create_credential`.
+    """
 
     id: str
     role: str
@@ -35,10 +39,14 @@ class Credential:
 
 
 class Credentials(msgspec.Struct):
+    """The answer to `GET credentials`."""
+
     credentials: list[Credential]
 
 
 class Acknowledgement(msgspec.Struct):
+    """The answer to `POST events` for one event: its receipt, and its proof if one was requested."""
+
     id: Hex16
     index: Count
     received: datetime
@@ -46,12 +54,16 @@ class Acknowledgement(msgspec.Struct):
 
 
 class Listing(msgspec.Struct):
+    """The answer to `GET events`: one page of a search."""
+
     events: list[dict[str, Any]]
     cursor: str | None
     evidence: Any = None
 
 
 class PageEvidence(msgspec.Struct):
+    """The proofs of a page's entries, and of the erasure entries that account for their blanks."""
+
     checkpoint: dict[str, Any]
     entries: list[ProvenEntry]
     erasures: list[ProvenEntry]
@@ -59,18 +71,26 @@ class PageEvidence(msgspec.Struct):
 
 
 class ConsistencyProof(msgspec.Struct):
+    """The answer to `GET consistency`."""
+
     proof: list[Hex32]
 
 
 class Matches(msgspec.Struct):
+    """The answer to `GET count`."""
+
     count: Count
 
 
 class Link(msgspec.Struct):
+    """The answer to `POST links` and `POST export-links`."""
+
     url: str
 
 
 class _Facts(msgspec.Struct):
+    """The members that the log adds to an event, as opposed to the event's own values."""
+
     id: Hex16
     index: Count
     received: datetime
@@ -79,6 +99,7 @@ class _Facts(msgspec.Struct):
 
 
 def read(response: httpx.Response, model: type[T]) -> T:
+    """Decode the answer's body as `model`, or raise RequestFailed."""
     try:
         return msgspec.json.decode(response.content, type=model)
     except MALFORMED as error:
@@ -86,7 +107,10 @@ def read(response: httpx.Response, model: type[T]) -> T:
 
 
 def read_evidence(evidence: object, model: type[T]) -> T:
-    """Evidence that was asked for and is absent or malformed fails, or leaving it out would switch the checks off."""
+    """Convert evidence that the client requested to `model`, or raise VerificationError.
+
+    Missing or malformed evidence counts as a failed check. Otherwise a server could turn the checks off by omitting it.
+    """
     try:
         return msgspec.convert(evidence, model)
     except MALFORMED as error:
@@ -94,7 +118,7 @@ def read_evidence(evidence: object, model: type[T]) -> T:
 
 
 def event_of(nested: dict[str, Any]) -> Event:
-    """The inverse of `Event.to_dict`."""
+    """Build an `Event` from its nested JSON form. This is the inverse of `Event.to_dict`."""
     try:
         facts = msgspec.convert(nested, _Facts)
         values = dict(pair for name in nested if name not in _FACTS for pair in _values(name, nested[name]))
@@ -125,6 +149,7 @@ def erasure_of(response: httpx.Response) -> Erasure:
 
 
 def _values(name: str, value: object) -> Iterator[tuple[str, str | None]]:
+    """Flatten one member of a nested event into pairs of attribute and text. An erased value has None for its text."""
     if isinstance(value, dict | list):
         for key, member in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _values(f"{name}.{key}", member)

@@ -1,4 +1,7 @@
-"""Each method of the clients, once, as the steps that it takes."""
+"""The methods of `Client` and `AsyncClient`, each written once as a generator of steps.
+
+`clients` copies each method's signature and docstring, so the docstrings here are the API reference for users.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -26,17 +29,28 @@ MAX_PAGE = 1000
 
 
 class Api:
+    """The operations on one log of a server. Answers are verified only if there is a `trust`."""
+
     def __init__(self, caller: Caller, trust: Trust | None) -> None:
         self._caller, self._trust = caller, trust
 
     @property
     def largest(self) -> Seen | None:
+        """The largest checkpoint verified so far, if any."""
         return self._trust.largest if self._trust else None
 
     def append(self, event: Mapping[str, object], *, idempotency_key: str | None = None) -> Steps[Receipt]:
-        """Record an event, durably.
+        """Record one event, and return its receipt once it is durably committed. Needs the publisher or admin role.
 
-        A call with the same key returns the first receipt; other content raises IdempotencyConflict.
+        The event is a mapping, nested (`{"actor": {"id": "u-17"}}`) or flat (`{"actor.id": "u-17"}`). Only `action` is
+        required. An invalid event raises InputError.
+
+        Repeating a call with the same `idempotency_key` records nothing more and returns the first receipt. The same
+        key with other content raises IdempotencyConflict. The default is a random key, which covers the client's own
+        retries. Pass your own, of up to 1,024 visible ASCII characters, if you may repeat the call after a crash.
+
+        RequestFailed means that no usable answer came. If its `may_be_recorded` is true, repeat the call with its
+        `idempotency_key`. If the client has the log's public key, it checks that the log contains the values sent.
         """
         [receipt] = yield from Appending(self._caller, self._trust, idempotency_key).send([[encode_event(event)]])
         return receipt
@@ -44,9 +58,14 @@ class Api:
     def append_many(
         self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None, atomic: bool = False
     ) -> Steps[list[Receipt]]:
-        """Record all of the events or none, if one request holds them: 10,000 events and 16 MiB.
+        """Record the events in order, and return a receipt for each. Events, keys and roles are as for `append`.
 
-        A larger list is sent in parts and may raise PartlyRecorded, or with `atomic` is refused.
+        Every event is validated before any is sent. A list of up to 10,000 events and 16 MiB of JSON is one commit,
+        so all of it is recorded or none.
+
+        A larger list is sent in parts, each a commit of its own; `atomic=True` refuses it with InputError instead.
+        If a part after the first fails, PartlyRecorded says how far the list got. To finish, send the whole list again
+        with that error's `idempotency_key`.
         """
         parts = split(events)
         if atomic and len(parts) > 1:
@@ -54,9 +73,12 @@ class Api:
         return (yield from Appending(self._caller, self._trust, idempotency_key).send(parts))
 
     def get(self, event_id: str) -> Steps[Event]:
-        """Return that event, or raise NotFound."""
+        """Return the event with this id, or raise NotFound. Needs the reader or admin role.
+
+        An erased value is None in the event's `values`. The answer is verified as for `search`.
+        """
         wanted = _hex_id("event", event_id)
-        # A search, since only its evidence accounts for blanks.
+        # This uses a search, because only a search's evidence includes the erasure entries that account for blanks.
         page = yield from self.search(f"id:{wanted}", limit=1)
         if not page.events:
             raise NotFound(f"the log has no event {quoted(event_id)}")
@@ -66,7 +88,15 @@ class Api:
     def search(
         self, query: str = "", *, group: str | None = None, limit: int = 50, cursor: str | None = None
     ) -> Steps[Page]:
-        """One page of up to 1,000 matches, newest first. No query reaches beyond `group`."""
+        """Return one page of the events that match `query`, newest first. Needs the reader or admin role.
+
+        A query looks like `actor.id:u-17 action:invoice.*`; see docs/searching.md. `group` confines the search to one
+        group, whatever the query says. `limit` is at most 1,000. For the next page, repeat the call with this page's
+        `cursor`, which is None on the last page.
+
+        If the client has the log's public key, it checks that each event is in the log unaltered, and that an erasure
+        accounts for each blank. Nothing proves that the page is complete, or that its events match the query.
+        """
         before = self.largest
         asked = _matching(query, group) | {"limit": limit, "cursor": cursor}
         response = yield from self._caller.call("GET", "events", asked | (asking_proof(before) if self._trust else {}))
@@ -84,7 +114,7 @@ class Api:
         return Page(events=events, cursor=listing.cursor)
 
     def count(self, query: str = "", *, group: str | None = None) -> Steps[int]:
-        """How many events match. This is the server's word, which nothing proves."""
+        """Return how many events match, with `query`, `group` and roles as for `search`. Nothing proves the number."""
         return read((yield from self._caller.call("GET", "count", _matching(query, group))), answers.Matches).count
 
     def erase(
@@ -104,9 +134,26 @@ class Api:
         dry_run: bool = False,
         idempotency_key: str | None = None,
     ) -> Steps[Erasure]:
-        """Erase for good what exactly one of the first five arguments selects, and record that.
+        """Erase values for good, record the erasure in the log, and return what was erased. Needs the admin role.
 
-        Raises ErasurePending if a reader still keeps copies in the server's files.
+        Give exactly one of these selectors:
+
+        - `actor`: blank `actor.*` and `source_ip` in the events of the actor with this id.
+        - `target`: blank `target.*` in the events about the target with this id.
+        - `containing`: blank every value that contains this text as a whole word. With `in_keys`, also drop all values
+          of each event that has the text in a field's key.
+        - `event`: drop all values of the event with this id.
+        - `before`: drop all values of every event from before this time, which is ISO 8601 text, a date, or a datetime
+          with a time zone.
+
+        `group` confines the erasure to one group. `attributes` blanks only the named attributes, where `NAME.*` stands
+        for all below NAME. The log keeps `reason` and `by`, and the server adds the credential to `by`. If a legal hold
+        covers a match, the call raises InputError, unless `skip_held` says to erase the rest. `dry_run` changes
+        nothing, and returns what would be erased.
+
+        `idempotency_key` is as for `append`. If an earlier attempt did the erasing, the result has its `entry_ids`, but
+        counts of 0. ErasurePending means that the erasure is recorded, but a reader still keeps copies in the server's
+        files. The server removes those by itself later.
         """
         if isinstance(before, datetime) and before.utcoffset() is None:
             raise InputError("'before' is a datetime without a time zone")
@@ -123,7 +170,11 @@ class Api:
         return erasure
 
     def checkpoint(self) -> Steps[dict[str, Any]]:
-        """The latest signed checkpoint, as JSON-ready data."""
+        """Return the log's latest signed checkpoint, as JSON-ready data. Any role may call this.
+
+        If the client has the log's public key, it checks the signature, and that the log has only grown. Keep the
+        checkpoint where the server's operator cannot reach it, and pass it later as `since`.
+        """
         before = self.largest
         signed = read((yield from self._caller.call("GET", "checkpoint")), dict[str, Any])
         if self._trust:
@@ -133,7 +184,12 @@ class Api:
     def prove(
         self, event_id: str, *, reveal: Collection[str] | None = None, since: Mapping[str, Any] | None = None
     ) -> Steps[dict[str, Any]]:
-        """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
+        """Return a proof that one event is in the log, as JSON-ready data for `tallystick.verify`, or raise NotFound.
+
+        The proof shows all of the event's values, or only the attributes in `reveal`, where `NAME.*` stands for all
+        below NAME. With `since`, an earlier result of `checkpoint`, it includes the consistency proof from that
+        checkpoint. If the client has the log's public key, it verifies the proof. Needs the reader or admin role.
+        """
         wanted, before = _hex_id("event", event_id), self.largest
         shown = None if reveal is None else AttributePatterns(reveal)
         asked = {"reveal": shown and shown.patterns, "since": _size(since)}
@@ -145,7 +201,7 @@ class Api:
             entry.verify_item()
             verify_included(entry, from_hex(proof.proof), checkpoint)
         _check_is(wanted, entry.leaf.id, entry.leaf.index)
-        # A URL cannot say "reveal nothing", so for an empty list the server has sent every value.
+        # A URL cannot say "reveal nothing", so for an empty `reveal` the server sends every value. Hide them here.
         if shown and (hidden := [name for name in entry.texts() if name not in shown]):
             markers = entry.blanked(set(hidden)).values or {}
             document["values"] |= {name: markers[name] for name in hidden}
@@ -159,9 +215,14 @@ class Api:
         format: Literal["jsonl", "csv"] = "jsonl",
         since: Mapping[str, Any] | None = None,
     ) -> Steps[None]:
-        """Write the log, or one group's part of it, from one snapshot. After an error the file holds only a part.
+        """Write the log, or one `group`'s part of it, from one snapshot to a file that is open in binary mode.
 
-        With `since`, a group's export also links to that earlier checkpoint. `verify` checks the entries.
+        The format "jsonl" is evidence, and "csv" is for people. With `since`, an earlier result of `checkpoint`, a
+        group's export includes the consistency proof from that checkpoint. Needs the reader or admin role.
+
+        If the client has the log's public key, it checks a JSON Lines export's checkpoint, but not its entries: run
+        `tallystick.verify` on the file for those. A download is retried only until its first byte arrives. After an
+        error, the file may contain part of the export.
         """
         before, download = self.largest, Download(file)
         asked = {"group": _group(group), "format": format, "since": _size(since)}
@@ -181,7 +242,12 @@ class Api:
         actor: str | None = None,
         expires_in: int = 3600,
     ) -> Steps[str]:
-        """A URL of the viewer. It works for anyone, for `expires_in` seconds or until this credential is revoked."""
+        """Return a URL that opens the log, or only `group`, in the viewer. Needs the reader or admin role.
+
+        Anyone who has the URL can use it, for `expires_in` seconds (up to 30 days) or until this client's credential is
+        revoked. With `role="admin"`, which only an admin can grant, they can also erase. `actor` names them in the
+        log's records of their exports and erasures.
+        """
         body = encode({"group": group, "role": role, "actor": actor, "expires_in": expires_in})
         return read((yield from self._caller.call("POST", "links", body=body)), answers.Link).url
 
@@ -193,7 +259,11 @@ class Api:
         since: Mapping[str, Any] | None = None,
         expires_in: int = 3600,
     ) -> Steps[str]:
-        """A URL of an export. It works for anyone, for `expires_in` seconds or until this credential is revoked."""
+        """Return a presigned URL that downloads an export. `group`, `format`, `since` and roles are as for `export`.
+
+        Anyone who has the URL can use it, for `expires_in` seconds (up to 7 days) or until this client's credential is
+        revoked.
+        """
         body = encode({"group": group, "format": format, "since": _size(since), "expires_in": expires_in})
         return read((yield from self._caller.call("POST", "export-links", body=body)), answers.Link).url
 
@@ -205,29 +275,37 @@ class Api:
         label: str | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[Credential]:
-        """Make a credential. Its secrets are shown only here."""
+        """Create a credential, and return it with its `secret` and `token`, which are shown only here.
+
+        This needs the admin role. A publisher can append. A reader can search, prove, export and make links, and
+        `group` limits it to one group. An admin can do all of that, erase, and manage credentials. `label` notes what
+        the credential is for. `idempotency_key` is as for `append`.
+        """
         body = encode({"role": role, "group": group, "label": label})
         with writing(choose_key(idempotency_key)) as write:
             return read((yield from self._caller.call("POST", "credentials", body=body, write=write)), Credential)
 
     def list_credentials(self) -> Steps[list[Credential]]:
-        """The credentials in force, without their secrets."""
+        """Return the credentials in force, with None for `secret` and `token`. Needs the admin role."""
         return read((yield from self._caller.call("GET", "credentials")), answers.Credentials).credentials
 
     def revoke_credential(self, credential_id: str, *, idempotency_key: str | None = None) -> Steps[None]:
-        """Revoke a credential at once, with every link that was made from it."""
+        """Revoke a credential at once, with every link that was made from it. Needs the admin role.
+
+        An unknown id raises NotFound. `idempotency_key` is as for `append`.
+        """
         route = f"credentials/{_hex_id('credential', credential_id)}"
         with writing(choose_key(idempotency_key)) as write:
             yield from self._caller.call("DELETE", route, write=write)
 
 
 def _accept(
-    trust: Trust, signed: object, link: Consistency | None, before: Seen | None, since: Mapping[str, Any] | None
+    trust: Trust, signed: object, proof: Consistency | None, before: Seen | None, since: Mapping[str, Any] | None
 ) -> Steps[Checkpoint]:
-    """The checkpoint of a document, which must extend the caller's `since` as well as what the client has seen."""
-    checkpoint = yield from trust.accept(signed, before, link)
+    """Verify and return a document's checkpoint, which must extend both `since` and what the client has seen."""
+    checkpoint = yield from trust.accept(signed, before, proof)
     if since is not None:
-        yield from trust.check_extends(trust.open_kept(since).checkpoint, checkpoint, link)
+        yield from trust.check_extends(trust.open_kept(since).checkpoint, checkpoint, proof)
     return checkpoint
 
 
@@ -240,16 +318,18 @@ def _group(group: str | None) -> str | None:
 
 
 def _matching(query: str, group: str | None) -> dict[str, object]:
+    """Return the query parameters that select events."""
     return {"q": None if query == "" else require_text("the query", query), "group": _group(group)}
 
 
 def _hex_id(kind: str, text: str) -> str:
-    """Other text is no id, and must not reach a path or a query."""
+    """Return the id in lower case. Text that is not hex raises NotFound here, so it never reaches a path or a query."""
     if not re.fullmatch(r"[0-9a-fA-F]{1,64}", require_text(f"the {kind}'s id", text)):
         raise NotFound(f"the log has no {kind} {quoted(text)}")
     return text.lower()
 
 
 def _check_is(wanted: str, found: str, index: int) -> None:
+    """Check that the server answered with the event that was requested."""
     if found != wanted:
         raise VerificationError(f"it was sent in place of the event {wanted}", index)

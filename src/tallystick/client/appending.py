@@ -1,4 +1,4 @@
-"""Appending: cutting a list to the server's limits, and checking each receipt against what was sent."""
+"""Appends events: splits a list to fit the server's limits, and checks each receipt against what was sent."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
@@ -18,18 +18,21 @@ from tallystick.evidence.verify import verify_included
 from tallystick.model.events import flatten
 from tallystick.model.results import Receipt
 
-# The server's. They decide where a list is cut, so changing them would break the keys of lists that are half sent.
+# These are the server's limits. They decide where a list is split, and each part has its own idempotency key. If they
+# changed, a half-sent list could not be resumed, because its parts would no longer match their keys.
 MAX_BATCH = 10_000
 MAX_BODY_BYTES = 16 << 20
 
 
 class Prepared(NamedTuple):
+    """A validated event, as flat values and as the JSON to send."""
+
     values: dict[str, str]
     json: bytes
 
 
 def encode_event(event: Mapping[str, object]) -> Prepared:
-    """Refuse here all that the server would, so that a bad event never stops a list half way."""
+    """Validate and encode an event. Refuse what the server would, so that a bad event cannot stop a list halfway."""
     values = flatten(event)
     json = encode(values)
     if len(json) + len(b"[]") > MAX_BODY_BYTES:
@@ -38,7 +41,7 @@ def encode_event(event: Mapping[str, object]) -> Prepared:
 
 
 def split(events: Iterable[Mapping[str, object]]) -> list[list[Prepared]]:
-    """As few requests as hold these events, in order."""
+    """Encode the events and divide them, in order, among as few requests as the server's limits allow."""
     parts: list[list[Prepared]] = []
     room = 0
     for position, event in enumerate(events):
@@ -56,13 +59,18 @@ def split(events: Iterable[Mapping[str, object]]) -> list[list[Prepared]]:
 
 
 class Appending:
-    """One call's parts, each of which is one commit under a key of its own."""
+    """One call of `append` or `append_many`. Each part of its list is one commit, with its own idempotency key."""
 
     def __init__(self, caller: Caller, trust: Trust | None, idempotency_key: str | None) -> None:
         self._caller, self._trust = caller, trust
         self._key, self._key_is_new = choose_key(idempotency_key), idempotency_key is None
 
     def send(self, parts: Sequence[Sequence[Prepared]]) -> Steps[list[Receipt]]:
+        """Send the parts in order, and return all receipts.
+
+        The first part uses the call's idempotency key, and later parts use keys derived from it. Repeating the call
+        with the same key therefore records only the parts that are missing.
+        """
         receipts: list[Receipt] = []
         for number, part in enumerate(parts):
             key = f"{sha256(self._key.encode()).hexdigest()}/{number}" if number else self._key
@@ -82,6 +90,7 @@ class Appending:
         return receipts
 
     def _send_part(self, part: Sequence[Prepared], key: str) -> Steps[list[Receipt]]:
+        """Send one request, and verify its receipts if the client has the log's public key."""
         before = self._trust.largest if self._trust else None
         query = asking_proof(before) if self._trust else None
         body = b"[" + b",".join(event.json for event in part) + b"]"
@@ -99,7 +108,8 @@ class Appending:
                 if self._key_is_new and before and receipts[0].index < before.checkpoint.size:
                     raise VerificationError("it was in the log before this event was sent", receipts[0].index)
                 if has_blanks and self._key_is_new and not write.is_repeat:
-                    # An erasure may have come between the commit and its proof, but a marker can hide anything.
+                    # An erasure may have come between the commit and its proof. But a marker could equally hide a
+                    # value that the server substituted, and the client cannot tell the two apart.
                     raise RequestFailed("the proof of a new event has erased values, so it could not be checked")
         return receipts
 
@@ -107,7 +117,10 @@ class Appending:
 def _verify_receipts(
     sent: Sequence[Prepared], receipts: Sequence[Receipt], proofs: Sequence[Proof], checkpoint: Checkpoint
 ) -> bool:
-    """True if any value is erased, and so could not be compared."""
+    """Check that the proofs show the sent events, at consecutive indexes that match the receipts.
+
+    Return True if any value is erased, and so could not be compared.
+    """
     has_blanks = False
     for index, (event, receipt, proof) in enumerate(zip(sent, receipts, proofs, strict=True), receipts[0].index):
         entry = Entry(proof.leaf, proof.values)

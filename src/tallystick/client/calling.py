@@ -31,25 +31,30 @@ FIRST_PAUSE = 0.2
 LONGEST_PAUSE = 10
 LONGEST_RETRY_AFTER = 60
 
-_PASSING = (429, 502, 503, 504)
+_TRANSIENT = (429, 502, 503, 504)
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
-# Only what reaches the server unchanged as a header, so that two keys never become one.
+# A key may contain only text that reaches the server unchanged in a header, so that two keys never become one.
 _IDEMPOTENCY_KEY = re.compile(r"(?=.{1,1024}\Z)[!-~]+( [!-~]+)*")
 
 
 @dataclass
 class Write:
+    """The state of one write across its attempts, which `Caller.call` updates."""
+
     key: str
     may_be_recorded: bool = False
     is_repeat: bool = False  # An attempt before the last one may have recorded it.
 
 
 class _Problem(msgspec.Struct):
+    """The members that the client uses of an RFC 9457 problem document."""
+
     code: str = ""
     detail: str = ""
 
 
 def choose_key(given: str | None) -> str:
+    """Return the caller's idempotency key after validating it, or a random key if none was given."""
     if given is None:
         return os.urandom(16).hex()
     if not _IDEMPOTENCY_KEY.fullmatch(require_text("the idempotency key", given)):
@@ -59,7 +64,10 @@ def choose_key(given: str | None) -> str:
 
 @contextmanager
 def writing(key: str, *, shown: str | None = None) -> Iterator[Write]:
-    """Make each failure say whether the write may have happened, and name the key (`shown`) to repeat it with."""
+    """Track a write under this idempotency key, and make a failure in the block say whether it may be recorded.
+
+    The error names the key with which to repeat the call. That is `shown`, if `key` was derived from another key.
+    """
     write, shown = Write(key), shown or key
     in_doubt = f"The write may have been recorded; its idempotency key is {shown!r}"
     try:
@@ -69,7 +77,7 @@ def writing(key: str, *, shown: str | None = None) -> Iterator[Write]:
             error.add_note(in_doubt)
         raise
     except TallystickError as error:
-        # A refusal of this attempt says nothing of an earlier one, whose answer was lost.
+        # Even if the last attempt was refused, an earlier attempt whose answer was lost may have been recorded.
         if write.may_be_recorded:
             raise RequestFailed(f"{error}. {in_doubt}", idempotency_key=shown, may_be_recorded=True) from error
         if isinstance(error, RequestFailed):
@@ -85,7 +93,7 @@ def encode(value: object) -> bytes:
 
 
 class Caller:
-    """Calls the routes of one log."""
+    """Calls the native API's routes for one log, and retries transient failures."""
 
     def __init__(self, url: str, log: str, retries: int) -> None:
         if not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", require_text("the log's name", log)):
@@ -104,7 +112,11 @@ class Caller:
         write: Write | None = None,
         sink: Sink | None = None,
     ) -> Steps[httpx.Response]:
-        """Return a successful answer, or raise."""
+        """Make a request, retrying with exponential backoff, and return the successful answer or raise.
+
+        `write` supplies the idempotency key, and is updated after each attempt. `sink` receives the body as it arrives;
+        once it has received any, the request is not retried.
+        """
         headers = {"Content-Type": "application/json"} if body else {}
         headers |= {"Idempotency-Key": write.key} if write else {}
         exchange = Exchange(method, self._url(route, query or {}), headers, body, sink)
@@ -120,7 +132,7 @@ class Caller:
             if sink and not sink.is_untouched:
                 raise RequestFailed(f"the export was cut short: {_describe(outcome)}") from cause
             if isinstance(outcome, httpx.Response) and (
-                outcome.status_code not in _PASSING or _is_rolled_back(outcome)
+                outcome.status_code not in _TRANSIENT or _is_rolled_back(outcome)
             ):
                 raise _refusal(outcome)
             asked = _retry_after(outcome)
@@ -140,7 +152,8 @@ class Caller:
 
 
 def _site(text: str) -> str:
-    # The message does not repeat the URL, which may hold a password.
+    """Validate the server's URL, and return its scheme, host and port."""
+    # The message does not repeat the URL, which may contain a password.
     wrong = InputError("the server's URL is http:// or https://, a host and perhaps a port, with nothing after them")
     try:
         url = httpx.URL(require_text("the server's URL", text))
@@ -154,17 +167,19 @@ def _site(text: str) -> str:
 
 
 def _may_have_acted(outcome: Outcome) -> bool:
+    """Return whether the server may have carried out the write, given this outcome of one attempt."""
     if isinstance(outcome, httpx.Response):
         return not (outcome.is_client_error or _is_rolled_back(outcome))
     return not isinstance(outcome, _NEVER_SENT)
 
 
 def _is_rolled_back(response: httpx.Response) -> bool:
-    """Such a log writes nothing until its operator has acted."""
+    """Return whether the server reports a rolled-back log. Retrying is useless then, until its operator has acted."""
     return response.status_code == 503 and _problem(response).code == "rolled_back"
 
 
 def _retry_after(outcome: Outcome) -> float:
+    """Return the seconds that a Retry-After header asks for, as a number or as a date, or 0 without a valid header."""
     text = outcome.headers.get("retry-after", "") if isinstance(outcome, httpx.Response) else ""
     if re.fullmatch(r"[0-9]+", text):
         return float(text)
@@ -175,7 +190,7 @@ def _retry_after(outcome: Outcome) -> float:
 
 
 def _problem(response: httpx.Response) -> _Problem:
-    """What the server says, made safe to print. A proxy's own error page says nothing."""
+    """Return the answer's problem document, made safe to print. It is empty for any other body, such as a proxy's."""
     try:
         problem = msgspec.json.decode(response.content, type=_Problem)
     except MALFORMED:
@@ -192,6 +207,7 @@ def _describe(outcome: Outcome) -> str:
 
 
 def _refusal(response: httpx.Response) -> TallystickError:
+    """Return the exception for an error answer that is not retried."""
     problem, status = _problem(response), response.status_code
     match problem.code:
         case "tampered":

@@ -1,4 +1,4 @@
-"""`Client` and `AsyncClient`: two ways to carry out the same steps."""
+"""`Client` and `AsyncClient`, which carry out the steps of `Api` with blocking I/O and with asyncio."""
 
 import asyncio
 import inspect
@@ -26,15 +26,17 @@ P = ParamSpec("P")
 Method = TypeVar("Method", bound=Callable[..., object])
 
 _PROFILE = EscherProfile("tallystick/v1/escher_request")
-# A larger answer is read and checked in a thread, so that the event loop goes on.
-_CHECKED_AT_ONCE = 64 << 10
-# Calls under way at once. httpx's pool takes time quadratic in the requests that wait in it.
-_TURNS = 16
-# A proxy that the environment names cannot reach this machine's own addresses.
+# `AsyncClient` decodes and verifies a larger answer in a thread, so as not to block the event loop.
+_MAX_INLINE_BYTES = 64 << 10
+# `AsyncClient` queues further calls itself, because httpx's pool takes time quadratic in the requests that wait in it.
+_MAX_CONCURRENT_CALLS = 16
+# Loopback addresses bypass any proxy that the environment names, since such a proxy could not reach them.
 _DIRECT = dict.fromkeys(("all://localhost", "all://127.0.0.1", "all://[::1]"))
 
 
 class _Base:
+    """The settings and state that `Client` and `AsyncClient` have in common."""
+
     def __init__(
         self,
         url: str,
@@ -48,10 +50,17 @@ class _Base:
         retries: int = 6,
         ssl_context: ssl.SSLContext | None = None,
     ) -> None:
-        """`id` and `secret` are a credential's.
+        """Set up a client for the log named `log` on the server at `url`. No request is made yet.
 
-        With the log's public `key`, answers are checked, and must extend the checkpoint `since` and each other.
-        `timeout` is in seconds, for each wait on the network.
+        `url` is a scheme, host and port, with no path. `id` and `secret` are those of a credential for that log.
+
+        With `key`, the log's public key, the client verifies answers and raises VerificationError if a check fails.
+        Their checkpoints must be consistent with each other, and must extend `since`, a checkpoint kept from earlier.
+        Without `key`, no signature or proof is verified.
+
+        `timeout` is in seconds, for each wait on the network. `retries` is the number of further attempts after a
+        network error or a status of 429, 502, 503 or 504. `ssl_context` is for a private certificate authority or a
+        client certificate.
         """
         if key is None and since is not None:
             raise InputError("'since' can only be checked with the log's public key")
@@ -73,11 +82,12 @@ class _Base:
 
     @property
     def last_checkpoint(self) -> dict[str, Any] | None:
-        """The largest checkpoint checked so far. Keep it, and give it to the next client as `since`."""
+        """The largest checkpoint verified so far, or None. Keep it, and give it to the next client as `since`."""
         largest = self._api.largest
         return deepcopy(largest.signed) if largest else None
 
     def _renew(self) -> None:
+        """Create the connection pool. This runs at the start, and again in a forked child."""
         raise NotImplementedError
 
     def _check_open(self) -> None:
@@ -91,7 +101,7 @@ def _default_ssl_context() -> ssl.SSLContext:
 
 
 def _described(method: Method, steps: Callable[..., object]) -> Method:
-    """Give a client's method the documentation of its steps, and their result as its own."""
+    """Give a client's method the name, docstring and signature of the `Api` method, with `T` in place of `Steps[T]`."""
     signature = inspect.signature(steps)
     result = get_args(signature.return_annotation)[-1]
     vars(wraps(steps)(method))["__signature__"] = signature.replace(return_annotation=result)
@@ -99,6 +109,8 @@ def _described(method: Method, steps: Callable[..., object]) -> Method:
 
 
 def _blocking(steps: Callable[Concatenate[Api, P], Steps[T]]) -> Callable[Concatenate["Client", P], T]:
+    """Turn a method of `Api` into a method of `Client`."""
+
     def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._run(steps(self._api, *args, **kwargs))
 
@@ -108,6 +120,8 @@ def _blocking(steps: Callable[Concatenate[Api, P], Steps[T]]) -> Callable[Concat
 def _awaited(
     steps: Callable[Concatenate[Api, P], Steps[T]],
 ) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, T]]:
+    """Turn a method of `Api` into a coroutine method of `AsyncClient`."""
+
     async def method(self: "AsyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._run(steps(self._api, *args, **kwargs))
 
@@ -115,7 +129,11 @@ def _awaited(
 
 
 class Client(_Base):
-    """A log on a server, with the methods of `Log`. Threads may share one, and a forked process may go on using it."""
+    """A client for one log on a server, with the main methods, results and errors of `Log`.
+
+    Any call can also raise AccessDenied or RequestFailed. Threads may share a client, and a forked process may go on
+    using it. End it with `close` or a `with` block.
+    """
 
     append = _blocking(Api.append)
     append_many = _blocking(Api.append_many)
@@ -133,7 +151,10 @@ class Client(_Base):
     revoke_credential = _blocking(Api.revoke_credential)
 
     def scan(self, query: str = "", *, group: str | None = None) -> Iterator[Event]:
-        """Every match that was there at the start, newest first, page by page."""
+        """Yield every matching event that was in the log when the scan began, newest first.
+
+        This calls `search` page by page, with the same `query` and `group`, so an erasure during the scan shows.
+        """
         cursor = None
         while True:
             page = self.search(query, group=group, limit=MAX_PAGE, cursor=cursor)
@@ -142,6 +163,7 @@ class Client(_Base):
                 return
 
     def close(self) -> None:
+        """Close the connections. Later calls raise InputError."""
         self._is_closed = True
         self._http.close()
 
@@ -177,7 +199,11 @@ class Client(_Base):
 
 
 class AsyncClient(_Base):
-    """`Client` for asyncio. The tasks of one event loop may share one."""
+    """`Client` for asyncio, with the same arguments and methods.
+
+    The tasks of one event loop may share a client, which serves 16 calls at a time. End it with `aclose` or an
+    `async with` block.
+    """
 
     append = _awaited(Api.append)
     append_many = _awaited(Api.append_many)
@@ -195,7 +221,10 @@ class AsyncClient(_Base):
     revoke_credential = _awaited(Api.revoke_credential)
 
     async def scan(self, query: str = "", *, group: str | None = None) -> AsyncIterator[Event]:
-        """Every match that was there at the start, newest first, page by page."""
+        """Yield every matching event that was in the log when the scan began, newest first.
+
+        This calls `search` page by page, with the same `query` and `group`, so an erasure during the scan shows.
+        """
         cursor = None
         while True:
             page = await self.search(query, group=group, limit=MAX_PAGE, cursor=cursor)
@@ -205,6 +234,7 @@ class AsyncClient(_Base):
                 return
 
     async def aclose(self) -> None:
+        """Close the connections. Later calls raise InputError."""
         self._is_closed = True
         await self._http.aclose()
 
@@ -216,20 +246,21 @@ class AsyncClient(_Base):
 
     def _renew(self) -> None:
         self._http = httpx.AsyncClient(**self._options)
-        self._turns = asyncio.Semaphore(_TURNS)
+        self._slots = asyncio.Semaphore(_MAX_CONCURRENT_CALLS)
 
     async def _run(self, steps: Steps[T]) -> T:
         self._check_open()
-        while isinstance(step := await self._take_turn(steps), Pause):
+        while isinstance(step := await self._run_until_pause(steps), Pause):
             await asyncio.sleep(step.seconds)
         return cast(T, step.result)
 
-    async def _take_turn(self, steps: Steps[T]) -> Pause | Done:
-        async with self._turns:
+    async def _run_until_pause(self, steps: Steps[T]) -> Pause | Done:
+        """Take a slot and run the steps until they finish or pause. A call that waits to retry has no slot."""
+        async with self._slots:
             step = advance(steps, None)
             while isinstance(step, Exchange):
                 outcome = await self._exchange(step)
-                is_large = isinstance(outcome, httpx.Response) and outcome.num_bytes_downloaded > _CHECKED_AT_ONCE
+                is_large = isinstance(outcome, httpx.Response) and outcome.num_bytes_downloaded > _MAX_INLINE_BYTES
                 step = await asyncio.to_thread(advance, steps, outcome) if is_large else advance(steps, outcome)
             return step
 

@@ -1,4 +1,4 @@
-"""What can go wrong with a server that cannot with a log in the same process."""
+"""The errors that only a client raises, in addition to those that it shares with `Log`."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,11 @@ class AccessDenied(TallystickError):
 
 
 class RequestFailed(StorageError):
-    """No usable answer came. If a write `may_be_recorded`, repeat it with this `idempotency_key`."""
+    """No usable answer came from the server.
+
+    After a write, `may_be_recorded` says whether the write can have happened. To be sure that it happens exactly once,
+    repeat the call with this error's `idempotency_key`.
+    """
 
     def __init__(self, reason: str, *, idempotency_key: str | None = None, may_be_recorded: bool = False) -> None:
         super().__init__(reason)
@@ -20,7 +24,12 @@ class RequestFailed(StorageError):
 
 
 class PartlyRecorded(RequestFailed):
-    """Of a list that was sent in parts, the first events have `receipts`, and the next `in_doubt` may be recorded."""
+    """A list of events was sent in parts, and a part after the first failed.
+
+    `receipts` are those of the events at the start of the list, which are recorded. The next `in_doubt` events are
+    either all recorded or none of them, and the rest are not recorded. To finish, send the whole list again with this
+    error's `idempotency_key`.
+    """
 
     def __init__(
         self, reason: str, *, idempotency_key: str | None = None, receipts: Sequence[Receipt] = (), in_doubt: int = 0

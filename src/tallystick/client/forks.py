@@ -1,4 +1,7 @@
-"""A forked child must not share its parent's connections, or inherit a lock that one of its threads held."""
+"""Resets clients and handlers in a forked child.
+
+A child must not share its parent's connections, or inherit a lock that one of the parent's threads had taken.
+"""
 
 import os
 from typing import Protocol
@@ -6,6 +9,8 @@ from weakref import WeakSet
 
 
 class Renewable(Protocol):
+    """An object that can replace its per-process state. Members of `renewed_after_fork` do so in each child."""
+
     def _renew(self) -> None: ...
 
 

@@ -1,4 +1,8 @@
-"""A `logging.Handler` that records events in a log. Each record is either recorded or reported, once."""
+"""A `logging.Handler` that records events in a log.
+
+Logging only queues an event, and a background thread sends the queue in batches. Each event is settled exactly once:
+it is either recorded, or reported as a failure.
+"""
 
 import atexit
 import inspect
@@ -26,20 +30,26 @@ MAX_QUEUED_BYTES = 64 << 20
 
 _BATCH = 1000
 _BATCH_BYTES = 512 << 10
-# Sending an event makes these log.
+# These loggers emit records while an event is being sent. Recording those would loop for ever.
 _OWN_LOGGERS = ("httpx.", "httpcore.", "tallystick.server.")
 
 
 class _Queued(NamedTuple):
+    """An event that waits to be sent, with the size of its JSON in bytes."""
+
     event: dict[str, str]
     size: int
 
 
 class AuditHandler(logging.Handler):
-    """A logging handler that records through `client`, a `Client` or a `Log`, in batches, from a thread.
+    """A logging handler that records each log record as an event, in batches, from a background thread.
 
-    An event that cannot be recorded goes to `on_failure(event, error)`, or else to standard error.
-    Up to `capacity` events wait. `flush`, `close` and with `block` each record wait up to `timeout` seconds.
+    `client` is a `Client` or a `Log`. Close the handler before it. A record's `extra` supplies attributes such as
+    `action`, `actor` and `group`; see docs/client.md.
+
+    An event that cannot be recorded is passed to `on_failure(event, error)`, or by default written to standard error.
+    Up to `capacity` events can wait, and further ones fail. `flush` and `close` wait up to `timeout` seconds. With
+    `block`, every logging call also flushes.
     """
 
     def __init__(
@@ -67,12 +77,12 @@ class AuditHandler(logging.Handler):
         super().__init__(level)
 
     def _renew(self) -> None:
-        """A forked child starts empty, since its parent sends what was waiting."""
+        """Reset the queue and the counts. A forked child starts empty, since its parent sends what was waiting."""
         self._changed = threading.Condition()
         self._reporting = threading.local()
         self._thread: threading.Thread | None = None
         self._accepted = self._settled = self._bytes = self._recorded = self._failed = 0
-        # A pending event is in one of these three. Whoever takes it out answers for it.
+        # A pending event is in one of these three collections. Whoever removes it must move it on or settle it.
         self._queue: deque[_Queued] = deque()
         self._sending: list[_Queued] = []
         self._unreported: deque[tuple[_Queued, Exception]] = deque()
@@ -85,26 +95,29 @@ class AuditHandler(logging.Handler):
 
     @property
     def failed(self) -> int:
-        """How many were reported instead."""
+        """How many events were reported as failures."""
         return self._failed
 
     @property
     def pending(self) -> int:
-        """How many are neither yet."""
+        """How many queued events are not yet recorded or reported."""
         return self._accepted - self._settled
 
     def handle(self, record: logging.LogRecord) -> bool:
-        # Not under the handler's lock: `logging.shutdown` holds that while it waits for our thread, which logs.
+        """Filter and emit the record, unless the handler's own work caused it."""
+        # Unlike the base class, this does not take the handler's lock. `logging.shutdown` has that lock while it waits
+        # for our thread, so the thread would be blocked as soon as it logged anything.
         if f"{record.name}.".startswith(_OWN_LOGGERS) or getattr(self._reporting, "is_active", False):
             return False
         if self._is_local and threading.current_thread() is self._thread:
-            return False  # A database driver logs as it writes. To record that would cause another write, without end.
+            return False  # A database driver logs as it writes. Recording that would cause another write, endlessly.
         passed: object = self.filter(record)
         if passed:
             self.emit(passed if isinstance(passed, logging.LogRecord) else record)
         return bool(passed)
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Queue the record as an event, or report why it cannot be queued."""
         event = None
         try:
             event = event_from(record, self.formatter)
@@ -116,14 +129,14 @@ class AuditHandler(logging.Handler):
                 self.flush()
 
     def flush(self) -> None:
-        """Wait until each event so far is recorded or reported. After `timeout` they stay `pending`."""
+        """Wait until every event queued so far is recorded or reported. After `timeout`, the rest stay `pending`."""
         with self._changed:
             if self._thread is not threading.current_thread():
                 due = self._accepted
                 self._changed.wait_for(lambda: self._settled >= due, self._timeout)
 
     def close(self) -> None:
-        """Flush, and report what is still pending. The client stays open."""
+        """Flush, and then report whatever is still pending as failed. The client stays open."""
         with self._changed:
             self._is_closed = True
             self._changed.notify_all()
@@ -152,17 +165,19 @@ class AuditHandler(logging.Handler):
             self._changed.notify_all()
 
     def _start(self) -> None:
-        # A daemon, or the interpreter would wait for it before `logging.shutdown` could tell it to end.
+        # The thread is a daemon. Otherwise the interpreter would wait for it before `logging.shutdown` could stop it.
         thread = threading.Thread(target=self._work, name="tallystick-handler", daemon=True)
         thread.start()
         self._thread = thread
         if self._is_local:
-            # A `Log` closes itself at exit, before `logging.shutdown` flushes. What is registered later runs earlier.
+            # A `Log` closes itself at exit, before `logging.shutdown` flushes. Exit hooks run in reverse order, so this
+            # flush runs while the log is still open.
             atexit.register(self.flush)
-        if multiprocessing.parent_process():  # Such a child may end without `logging.shutdown`.
+        if multiprocessing.parent_process():  # A `multiprocessing` child may exit without `logging.shutdown`.
             multiprocessing.util.Finalize(None, self.close, exitpriority=0)
 
     def _work(self) -> None:
+        """Send batches until the handler is closed and its queue is empty. This is the background thread."""
         most = _BATCH
         while batch := self._take(most):
             failure = None
@@ -173,7 +188,7 @@ class AuditHandler(logging.Handler):
             with self._changed:
                 batch, self._sending = self._sending, []
                 if isinstance(failure, InputError) and len(batch) > 1:
-                    # None of them is recorded. Smaller and smaller batches leave the one at fault alone.
+                    # The whole batch was refused. Requeue it and halve the batch size, to isolate the event at fault.
                     self._queue.extendleft(reversed(batch))
                     most = len(batch) // 2
                     continue
@@ -186,7 +201,7 @@ class AuditHandler(logging.Handler):
             most = min(2 * most, _BATCH)
 
     def _take(self, most: int) -> list[_Queued]:
-        """The next batch, which one request holds. It is empty once the handler is closed and nothing waits."""
+        """Wait for a batch that fits one request, and return it. It is empty once the handler is closed and drained."""
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._is_closed)
             batch: list[_Queued] = []
@@ -198,6 +213,7 @@ class AuditHandler(logging.Handler):
             return batch
 
     def _settle(self, batch: Sequence[_Queued]) -> None:
+        """Count these events as no longer pending, and wake any `flush`."""
         with self._changed:
             self._settled += len(batch)
             self._bytes -= sum(queued.size for queued in batch)
@@ -207,7 +223,7 @@ class AuditHandler(logging.Handler):
         self._unreported.extend((queued, error) for queued in batch)
 
     def _report_failures(self) -> None:
-        """One at a time, so that `close` can report the rest while a slow callback holds up the thread."""
+        """Report failed events. Take one at a time, so that `close` can report the rest if a callback is slow."""
         while True:
             try:
                 queued, error = self._unreported.popleft()
@@ -219,22 +235,22 @@ class AuditHandler(logging.Handler):
     def _report(self, event: dict[str, str], error: Exception) -> None:
         with self._changed:
             self._failed += 1
-        self._reporting.is_active = True  # What the callback logs must not come back here.
+        self._reporting.is_active = True  # `handle` ignores whatever the callback logs.
         try:
             (self._on_failure or _write_out)(event, error)
         except (Exception, SystemExit) as second:
-            _write_out(event, error, on_failure=_told(second))
+            _write_out(event, error, on_failure=_describe_error(second))
         finally:
             self._reporting.is_active = False
 
 
-def _told(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
 def _write_out(event: dict[str, str], error: Exception, **more: str) -> None:
-    """One line of JSON in ASCII, which no text in the event can break."""
-    line = {"tallystick": "event not confirmed", "error": _told(error), **more, "event": event}
-    with suppress(Exception):  # With no standard error either, only the count is left.
+    """Write a failed event to standard error as one line of ASCII JSON, which no text in the event can break up."""
+    line = {"tallystick": "event not confirmed", "error": _describe_error(error), **more, "event": event}
+    with suppress(Exception):  # If standard error fails too, only the `failed` count shows the loss.
         sys.stderr.write(json.dumps(line) + "\n")
         sys.stderr.flush()

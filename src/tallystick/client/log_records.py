@@ -1,4 +1,4 @@
-"""A `logging` record as an event."""
+"""Turns a `logging` record into an event."""
 
 import json
 import logging
@@ -9,14 +9,17 @@ from typing import Any
 from tallystick.errors import InputError, quoted
 from tallystick.model.events import MAPS, attribute_path
 
-# What every record has, and what formatters add. The rest came through `extra`.
+# Every record has these attributes, or gets them from a formatter. Any others came through `extra`.
 _STANDARD = frozenset({*vars(logging.makeLogRecord({})), "message", "asctime"})
 _PARTIES = ("actor", "group", "target")
 _FORMATTER = logging.Formatter()
 
 
 def event_from(record: logging.LogRecord, formatter: logging.Formatter | None) -> dict[str, str]:
-    """The event, flat and not yet checked."""
+    """Return the record as a flat event, not yet validated.
+
+    Values from `extra`, or from a mapping logged as the message, override those derived from the record itself.
+    """
     given: dict[str, str] = {}
     extras = {name: value for name, value in vars(record).items() if name not in _STANDARD}
     is_event = isinstance(record.msg, Mapping)
@@ -29,7 +32,7 @@ def event_from(record: logging.LogRecord, formatter: logging.Formatter | None) -
         "metadata.level": record.levelname,
     }
     if not is_event:
-        # The template names what happened, and holds none of the arguments.
+        # The message template makes a good action: it names what happened, and contains none of the arguments.
         event["action"] = _text(record.msg)
         message = formatter.format(record) if formatter else record.getMessage()
         if message != given.get("action", event["action"]):
@@ -44,13 +47,14 @@ def event_from(record: logging.LogRecord, formatter: logging.Formatter | None) -
 
 
 def remains_of(record: logging.LogRecord) -> dict[str, str]:
-    """All that can be said of a record that `event_from` failed on."""
+    """Return a rough description of a record that `event_from` failed on, for the failure report."""
     parts = {"action": record.msg, "description": record.args or None, "component": record.name}
     parts |= {f"fields.{name}": value for name, value in vars(record).items() if name not in _STANDARD}
     return {name: _shown(value) for name, value in parts.items() if value is not None}
 
 
 def _place(name: str, value: object, event: dict[str, str]) -> None:
+    """Add one named value to the event, flattening it if it is one of an event's own objects or lists."""
     if value is None:
         return
     if isinstance(value, Mapping) and (name in _PARTIES or name in MAPS or _is_of_artifact(name)):
@@ -67,16 +71,18 @@ def _place(name: str, value: object, event: dict[str, str]) -> None:
 
 
 def _is_of_artifact(name: str) -> bool:
+    """Return whether the name is of an object within `artifacts`, such as `artifacts.0` or `artifacts.0.digest`."""
     return name.startswith("artifacts.") and attribute_path(name) is None
 
 
 def _attribute(name: str) -> str:
+    """Return the attribute under which to store a name from `extra`."""
     if attribute_path(name):
         return name
     if name in _PARTIES:
         return f"{name}.id"
     party, _, key = name.partition(".")
-    # Under the actor's own fields, an erasure of the actor finds it.
+    # A name such as `actor.email` goes under `actor.fields`, where an erasure of the actor will find it.
     return f"{party}.fields.{key}" if party in ("actor", "target") else f"fields.{name}"
 
 
@@ -91,6 +97,7 @@ def _text(value: Any) -> str:
 
 
 def _shown(value: object) -> str:
+    """Return the value as text, even if its `repr` raises."""
     try:
         return value if isinstance(value, str) else repr(value)
     except Exception:

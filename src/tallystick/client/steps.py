@@ -1,4 +1,8 @@
-"""The protocol does no I/O. It is written as generators that yield these steps, and a client carries them out."""
+"""The steps that the protocol's generators yield.
+
+Those generators neither use the network nor sleep. They yield an `Exchange` or a `Pause` for a client to carry out, so
+the same code serves `Client` and `AsyncClient`.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ T = TypeVar("T")
 
 
 class Sink(Protocol):
-    """Takes the body of a 200 answer as it arrives."""
+    """A destination that receives the body of a 200 answer as it arrives."""
 
     @property
     def is_untouched(self) -> bool: ...
@@ -20,7 +24,7 @@ class Sink(Protocol):
 
 @dataclass(frozen=True)
 class Exchange:
-    """Sign and send this. The generator gets the `httpx.Response`, or the `httpx.RequestError`, as a value."""
+    """A request to sign and send. The generator receives the `httpx.Response`, or the `RequestError` as a value."""
 
     method: str
     url: httpx.URL
@@ -31,11 +35,15 @@ class Exchange:
 
 @dataclass(frozen=True)
 class Pause:
+    """A wait before the next attempt."""
+
     seconds: float
 
 
 @dataclass(frozen=True)
 class Done:
+    """The end of a generator, with the value that it returned."""
+
     result: Any
 
 
@@ -44,6 +52,7 @@ Steps = Generator[Exchange | Pause, Any, T]
 
 
 def advance(steps: Steps[Any], outcome: Outcome | None) -> Exchange | Pause | Done:
+    """Resume the generator with the outcome of its last step, and return its next step."""
     try:
         return steps.send(outcome)
     except StopIteration as end:

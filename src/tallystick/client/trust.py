@@ -1,4 +1,4 @@
-"""The log's key, and the largest checkpoint seen so far. Every checkpoint that the client meets is opened here."""
+"""Verifies every checkpoint that the client receives: its signature, and that the log has only grown."""
 
 import threading
 from collections.abc import Mapping
@@ -18,12 +18,17 @@ from tallystick.evidence.verify import signed_checkpoint_in, verify_extends
 
 
 class Seen(NamedTuple):
+    """A verified checkpoint, both parsed and as signed JSON."""
+
     checkpoint: Checkpoint
     signed: dict[str, Any]
 
 
 class Trust:
-    """Each checkpoint that was accepted is of a start of the tree of `largest`, whatever order they came in."""
+    """The log's public key, and the largest checkpoint verified so far. Threads and tasks may share it.
+
+    The tree of every accepted checkpoint is a prefix of the tree of `largest`, in whatever order the answers arrive.
+    """
 
     def __init__(self, caller: Caller, key: str, since: Mapping[str, Any] | None) -> None:
         self._caller, self._key = caller, PublicKey.parse(key)
@@ -34,13 +39,15 @@ class Trust:
         renewed_after_fork.add(self)
 
     def open_kept(self, kept: Mapping[str, Any]) -> Seen:
+        """Verify the signature of a checkpoint that the caller kept and passed as `since`."""
         return self._open(dict(signed_checkpoint_in(kept) or {}), self.largest, "the earlier checkpoint")
 
-    def accept(self, signed: object, before: Seen | None, link: Consistency | None = None) -> Steps[Checkpoint]:
-        """Check the checkpoint of an answer. `before` was the largest when the request was made.
+    def accept(self, signed: object, before: Seen | None, proof: Consistency | None = None) -> Steps[Checkpoint]:
+        """Verify and return the checkpoint of an answer, and make it `largest` if it is larger.
 
-        An answer older than `before` shows a rollback. One that is only older than the largest
-        has raced with another, and must be proven a start of it.
+        `before` is what `largest` was when the request was made. A checkpoint smaller than that shows a rollback. One
+        that is only smaller than the present `largest` raced with another answer, and is accepted if the server proves
+        the two consistent. `proof` is the consistency proof that came with the answer, if any.
         """
         while True:
             known = self.largest
@@ -51,24 +58,25 @@ class Trust:
                 yield from self.check_extends(answer.checkpoint, known.checkpoint, None)
                 return answer.checkpoint
             if known:
-                yield from self.check_extends(known.checkpoint, answer.checkpoint, link)
+                yield from self.check_extends(known.checkpoint, answer.checkpoint, proof)
             with self._lock:
-                if self.largest is known:  # Otherwise another answer came meanwhile, and this must agree with it.
+                # If another answer was accepted meanwhile, the loop runs again to check this answer against it.
+                if self.largest is known:
                     self.largest = answer
                     return answer.checkpoint
 
-    def check_extends(self, earlier: Checkpoint, later: Checkpoint, link: Consistency | None) -> Steps[None]:
-        """Asks the server for the link, unless `link` is the one that is needed."""
-        if 0 < earlier.size < later.size and (link is None or link.size != earlier.size):
+    def check_extends(self, earlier: Checkpoint, later: Checkpoint, proof: Consistency | None) -> Steps[None]:
+        """Check that `later` extends `earlier`, fetching a consistency proof unless `proof` is the right one."""
+        if 0 < earlier.size < later.size and (proof is None or proof.size != earlier.size):
             try:
                 response = yield from self._caller.call("GET", "consistency", {"from": earlier.size, "to": later.size})
             except NotFound:
                 raise _rolled_back(later, "fewer") from None
-            link = Consistency(earlier.size, read(response, ConsistencyProof).proof)
-        verify_extends(earlier, later, link)
+            proof = Consistency(earlier.size, read(response, ConsistencyProof).proof)
+        verify_extends(earlier, later, proof)
 
     def _open(self, signed: Any, known: Seen | None, name: str) -> Seen:
-        """Every handover of the key that was ever seen stays attached, so that a retired key stays retired."""
+        """Verify a checkpoint's signature. The result carries every handover seen so far, to keep old keys retired."""
         opened = open_checkpoints(signed, known.signed if known else None, key=self._key, name=name)
         return Seen(opened.checkpoint, opened.history.attach(deepcopy(signed)))
 
@@ -77,7 +85,7 @@ class Trust:
 
 
 def asking_proof(before: Seen | None) -> dict[str, object]:
-    """The query that asks for evidence, with the link from `before`."""
+    """Return the query parameters that request evidence, including a consistency proof from `before`."""
     return {"proof": "true", "since": before.checkpoint.size if before else None}
 
 
