@@ -55,7 +55,7 @@ def test_one_bad_byte_does_not_turn_utf_8_into_a_code_page(refusal):
     assert "line 2: byte 0xE9 is not UTF-8" in refusal(head + bad + FILLER.encode() + good)
 
 
-def test_a_stated_encoding_is_held_to(refusal):
+def test_a_stated_encoding_is_enforced(refusal):
     assert "line 2: byte 0xEB is not valid utf-8" in refusal(TEXT.encode("cp1252"), encoding="UTF8")
     assert "is not valid utf-16-le" in refusal(("\ufeff" + TEXT).encode("utf-16-le")[:-1])
     assert "check --encoding" in refusal(b"action\nab\n", encoding="utf-16")

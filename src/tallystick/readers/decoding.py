@@ -1,4 +1,8 @@
-"""Bytes to text: by byte-order mark, by --encoding, as UTF-8, or failing that as Windows-1252."""
+"""Decodes a file's bytes to text.
+
+The encoding is the first of these that applies: the one that a byte-order mark states, UTF-16 or UTF-32 if the first
+bytes look like it, the one given with --encoding, UTF-8, and Windows-1252 if the whole file is plausible in it.
+"""
 
 import codecs
 import re
@@ -27,7 +31,7 @@ _OTHER_FORMATS = {
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 _LETTER = rb"[A-Za-z\xc0-\xd6\xd8-\xf6\xf8-\xff]"
-# What Western European text does not look like in Windows-1252, and other code pages do.
+# These byte patterns are unlikely in Western European text in Windows-1252, but common in other code pages.
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]"  # Unassigned.
     rb"|[\x82-\x8f\x98-\x9f\xa1-\xff]{4}"  # A word with no ASCII in it: Cyrillic, Greek, CJK.
@@ -35,11 +39,11 @@ _NOT_WESTERN = re.compile(
     rb"|[\x8a\x8c\x8e\x9f](?<=[a-z].)" % (_LETTER, _LETTER)  # A rare capital after a small letter.
 )
 _UTF_8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}")
-_EVIDENCE_BYTES = 8
+_EVIDENCE_BYTES = 8  # Chunks are searched with this much overlap, so that a pattern may span two of them.
 
 
 class Decoder:
-    """Decodes each pass over one source, and remembers a code page once it is worked out."""
+    """The decoder for all passes over one source. Once it has detected Windows-1252, later passes start with that."""
 
     def __init__(self, source: Source, encoding: str | None, note: Note) -> None:
         self._source = source
@@ -47,7 +51,7 @@ class Decoder:
         self._note = note
 
     def text(self, reading: Reading) -> Iterator[str]:
-        """The text in pieces, none of them empty, without its byte-order mark."""
+        """Yield the text in non-empty pieces, without its byte-order mark."""
         chunks = reading.chunks()
         head = next(chunks, b"")
         encoding = self._choose(head)
@@ -72,7 +76,10 @@ class Decoder:
                 yield text
 
     def _choose(self, head: bytes) -> str | None:
-        """The encoding that the file or the user states. The file's word counts for more."""
+        """Return the encoding that the first bytes show, or else the one given or detected earlier, or else None.
+
+        Raise Unreadable if they show that the file is not text.
+        """
         for mark, encoding in _MARKS.items():
             if head.startswith(mark):
                 return encoding
@@ -88,7 +95,7 @@ class Decoder:
         return self._encoding
 
     def _is_windows_1252(self) -> bool:
-        """Look through the whole file for signs of damaged UTF-8 or of another code page."""
+        """Return whether the whole file is free of signs of damaged UTF-8 or of another code page."""
         with self._source.open() as reading:
             tail = b""
             for chunk in reading.chunks():
@@ -100,9 +107,9 @@ class Decoder:
 
 
 def encoding_named(name: str) -> str:
-    """Python's own name for the value of --encoding."""
+    """Return Python's canonical name for the value of --encoding, or raise InputError."""
     try:
-        # Unlike a look-up, this refuses the codecs that are not for text files, such as base64.
+        # Unlike `codecs.lookup`, decoding refuses the codecs that are not for text files, such as base64.
         b"\xff".decode(name, "replace")
     except (LookupError, ValueError):
         raise InputError(
@@ -112,7 +119,7 @@ def encoding_named(name: str) -> str:
 
 
 def _unmarked_wide_encoding(start: bytes) -> str | None:
-    """UTF-16 and UTF-32 give themselves away: read rightly, a file begins mostly with ASCII."""
+    """Detect UTF-16 or UTF-32 without a byte-order mark: in the right encoding, a file begins mostly with ASCII."""
     if b"\0" in start:
         for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
             text = start.decode(encoding, "replace")

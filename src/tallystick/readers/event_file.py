@@ -1,4 +1,4 @@
-"""One of the user's files, as events."""
+"""`EventFile`, which connects the stages that turn one of the user's files into events."""
 
 import os
 from collections.abc import Generator, Iterator, Mapping
@@ -22,9 +22,10 @@ from tallystick.readers.source import Reading, Source
 class EventFile:
     """The events in a JSON, CSV or TSV file, read in bounded memory and as often as needed.
 
-    `path` may be "-" for standard input. The other arguments are the command line's
-    --map, --set, --encoding, --date-order and --timezone. Every failure is an InputError,
-    and some come only after the last event: keep nothing until the iteration has ended.
+    `path` may be "-" for standard input. The other arguments are the command line's --map, --set, --encoding,
+    --date-order and --timezone. `notes` collects the assumptions made while reading, to show to the user.
+
+    Every failure is an InputError. Some come only after the last event, so commit nothing until the iteration ends.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class EventFile:
         self.notes: list[str] = []
         self._topics: set[str] = set()
         self._reading: Reading | None = None
-        # The options come first, so that a mistake in one does not wait for a pipe to end.
+        # The options are checked before the source is opened, so that a mistake is reported before a pipe has ended.
         self._columns = Columns(mapping or {}, constants or {}, self._note)
         self._dates = Dates(date_order, timezone, self._note)
         self._converter = Converter(self._columns, self._dates, Dates(date_order, timezone, self._note))
@@ -58,7 +59,7 @@ class EventFile:
         return self._reading.offset if self._reading else 0
 
     def digest(self) -> bytes:
-        """The SHA-256 of the raw bytes."""
+        """Return the SHA-256 of the raw bytes."""
         with self._naming_the_file():
             return self._source.digest()
 
@@ -81,15 +82,18 @@ class EventFile:
         return self._batches() if type(self).__iter__ is EventFile.__iter__ else None
 
     def _batches(self) -> Iterator[Batch]:
+        """Yield the events in batches. If a batch fails, convert its records one by one to find the first at fault."""
         with self._naming_the_file(), self._source.open() as reading:
             self._reading = reading
             records: list[Record] = []
             for records in in_batches(self._records(reading), self._converter.weight):
                 try:
-                    with self._dates.on_trial():  # A batch is not converted in the file's order.
+                    # A batch is converted shape by shape, not in the file's order. If it fails, what it concluded about
+                    # the date order must be undone, or the wrong record could be blamed.
+                    with self._dates.on_trial():
                         batch = self._converter.convert(records)
                 except InputError:
-                    yield from map(self._convert_alone, records)  # To find which is at fault.
+                    yield from map(self._convert_alone, records)
                 else:
                     yield batch
             if records:
@@ -99,6 +103,7 @@ class EventFile:
                 self._note("empty", "it holds no events")
 
     def _records(self, reading: Reading) -> Iterator[Record]:
+        """Detect the format in a separate pass over the start of the file, and return that format's records."""
         with self._source.open() as preview:
             text = self._decoder.text(preview)
             start = next((piece for piece in text if not piece.isspace()), "")
@@ -108,6 +113,10 @@ class EventFile:
         return read_json(self._decoder.text(reading), wrapped, self._columns, self._note)
 
     def _convert_alone(self, record: Record) -> Batch:
+        """Convert one record, and add its place in the file to any error.
+
+        If its date is ambiguous, first search the whole file for a date that settles the order of day and month.
+        """
         try:
             try:
                 return self._converter.convert([record])
@@ -120,6 +129,7 @@ class EventFile:
             raise error if is_placed else Unreadable(str(error), record.line, record.number) from None
 
     def _all_dates(self) -> Generator[str, None, None]:
+        """Yield the `created` text of every record, in a separate pass over the file."""
         with self._source.open() as reading:
             for record in self._records(reading):
                 position = self._columns.plan(record.shape).get("created")

@@ -1,4 +1,4 @@
-"""What the reader of each format hands on, and how it says where something is wrong."""
+"""The record that the reader of each format produces, and the error that says where in a file a fault is."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
@@ -9,22 +9,22 @@ import msgspec
 from tallystick.errors import InputError, quoted
 from tallystick.model.events import MAX_EVENT_BYTES
 
-# Leaves room for the escapes and indentation around the largest event.
+# This leaves room for the escapes and indentation around the largest event.
 MAX_RECORD_CHARS = 4 * MAX_EVENT_BYTES
 
-# Takes a topic and a text for the user. Only the first text on each topic is kept.
+# A callback that takes a topic and a message for the user. Only the first message on each topic is kept.
 Note = Callable[[str, str], None]
 
 
 class Shape(NamedTuple):
-    """A table's header, or the dotted paths of one JSON object."""
+    """The column names of a record: a table's header, or the dotted paths of one JSON object."""
 
     columns: tuple[str, ...]
-    hollow: tuple[int, ...] = ()  # The positions that hold an empty JSON object or list.
+    hollow: tuple[int, ...] = ()  # The positions of the values that are an empty JSON object or list.
 
 
 class Record(msgspec.Struct, gc=False):
-    """One row or object. A value of None is absent."""
+    """One table row or JSON object, with a value for each column of its shape. None means that the value is absent."""
 
     shape: Shape
     values: Sequence[str | None]
@@ -48,6 +48,6 @@ class Unreadable(InputError):
 
 
 def listed(names: Iterable[str], most: int = 30) -> str:
-    """Some of the user's names, for a message."""
+    """Return the first `most` names, quoted and joined for a message."""
     shown = [quoted(name) for name in islice(names, most + 1)]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

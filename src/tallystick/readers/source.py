@@ -1,4 +1,8 @@
-"""The bytes of a file or pipe, the same each time they are read."""
+"""Reads the bytes of a file or pipe, in as many passes as needed.
+
+Every pass stops at the size that the file had at first, so anything appended later is ignored. A file that shrinks or
+is replaced is refused.
+"""
 
 import gzip
 import hashlib
@@ -21,7 +25,7 @@ _GZIP_MAGIC = b"\x1f\x8b"
 
 
 class Reading:
-    """One pass over a source. It keeps its own offset, because passes over a spool share a file."""
+    """One pass over a source. It keeps its own offset, because all passes over a copied pipe share one file object."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
         self._file = file
@@ -42,7 +46,7 @@ class Reading:
         return data
 
     def chunks(self) -> Iterator[bytes]:
-        """The content, unpacked if it is gzipped."""
+        """Yield the content in chunks, unpacked if it is gzipped."""
         packed = self.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
         self.seek(0)
         content = gzip.GzipFile(fileobj=self, mode="rb") if packed else self
@@ -56,7 +60,7 @@ class Reading:
 
 
 class Source:
-    """A regular file, opened anew for each pass, or a pipe, copied aside once."""
+    """Input that can be read repeatedly: a regular file, reopened for each pass, or a temporary copy of a pipe."""
 
     def __init__(self, path: str | None) -> None:
         """A `path` of None is standard input."""
@@ -87,6 +91,7 @@ class Source:
 
     @contextmanager
     def open(self) -> Iterator[Reading]:
+        """Start a new pass from the first byte."""
         if self._spool is not None:
             yield Reading(self._spool, self.size)
             return
@@ -98,6 +103,7 @@ class Source:
             yield Reading(file, self.size)
 
     def digest(self) -> bytes:
+        """Return the SHA-256 of the raw bytes."""
         hashed = hashlib.sha256()
         with self.open() as reading:
             while chunk := reading.read(CHUNK_BYTES):

@@ -65,7 +65,7 @@ def test_a_native_event_reads_as_itself(read, options):
     assert read.notes == []
 
 
-def test_a_record_that_holds_a_list_is_no_wrapper(read):
+def test_a_record_that_contains_a_list_is_no_wrapper(read):
     content = '{"events": [{"action": "b"}], "action": "a"}'
     assert read(content) == [{"action": "a", "fields.events.0.action": "b"}]
 

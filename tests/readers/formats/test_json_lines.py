@@ -1,4 +1,4 @@
-"""The short cut through JSON Lines must never be noticed."""
+"""The fast path for JSON Lines must give the same results as the parser."""
 
 import json
 
@@ -74,7 +74,7 @@ def test_a_line_like_an_earlier_one_is_not_parsed():
     assert (record.shape.columns, record.values, record.line) == (("a", "b.c", "b.n"), ("1", "", "25"), 2)
 
 
-def test_nor_is_one_with_escapes():
+def test_a_line_with_escapes_like_an_earlier_one_is_not_parsed():
     known, line = json_lines.KnownLines(), r'{"\u00e9": "\/", "b": "y"}'
     known.learn(line, next(read_json(iter([line]), None, Columns({}, {}, print), print)))
     [record] = known.read(r'{"\u00e9": "x", "b": "\"\u00fc\""}' + "\n", 0, 2)

@@ -1,4 +1,4 @@
-"""Steps through JSON text of any length, holding one value at a time."""
+"""Steps through JSON text of any length, with about one value in memory at a time."""
 
 import json
 import re
@@ -19,12 +19,16 @@ Value: TypeAlias = "str | bool | list[Value] | Members | None"
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str)
 # Joining files leaves byte-order marks between values; RFC 7464 puts record separators there.
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff\x1e]")
-# This near the end of the buffer, a token such as -Infinity or an escape may be only cut short.
+# Within this many characters of the buffer's end, a token such as -Infinity or an escape may merely be cut short, so
+# the cursor reads more text before it trusts the parser's result.
 _MARGIN = 16
 
 
 class JsonCursor:
-    """The `json` module parses each value; only the brackets and commas around them are read here."""
+    """A position in a stream of JSON text.
+
+    The `json` module parses each whole value. The cursor itself reads only the brackets, colons and commas around them.
+    """
 
     def __init__(self, text: Iterator[str]) -> None:
         self._text = text
@@ -39,6 +43,7 @@ class JsonCursor:
         return self._discarded + self._at
 
     def line(self) -> int:
+        """Return the number of the line that the cursor is on."""
         self._line += self._buffer.count("\n", self._counted_to, self._at)
         self._counted_to = self._at
         return self._line
@@ -69,20 +74,20 @@ class JsonCursor:
                     return cast(Value, value)
 
     def rest_of_line(self) -> str:
-        """As far as it is at hand and short, and otherwise nothing. The cursor stays."""
+        """Return the rest of the line without moving, or "" if it is too long or not yet completely in the buffer."""
         end = self._buffer.find("\n", self._at, self._at + LONGEST_LINE)
         return self._buffer[self._at : end].rstrip("\r") if end > 0 else ""
 
     def known_lines(self, known: KnownLines) -> Iterator[Record]:
-        """Step over the whole lines at hand, for as long as they are of a known kind."""
+        """Yield the records of the buffered lines by the fast path, and stop at the first line of an unknown kind."""
         self._at = yield from known.read(self._buffer, self._at, self.line())
 
     def items(self) -> Iterator[int]:
-        """Stop at each item of the list here, with its number. The caller reads the item."""
+        """Stop at each item of the list at the cursor, and yield its number, from 1. The caller must read the item."""
         return self._entries("]")
 
     def members(self) -> Iterator[str]:
-        """Stop at each value of the object here, with its key. The caller reads the value."""
+        """Stop at each value of the object at the cursor, and yield its key. The caller must read the value."""
         for _ in self._entries("}"):
             if self.peek() != '"':
                 raise self.unexpected("a name in double quotes")
@@ -113,7 +118,10 @@ class JsonCursor:
         self.peek()
 
     def _read_more(self) -> bool:
-        """Double the unread text, so that a long value is parsed again only a few times."""
+        """Read more text into the buffer, and return False if there is none.
+
+        The unread text is at least doubled, up to the record limit, so that a long value is reparsed only a few times.
+        """
         unread = len(self._buffer) - self._at
         if unread > MAX_RECORD_CHARS:
             raise Unreadable(f"the record is longer than {MAX_RECORD_CHARS:,} characters", self.line())

@@ -1,4 +1,4 @@
-"""Records from JSON Lines, concatenated JSON, arrays, and objects that wrap a list of records."""
+"""Reads records from JSON Lines, concatenated JSON, arrays, and objects that wrap a list of records."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -12,11 +12,11 @@ from tallystick.readers.mapping.columns import NO_FIT, Columns, Fit
 from tallystick.readers.mapping.names import loosely
 from tallystick.readers.record import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
 
-# A table may start with a bracket too: "[Audit report]".
+# A bracket alone does not show JSON, since a table's title may start with one too: "[Audit report]".
 _JSON_START = re.compile(r'\s*(?:\{|\[\s*(?:[{\["\]]|$))')
-# Not JSON, but better refused as JSON than misread as a table.
+# JSON below a comment or a code fence is invalid, but it is better refused as JSON than misread as a table.
 _JSON_BELOW_COMMENT = re.compile(r'(?:\s*+(?://|/\*|#|```).*+)++[\s\[]*+\{\s*"')
-# What APIs put beside a list of results.
+# APIs put members with these names beside a list of results.
 _ABOUT_THE_LIST = re.compile(
     r"(?:next|prev|total|pag|meta|@odata|continuation).*|.*(?:count|cursor|version)"
     r"|links|hasmore|limit|offset|ok|success|kind|object|etag"
@@ -28,17 +28,17 @@ def is_json(start: str) -> bool:
 
 
 def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
-    """The key of the list of records that the first object wraps, or None if it wraps none.
+    """Return the key of the list of records that the first object wraps, or None if that object is itself a record.
 
-    A record may hold a list of objects too. The two are told apart by where the
-    action and the mapped columns are and, failing that, by what stands beside the list.
+    A record may contain a list of objects too. The two cases are told apart by where the action and the mapped columns
+    are and, failing that, by which members stand beside the list.
     """
     cursor = JsonCursor(text)
     if cursor.peek() != "{":
         return None
     line = cursor.line()
     outline: dict[str, Value] = {}
-    with suppress(Unreadable):  # The pass that reads the records meets the fault again, and can place it.
+    with suppress(Unreadable):  # The pass that reads the records meets the fault again, and reports its place.
         _outline(cursor, outline)
     own = columns.fit(record_of(outline.items(), line).shape.columns)
     fits = {key: _fit_of_list(value, columns, line) for key, value in outline.items() if key != "artifacts"}
@@ -50,7 +50,7 @@ def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
 
 
 def read_json(text: Iterator[str], wrapped: str | None, columns: Columns, note: Note) -> Iterator[Record]:
-    """Each record in turn. With `wrapped`, every outer object holds its records under that key."""
+    """Yield each record. With `wrapped`, every top-level object has its records in a list under that key."""
     cursor, known = JsonCursor(text), KnownLines()
     while start := cursor.peek():
         if start == "[":
@@ -70,7 +70,10 @@ def read_json(text: Iterator[str], wrapped: str | None, columns: Columns, note: 
 
 
 def _outline(cursor: JsonCursor, outline: dict[str, Value]) -> None:
-    """Gather the object here, with only the first item of each list, as far as one record can reach."""
+    """Fill `outline` with the object at the cursor, keeping only the first item of each list.
+
+    Stop at the size limits of one record, so that a large wrapper is not read to its end.
+    """
     limit = cursor.offset + MAX_RECORD_CHARS
     for key in cursor.members():
         if cursor.peek() == "[":
@@ -88,12 +91,12 @@ def _outline(cursor: JsonCursor, outline: dict[str, Value]) -> None:
 
 
 def _has_list_alone(outline: dict[str, Value], key: str) -> bool:
-    """Whether nothing but a count, a page token or the like would be lost by unwrapping this list."""
+    """Return whether unwrapping this list would lose nothing but a count, a page token or the like."""
     return all(other == key or _ABOUT_THE_LIST.fullmatch(loosely(other)) for other in outline)
 
 
 def _fit_of_list(value: Value, columns: Columns, line: int) -> Fit | None:
-    """How well the first item would do as an event, or None if this is no list of objects."""
+    """Return how well the list's first item would do as an event, or None if the value is not a list of objects."""
     if value == []:
         return NO_FIT
     if isinstance(value, list) and isinstance(value[0], tuple):
@@ -102,6 +105,7 @@ def _fit_of_list(value: Value, columns: Columns, line: int) -> Fit | None:
 
 
 def _wrapped_records(cursor: JsonCursor, wrapped: str, columns: Columns, note: Note) -> Iterator[Record]:
+    """Yield the records of the wrapper at the cursor. Refuse it if its other members look like events too."""
     line = cursor.line()
     found = False
     others: list[str] = []
@@ -143,6 +147,7 @@ def _next_record(cursor: JsonCursor, number: int | None = None) -> Record:
 
 
 def record_of(members: Iterable[tuple[str, Value]], line: int, number: int | None = None) -> Record:
+    """Flatten the members of a JSON object into a record whose columns are dotted paths."""
     paths: list[str] = []
     values: list[str | None] = []
     hollow: list[int] = []
@@ -163,6 +168,7 @@ def _collect(
     values: list[str | None],
     hollow: list[int],
 ) -> None:
+    """Append the path and text of every value below `members`, and note in `hollow` which are `{}` or `[]`."""
     for key, value in members:
         if isinstance(value, str) or value is None:
             values.append(value)
@@ -183,7 +189,7 @@ def _collect(
 
 
 def _check_limits(path: str, depth: int, count: int) -> None:
-    """Checked on the way down, because a small record can spell out into very many long paths."""
+    """Check a record's limits. This runs during flattening, as a small record can expand into very many long paths."""
     if depth > MAX_DEPTH:
         raise Unreadable(TOO_DEEP)
     if count > MAX_ATTRIBUTES:

@@ -1,4 +1,4 @@
-"""Retraced's own CSV export, which has whole objects as JSON in some of its cells."""
+"""Reads Retraced's own CSV export, which has whole objects as JSON in some of its cells."""
 
 import re
 
@@ -9,11 +9,11 @@ from tallystick.readers.mapping.columns import Columns
 from tallystick.readers.mapping.names import attribute_named, loosely
 from tallystick.readers.record import Record, Shape, Unreadable
 
-# Its other columns are those that its first event happens to have.
+# Every export has these columns. The others depend on what its first event happens to have.
 _ALWAYS = frozenset({"action", "id", "received", "canonical_time"})
 _OBJECTS = {name: name for name in ("group", "target", "fields", "metadata")} | {"actor_fields": "actor.fields"}
 _RENAMED = {"actor_url": "actor.href", "target.url": "target.href"}
-# What Retraced adds to an event. Under `fields`, it would mix with the publisher's own.
+# Retraced adds these to an event. They go under `metadata`, since in `fields` they would mix with the publisher's own.
 _ADDED = re.compile(r"id|received|country|loc_subdiv[12]|actor_.*|group\..*|target\..*", re.DOTALL)
 _UTC = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:\d\d:\d\d)")
 _TIMES = ("created", "received", "canonical_time")
@@ -21,13 +21,16 @@ _SPELLINGS = {loosely(name): name for name in (*_ALWAYS, *_OBJECTS, *_RENAMED, *
 
 
 def retraced_header(header: Shape) -> Shape | None:
-    """As Retraced spells it, or None if it is of another kind of table."""
+    """Return the header in Retraced's spelling, or None if the table is not a Retraced export."""
     columns = tuple(_SPELLINGS.get(loosely(name), name) for name in header.columns)
     return Shape(columns) if _ALWAYS.issubset(columns) else None
 
 
 def unpack(row: Record, columns: Columns) -> Record:
-    """With its objects spelled out, and each value under its attribute. A column that `--map` names keeps its name."""
+    """Return the row with its JSON cells flattened, and its columns renamed to their attributes.
+
+    A column that --map names keeps its name.
+    """
     cells = dict(zip(row.shape.columns, row.values, strict=True))
     members: list[tuple[str, Value]] = []
     for name, text in zip(row.shape.columns, row.values, strict=True):
@@ -47,6 +50,7 @@ def unpack(row: Record, columns: Columns) -> Record:
 
 
 def _object(column: str, text: str, line: int) -> Members:
+    """Parse a cell that must contain one JSON object."""
     cursor = JsonCursor(iter([text]))
     try:
         value = cursor.value() if cursor.peek() == "{" else None
@@ -59,6 +63,7 @@ def _object(column: str, text: str, line: int) -> Members:
 
 
 def _home(name: str, columns: Columns) -> str:
+    """Return the name under which a column of the export is passed on to the mapping."""
     if columns.is_mapped(name) or attribute_named(name):
         return name
     return _RENAMED.get(name) or (f"metadata.retraced_{name}" if _ADDED.fullmatch(name) else name)

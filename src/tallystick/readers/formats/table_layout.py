@@ -1,4 +1,4 @@
-"""Works out from its first lines how a table is written, and which row is its header."""
+"""Works out from a table's first lines how it is written, and which row is its header."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ _SEP_LINE = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*\s*', re.IGNORECASE)
 
 
 class Rows(Protocol):
-    """What `csv.reader` returns."""
+    """The type of the object that `csv.reader` returns."""
 
     @property
     def line_num(self) -> int: ...
@@ -26,6 +26,8 @@ class Rows(Protocol):
 
 @dataclass(frozen=True)
 class Layout:
+    """How a table is written: its delimiter, its quoting, and the lines above its header."""
+
     delimiter: str
     lines_above: int = 0
     titles: tuple[str, ...] = ()
@@ -43,14 +45,16 @@ class Layout:
 
 
 class _Row(NamedTuple):
+    """A row of the sample that is not blank."""
+
     cells: list[str]
     filled: list[int]  # The positions of the cells that are not blank.
     lines_above: int
-    after_gap: bool
+    after_gap: bool  # The row before it is blank.
 
 
 def find_layout(sample: list[str], columns: Columns) -> Layout:
-    """The reading of these lines that has the wanted columns and, among equals, the most regular rows."""
+    """Return the layout under which these lines have the wanted columns and, among equals, the most regular rows."""
     delimiters, start = _DELIMITERS, 0
     if stated := _SEP_LINE.fullmatch(sample[0]):
         delimiters, start = stated[1], 1
@@ -63,6 +67,10 @@ def find_layout(sample: list[str], columns: Columns) -> Layout:
 def _try_delimiter(
     delimiter: str, sample: list[str], start: int, columns: Columns
 ) -> tuple[tuple[Fit, float, int], Layout]:
+    """Return a score for this delimiter, and the layout that it gives.
+
+    The score is the header's fit, then the share of rows that are as wide as the header, and then that width.
+    """
     rows = list(_filled_rows(Layout(delimiter), sample, start))
     if not rows:
         return (NO_FIT, 0, 0), Layout(delimiter, len(sample))
@@ -86,14 +94,15 @@ def _filled_rows(layout: Layout, sample: list[str], start: int) -> Iterator[_Row
 
 
 def _header_position(rows: list[_Row], columns: Columns) -> int:
-    """The row with the wanted columns or, among equals, the first that is too full for a title."""
+    """Return the position of the row with the wanted columns or, among equals, of the first too full to be a title."""
     width = mode(row.filled[-1] + 1 for row in reversed(rows))
     ranks = {}
     fullest = 0
     first_gap = next((row for row in rows[1:] if row.after_gap), None)
     for position, row in enumerate(rows):
         count = len(row.filled)
-        # Any other row is data, even if one of its cells says "action".
+        # The header is fuller than every row above it, or follows the first blank row. Any other row is data, even if
+        # one of its cells says "action".
         if count > fullest or row is first_gap:
             is_title = (count <= 2 and len(row.cells) < width) or (width > 2 and 2 * count <= width)
             ranks[position] = (columns.fit(row.cells), not is_title)
@@ -102,7 +111,7 @@ def _header_position(rows: list[_Row], columns: Columns) -> int:
 
 
 def _is_spaced(layout: Layout, table: list[str]) -> bool:
-    """Whether the table was typed as `a, b, c` throughout, so that the space is no part of any value."""
+    """Return whether the table was typed as `a, b, c` throughout, so that the space is not part of any value."""
     outside_quotes = re.sub(r'"[^"]*(?:"|\Z)', '"', "".join(table))
     delimiter = re.escape(layout.delimiter)
     return (
@@ -113,7 +122,7 @@ def _is_spaced(layout: Layout, table: list[str]) -> bool:
 
 
 def _has_plain_quotes(layout: Layout, table: list[str]) -> bool:
-    """Whether this is the kind of TSV that never quotes, so that a value may begin with a quote mark."""
+    """Return whether this is the kind of TSV that never quotes, so that a value may begin with a quote mark."""
     if layout.delimiter != "\t" or len({line.count("\t") for line in table if line.strip()}) != 1:
         return False
     try:

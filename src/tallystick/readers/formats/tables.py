@@ -1,4 +1,4 @@
-"""Records from CSV and TSV."""
+"""Reads records from CSV and TSV."""
 
 import csv
 import io
@@ -17,12 +17,12 @@ _QUOTING_ADVICE = 'put the whole value in quotes, and write each quote inside it
 
 
 class _Lines:
-    """Splits text into lines, and refuses to feed one row without end."""
+    """The lines of a text, for `csv.reader`. It refuses an overlong row, such as an unclosed quote would cause."""
 
     def __init__(self, text: Iterator[str]) -> None:
         self._text = text
-        self.row_line = 1
-        self.row_chars = 0  # Counted by the piece; whoever takes a row sets it back to 0.
+        self.row_line = 1  # The line on which the current row starts. The consumer keeps it up to date.
+        self.row_chars = 0  # This grows by whole pieces of text. The consumer resets it after each row.
 
     def __iter__(self) -> Iterator[str]:
         unfinished: list[str] = []
@@ -32,16 +32,16 @@ class _Lines:
             self.row_chars += len(piece)
             unfinished.append(piece)
             if "\n" in piece or "\r" in piece:
-                # Not `splitlines`, which also breaks at form feeds and U+2028.
+                # `splitlines` would also break at form feeds and U+2028.
                 *lines, last = io.StringIO("".join(unfinished), newline="")
                 yield from lines
-                unfinished = [last]  # Even a last CR may be half of a CRLF.
+                unfinished = [last]  # The last line always waits, since even a final CR may be half of a CRLF.
         yield from io.StringIO("".join(unfinished), newline="")
 
 
 def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Record]:
-    """Each row below the header that is not empty."""
-    # The csv module has only this limit for the whole process, so it is raised and never lowered.
+    """Yield a record for each non-empty row below the header."""
+    # The csv module has one field size limit for the whole process, so it is only ever raised here.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_CHARS))
     feed = _Lines(text)
     lines = iter(feed)
@@ -49,7 +49,7 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
     if not sample:
         return
     layout = find_layout(sample, columns)
-    _tell(layout, note)
+    _note_layout(layout, note)
     above = blank_lines + layout.lines_above
     reader = layout.rows(chain(sample[layout.lines_above :], lines))
     feed.row_line = above + 1
@@ -60,15 +60,15 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
         if len(header) > MAX_ATTRIBUTES:
             raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", feed.row_line)
         shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
-        if packed := retraced_header(shape):
-            shape = packed
+        if retraced := retraced_header(shape):
+            shape = retraced
             note("retraced", "read as Retraced's export, with its id and received time under 'metadata.retraced_'")
             if "actor_id" not in shape.columns:
                 note("actors", "Retraced exports no actor ids, which `erase --actor` needs; its GraphQL API has them")
         else:
             columns.check_header(shape, feed.row_line)
         feed.row_line = above + reader.line_num + 1
-        header_size = len("".join(header))  # Each event will hold the names too.
+        header_size = len("".join(header))  # Each event will contain the names too.
         for cells in reader:
             line, feed.row_line, feed.row_chars = feed.row_line, above + reader.line_num + 1, 0
             if not any(map(str.strip, cells)):
@@ -79,13 +79,13 @@ def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Re
             if len(cells) != len(header):
                 cells = _fitted(cells, header, line)
             record = Record(shape, [cell or None for cell in cells], header_size + len("".join(cells)), line)
-            yield unpack(record, columns) if packed else record
+            yield unpack(record, columns) if retraced else record
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None
 
 
 def _take_sample(lines: Iterator[str], feed: _Lines) -> tuple[int, list[str]]:
-    """How many blank lines the file starts with, and the first lines after them."""
+    """Return the number of blank lines at the start of the file, and the first lines after them."""
     blank_lines = size = 0
     sample: list[str] = []
     for line in lines:
@@ -100,7 +100,7 @@ def _take_sample(lines: Iterator[str], feed: _Lines) -> tuple[int, list[str]]:
     return blank_lines, sample
 
 
-def _tell(layout: Layout, note: Note) -> None:
+def _note_layout(layout: Layout, note: Note) -> None:
     if layout.titles:
         note("titles", f"skipped what stands above the header: {listed(layout.titles, 3)}")
     if layout.spaced:
@@ -110,7 +110,7 @@ def _tell(layout: Layout, note: Note) -> None:
 
 
 def _fitted(cells: list[str], header: list[str], line: int) -> list[str]:
-    """Forgive stray delimiters at the end of the row or the header, and no other difference."""
+    """Pad or trim a row to the header's width, if the difference is only stray delimiters at the end of either."""
     width = len(header)
     counts = f"the row has {len(cells)} {'cell' if len(cells) == 1 else 'cells'}, but the header has {width}"
     if any(map(str.strip, cells[width:])):

@@ -9,17 +9,17 @@ from tallystick.model.events import FIXED_ATTRIBUTES
 from tallystick.readers.mapping.names import attribute_named, is_container, loosely
 from tallystick.readers.record import Note, Shape, Unreadable, listed
 
-# JSON that uses ids as keys has a new shape in every record.
+# The cache of plans is bounded, because JSON that uses ids as keys has a new shape in every record.
 _MAX_CACHED_CHARS = 1 << 20
 
 Plan = dict[str, int]  # Attribute -> the position of its column.
 
 
 class Fit(NamedTuple):
-    """How well some names would do as the columns of an event. More is better."""
+    """A score for how well some names would do as the columns of an event. A greater one is better."""
 
     has_action: bool
-    mapped: int
+    mapped: int  # How many of the columns that --map names are present.
 
 
 NO_FIT = Fit(has_action=False, mapped=0)
@@ -48,6 +48,7 @@ class Columns:
         return any(loosely(name) == loosely(column) for column in self._mapping.values())
 
     def plan(self, shape: Shape) -> Plan:
+        """Return which column supplies each attribute, for records of this shape."""
         plan = self._plans.get(shape)
         if plan is None:
             if self._cached_chars > _MAX_CACHED_CHARS:
@@ -58,17 +59,19 @@ class Columns:
         return plan
 
     def check_header(self, shape: Shape, line: int) -> None:
-        """Refuse a table that lacks a column which is needed."""
+        """Refuse a table that lacks a mapped column, or that has no source for the action."""
         plan = self.plan(shape)
         self.check_all_mapped_seen(shape, line)
         if "action" not in plan and "action" not in self.constants:
             raise Unreadable(self.why_no_action(shape), line)
 
     def check_all_mapped_seen(self, example: Shape, line: int | None = None) -> None:
+        """Refuse the file if no shape so far had a column that --map names. The message lists `example`'s columns."""
         for attribute, column in self._unseen.items():
             raise Unreadable(_no_such_column(attribute, column, example), line)
 
     def why_no_action(self, shape: Shape) -> str:
+        """Return the error message for a record of this shape that has no action."""
         if (position := self.plan(shape).get("action")) is not None:
             return f"the action, {quoted(shape.columns[position])}, is empty"
         if "action" in self._mapping:
@@ -79,6 +82,11 @@ class Columns:
         )
 
     def _make_plan(self, shape: Shape) -> Plan:
+        """Assign the columns to attributes.
+
+        The columns that --map names come first, and then those that are named like an attribute. The rest go under
+        `fields.`, with a numeric suffix where that name is taken.
+        """
         names = shape.columns
         plan: Plan = {}
         for attribute, column in self._mapping.items():
@@ -119,6 +127,7 @@ class Columns:
 
 
 def _by_attribute(given: Mapping[str, str], flag: str) -> dict[str, str]:
+    """Return the pairs of --map or --set under their attributes' exact names. Refuse unknown and repeated names."""
     found: dict[str, str] = {}
     for name, text in given.items():
         attribute = attribute_named(name)
@@ -134,6 +143,7 @@ def _by_attribute(given: Mapping[str, str], flag: str) -> dict[str, str]:
 
 
 def _find(column: str, names: Sequence[str]) -> int | None:
+    """Return the position of the column with this exact name or else a loosely matching one, or None."""
     if column in names:
         return names.index(column)
     wanted = loosely(column)

@@ -1,4 +1,4 @@
-"""Records as checked events, a batch at a time."""
+"""Converts records to validated events, a batch at a time."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,20 +11,26 @@ from tallystick.readers.mapping.dates import AmbiguousDate, Dates
 from tallystick.readers.mapping.spellings import respellers
 from tallystick.readers.record import Record, Shape
 
-_Table = dict[str, Sequence[Any]]  # For each attribute, a text or None of each record.
+_Table = dict[str, Sequence[Any]]  # Attribute -> its text, or None, in each record.
 
 
 class Converter:
+    """The conversion of one file's records to events.
+
+    A date given with --set has its own `Dates`, so that it does not settle the date order of the file.
+    """
+
     def __init__(self, columns: Columns, dates: Dates, dates_of_constants: Dates) -> None:
         self._columns, self._respellers = columns, respellers(dates)
         self._constants = _respelled_constants(columns, dates_of_constants)
         self._weight_of_constants = weight(self._constants)
 
     def weight(self, record: Record) -> int:
+        """Estimate the memory that the record's event will take, to bound the size of a batch."""
         return record.size + 16 * len(record.values) + self._weight_of_constants
 
     def convert(self, records: Sequence[Record]) -> Batch:
-        """An error does not say which of the records it is about."""
+        """Convert the records, grouped by shape, to a batch of events. An error does not say which record caused it."""
         batch: Batch = []
         for shape, places in places_by([record.shape for record in records]).items():
             values = transposed([records[place].values for place in places])
@@ -39,6 +45,7 @@ class Converter:
         return batch
 
     def _respell(self, table: _Table, shape: Shape) -> None:
+        """Normalise, in place, the columns of the attributes that have a fixed form."""
         for attribute, respell in self._respellers.items():
             if attribute in table:
                 try:
@@ -53,6 +60,7 @@ class Converter:
 
 
 def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[ColumnGroup]:
+    """Split the table into groups of records that have the same attributes, so that no column contains None."""
     gappy = [name for name, column in table.items() if not all(column) and None in column]
     if not gappy:
         yield ColumnGroup(tuple(table), list(table.values()), places)

@@ -1,4 +1,4 @@
-"""Takes apart the usual spellings of a date and time. What a spelling leaves open stays open."""
+"""Parses the usual spellings of a date and time. An ambiguous date keeps all its meanings, and `dates` chooses."""
 
 import re
 from contextlib import suppress
@@ -12,14 +12,14 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 
 _LONGEST = 100
-# Not the `calendar` module's names, which follow the locale.
+# The `calendar` module's names would follow the locale, and these must be English.
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, len(name))}
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of)\b"
     r"|(?<=\d)(?:st|nd|rd|th|t)\b|[\u5e74\u6708\u65e5]"  # The CJK signs for year, month and day.
 )
-# Seconds, milli-, micro- or nanoseconds. Other lengths could as well be some other count.
+# Unix time is in seconds, milli-, micro- or nanoseconds. A number of any other length may not be a time at all.
 _UNIX = re.compile(r"(\d{9,10})(?:[.,](\d{1,18}))?|(\d{10})(\d{3}|\d{6}|\d{9})(?:\.0+)?")
 _BASIC = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)(?::?(\d\d))?(?!\d)(.*))?")
 _DOTTED_CLOCK = re.compile(r"(?<=\d\d[ t-])(\d\d?)\.(\d\d)(?:\.(\d\d))?(?=$|[ z+.])")
@@ -34,14 +34,16 @@ _CLOCK = re.compile(
 
 
 class Spelling(NamedTuple):
-    # Each day that it could mean, by order. The only key is None where the order is not in question.
+    """The parts of a written date and time."""
+
+    # Order -> the day that the text means in that order. If the spelling itself fixes the order, the only key is None.
     days: dict[DateOrder | None, date]
     clock: str = ""  # HH:MM:SS and any fraction.
     zone: str = ""  # Z, an offset such as +01:00, or an abbreviation such as CET.
 
 
 def take_apart(text: str, order: DateOrder | None = None) -> Spelling:
-    """Raise InputError unless `text` has a whole date. `order` matters only to `24-Feb-01` and its like."""
+    """Parse a date and optional time, or raise InputError. `order` matters only for spellings like `24-Feb-01`."""
     plain = " ".join(text.lower().split())
     if plain.startswith("[") and plain.endswith("]"):
         plain = plain[1:-1]
@@ -75,6 +77,7 @@ def _take_apart(text: str, order: DateOrder | None) -> Spelling | None:
 
 
 def _clock(match: re.Match[str]) -> str | None:
+    """Return the matched time as HH:MM:SS with any fraction, or None if it is out of range."""
     hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
     if match["half"]:
         if not 1 <= hour <= 12:
@@ -93,6 +96,7 @@ def _zone(match: re.Match[str]) -> str:
 
 
 def _days(text: str, order: DateOrder | None) -> dict[DateOrder | None, date] | None:
+    """Return each calendar day that the text could mean, by order, or None if it lacks the three parts of a date."""
     parts = re.findall(r"[0-9]+|[^0-9 ,./:-]+", _FILLER.sub(" ", text))
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
     months = [str(_MONTHS[part]) for part in parts if part in _MONTHS]
@@ -122,6 +126,6 @@ def _days(text: str, order: DateOrder | None) -> dict[DateOrder | None, date] | 
 
 
 def _full_year(digits: str) -> int:
-    """Two digits stand for 1969 to 2068, as in POSIX."""
+    """Return the year. Two digits stand for 1969 to 2068, as in POSIX."""
     year = int(digits)
     return year if len(digits) == 4 else year + (1900 if year >= 69 else 2000)

@@ -12,7 +12,7 @@ from tallystick.readers.mapping.date_spellings import ORDERS, DateOrder, Spellin
 from tallystick.readers.record import Note
 
 _ORDER_NAMES = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
-# Hours from UTC. CST, IST, BST and others mean several things, and need --timezone.
+# The values are hours from UTC. CST, IST, BST and others mean several things, and need --timezone.
 _ABBREVIATIONS = {
     "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
     "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3,
@@ -29,7 +29,10 @@ class AmbiguousDate(InputError):
 
 
 class Dates:
-    """A file writes its dates in one order, so each date rules out the orders that it cannot be in."""
+    """The converter for one file's dates, which tracks the orders of day, month and year that are still possible.
+
+    A file writes all its dates in one order, so each date rules out the orders in which it would be invalid.
+    """
 
     def __init__(self, order: DateOrder | None, zone: str | None, note: Note) -> None:
         if order is not None and order not in ORDERS:
@@ -41,9 +44,9 @@ class Dates:
         self._note = note
 
     def to_iso(self, text: str) -> str:
-        """`text` itself if it is ISO 8601 already, apart from the offset that --timezone adds."""
+        """Return the date in ISO 8601. One that already is stays as written, apart from the offset of --timezone."""
         if COMMONEST_FORM.fullmatch(text):
-            return text  # `flatten` checks it, and parsing it twice would slow a whole import.
+            return text  # `check_columns` validates it later, and parsing it twice would slow a whole import.
         text, abbreviation = text.strip(), ""
         try:
             parse_time(text)
@@ -65,7 +68,7 @@ class Dates:
 
     @contextmanager
     def on_trial(self) -> Iterator[None]:
-        """If the block fails, what it concluded about the order is forgotten."""
+        """Undo what the block concluded about the date order, if it raises InputError."""
         before = self._orders, self._evidence
         try:
             yield
@@ -82,6 +85,7 @@ class Dates:
                 return
 
     def _rule_out(self, text: str, spelling: Spelling) -> None:
+        """Keep only the orders in which this date is valid, and raise InputError if none is left."""
         if None in spelling.days:
             return
         orders = [order for order in self._orders if order in spelling.days]
@@ -94,6 +98,7 @@ class Dates:
                 self._note("order", f"read dates as {_ORDER_NAMES[orders[0]]}, as {quoted(text)} must be")
 
     def _day(self, text: str, spelling: Spelling) -> date:
+        """Return the day that the date means, or raise AmbiguousDate if the remaining orders disagree."""
         if None in spelling.days:
             return spelling.days[None]
         self._rule_out(text, spelling)
@@ -112,6 +117,7 @@ class Dates:
         return _written(before.utcoffset())
 
     def _offset_of_abbreviation(self, text: str, name: str) -> str:
+        """Return the offset for a name such as CET. The --timezone decides, if it uses that name at that time."""
         if self._zone is not None:
             for moment in _on_both_sides(text, self._zone):
                 if moment.tzname() == name:
@@ -125,12 +131,13 @@ class Dates:
 
 
 def _on_both_sides(text: str, zone: tzinfo) -> tuple[datetime, datetime]:
-    """A local time as read before and after a change of the clocks. Mostly the two are the same."""
+    """Return a local time as read before and after a clock change. They differ only if it is repeated or skipped."""
     moment = datetime.fromisoformat(text[: len("2026-01-31T09:30")]).replace(tzinfo=zone)
     return moment, moment.replace(fold=1)
 
 
 def _written(offset: timedelta | None) -> str:
+    """Format a UTC offset as +HH:MM or -HH:MM."""
     minutes = round((offset or timedelta()).total_seconds() / 60)
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 

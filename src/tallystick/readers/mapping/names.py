@@ -1,4 +1,4 @@
-"""Which attribute a column is named like, whatever its case or spacing."""
+"""Matches column names to attributes, whatever their case or spacing."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from functools import lru_cache
 from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path
 
 _SPACING = re.compile(r"[\s_\-\u200b\ufeff]+")
-# What follows a map's name is the sender's own key, and keeps its spelling.
+# In a name such as `Fields.Ticket`, the part after the map's name is the sender's own key, and keeps its spelling.
 _KEYED = re.compile(
     r"\s*(?:(?:(actor|target)[\s._-]*)?(fields)|(metadata)|(artifacts\.\d+\.digest))\s*\.(.*)",
     re.IGNORECASE | re.DOTALL,
@@ -17,7 +17,7 @@ _CONTAINER = re.compile(r"actor|group|target|metadata|((actor|target)\.)?fields|
 
 @lru_cache(maxsize=4096)
 def loosely(name: str) -> str:
-    """The name without its case and spacing. Dots stay: `user.name` is not `username`."""
+    """Return the name without its case and spacing, for comparison. Dots stay: `user.name` is not `username`."""
     return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -26,7 +26,7 @@ _FIXED = {loosely(attribute).replace(".", ""): attribute for attribute in FIXED_
 
 @lru_cache(maxsize=4096)
 def attribute_named(name: str) -> str | None:
-    """`Actor ID`, `actor_id` and `actorId` are all `actor.id`."""
+    """Return the attribute that a column name means, or None. `Actor ID`, `actor_id` and `actorId` mean `actor.id`."""
     if attribute_path(name):
         return name
     loose = loosely(name)
@@ -39,5 +39,5 @@ def attribute_named(name: str) -> str | None:
 
 
 def is_container(name: str) -> bool:
-    """Whether this is one of an event's own objects or lists, such as `actor` or `fields`."""
+    """Return whether the name is of one of an event's own objects or lists, such as `actor` or `fields`."""
     return _CONTAINER.fullmatch(loosely(name)) is not None

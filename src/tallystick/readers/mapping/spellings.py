@@ -1,4 +1,4 @@
-"""The few attributes that have a fixed form, and the other ways in which people write them."""
+"""Normalises the few attributes that have a fixed form, from the other ways in which people write them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,7 +23,10 @@ Column = Sequence[str | None]
 
 
 def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
-    """For each attribute that cannot hold just any text: what gives each its stored form, or None for absent."""
+    """Return a function for each attribute that cannot be just any text.
+
+    Each function maps a column of texts to their stored forms, with None for a value that counts as absent.
+    """
     return {
         "created": partial(_dates, dates),
         "crud": partial(map_unique, _one_of(_CRUD_WORDS, "create, read, update or delete")),
@@ -39,6 +42,8 @@ def _dates(dates: Dates, texts: Column) -> Column:
 
 
 def _one_of(words: dict[str, str], wanted: str) -> Callable[[str | None], str | None]:
+    """Return a function that looks a text up in `words`. `wanted` describes the valid words in its error message."""
+
     def respell(text: str | None) -> str | None:
         word = (text or "").strip().lower()
         if word and word not in words:
