@@ -1,4 +1,4 @@
-"""Random appends, erasures, holds, rotations, backups, exports and restores, held to a model of what must be left."""
+"""Random appends, erasures, holds, rotations, backups, exports and restores, checked against a model of what remains."""
 
 import json
 import random
@@ -16,7 +16,7 @@ class Row:
     index: int
     group: str
     actor: str | None  # None once it is erased.
-    mark: str | None  # Occurs nowhere else. None once the item is dropped.
+    mark: str | None  # A text that occurs nowhere else. None once the item is dropped.
 
 
 class Life:
@@ -105,12 +105,12 @@ class Life:
             }
         assert found == {(row.index, row.actor, row.mark) for row in self.rows if row.mark}
         assert {json.loads(line)["group"] for line in self.run("hold list --json").stdout.splitlines()} == self.holds
-        held = folder_bytes(self.folder)
-        assert not [mark for mark in self.gone if mark.encode() in held]
+        stored = folder_bytes(self.folder)
+        assert not [mark for mark in self.gone if mark.encode() in stored]
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_whatever_happens_the_log_holds_what_it_should(run, folder, seed):
+def test_whatever_happens_the_log_contains_what_it_should(run, folder, seed):
     life = Life(run, folder, seed)
     steps = [life.append, life.erase, life.drop, life.hold, life.rotate, life.back_up, life.export, life.restore]
     for step in life.random.choices(steps, weights=[4, 2, 3, 2, 1, 1, 1, 2], k=35):

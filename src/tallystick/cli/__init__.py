@@ -1,4 +1,22 @@
-"""The `tallystick` command. Each command imports the heavy parts only when it runs."""
+"""The `tallystick` command. This module finds each subcommand, and turns errors into messages and exit statuses.
+
+- `log`: the commands that write, search, erase and verify a log.
+- `admin`: the commands that operate a log, a server or a witness.
+- `schemes`: the commands for the public hashing and signing schemes, which need no log.
+- `options`: shared options, and opening the log and the input files that they name.
+- `output`: printing and exit statuses.
+- `trust`: reading the public keys and checkpoints that a command is told to trust.
+
+Rules:
+
+- Startup must stay fast, and `--help` imports every command's module. So a module here imports only `cli` and `errors`
+  of this project at its top, and anything heavy inside the function that needs it.
+- A new command must be listed in `_MODULES`. Its docstring is its `--help` text, so write that for users.
+- Results go to standard output, and notes and warnings to standard error. Print users' text through `output`, which
+  escapes characters that could control the terminal.
+- Exit status 1 means that verification failed or nothing matched. Bad input, or being unable to check, is 2.
+- Nothing here imports a database driver, and no other package imports this one.
+"""
 
 import atexit
 import gc
@@ -44,7 +62,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names.s
 
 
 class _OnDemand(Mapping[str, click.Command]):
-    """The commands, each of which is loaded only when it is asked for."""
+    """A mapping from name to command that imports a command's module only when the command is looked up."""
 
     def __getitem__(self, name: str) -> click.Command:
         module = import_module(f"tallystick.cli.{_HOMES[name]}")
@@ -59,7 +77,7 @@ class _OnDemand(Mapping[str, click.Command]):
 
 
 class _Commands(click.Group):
-    """Turns every error into one message and an exit status."""
+    """The root command group, which turns every error into one message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -71,7 +89,7 @@ class _Commands(click.Group):
             raise
         except BrokenPipeError:
             _discard_output()
-            raise click.exceptions.Exit(141) from None
+            raise click.exceptions.Exit(141) from None  # A shell reports this status for a process ended by SIGPIPE.
         except (KeyboardInterrupt, click.Abort):
             status, message = 130, "Interrupted."
         except VerificationError as error:
@@ -89,7 +107,7 @@ class _Commands(click.Group):
 
 
 def _discard_output() -> None:
-    """Python flushes once more as it exits, and would complain again."""
+    """Send standard output to the null device if it is broken. Otherwise Python's flush at exit would fail again."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -107,7 +125,8 @@ def tallystick() -> None:
 
 
 def main() -> None:
-    # A quarter of a short command would go on looking for garbage among its modules, as they load and at its end.
+    """Set up the process, and run the command line."""
+    # By default a short command spends a quarter of its time in garbage collection, while importing and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):

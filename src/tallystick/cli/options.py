@@ -1,4 +1,4 @@
-"""Options that many commands share, and the log that they lead to."""
+"""Options that many commands share, and helpers that open the log and the input files that they name."""
 
 import os
 import re
@@ -22,11 +22,13 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-# For commands that print JSON anyway.
+# Commands that always print JSON accept --json too, and ignore it.
 always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
 
 
 def jobs_option(command: Command) -> Command:
+    """Add --jobs. Parsing it also tunes the interpreter for bulk work, whether or not the option is given."""
+
     def choose(ctx: click.Context, option: click.Parameter, jobs: int | None) -> int:
         from tallystick.parallel import check_jobs, tune_for_bulk, usual_jobs
 
@@ -38,7 +40,10 @@ def jobs_option(command: Command) -> Command:
 
 
 def location_options(command: Command) -> Command:
-    """--data, --database and --log, which may stand before or after the command's name."""
+    """Add --data, --database and --log, which may stand before or after the command's name.
+
+    Their values are not passed to the command. Read them with `location`, `data_folder` and `log_name`.
+    """
 
     def remember(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
         if value == "":
@@ -56,7 +61,7 @@ def location_options(command: Command) -> Command:
 
 
 def assignments(flag: str, name: str, metavar: str, text: str) -> Callable[[Command], Command]:
-    """A repeatable NAME=VALUE option, which arrives as a dict."""
+    """Return a repeatable NAME=VALUE option, which the command receives as a dict."""
 
     def parse(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
         pairs: dict[str, str] = {}
@@ -80,6 +85,7 @@ def base_url_option(text: str) -> Callable[[Command], Command]:
 
 
 def web_origin(flag: str, url: str) -> str:
+    """Check that the URL is only a scheme, host and port, and return it in lower case with no trailing slash."""
     match = re.fullmatch(r"(https?://(?:(?:\*\.)?[a-z0-9_.-]+|\[[0-9a-f:.]+\])(?::[0-9]{1,5})?)/?", url.lower())
     if match is None:
         raise InputError(f"{flag} takes a scheme and host with no path, such as https://example.com, not {quoted(url)}")
@@ -128,19 +134,24 @@ def open_handle() -> Iterator["Handle"]:
 
 @contextmanager
 def open_snapshot() -> Iterator[tuple["Snapshot", "Keyring"]]:
+    """Open the log, and yield a read snapshot with the keyring, set to the key that signed that snapshot's head."""
     with open_handle() as handle, handle.store.reading() as view:
         handle.keys.follow(view)
         yield view, handle.keys
 
 
 def may_start_log() -> bool:
-    """Beside other logs, a named one takes an `init`: a mistyped --log must not start a new history."""
+    """Return whether a command may create the selected log implicitly: only the default log, or a folder's first.
+
+    Any other log needs `init`, so that a mistyped --log does not start a new history.
+    """
     from tallystick.log.folder import log_names
 
     return log_name() == "default" or not log_names(location())
 
 
 def warn_of_old_copy() -> None:
+    """Warn if a migration to PostgreSQL left the SQLite file behind, since no erasure reaches that file."""
     from tallystick.log.folder import left_behind
 
     if file := left_behind(data_folder()):
@@ -148,6 +159,7 @@ def warn_of_old_copy() -> None:
 
 
 def open_or_start_log() -> "Log":
+    """Open the log, creating it if `may_start_log` allows, and tell the user if it is new."""
     from tallystick.log.api import handle_of
 
     log = open_log(create=may_start_log())
@@ -158,7 +170,7 @@ def open_or_start_log() -> "Log":
 
 @contextmanager
 def naming_input(path: str) -> Iterator[None]:
-    """Name the file in any complaint about input within the block."""
+    """Prefix the file's name to any InputError raised in the block."""
     try:
         yield
     except InputError as error:
@@ -167,13 +179,13 @@ def naming_input(path: str) -> Iterator[None]:
 
 @contextmanager
 def open_input(path: str) -> Iterator[IO[bytes]]:
-    """Open a file, or standard input for -, and name it in any complaint about its content."""
+    """Open a file, or standard input for -, and prefix its name to any InputError raised in the block."""
     with naming_input(path), click.open_file(path, "rb") as file:
         yield file
 
 
 def read_text(path: str, *, limit: int) -> str:
-    """A small file's text, in UTF-8 or, as Windows saves it, with a byte-order mark or in UTF-16."""
+    """Return the text of a file of up to `limit` bytes, in UTF-8 or, with a byte-order mark, in UTF-8 or UTF-16."""
     with open_input(path) as file:
         data = file.read(limit + 1)
         if len(data) > limit:
@@ -186,11 +198,15 @@ def read_text(path: str, *, limit: int) -> str:
 
 
 def _private_keys() -> dict[str, str]:
-    """TALLYSTICK_PRIVATE_KEY for the default log, and TALLYSTICK_PRIVATE_KEY_EU__WEST for the log eu-west."""
+    """Return the private keys in the environment, by log name.
+
+    TALLYSTICK_PRIVATE_KEY is for the default log, and TALLYSTICK_PRIVATE_KEY_EU__WEST for the log eu-west.
+    """
     found = ((re.fullmatch(r"TALLYSTICK_PRIVATE_KEY(?:_(.+))?", name), text) for name, text in os.environ.items())
     return {(match[1] or "default").lower().replace("__", "-"): text for match, text in found if match and text}
 
 
 def _setting(name: str, default: str, variable: str = "") -> str:
+    """Return a location option's value: from the command line, or else the environment, or else the default."""
     given = click.get_current_context().meta.get(f"tallystick.{name}")
     return given or os.environ.get(f"TALLYSTICK_{variable or name.upper()}") or default

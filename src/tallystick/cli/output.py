@@ -1,4 +1,4 @@
-"""Results to standard output, notes to standard error, and users' text kept from steering the terminal."""
+"""Prints results to standard output and notes to standard error, escaping text that could control the terminal."""
 
 import json
 import os
@@ -14,8 +14,9 @@ FAILED = 1  # Verification failed, or nothing matched.
 UNABLE = 2  # Bad input, or could not check.
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-# What is invisible or reorders its neighbours, as the viewer has it. Many scripts and emoji need the joiners and
-# variation selectors, so those stay, except after ASCII where they only disguise; keycaps apart.
+# This matches characters that are invisible or reorder their neighbours, by the same rule as the viewer. Many scripts
+# and emoji need joiners and variation selectors, so those match only after ASCII, where they could only be a disguise.
+# The variation selector in a keycap emoji follows an ASCII character too, and is exempt.
 _UNSEEN = (
     r"[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Cs}\p{Default_Ignorable_Code_Point}]"
     r"(?<![^\x00-\x7f][\u200c\u200d\p{Variation_Selector}])(?<!\ufe0f(?=\u20e3))"
@@ -23,23 +24,28 @@ _UNSEEN = (
 
 
 def printable(text: str) -> str:
+    """Return the text with its control and invisible characters written as escapes."""
     return _escape_unseen(text, ascii)
 
 
 def say(line: str = "") -> None:
+    """Print one line of the result to standard output."""
     print(printable(line), flush=True)
 
 
 def note(line: str = "") -> None:
+    """Print one line that is not part of the result, such as a warning, to standard error."""
     print(printable(line), file=sys.stderr)
 
 
 def say_json(value: object) -> None:
+    """Print the value as one line of UTF-8 JSON, with invisible characters as JSON escapes."""
     text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
     sys.stdout.buffer.write(_escape_unseen(text, json.dumps).encode() + b"\n")
 
 
 def say_either(as_json: bool, value: object, line: str) -> None:
+    """Print `value` as JSON if --json was given, and otherwise `line`."""
     if as_json:
         say_json(value)
     else:
@@ -47,7 +53,7 @@ def say_either(as_json: bool, value: object, line: str) -> None:
 
 
 def say_signed_note(text: str) -> None:
-    """Its exact bytes, except to a terminal."""
+    """Print a signed note: escaped on a terminal, and otherwise byte for byte, so that it still verifies."""
     if sys.stdout.isatty():
         for line in text.removesuffix("\n").split("\n"):
             say(line)
@@ -56,12 +62,13 @@ def say_signed_note(text: str) -> None:
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
+    """Return the number with its noun, such as "1 event" or "2 events"."""
     return f"{number} {noun if number == 1 else plural or noun + 's'}"
 
 
 @contextmanager
 def open_output(name: str) -> Iterator[IO[bytes]]:
-    """Standard output for -; otherwise a private file that appears only once it is whole."""
+    """Open standard output for -, or else a file that only its owner can read and that appears only once complete."""
     import tempfile
 
     if name == "-":
@@ -92,6 +99,7 @@ def _escape_unseen(text: str, quote: Callable[[str], str]) -> str:
 
 @cache
 def _unseen() -> re.Pattern[str]:
+    """Compile `_UNSEEN` on first use, so that a command which prints only ASCII never imports `regex`."""
     import regex  # type: ignore[import-untyped]
 
     return cast(re.Pattern[str], regex.compile(_UNSEEN))

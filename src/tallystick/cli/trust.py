@@ -1,4 +1,4 @@
-"""What a command is told to trust: public keys, and an earlier checkpoint."""
+"""Reads what the user tells a command to trust: public keys, and an earlier checkpoint."""
 
 import os
 from typing import TYPE_CHECKING
@@ -25,6 +25,7 @@ def read_witness_key(given: str) -> "WitnessKey":
 
 
 def read_checkpoint(path: str | None) -> "TrustedCheckpoint | None":
+    """Read a signed note, a JSON checkpoint, or the first line of an export or proof. No signature is checked here."""
     from tallystick.evidence.reading import DocumentReader
 
     if path is None:
@@ -40,6 +41,9 @@ def read_checkpoint(path: str | None) -> "TrustedCheckpoint | None":
 
 
 def _text_or_file(given: str) -> str:
-    """The file may be a pipe, as from `<(tallystick key show)`."""
+    """Return the content of the file that the argument names, or the argument itself if there is no such file.
+
+    The file may be a pipe, as from `<(tallystick key show)`.
+    """
     exists = os.path.exists(given)  # noqa: PTH110 (Path.exists raises for a key too long to be a name)
     return read_text(given, limit=4096) if exists or given == "-" else given

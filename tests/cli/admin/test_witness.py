@@ -10,7 +10,7 @@ from tests.helpers.witnesses import WITNESS, serving_witness
 
 @pytest.fixture
 def url(run, tmp_path):
-    """Of a witness that the log uses, and that does not know the log yet."""
+    """The URL of a witness that the log sends its checkpoints to, and that does not trust the log yet."""
     Path("log.key").write_text(run("init --origin audit.example.com/a").stdout)
     Path("witness.txt").write_text(run("witness init auditor.example.com/w1").stdout)
     with serving_witness(WitnessFolder(tmp_path / "tallystick-witness")) as url:

@@ -80,6 +80,6 @@ def test_a_folder_with_a_link_is_attached_as_a_git_tree(run, found):
     assert found("--artifact site", status=1) == []
 
 
-def test_a_folder_that_holds_the_log_is_refused(run, found):
+def test_a_folder_that_contains_the_log_is_refused(run, found):
     assert "holds the data folder" in run("record release --attach site --data site/log", status=2).stderr
     assert not Path("site/log").exists()

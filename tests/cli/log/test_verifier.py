@@ -16,7 +16,7 @@ from tests.helpers.support import exported
 
 @pytest.fixture
 def site(tmp_path):
-    """A folder of packages that holds PyNaCl, and the one compiled module that it loads."""
+    """A folder of packages that contains PyNaCl, and the one compiled module that it loads."""
     (tmp_path / "site").mkdir()
     for path in (Path(find_spec("nacl").origin).parent, Path(find_spec("_cffi_backend").origin)):
         (tmp_path / "site" / path.name).symlink_to(path)

@@ -1,4 +1,4 @@
-"""token and link."""
+"""The `token` and `link` commands, which grant access to a server with credentials and viewer links."""
 
 import re
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tallystick.log.state.settings import Role
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
-_STRONG_KEY = 20
+_STRONG_KEY = 20  # An adopted key with fewer characters gets a warning.
 
 
 @click.group()
@@ -90,6 +90,7 @@ def revoke(credential_id: str) -> None:
 
 
 def _duration(ctx: click.Context, option: click.Parameter, text: str) -> int:
+    """Parse a duration such as 15m into seconds."""
     if not (match := re.fullmatch(r"([0-9]{1,9})([smhd]?)", text)):
         raise click.BadParameter("expected a time such as 90s, 15m, 12h or 7d")
     return int(match[1]) * _UNITS[match[2]]

@@ -1,4 +1,4 @@
-"""backup and restore."""
+"""The `backup` and `restore` commands."""
 
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -38,7 +38,11 @@ def backup(folder: str, without_keys: bool, as_json: bool) -> None:
 @click.argument("backup_folder", metavar="[BACKUP]", required=False)
 @click.option("--export", "export_path", metavar="FILE", help="Bring back what is missing from this later full export.")
 @click.option("--new-origin", metavar="NAME", help="Go on without what is missing, under this name and a new key.")
-@click.option("--nothing-is-missing", is_flag=True, help="Where the folder remembers no head: your word that it is so.")
+@click.option(
+    "--nothing-is-missing",
+    is_flag=True,
+    help="Confirm that no entry is lost, if the data folder has no record of how far the log had come.",
+)
 @click.option("--key", metavar="PUBLIC_KEY", help="The backup's public key, if the key was rotated or lost since.")
 @json_option
 @location_options
@@ -50,9 +54,9 @@ def restore(
     key: str | None,
     as_json: bool,
 ) -> None:
-    """Put BACKUP in place, and make it safe to write to. Without BACKUP: for a database restored by other means.
+    """Put BACKUP in place, and make it safe to write to. Omit BACKUP if the database was restored by other means.
 
-    Stop all servers first. The options are about the log that --log names.
+    Stop all servers first. The options apply to the log that --log names.
     """
     from tallystick.evidence.keys import check_origin
     from tallystick.log.folder import log_names
@@ -91,6 +95,7 @@ def restore(
 
 
 def _recover(name: str, plan: "Plan", as_json: bool) -> None:
+    """Make one restored log safe to write to, purge its erased values, and print the outcome."""
     from tallystick.log.folder import open_log
     from tallystick.log.recovery.recover import recover
 

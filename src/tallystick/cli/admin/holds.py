@@ -1,4 +1,4 @@
-"""hold."""
+"""The `hold` commands, which place, lift and list legal holds."""
 
 import click
 

@@ -1,4 +1,4 @@
-"""key."""
+"""The `key` commands, which show and rotate the log's signing key."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""migrate."""
+"""The `migrate` command, which moves a data folder's logs to another database."""
 
 import click
 

@@ -1,4 +1,4 @@
-"""retention."""
+"""The `retention` commands, which set how long events are kept and drop those that are due."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from tallystick.cli.log.erase import confirm, finish_erasures
 from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_snapshot
 from tallystick.cli.output import counted, say, say_json
 
-_group = click.option("--group", metavar="ID", help="This group's own period. [default: that of all others]")
+_group = click.option("--group", metavar="ID", help="Change this group's own period. [default: the log's period]")
 _yes = click.option("--yes", is_flag=True, help="Do not ask, even if events are due at once.")
 
 
@@ -20,6 +20,7 @@ def retention() -> None:
 
 
 def _days(ctx: click.Context, argument: click.Parameter, text: str) -> int:
+    """Parse a period such as 90d or 7y into days. "forever" is 0."""
     if text == "forever":
         return 0
     if not (match := re.fullmatch(r"([1-9][0-9]{0,5})([dy])", text)):
@@ -91,6 +92,7 @@ def apply(dry_run: bool, as_json: bool) -> None:
 
 
 def _change(days: int | None, group: str | None, yes: bool) -> None:
+    """Set a period, or clear it if `days` is None. Unless `yes`, ask first if any events would be due at once."""
     from tallystick.log.erasure.retention import set_retention
 
     if not yes and (due := _due_with(days, group or "")):
@@ -100,6 +102,7 @@ def _change(days: int | None, group: str | None, yes: bool) -> None:
 
 
 def _due_with(days: int | None, group: str) -> int:
+    """Return how many events would be due after this change. A `group` of "" stands for the log's own period."""
     from tallystick.log.erasure.retention import preview_retention
     from tallystick.log.state.settings import read_settings
 

@@ -1,4 +1,4 @@
-"""serve."""
+"""The `serve` command, and the listening options that it shares with `witness serve`."""
 
 import ipaddress
 import shlex
@@ -28,6 +28,7 @@ _PORT = click.IntRange(0, 65535)
 
 
 def listening_options(port: int) -> Callable[[Command], Command]:
+    """Return a decorator that adds the address, TLS and logging options, with `port` as the default port."""
     options = (
         click.option("--host", "address", metavar="ADDRESS", default="127.0.0.1", help="[default: 127.0.0.1]"),
         click.option("--port", metavar="N", type=_PORT, default=port, help=f"0 is any. [default: {port}]"),
@@ -53,7 +54,10 @@ def tls_context(certificate: str | None, key: str | None) -> "ssl.SSLContext | N
 
 
 def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> tuple[str, ...]:
-    """uvicorn would take anything else for a name, which no client ever has."""
+    """Check that each --trusted-proxy is an IP address or network.
+
+    uvicorn would treat any other text as a literal name, which would silently match no client.
+    """
     try:
         return tuple(str(ipaddress.ip_network(text, strict=False)) for text in texts)
     except ValueError:
@@ -94,7 +98,7 @@ def serve(
     origins = tuple(web_origin("--embed-origin", origin) for origin in embedders)
     config = Config(location=location(), home=log_name(), base_url=base_url, embed_origins=origins, tiles=tiles)
     tls = tls_context(tls_cert, tls_key)
-    # The port comes first, so that a first credential is not made for a server that cannot start.
+    # The port is bound first, so that no log or first credential is made for a server that cannot start.
     with listen(address, port) as listener, closing(Host(config)) as host:
         home, url = host.open(config.home, create=may_start_log()), url_of(listener, tls=bool(tls))
         if home.handle.is_new:
@@ -107,6 +111,7 @@ def serve(
 
 
 def _welcome(home: "Hosted", url: str) -> None:
+    """Create a new log's first admin credential, and print it with a curl command that records an event."""
     from tallystick.log.admin.credentials import create_credential
 
     credential, secret, token = create_credential(home.handle, "admin", by="serve", label="first run")

@@ -1,4 +1,4 @@
-"""template set, list and clear."""
+"""The `template` commands, which manage the display templates of Retraced's API."""
 
 import click
 

@@ -1,4 +1,4 @@
-"""witness: run one, as a customer or auditor."""
+"""The `witness` commands, with which a customer or auditor runs a witness. `witnessing` is the operator's side."""
 
 from contextlib import closing
 from pathlib import Path
@@ -85,7 +85,7 @@ def serve(address: str, port: int, tls_cert: str | None, tls_key: str | None, qu
 @json_option
 @_folder
 def status(as_json: bool, folder: str) -> None:
-    """List the logs, and what the witness holds of each."""
+    """List the logs, with what the witness last cosigned of each and any conflicts."""
     from tallystick.model.times import format_time
 
     logs = _open(folder).all_watched()

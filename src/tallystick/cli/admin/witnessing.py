@@ -1,4 +1,4 @@
-"""witnessing: have a log witnessed, as its operator."""
+"""The `witnessing` commands, with which an operator has a log cosigned. `witness` is the witness's side."""
 
 from typing import TYPE_CHECKING
 
@@ -85,6 +85,7 @@ def submit(as_json: bool) -> None:
 
 
 async def _submit_all(handle: "Handle", witnesses: "list[Witness]") -> "list[Cosigned | NotCosigned]":
+    """Ask all witnesses concurrently, and return each one's cosignature or the reason that it gave none."""
     import asyncio
     from contextlib import closing
 

@@ -1,1 +1,14 @@
-"""Commands that use a log."""
+"""The commands for everyday use of a log.
+
+- `write`: `init`, `append` and `record`.
+- `search`, `erase`, `verify` and `verifier`: the commands of those names.
+- `evidence`: `checkpoint`, `prove` and `export`.
+- `demo`: a tour of these commands, on the invented events in `sample`.
+- `artifacts` and `table`: helpers that digest attached files and print events as a table.
+
+Rules, besides those of `tallystick.cli`:
+
+- `append` and `record` may create a log, but only once they have read a valid event or found the first file empty.
+- `verify FILE` opens no log, and requires the public key from the user, since a file cannot vouch for itself.
+- `erase` previews and asks unless --yes is given, and does not report success while the database has copies left.
+"""

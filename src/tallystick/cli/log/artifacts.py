@@ -1,4 +1,4 @@
-"""Files and folders as events refer to them: `record --attach` and `search --artifact`."""
+"""Computes the digests by which events refer to files and folders, for `record --attach` and `search --artifact`."""
 
 import os
 import sys
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def describe(path: str) -> dict[str, object]:
-    """One item of an event's `artifacts`. The name leaves out the folders above, which may name a person."""
+    """Return an item for an event's `artifacts`. Its name omits the parent folders, which may name a person."""
     if _is_folder(path) and data_folder().resolve().is_relative_to(Path(path).resolve()):
         raise InputError(
             f"{path} holds the data folder, so recording would change its digest; choose a --data outside it"
@@ -24,19 +24,23 @@ def describe(path: str) -> dict[str, object]:
 
 
 def artifact_term(log: "Log", path: str) -> str:
-    """The query for events that share an accepted digest with this content."""
+    """Return the search term for events whose artifacts share an accepted digest with this content.
+
+    Besides the default algorithm, the content is hashed with each accepted algorithm that occurs in the log.
+    """
     from tallystick.schemes import digest_set
 
     digests = _usual_digest(path)
     if path != "-" and (Path(path).is_file() or Path(path).is_dir()):  # A pipe can be read only once.
         for algorithm in sorted(digest_set.DEFAULT_ACCEPTED - digests.keys()):
             if log.search(f"artifact:{algorithm.partition(':')[0]}", limit=1).events:
-                with suppress(digest_set.DigestSetError):  # Such as sha512, of a folder.
+                with suppress(digest_set.DigestSetError):  # Not every algorithm applies: a folder has no sha512.
                     digests |= digest_set.digest_path(path, [algorithm])
     return "artifact:" + ",".join(f"{key}:{value}" for key, value in digests.items())
 
 
 def _usual_digest(path: str) -> dict[str, str]:
+    """Return the default DigestSet of a file, a folder or standard input, or a git tree's if dirHash fails."""
     from tallystick.schemes import digest_set
 
     if path == "-":

@@ -1,4 +1,4 @@
-"""demo: the real commands, run on an invented sample in a folder of its own."""
+"""The `demo` command, which runs the real commands on an invented sample, in a folder of its own."""
 
 import contextlib
 import os
@@ -30,10 +30,10 @@ def demo(keep: str | None, serve: bool) -> None:
             raise InputError(f"{keep} exists; the demo needs a new folder")
         Path(keep).mkdir(parents=True, exist_ok=True)
         stack.enter_context(contextlib.chdir(keep))
-        # The demo must not be led to a real database or key.
+        # The user's settings are hidden while the demo runs, so that it cannot use a real database or key.
         settings = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("TALLYSTICK_")}
         stack.callback(os.environ.update, settings)
-        # A browser remembers each log's key by its address and name, and would take the next demo for a forgery.
+        # The viewer pins each log's key by address and name. With a fixed name, the next demo would look forged.
         log = f"demo-{os.urandom(3).hex()}" if serve else "default"
         _tour(log)
         if serve:
@@ -76,6 +76,7 @@ def _tour(log: str) -> None:
 
 
 def _serve(log: str) -> None:
+    """Serve the demo's log on loopback, and print a link to the viewer. Return when the user interrupts."""
     from tallystick.http.running import listen, url_of
     from tallystick.log.folder import Location
     from tallystick.log.state.grants import Grant, expiry_in, link_url
@@ -110,13 +111,14 @@ def _heading(text: str) -> None:
 
 
 def _run(log: str, command: str, *, into: str | None = None, expect: int = 0) -> None:
+    """Print a command line, run it in this process, and check its exit status. `into` is a file for its output."""
     say()
     click.secho(f"$ tallystick {command}" + (f" > {into}" if into else ""), fg="cyan")
     root = click.get_current_context().find_root().command
     with contextlib.ExitStack() as stack:
         if into:
             stack.enter_context(contextlib.redirect_stdout(stack.enter_context(Path(into).open("w", encoding="utf-8"))))
-        # Named outright, so that no TALLYSTICK_DATA can lead the demo into a real log.
+        # The folder is named explicitly, so that TALLYSTICK_DATA cannot point the demo at a real log.
         arguments = ["--data", _DATA, "--log", log, *shlex.split(command)]
         status = root.main(arguments, "tallystick", standalone_mode=False) or 0
     if status != expect:

@@ -1,4 +1,4 @@
-"""erase."""
+"""The `erase` command, with its preview, confirmation and report."""
 
 import math
 import sys
@@ -23,15 +23,19 @@ _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 @click.command()
 @click.option("--actor", metavar="ID", help="Blank actor.* and source_ip in this actor's events.")
 @click.option("--target", metavar="ID", help="Blank target.* in the events about this target.")
-@click.option("--containing", metavar="TEXT", help="Blank every value that holds this text as a whole word.")
+@click.option("--containing", metavar="TEXT", help="Blank every value that contains this text as a whole word.")
 @click.option("--event", metavar="ID", help="Drop this event's whole item.")
 @click.option("--before", metavar="DATE", help="Drop the whole item of every event from before this ISO 8601 time.")
 @click.option("--group", metavar="ID", help="Only in this group.")
 @click.option(
-    "--attribute", "attributes", metavar="NAME", multiple=True, help="Blank just this; NAME.* is all below it."
+    "--attribute",
+    "attributes",
+    metavar="NAME",
+    multiple=True,
+    help="Blank only this attribute; NAME.* is all below NAME.",
 )
 @click.option(
-    "--in-keys", is_flag=True, help="With --containing: drop the item of events where a field's key holds it."
+    "--in-keys", is_flag=True, help="With --containing: also drop the item of events with the text in a field's key."
 )
 @click.option("--reason", metavar="TEXT", help="Why, for the record. Required.")
 @click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]")
@@ -113,6 +117,7 @@ def erase(
 
 
 def finish_erasures(store: "Store", wait: float) -> None:
+    """Purge erased values from the database's files, or raise if readers prevent it for `wait` seconds."""
     if not store.purge(wait):
         raise StorageError(
             f"copies of erased values are still on disk: another program is reading the database. {_ADVICE}"
@@ -120,6 +125,7 @@ def finish_erasures(store: "Store", wait: float) -> None:
 
 
 def confirm(consequences: list[str]) -> None:
+    """Print the consequences and ask whether to erase. Exit unless the answer is yes."""
     for line in consequences:
         note(line)
     print("It cannot be undone. Erase? [y/N] ", end="", file=sys.stderr, flush=True)
@@ -130,6 +136,7 @@ def confirm(consequences: list[str]) -> None:
 
 
 def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
+    """Print the result of an erasure or a preview, and exit with FAILED if nothing matched."""
     from tallystick.model.results import describe_erasure
 
     if as_json:

@@ -1,4 +1,4 @@
-"""checkpoint, prove and export."""
+"""The `checkpoint`, `prove` and `export` commands, which produce evidence for an auditor."""
 
 from pathlib import Path
 from typing import Literal
@@ -15,7 +15,9 @@ from tallystick.cli.output import open_output, say_json, say_signed_note
 from tallystick.cli.trust import read_checkpoint
 from tallystick.errors import InputError
 
-_link_option = click.option("--since", metavar="CHECKPOINT_FILE", help="Include the link that `verify --since` needs.")
+_since_option = click.option(
+    "--since", metavar="CHECKPOINT_FILE", help="Include the consistency proof that `verify --since` needs."
+)
 
 
 @click.command()
@@ -33,8 +35,10 @@ def checkpoint(as_note: bool) -> None:
 
 @click.command()
 @click.argument("event_id")
-@click.option("--reveal", metavar="ATTRIBUTE", multiple=True, help="Show only this; NAME.* is all below it.")
-@_link_option
+@click.option(
+    "--reveal", metavar="ATTRIBUTE", multiple=True, help="Show only this attribute; NAME.* is all below NAME."
+)
+@_since_option
 @always_json
 @location_options
 def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
@@ -53,7 +57,7 @@ def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
     help="jsonl is evidence; csv is for people. [default: csv if FILE ends in .csv, else jsonl]",
 )
 @click.option("-o", "--output", metavar="FILE", default="-", help="[default: standard output]")
-@_link_option
+@_since_option
 @location_options
 def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str, since: str | None) -> None:
     """Write the whole log, or one group's part of it."""

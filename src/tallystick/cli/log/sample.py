@@ -21,6 +21,7 @@ _Row = dict[str, str]
 
 
 def sample_csv() -> str:
+    """Return a working week of events as CSV. The seed is fixed, so the text is always the same."""
     rows = list(_week(random.Random(2026)))
     text = io.StringIO()
     writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")

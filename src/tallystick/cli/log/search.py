@@ -1,4 +1,4 @@
-"""search."""
+"""The `search` command."""
 
 import re
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _DEFAULT_LIMIT = 50
 
 
-# A negated term looks like an option.
+# A negated term such as -crud:r looks like an option, so click must let unknown options through.
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("terms", metavar="[QUERY]...", nargs=-1)
 @click.option("--group", metavar="ID", help="Only this group's events.")
@@ -76,6 +76,7 @@ def search(
 
 
 def _show(events: Iterable["Event"], as_json: bool) -> bool:
+    """Print the events, and return whether there were any."""
     shown = False
     if as_json:
         for event in events:

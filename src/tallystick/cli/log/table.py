@@ -1,4 +1,4 @@
-"""Events as a table for people."""
+"""Formats events as a table for the terminal."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -13,11 +13,11 @@ _ERASED = "[erased]"
 
 _HEADINGS = ("TIME (UTC)", "ACTOR", "ACTION", "TARGET", "GROUP", "ID")
 _WIDEST = 40
-_SAMPLE = 500  # Rows that decide the widths, so that a long table can stream.
+_SAMPLE = 500  # Only this many rows decide the column widths, so that a long table can stream.
 
 
 def event_table(events: Iterable["Event"]) -> Iterator[str]:
-    """The table's lines; none if there is no event."""
+    """Yield the table's lines. With no events there are none, not even the headings."""
     from rich.cells import cell_len, set_cell_size
 
     def fitted(text: str) -> str:

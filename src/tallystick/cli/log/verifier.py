@@ -1,4 +1,4 @@
-"""`verifier`: writes a verifier that an auditor can keep and read."""
+"""The `verifier` command, which writes a standalone verifier that an auditor can keep and read."""
 
 import click
 

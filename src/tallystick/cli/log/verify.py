@@ -1,4 +1,4 @@
-"""verify."""
+"""The `verify` command, for an export, a proof or the live log."""
 
 from typing import TYPE_CHECKING
 
@@ -24,7 +24,7 @@ _BLANK = "[withheld or erased]"
 
 @click.command()
 @click.argument("file", required=False)
-@click.option("--key", metavar="PUBLIC_KEY", help="The log's public key, or a file that holds it. Required with FILE.")
+@click.option("--key", metavar="PUBLIC_KEY", help="The log's public key, or a file containing it. Required with FILE.")
 @click.option(
     "--since", metavar="CHECKPOINT_FILE", help="Also check that the log has only grown since this checkpoint."
 )
@@ -65,6 +65,7 @@ def verify(
 def _verify(
     file: str | None, key: str | None, earlier: "TrustedCheckpoint | None", witnesses: list[str], jobs: int
 ) -> "Report":
+    """Verify the file, or the live log if there is no file. A damaged database counts as a failed verification."""
     import tallystick
 
     if file is not None and key is not None:

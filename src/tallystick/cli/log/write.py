@@ -1,4 +1,7 @@
-"""init, append and record."""
+"""The `init`, `append` and `record` commands, which create a log and add events to it.
+
+The names differ from Python's: the command `append` calls `Log.import_files`, and `record` calls `Log.append`.
+"""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -141,6 +144,7 @@ def record(
 
 
 def _note_repeat(result: "Imported") -> None:
+    """Tell the user if the file was imported before, and what was done about that."""
     if result.imported_before:
         outcome = "skipped; --again records it a second time" if result.skipped else "recorded again"
         if result.erased_since:
@@ -151,7 +155,7 @@ def _note_repeat(result: "Imported") -> None:
 
 
 class _Watched:
-    """A file that reports how far it has been read."""
+    """A wrapper for an `EventFile` that reports progress after each batch that the import reads."""
 
     def __init__(self, file: "EventFile", report: Callable[["EventFile", int], None]) -> None:
         self.name, self.digest = file.name, file.digest
@@ -172,6 +176,7 @@ class _Watched:
 
 @contextmanager
 def _progress(files: Sequence["EventFile"]) -> Iterator[Sequence["Source"]]:
+    """Yield the sources to import, which drive a progress bar if standard error is a terminal."""
     if not sys.stderr.isatty():
         yield files
         return

@@ -1,4 +1,4 @@
-"""digest: the in-toto DigestSet of a file, folder or archive."""
+"""The `digest` command, which prints or checks the in-toto DigestSet of a file, folder or archive."""
 
 import sys
 from collections.abc import Collection
@@ -73,6 +73,7 @@ def digest(
 def _check(
     path: str, check: str, algorithms: tuple[str, ...], strict: bool, tree: "TreeOptions", as_json: bool
 ) -> None:
+    """Compare the content at `path` with the DigestSet in the file `check`, and exit with FAILED on a mismatch."""
     from tallystick.schemes import digest_set
     from tallystick.schemes.digest_set._algorithms import names, require_known
 
@@ -105,5 +106,5 @@ def _read_digests(path: str, accept: Collection[str]) -> dict[str, str]:
     text = read_text(path, limit=1 << 20)
     with naming_input(path):
         digests: dict[str, str] = canonical_json.decode(text)
-        to_compare(digests, accept)  # Here, so that a complaint names this file.
+        to_compare(digests, accept)  # The set is validated in this block, so that an error names its file.
     return digests

@@ -1,4 +1,7 @@
-"""escher sign, presign and verify."""
+"""The `escher` commands, which sign, presign and verify HTTP requests by Escher's or AWS's rules.
+
+The commands share most options. Each collects those in a dict, `given`, which the helpers at the end interpret.
+"""
 
 import os
 import re
@@ -22,7 +25,7 @@ _MAX_FILE = 1 << 20
 
 _NAMES = ("prefix", "vendor", "auth_header", "date_header", "clock_skew")
 _AWS_SETTINGS = ("region", "service", "unsigned_payload", "accept_as_sent", *_NAMES)
-# For each profile, the settings that it needs and those that it takes.
+# Profile -> the settings that it requires, and all the settings that it accepts.
 _SETTINGS = {
     "escher": (("scope",), ("scope", "hash", *_NAMES)),
     "aws": (("region", "service"), _AWS_SETTINGS),
@@ -31,6 +34,8 @@ _SETTINGS = {
 
 
 def _options(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Combine click decorators into one, keeping their order in --help."""
+
     def apply(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -93,7 +98,7 @@ def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, *
 
     profile, credentials = _profile(given), _credentials(given)
     with _message(given) as (method, headers, body):
-        # What is printed must be what was signed, and `say` would escape these.
+        # The printed headers must be exactly the signed ones, but `say` would escape tabs and other control characters.
         headers = [(name, value.replace("\t", " ")) for name, value in headers]
         for name, value in headers:
             if printable(value) != value:
@@ -175,6 +180,7 @@ def verify(url: str, require_signed: tuple[str, ...], explain: bool, as_json: bo
 
 
 def _profile(given: dict[str, Any]) -> "Profile":
+    """Build the signing profile from the options, refusing any setting that is missing or does not belong to it."""
     from tallystick.schemes.escher import AwsProfile, EscherProfile, S3Profile
 
     rules = given["rules"] or ("s3" if given["service"] == "s3" else "aws" if given["region"] else "escher")
@@ -207,6 +213,7 @@ def _secret(given: dict[str, Any]) -> str:
 
 
 def _one_line(path: str | None, variable: str) -> str | None:
+    """Return the single line in the file at `path` or, without a path, the value of the environment variable."""
     if path is None:
         return os.environ.get(variable) or None
     text = read_text(path, limit=_MAX_FILE).strip()
@@ -218,7 +225,7 @@ def _one_line(path: str | None, variable: str) -> str | None:
 
 @contextmanager
 def _message(given: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str]], IO[bytes] | bytes]]:
-    """The method, headers and body."""
+    """Yield the request's method, headers and body. A piped body is copied first, so that it is seekable."""
     import shutil
     import tempfile
 
@@ -234,6 +241,7 @@ def _message(given: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str]]
 
 
 def _headers(argument: str) -> Iterator[tuple[str, str]]:
+    """Parse one --header argument as curl does: `NAME: VALUE`, `NAME;` for an empty value, or `@FILE` of such lines."""
     from tallystick.schemes.escher._request import TOKEN
 
     path = argument[1:] if argument.startswith("@") else None
@@ -243,12 +251,13 @@ def _headers(argument: str) -> Iterator[tuple[str, str]]:
             continue
         line = line.strip(" \t")
         name, colon, value = line.partition(":") if ":" in line else (line[:-1], line.endswith(";"), "")
-        if not (colon and TOKEN.fullmatch(name)):  # The line is not repeated: it may hold a token.
+        if not (colon and TOKEN.fullmatch(name)):  # The message omits the line, which may contain a token.
             raise InputError(f"{f'{path}: line {number}' if path else '--header'}: expected NAME: VALUE")
         yield name, value.strip(" \t")
 
 
 def _steps(outcome: Any, wanted: bool) -> dict[str, str]:
+    """Return the intermediate strings that --explain shows, or an empty dict if they are unwanted or unavailable."""
     if not (wanted and outcome.canonical_request):
         return {}
     return {"canonical_request": outcome.canonical_request, "string_to_sign": outcome.string_to_sign}

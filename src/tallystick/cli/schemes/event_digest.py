@@ -1,4 +1,4 @@
-"""event-digest: the digest with which Retraced answers an event."""
+"""The `event-digest` command, which computes the digest that Retraced returns for an event."""
 
 from typing import Literal
 
@@ -17,7 +17,7 @@ from tallystick.errors import require_text
     "--form",
     type=click.Choice(["sdk", "published"]),
     default="sdk",
-    help="For an event without fields: as real code does, or as the published example. [default: sdk]",
+    help="Hash an event without fields as the SDKs do, or as the published example does. [default: sdk]",
 )
 @click.option("--show", is_flag=True, help="First print the string that is hashed.")
 @check_option

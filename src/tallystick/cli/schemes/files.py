@@ -1,4 +1,4 @@
-"""What the commands of the JSON schemes share: reading a document, and checking a hash against the expected one."""
+"""Helpers for the commands of the JSON schemes: reading a document, and comparing a hash with the expected one."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _MAX_DOCUMENT = 64 << 20
 
 @contextmanager
 def file_text(path: str, *, limit: int = _MAX_DOCUMENT) -> Iterator[str]:
-    """The file's text. Any complaint about input within the block names the file."""
+    """Yield the file's text, and prefix its name to any InputError raised in the block."""
     text = read_text(path, limit=limit)
     with naming_input(path):
         if not text or text.isspace():
@@ -26,6 +26,7 @@ def file_text(path: str, *, limit: int = _MAX_DOCUMENT) -> Iterator[str]:
 
 
 def _expected_hash(ctx: click.Context, option: click.Parameter, given: str | None) -> str | None:
+    """Parse --check into 64 hex digits. It may start with 1220, the multihash prefix of SHA-256."""
     if given is None:
         return None
     match = re.fullmatch("(?:1220)?([0-9a-f]{64})", given.strip().lower())
@@ -34,11 +35,13 @@ def _expected_hash(ctx: click.Context, option: click.Parameter, given: str | Non
     return match[1]
 
 
-check_option = click.option("--check", metavar="HEX", callback=_expected_hash, help="Exit with 1 unless it is this.")
+check_option = click.option(
+    "--check", metavar="HEX", callback=_expected_hash, help="Exit with 1 unless the hash equals this."
+)
 
 
 def report_hash(noun: str, found: str, expected: str | None, as_json: bool, **more: str) -> None:
-    """Print the hash or, if one is expected, whether it is that."""
+    """Print the hash or, if one is expected, whether it matches. Exit with FAILED if it does not."""
     if as_json:
         say_json({noun: found, **more} | ({} if expected is None else {"verified": found == expected}))
     elif expected is None:

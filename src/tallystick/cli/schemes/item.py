@@ -1,4 +1,4 @@
-"""item hash and item redact: the Registers item hash, or objecthash."""
+"""The `item` commands, which hash and redact JSON by the Registers item hash or by objecthash."""
 
 import click
 
@@ -26,7 +26,7 @@ def item() -> None:
 @click.argument("file")
 @check_option
 @click.option("--no-markers", is_flag=True, help="For new data: refuse text that would be taken for a marker.")
-@click.option("--strict-names", is_flag=True, help="Hold attribute names to the Registers specification's pattern.")
+@click.option("--strict-names", is_flag=True, help="Require the Registers specification's pattern for names.")
 @_mode_options
 @json_option
 def hash_command(
@@ -82,11 +82,11 @@ def redact(
         raise click.UsageError(f"say what to redact with {'--path' if objecthash else '--attribute'}")
     if members and len(attributes) > 1:
         raise click.UsageError("--member goes with a single --attribute")
-    if "" in paths:  # More likely an unset shell variable than a wish to redact everything.
+    if "" in paths:  # An empty path is more likely an unset shell variable than a wish to redact everything.
         raise click.UsageError("--path is empty")
     with file_text(file) as text:
         value = object_hash.decode(text) if objecthash else item_hash.decode(text)
-        # The deepest first, while the paths to them are still there.
+        # The deepest paths go first, because redacting a parent removes the path to its children.
         for path in sorted(dict.fromkeys(paths), key=lambda path: -path.count("/")):
             value = object_hash.redact(value, path, with_key=with_key, integers=integers, nfc=nfc)
         for attribute in attributes:
@@ -97,6 +97,7 @@ def redact(
 
 
 def _check_mode(objecthash: bool, for_items: dict[str, object], for_objects: dict[str, object]) -> None:
+    """Refuse any option that belongs to the other mode. Each dict maps a mode's flags to their values."""
     for flag, given in (for_items if objecthash else for_objects).items():
         if given:
             raise click.UsageError(f"{flag} {'does not go with' if objecthash else 'needs'} --objecthash")

@@ -1,4 +1,4 @@
-"""json canonical, keygen, public-key, sign and verify: Matrix canonical and signed JSON."""
+"""The `json` commands, for Matrix canonical and signed JSON and its keys."""
 
 import os
 import sys
@@ -30,7 +30,10 @@ _unsigned_option = click.option(
 
 
 class _KeyCommand(click.Command):
-    """click would repeat surplus arguments, and those of `--key $(cat signing.key)` are the private key."""
+    """A command that refuses surplus arguments without printing them.
+
+    click's own error would print them, and after `--key $(cat signing.key)` they are the private key.
+    """
 
     allow_extra_args = True
 
@@ -153,7 +156,7 @@ def _names_a_file(given: str) -> bool:
 def _signing_keys(path: str) -> list["SigningKey"]:
     from tallystick.schemes.signed_json import read_signing_keys
 
-    if not _names_a_file(path):  # It is not repeated, since it may be the key itself.
+    if not _names_a_file(path):  # The message omits the argument, which may be the private key itself.
         raise InputError("the key file does not exist; give the name of a file that `tallystick json keygen` wrote")
     with file_text(path, limit=_MAX_KEY_FILE) as text:
         return read_signing_keys(text)
@@ -172,7 +175,10 @@ def _verify_keys(given: str) -> list["VerifyKey"]:
 
 
 def _refuse_private_keys(keys: list["VerifyKey"], document: dict[str, object], name: str, unsigned: _Unsigned) -> None:
-    """Private and public lines look alike, and mixing them up must not be reported as tampering."""
+    """Raise InputError if the signature failed only because the user gave a private key in place of the public one.
+
+    The two kinds of key line look alike, and mixing them up must not be reported as tampering.
+    """
     from tallystick.schemes import signed_json
 
     derived = [signed_json.SigningKey(key.version, key.public_bytes).verify_key for key in keys]
@@ -184,6 +190,7 @@ def _refuse_private_keys(keys: list["VerifyKey"], document: dict[str, object], n
 
 
 def _write_new_secret(path: str, text: str) -> None:
+    """Write a new file that only its owner can read. Never overwrite a file, and leave none behind on failure."""
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
