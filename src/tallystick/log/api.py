@@ -1,4 +1,9 @@
-"""`Log`: the one class through which a program uses a log."""
+"""`Log`, the public Python interface to a log.
+
+`Log` checks its arguments and calls the sub-packages. It does not cover all that they do. The server never uses it, and
+works on a `Handle` (see `state.handle`) instead. So do the commands that manage credentials, holds, keys, witnesses,
+retention and restores.
+"""
 
 import os
 import threading
@@ -46,12 +51,18 @@ from tallystick.store.protocol import Store
 
 
 class Log:
-    """An audit log in a data folder. Threads may share one; each process opens its own.
+    """An audit log in a data folder. Threads may share one `Log`, but each process must open its own.
 
-    It is made if it does not exist, unless `create` is False. `origin` is the name under which a
-    new log signs. A write waits up to `timeout` seconds for other writers. With `database`, a
-    postgresql:// URL, the entries are kept there and only the keys in the folder. `private_key`, the
-    text or the path of a key file, takes the place of the folder's.
+    `name` chooses among the folder's logs. A log that does not exist is created, unless `create` is False, which raises
+    StorageError instead. `origin` is the name under which a new log signs; if it is given for an existing log, it must
+    match. A write waits up to `timeout` seconds for other writers.
+
+    With `database`, a postgresql:// URL, the entries are kept there, while the keys and the record that guards against
+    a rollback stay in the folder. For an existing log, `private_key`, the text or the path of a key file, takes the
+    place of the folder's key.
+
+    Close the log with `close` or a `with` block. Its methods raise InputError for an unacceptable argument,
+    StorageError if the folder or database cannot be used, and VerificationError if they meet tampering.
     """
 
     def __init__(
@@ -65,7 +76,7 @@ class Log:
         timeout: float = DEFAULT_TIMEOUT,
         private_key: str | None = None,
     ) -> None:
-        # An empty one, as from a setting that was never made, must not lead to a new log.
+        # An empty path, as from an unset variable, must not create a log in the current directory.
         require_text("the folder's path", os.fsencode(folder).decode(errors="replace"))
         private_keys = {} if private_key is None else {name: require_text("the private key", private_key)}
         self._handle = open_log(
@@ -81,7 +92,7 @@ class Log:
         _purge_if_possible(self._store)
 
     def close(self) -> None:
-        """Close the database. To do so again is harmless."""
+        """Close the database, after a last attempt to finish pending erasures. Closing twice is harmless."""
         self._close()
 
     def __enter__(self) -> Self:
@@ -92,22 +103,35 @@ class Log:
 
     @property
     def public_key(self) -> str:
-        """The one line that a verifier needs. After a rotation, an earlier one serves as well."""
+        """The log's current public key, as the one line of text that a verifier needs.
+
+        After a key rotation, an earlier key of the log still verifies later evidence.
+        """
         with suppress(StorageError), self._store.reading() as view:
             self._keys.follow(view)
         return str(self._keys.signing.public)
 
     def append(self, event: Mapping[str, object], *, idempotency_key: str | None = None) -> Receipt:
-        """Record an event, durably.
+        """Record one event, and return its receipt once the event is durable.
 
-        A retry with the same key returns the first receipt; other content raises IdempotencyConflict.
+        An event is a mapping of attributes, nested (`{"actor": {"id": "u-17"}}`) or dotted (`{"actor.id": "u-17"}`).
+        Only `action` is required. Values are text, and None means absent. `is_failure` and `is_anonymous` also take a
+        bool, and `created` a datetime with a time zone.
+
+        A retry with the same `idempotency_key` records nothing and returns the first receipt. The same key with other
+        content raises IdempotencyConflict. A key has up to 1,024 characters and never expires. It should contain no
+        personal data, since a keyed hash of it is kept for good.
         """
         return self._append([flatten(event)], idempotency_key)[0]
 
     def append_many(
         self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None
     ) -> list[Receipt]:
-        """Record all of the events or none. They are held in memory; `import_files` streams."""
+        """Record all of the events or none, and return their receipts in order once they are durable.
+
+        Events are as for `append`, and `idempotency_key` covers the whole call. All the events are kept in memory, so
+        use `import_files`, which streams, for a large file.
+        """
         flat = []
         for position, event in enumerate(events):
             try:
@@ -117,32 +141,48 @@ class Log:
         return self._append(flat, idempotency_key)
 
     def import_files(self, files: Iterable[Source], *, again: bool = False, jobs: int = 1) -> list[Imported]:
-        """Record all events of these `EventFile`s or none. One already in the log is skipped, unless `again`.
+        """Record all the events of these `EventFile`s or none, and return an `Imported` for each file.
 
-        With more than one of `jobs`, so many other processes share the hashing of a large file.
+        A file that is already in the log is skipped. A file that matches an earlier import from which values were since
+        erased raises InputError, because it could bring them back. `again` imports the file in both cases.
+
+        With `jobs` above 1, that many helper processes, up to 64, share the hashing of a large file. Other writers wait
+        until the import ends.
         """
         check_jobs(jobs)
         with extending(self._handle) as writer:
             return [import_source(writer, file, again=again, jobs=jobs) for file in files]
 
     def get(self, event_id: str) -> Event:
-        """Return that event, or raise NotFound."""
+        """Return the event with this id, or raise NotFound. It also finds dropped events, erasures and key entries."""
         with self._store.reading() as view:
             return to_event(find_entry(view, event_id))
 
     def search(self, query: str = "", *, group: str | None = None, limit: int = 50, cursor: str | None = None) -> Page:
-        """One page of matches, newest first. No query reaches beyond `group`."""
+        """Return one page of the events that match the query, newest first.
+
+        The query language is that of `tallystick search`, as in `"actor.id:u-17 action:user.*"`. The empty query
+        matches every event. Dropped events, erasures and key entries are listed only for a `kind:` or `id:` term. With
+        `group`, only that group's events match, whatever the query says.
+
+        A page has up to `limit` events, from 1 to 10,000, and fewer if they are very large. To get the next page,
+        repeat the call with the page's `cursor`, which is None on the last page. Events that were recorded after the
+        first page do not appear.
+        """
         with self._store.reading() as view:
             entries, cursor = plan(view, self._keys, query, group).page(limit, cursor)
         return Page(events=tuple(map(to_event, entries)), cursor=cursor)
 
     def scan(self, query: str = "", *, group: str | None = None) -> Iterator[Event]:
-        """Every match, newest first, from one snapshot. Until it ends, it holds up `finish_erasures`."""
+        """Yield every event that `search` would match, newest first, from one snapshot of the log.
+
+        Exhaust or close the iterator: while it is open, an erasure cannot remove its last copies from the disk.
+        """
         with self._store.reading() as view:
             yield from map(to_event, plan(view, self._keys, query, group).entries())
 
     def count(self, query: str = "", *, group: str | None = None) -> int:
-        """How many events match."""
+        """Return the number of events that `search` would match."""
         with self._store.reading() as view:
             return plan(view, self._keys, query, group).count()
 
@@ -163,9 +203,28 @@ class Log:
         dry_run: bool = False,
         wait: float = 10,
     ) -> Erasure:
-        """Erase for good what exactly one of the first five arguments selects, and record that.
+        """Erase values for good, record that in the log, and return what was erased. Checkpoints stay valid.
 
-        Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds.
+        Give exactly one of these selectors:
+
+        - `actor`, an id, erases `actor.*` and `source_ip` in that actor's events.
+        - `target`, an id, erases `target.*` in the events about that target.
+        - `containing` erases every value that contains the text as a whole word. It reads every entry.
+        - `event`, an id, drops that event's whole item.
+        - `before` drops the whole item of each event whose `created`, or failing that `received`, is earlier. It is ISO
+          8601 text, a date, or a datetime with a time zone.
+
+        `group` limits the erasure to one group, and raises NotFound if the log has no such group. `attributes` names
+        the attributes to erase in place of the selector's choice, where `NAME.*` stands for all below NAME; with
+        `containing`, it limits where the text is looked for. `in_keys` goes only with `containing` and without
+        `attributes`, and drops the whole item of each event that has the text in a key, as in `fields.KEY`.
+
+        `reason` and `by` are recorded in the log, so they may not repeat the erased text, id or name. If a legal hold
+        covers any match, InputError is raised and nothing is erased, unless `skip_held` is set, which erases the rest.
+        `dry_run` changes nothing, and returns what would be erased, with the first few events as examples.
+
+        If a reader still keeps old copies on disk after `wait` seconds, ErasurePending is raised. The erasure is
+        recorded all the same: call `finish_erasures` until it returns True.
         """
         wait = _seconds("wait", wait)
         selector = choose_selector(
@@ -184,23 +243,34 @@ class Log:
             return eraser.preview(view)
 
     def finish_erasures(self, *, wait: float = 10) -> bool:
-        """Remove copies that a reader or a crash kept in the files. True once there are none."""
+        """Remove the copies of erased values that a reader or a crash left on disk.
+
+        Return True once there are none, or False if another reader or writer is still in the way after `wait` seconds.
+        """
         return self._store.purge(_seconds("wait", wait))
 
     def checkpoint(self) -> dict[str, Any]:
-        """The latest signed checkpoint, as JSON-ready data. Keep it elsewhere, and pass it later as `since`."""
+        """Return the latest signed checkpoint, as JSON-ready data.
+
+        Keep it outside the log. Passed later as `since`, it shows that the entries which it covers were not changed.
+        """
         with self._store.reading() as view:
             return open_head(view, self._keys).signed
 
     def checkpoint_note(self) -> str:
-        """The same tree as a C2SP signed note, which also serves as `since`."""
+        """Return the latest checkpoint as the text of a C2SP signed note, which can also be passed as `since`."""
         with self._store.reading() as view:
             return str(current_note(view, self._keys))
 
     def prove(
         self, event_id: str, *, reveal: Collection[str] | None = None, since: TrustedCheckpoint | None = None
     ) -> dict[str, Any]:
-        """A proof of one event, as JSON-ready data, that shows all its values or only those in `reveal`."""
+        """Return a proof that the event is in the log, as JSON-ready data for `tallystick.verify`, or raise NotFound.
+
+        The proof shows all the event's values, or only the attributes in `reveal`, where `NAME.*` stands for all below
+        NAME. Naming an attribute that the event lacks raises InputError. With `since`, an earlier checkpoint or note,
+        the proof also shows that the log extends it.
+        """
         with self._store.reading() as view:
             entry = find_entry(view, event_id)
             [proof] = prove_entries(view, self._keys, [entry], reveal, parse_trusted(since))
@@ -214,9 +284,13 @@ class Log:
         format: Literal["jsonl", "csv"] = "jsonl",
         since: TrustedCheckpoint | None = None,
     ) -> None:
-        """Write the log, or one group's part of it, from one snapshot.
+        """Write the log, or one group's part of it, from one snapshot to a file that is open in binary mode.
 
-        With `since`, a group's export also links to that earlier checkpoint. A full one needs no link.
+        A "jsonl" export is evidence for `tallystick.verify`, and a group's export proves that none of the group's
+        entries is missing. A "csv" export is for people, and proves nothing. An unknown `group` raises NotFound.
+
+        With `since`, an earlier checkpoint or note, a group's export includes the consistency proof from it. A full
+        export needs no such proof, and a CSV export refuses `since`.
         """
         check_export_file(file)
         with self._store.reading() as view:
@@ -226,10 +300,11 @@ class Log:
     def verify(
         self, *, key: str | None = None, since: TrustedCheckpoint | None = None, witnesses: Iterable[str] = ()
     ) -> Report:
-        """Check every entry, the tree and the search indexes, or raise VerificationError.
+        """Check every entry, the tree, the settings and the indexes. Return a report, or raise VerificationError.
 
-        Without `key` this trusts the key in the data folder. `witnesses` are the keys of those whose
-        cosignature is required.
+        `key` is the public key to trust. Without it, the log's own key is trusted. `since` is an earlier checkpoint or
+        note that the log must extend. `witnesses` are the keys of the witnesses whose cosignature is required; if one
+        has cosigned none of the entries, InputError is raised.
         """
         public_key, earlier = None if key is None else PublicKey.parse(key), parse_trusted(since)
         required = parse_witness_keys(witnesses)
@@ -249,13 +324,14 @@ def handle_of(log: Log) -> Handle:
 
 
 def _seconds(name: str, seconds: float) -> float:
+    """Check a number of seconds, and cap it at the longest wait that `threading` allows."""
     if not (isinstance(seconds, int | float) and seconds >= 0):
         raise InputError(f"{name} must be a number of seconds, not {quoted(seconds)}")
     return min(seconds, threading.TIMEOUT_MAX)
 
 
 def _purge_if_possible(store: Store) -> None:
-    with suppress(StorageError):  # It stays due, and `finish_erasures` reports that.
+    with suppress(StorageError):  # The purge stays due, and `finish_erasures` reports the failure.
         store.purge(0)
 
 

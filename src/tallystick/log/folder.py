@@ -1,4 +1,13 @@
-"""The data folder: opening a log in it, and making one so that no crash or rival leaves half of it."""
+"""The data folder: finding its database and keys, and opening or creating a log in it.
+
+    log.db           the SQLite database, unless the logs are in PostgreSQL
+    postgresql.txt   which PostgreSQL database has the logs, if one does
+    keys/NAME.key    each log's private key and secret
+    memory/NAME.*    each log's rollback guard
+
+Neither a crash nor a concurrent process can leave a log half created. A lost database or key is an error, and never
+leads to a fresh log.
+"""
 
 import os
 import re
@@ -31,22 +40,25 @@ class Location(NamedTuple):
     """Where an installation keeps its logs."""
 
     folder: Path
-    database: str | None = None  # PostgreSQL's URL, which may hold a password. None for the folder's log.db.
-    private_keys: Mapping[str, str] = {}  # Log -> its keys' text or file, in place of the folder's.
+    database: str | None = None  # PostgreSQL's URL, which may contain a password. None for the folder's log.db.
+    private_keys: Mapping[str, str] = {}  # Log name -> key text or path, to use instead of the folder's key file.
 
     def __repr__(self) -> str:
         return f"<Location {self.folder}>"
 
 
 class Binding(NamedTuple):
-    """The PostgreSQL database that holds a folder's logs. Only its id counts, since its address may change."""
+    """The PostgreSQL database that has a folder's logs, as recorded in `postgresql.txt`.
+
+    Only `installation`, the database's id, is compared, since its address may change. `place` is for messages.
+    """
 
     installation: str
     place: str
 
 
 def connect(folder: Path, url: str | None, timeout: float) -> Database:
-    """The database at that URL, or the folder's own. Nothing is made or checked yet."""
+    """Return the database at that URL, or the folder's SQLite file for None. Nothing is created or checked yet."""
     if url is None:
         return SqliteStore(folder / SQLITE_FILE, timeout=timeout)
     try:
@@ -65,21 +77,22 @@ def read_binding(folder: Path) -> Binding | None:
 
 
 def bind(folder: Path, database: Database) -> None:
-    """Note that the folder's logs are now in that database."""
+    """Record in the folder that its logs are in this database. For SQLite, that means removing the binding file."""
     installation, binding = database.installation(), read_binding(folder)
     if installation == (binding and binding.installation):
         return
     if installation is None:
         (folder / BINDING_FILE).unlink(missing_ok=True)
     else:
-        temporary = folder / f"{BINDING_FILE}.{os.urandom(4).hex()}"  # Rivals may be writing the same.
+        # The name is random because a concurrent process may be writing the same binding.
+        temporary = folder / f"{BINDING_FILE}.{os.urandom(4).hex()}"
         write_private(temporary, f"{installation}\n{database.place}\n".encode())
         temporary.replace(folder / BINDING_FILE)
     sync_folder(folder)
 
 
 def check_belongs(folder: Path, url: str | None, database: Database, *, has_keys: bool) -> None:
-    """Raise if the folder's logs are known to be somewhere else."""
+    """Raise StorageError if the folder's logs are known to be in another database, or their SQLite file is missing."""
     file = folder / SQLITE_FILE
     binding = read_binding(folder)
     if url is None:
@@ -105,11 +118,12 @@ def check_belongs(folder: Path, url: str | None, database: Database, *, has_keys
 
 
 def left_behind(folder: Path) -> Path | None:
-    """The SQLite file that a move to PostgreSQL has left, which no erasure reaches."""
+    """Return the SQLite file that a migration to PostgreSQL left behind, if any. No erasure reaches that file."""
     return folder / SQLITE_FILE if read_binding(folder) and (folder / SQLITE_FILE).exists() else None
 
 
 def log_names(location: Location) -> list[str]:
+    """Return the names of the logs that have a key, in the folder or given from outside. The database is not read."""
     names = {*(path.stem for path in (location.folder / "keys").glob("*.key")), *location.private_keys}
     return sorted(filter(LOG_NAME.fullmatch, names))
 
@@ -124,7 +138,7 @@ def read_keyring(location: Location, name: str) -> Keyring:
 
 @contextmanager
 def connected(location: Location) -> Iterator[Database]:
-    """The database as a whole, with no log open and nothing checked."""
+    """Connect to the database as a whole, without opening a log or checking anything."""
     with closing(connect(location.folder, location.database, DEFAULT_TIMEOUT)) as database:
         yield database
 
@@ -132,6 +146,7 @@ def connected(location: Location) -> Iterator[Database]:
 def open_log(
     location: Location, name: str, *, create: bool, origin: str | None = None, timeout: float = DEFAULT_TIMEOUT
 ) -> Handle:
+    """Open the named log, first creating it if it does not exist and `create` is set. The caller closes the store."""
     folder = location.folder
     if not LOG_NAME.fullmatch(name):
         raise InputError(f"the log name {quoted(name)} must be 1 to 64 lower-case letters, digits, - and _")
@@ -145,8 +160,8 @@ def open_log(
 
 
 def _open(location: Location, store: Database, name: str, create: bool, origin: str | None) -> Handle:
-    # A key gets its name only after its log has committed. So a key without its log always means
-    # loss, while a log whose key is still a draft only needs the last step of its making.
+    # A new key is written to a temporary file, which is renamed only after the log has committed. So a key file without
+    # its log always means that data was lost, while a log with only the temporary file just needs the rename.
     folder, source = location.folder, key_source(location, name)
     key_file, guard = source.file, RollbackGuard(folder, name)
     temporary = key_file.with_suffix(".new")

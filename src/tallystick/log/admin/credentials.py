@@ -23,7 +23,7 @@ MAX_PER_GROUP = 100
 
 
 class Issued(NamedTuple):
-    """A new credential, with what its holder needs. Neither of the two secrets reveals the other."""
+    """A new credential with its signing secret and its bearer token. Neither of the two reveals the other."""
 
     credential: Credential
     secret: str
@@ -47,12 +47,16 @@ def describe(credential: Credential) -> dict[str, object]:
 
 
 def signing_secret(keys: Keyring, credential_id: str) -> str:
+    """Derive the secret with which a credential signs requests to the native API."""
     name = credential_id.encode()
     return (keys.keyed_hash(b"secret 1", name) + keys.keyed_hash(b"secret 2", name)).hex()
 
 
 def bearer_token(keys: Keyring, credential_id: str) -> str:
-    """32 hex digits, as Retraced's are. Retraced's records show the first 7, so those are only the id's."""
+    """Derive a credential's bearer token, which has 32 hex digits as Retraced's tokens do.
+
+    Retraced's records show the first 7 digits, so those come from the credential's id and are not secret.
+    """
     return credential_id[:7] + keys.keyed_hash(b"token", credential_id.encode()).hex()[7:]
 
 
@@ -71,7 +75,10 @@ def create_credential(
     view_action: str | None = None,
     conditions: WriteConditions = UNCONDITIONAL,
 ) -> Issued:
-    """`adopt` is an existing bearer token to go on accepting."""
+    """Create a credential, and return it with its secrets. A retry with the same idempotency key returns the same one.
+
+    `adopt` is an existing bearer token, which the credential accepts in place of a derived one.
+    """
     if group is not None and role != "reader":
         raise InputError("only a reader can be limited to one group")
     if adopt is not None and not re.fullmatch(r"[!-~]{1,1024}", adopt):
@@ -98,7 +105,7 @@ def create_credential(
 def update_credential(
     handle: Handle, credential_id: str, changes: Mapping[str, str], *, by: str, conditions: WriteConditions
 ) -> Credential:
-    """Change its `label` or `view_action`."""
+    """Change a credential's `label` or `view_action`, and return the result."""
     for name, text in changes.items():
         check_short(f"the {name}", text)
     with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
@@ -121,7 +128,10 @@ def revoke_credential(
 
 
 def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, conditions: WriteConditions) -> None:
-    """End the viewer sessions of one actor, which last `lifetime` milliseconds at most."""
+    """End the viewer sessions that an actor has in a group.
+
+    `lifetime` is the longest that a session lasts, in milliseconds. Sign-outs older than twice that are forgotten.
+    """
     with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
         checker.check(conditions)
         ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > now() - 2 * lifetime}
@@ -133,6 +143,7 @@ def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, condi
 
 
 def put_credential(writer: Writer, credential: Credential, verb: str, *, by: str, via: str | None = None) -> None:
+    """Store the credential, and record that as `credential.VERB`, where the verb is "create" or "update"."""
     fields = {"via": via, "role": credential.role, "group": credential.group}
     event = own_event(f"credential.{verb}", verb[0], by=by, target=credential.id, **fields)
     credentials = writer.settings.credentials | {credential.id: credential}
@@ -152,16 +163,19 @@ def _find(writer: Writer, credential_id: str) -> Credential:
 
 
 def _subject(writer: Writer, span: Span, verb: str) -> str | None:
+    """Return the id of the credential that the span's entry is about, if it is one `credential.VERB` event."""
     texts = writer.transaction.entry(span.first).texts() if span.size == 1 else {}
     return texts.get("target.id") if texts.get("action") == f"tallystick.credential.{verb}" else None
 
 
 def _created_in(writer: Writer, span: Span) -> Credential | None:
+    """Return the credential that the span created, unless it was since revoked or its token was adopted."""
     credential = writer.settings.credentials.get(_subject(writer, span, "create") or "")
     return credential if credential and not credential.adopted else None
 
 
 def _check_room(writer: Writer, new: Credential) -> None:
+    """Check that the new credential's token is unused, and that the log and the group are below their limits."""
     settings = writer.settings
     if taken := settings.by_token_hash.get(new.token_hash):
         raise InputError(f"that key is already the credential {taken.id}")

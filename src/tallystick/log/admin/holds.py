@@ -1,4 +1,4 @@
-"""Legal holds: while one stands, nothing that it covers can be erased."""
+"""Legal holds. While a hold is in force, nothing that it covers can be erased."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -23,12 +23,12 @@ _PLACE, _LIFT = "tallystick.hold.place", "tallystick.hold.lift"
 
 
 class Holds:
-    """The holds in force, ready to be asked about many entries."""
+    """The holds in force, indexed by tenant and actor so that many entries can be tested quickly."""
 
     def __init__(self, view: Snapshot, keys: Keyring, holds: Iterable[Hold], size: int) -> None:
         self.all = list(holds)
         self._names = {hold.name for hold in self.all}
-        # Every record is checked, since one that was deleted would take a group out from under its hold.
+        # All tenants are checked, since deleting a tenant's record would take its group out from under its hold.
         tenants = all_tenants(view, keys, size) if any(hold.group for hold in self.all) else []
         numbers = {tenant.group: tenant.number for tenant in tenants if tenant.group}
         self._by_scope = {
@@ -38,9 +38,11 @@ class Holds:
         }
 
     def on_tenant(self, tenant: int) -> str | None:
+        """Return the name of a hold on the whole tenant, or None."""
         return self._by_scope.get((tenant, None))
 
     def on_entry(self, entry: Entry) -> str | None:
+        """Return the name of a hold that covers the entry, or None. A hold also covers the event that placed it."""
         if not self.all:
             return None
         texts, tenant = entry.texts(), entry.leaf.tenant
@@ -51,7 +53,7 @@ class Holds:
 
 
 def recorded_holds(view: Snapshot, earlier: Mapping[str, Hold], start: int) -> dict[str, Hold]:
-    """The holds that stand, from those that stood at `start` and the log's own events since."""
+    """Return the holds in force, by replaying the log's own events from index `start` over the `earlier` holds."""
     holds = dict(earlier)
     for entry in (entry for entry in view.entries(start) if entry.leaf.tenant == 0):
         texts = entry.texts()
@@ -77,7 +79,8 @@ def place_hold(handle: Handle, name: str, *, group: str | None, actor: str | Non
             raise InputError(f"there is a hold '{name}' already")
         if len(holds) >= MAX_HOLDS:
             raise InputError(f"a log has at most {MAX_HOLDS:,} holds")
-        # Or a restore would carry out an erasure that had failed, on what is now held.
+        # Drop journalled erasures that never committed. Otherwise a later restore would apply them to data that is
+        # under this hold.
         handle.keys.guard.erasures.drop_uncommitted(writer.transaction)
         event = own_event("hold.place", "c", by=by, target=name, group=group, actor=actor, reason=reason)
         writer.change_settings(replace(writer.settings, holds=holds | {name: Hold(name, now(), group, actor)}), event)

@@ -1,4 +1,8 @@
-"""Handing a log over to a new key."""
+"""Key rotation: handing a log over to a new signing key.
+
+The successor is first stored behind the key in use. One commit then adds the `key` entry, and the successor signs its
+head. Last, the retired key is removed from the key file.
+"""
 
 from msgspec.structs import replace
 
@@ -14,9 +18,12 @@ from tallystick.store.protocol import Snapshot
 
 
 def prepare_successor(handle: Handle, *, stolen: bool) -> list[KeyPair]:
-    """The key in use and its successor. Both are stored, unless they come from outside the data folder."""
+    """Return the key in use and its successor, which is generated if none is ready.
+
+    Both are written to the key file, unless the keys come from outside the data folder.
+    """
     keys = handle.keys
-    with handle.store.writing() as transaction:  # For the lock alone.
+    with handle.store.writing() as transaction:  # The write lock guards the key file. The database is not changed.
         open_for_signing(transaction, keys)
         pairs = [keys.pair, _ready(transaction, keys, stolen) or _generate(keys, stolen)]
         if keys.source.given is None:
@@ -25,12 +32,15 @@ def prepare_successor(handle: Handle, *, stolen: bool) -> list[KeyPair]:
 
 
 def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
-    """After a theft the secret is replaced too, which ends every credential and link."""
+    """Hand the log over to a successor, and return the new public key.
+
+    With `stolen`, the secret is replaced too, which ends every credential and link.
+    """
     keys = handle.keys
     with extending(handle) as writer:
         new = _ready(writer.transaction, keys, stolen)
         if new is None:
-            # Stored before the commit: a crash in between leaves only a key that is ready.
+            # The key is stored before the commit, so a crash in between leaves only an unused successor.
             new = _generate(keys, stolen)
             keys.source.write([keys.pair, new])
         successor = Keyring(keys.source, keys.guard, new)
@@ -42,7 +52,10 @@ def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
 
 
 def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
-    """Seal everything anew. It must come before the writer has added any entry."""
+    """Authenticate the tenants, records and settings under the successor's secret, and revoke all credentials.
+
+    Call this before the writer has added any entry, while the tenants' stored counts still add up to its size.
+    """
     transaction, settings = writer.transaction, writer.settings
     transaction.put_tenants(
         with_mac(tenant, successor) for tenant in all_tenants(transaction, writer.keys, writer.size)
@@ -54,6 +67,7 @@ def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
 
 
 def discard_retired(handle: Handle) -> None:
+    """Rewrite the folder's key file with only the key in use and its successors."""
     keys = handle.keys
     with handle.store.writing() as transaction:
         open_for_signing(transaction, keys)
@@ -62,7 +76,10 @@ def discard_retired(handle: Handle) -> None:
 
 
 def _successors(view: Snapshot, keys: Keyring) -> list[KeyPair]:
-    """The keys that follow the one in use. One that the log has had is left out: no verifier accepts a key twice."""
+    """Return the source's keys of this origin that come after the one in use.
+
+    A key that the log has already had is left out, since no verifier accepts a key twice.
+    """
     used, pairs = open_head(view, keys).history.keys, keys.source.read()
     publics = [pair.signing.public for pair in pairs]
     later = pairs[publics.index(keys.signing.public) + 1 :] if keys.signing.public in publics else []
@@ -70,6 +87,7 @@ def _successors(view: Snapshot, keys: Keyring) -> list[KeyPair]:
 
 
 def _ready(view: Snapshot, keys: Keyring, stolen: bool) -> KeyPair | None:
+    """Return a stored successor that has a new secret if `stolen` and the same secret if not, or None."""
     return next((pair for pair in _successors(view, keys) if (pair.secret != keys.pair.secret) == stolen), None)
 
 

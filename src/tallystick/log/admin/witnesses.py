@@ -1,7 +1,8 @@
 """A log's witnesses, and the latest cosignature of each.
 
-The list is among the settings, so that none can be taken off it unseen. A cosignature cannot be: to record it would
-add an entry, which would want cosigning in turn. So it is a plain record, and counts only if it fits the log as it is.
+The list of witnesses is in the settings, so that none can be removed unnoticed. Cosignatures cannot go there: a change
+of settings adds an entry, whose checkpoint would need another cosignature. So each is a plain record, which is checked
+against the log's keys and tree whenever it is read.
 """
 
 import re
@@ -31,19 +32,23 @@ _URL = re.compile(r"https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::([0-9]{1,
 
 
 class Cosigned(msgspec.Struct, frozen=True):
+    """A checkpoint that a witness has cosigned: the tree's size, the time of the cosignature, and the note."""
+
     size: int
     time: int
-    note: str  # With the log's signature and the witness's.
+    note: str  # The signed note, with both the log's signature and the witness's.
 
 
 class Witness(msgspec.Struct, frozen=True):
+    """A configured witness, with its latest valid cosignature if it has one."""
+
     key: str
     url: str
     cosigned: Cosigned | None = None
 
 
 def current_note(view: Snapshot, keys: Keyring) -> Note:
-    """The head as a signed note. Like `open_for_signing`, it must be the first use of the snapshot."""
+    """Return the head as a signed note. As with `open_for_signing`, call this before any other read of the snapshot."""
     head, key, _ = open_for_signing(view, keys)
     return sign_note(head.checkpoint, key)
 
@@ -57,7 +62,7 @@ def list_witnesses(view: Snapshot, keys: Keyring) -> list[Witness]:
 
 
 def add_witness(handle: Handle, url: str, key: WitnessKey, *, by: str) -> None:
-    """One that is there already gets the new address, and keeps its cosignature."""
+    """Add a witness. One that is already listed gets the new URL, and keeps its cosignature."""
     match = _URL.fullmatch(url)
     if match is None or len(url) > 2000 or not 0 < int(match[1] or 1) < 1 << 16:
         raise InputError(
@@ -83,7 +88,11 @@ def remove_witness(handle: Handle, key: WitnessKey, *, by: str) -> None:
 
 
 def keep_cosigned(handle: Handle, key: WitnessKey, cosigned: Cosigned) -> None:
-    """Unless meanwhile the witness was removed, the log was restored, or another server has kept a later one."""
+    """Store a witness's cosignature, unless it has become obsolete.
+
+    While the witness was answering, it may have been removed, a restore may have lost the tree, or another server may
+    have stored a later cosignature.
+    """
     with handle.store.writing() as transaction:
         head = open_head(transaction, handle.keys)
         if str(key) in read_settings(transaction, handle.keys).witnesses and _fits(transaction, head, cosigned):
@@ -93,14 +102,17 @@ def keep_cosigned(handle: Handle, key: WitnessKey, cosigned: Cosigned) -> None:
 
 
 def linked_cosignatures(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> Iterator[tuple[int, Witnessed]]:
-    """Each cosigned checkpoint's size, and what a file says of it. Damage leaves them out, and stops no export."""
+    """Yield the size of each cosigned tree, and its note with the consistency proof up to `checkpoint`.
+
+    If the stored data is damaged, the cosignatures are left out, so that an export can still be made.
+    """
     with suppress(VerificationError):
         for cosigned in filter(None, (witness.cosigned for witness in list_witnesses(view, keys))):
-            yield cosigned.size, Witnessed(cosigned.note, to_hex(_link(view, cosigned, checkpoint)))
+            yield cosigned.size, Witnessed(cosigned.note, to_hex(_consistency_proof(view, cosigned, checkpoint)))
 
 
 def _kept(view: Snapshot, keys: Keyring, head: Head, key: str) -> Cosigned | None:
-    """One that was altered counts as none, so that the witness is asked again."""
+    """Return the stored cosignature, or None. An invalid one counts as none, so the witness is asked again."""
     try:
         cosigned = _records(keys).get(view, _id(key))
     except VerificationError:
@@ -109,15 +121,18 @@ def _kept(view: Snapshot, keys: Keyring, head: Head, key: str) -> Cosigned | Non
 
 
 def _fits(view: Snapshot, head: Head, cosigned: Cosigned) -> bool:
-    """False for one of a former origin, or of a tree that a restore lost."""
+    """Return whether the log signed the cosigned tree and the head extends it.
+
+    That is false for a tree of a former origin, and for one that a restore lost.
+    """
     try:
         tree = open_note(Note.parse(cosigned.note), head.history, "the cosigned checkpoint")
-        return extends(tree, head.checkpoint, _link(view, cosigned, head.checkpoint))
+        return extends(tree, head.checkpoint, _consistency_proof(view, cosigned, head.checkpoint))
     except VerificationError:
         return False
 
 
-def _link(view: Snapshot, cosigned: Cosigned, checkpoint: Checkpoint) -> list[bytes]:
+def _consistency_proof(view: Snapshot, cosigned: Cosigned, checkpoint: Checkpoint) -> list[bytes]:
     needs_one = 0 < cosigned.size < checkpoint.size
     return merkle.prove_consistency(cosigned.size, checkpoint.size, view.node) if needs_one else []
 

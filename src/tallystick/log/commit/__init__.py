@@ -1,1 +1,16 @@
-"""Adding entries."""
+"""The write path: adding entries to the log and signing the new head.
+
+    prepare         gives events their ids, salts, item hashes and search terms, without the write lock
+    writer          one transaction: check the head, add entries, sign the new head
+    idempotency     a write's conditions: its idempotency key, request signature and grant
+    sequencer       group commit, in which concurrent appends share a transaction
+    imports         imports files, and recognises those that were imported before
+    system_events   the `tallystick.*` events that the log records about itself
+
+Rules:
+- Entries, tree nodes, tenant counts and the signed head commit together or not at all. Write through `extending`.
+- A `Writer` builds only on a head that verifies and, except in a restore, extends the high-water mark.
+- Write conditions are checked inside the transaction, and no caller hears of success before the commit.
+- Every change of the settings adds an entry, so that the old settings do not match the new head.
+- A retry is compared with the stored entries. A digest of its content would outlive an erasure, so none is kept.
+"""

@@ -1,4 +1,4 @@
-"""Deciding, inside a write's own transaction, whether it may go ahead and whether it already has."""
+"""Write conditions: deciding, inside a write's transaction, whether it may go ahead and whether it is a retry."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,21 +15,24 @@ from tallystick.store.protocol import Span, Transaction
 
 MAX_IDEMPOTENCY_KEY = 1024
 
-# A request may wait in a queue after its time was checked, and servers' clocks may differ.
+# How many milliseconds a signature is kept after it expires. A request may wait in a queue after its time was checked,
+# and servers' clocks may differ.
 _SIGNATURE_MARGIN = 300_000
 
 
 class Signature(NamedTuple):
+    """The signature of an HTTP request, and the time until which the request could be replayed."""
+
     text: str
     valid_until: int
 
 
 class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
-    """The terms on which a write is made."""
+    """What must be checked in a write's transaction before the write goes ahead."""
 
     idempotency_key: str | None = None
-    signature: Signature | None = None  # Accepted only once.
-    grant: Grant | None = None  # Must still stand at the commit.
+    signature: Signature | None = None  # A signature is accepted only once.
+    grant: Grant | None = None  # The grant must still be valid at the commit.
 
     def __post_init__(self) -> None:
         key = self.idempotency_key
@@ -41,7 +44,11 @@ class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
         return self.grant.via if self.grant else None
 
     def request_key(self, keys: Keyring) -> bytes | None:
-        """A caller of one group has keys of that group's own, and so cannot use up or probe anybody else's."""
+        """Return the keyed hash under which the idempotency key is stored, or None if there is no key.
+
+        A caller that is limited to one group gets that group's own key space, and so cannot use up or probe anybody
+        else's keys.
+        """
         if self.idempotency_key is None:
             return None
         if self.grant and self.grant.group is not None:
@@ -49,6 +56,7 @@ class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
         return keys.keyed_hash(b"idempotency", self.idempotency_key.encode())
 
     def signature_key(self, keys: Keyring) -> bytes | None:
+        """Return the key under which the signature is stored. It starts with the expiry, so old keys sort first."""
         if self.signature is None:
             return None
         text, valid_until = self.signature
@@ -59,7 +67,10 @@ UNCONDITIONAL = WriteConditions()
 
 
 class ConditionChecker:
-    """Looks up a whole batch's tickets at once, which spares a remote database a round trip for each."""
+    """Checks and records the conditions of a batch of writes in one transaction.
+
+    It looks up the whole batch at once, which spares a remote database a round trip for each write.
+    """
 
     def __init__(self, writer: Writer, batch: Sequence[WriteConditions]) -> None:
         self._writer = writer
@@ -72,7 +83,10 @@ class ConditionChecker:
         self._new_signatures: list[bytes] = []
 
     def check(self, conditions: WriteConditions) -> Span | None:
-        """What was written under this ticket's idempotency key. Raises if the write may not go ahead."""
+        """Return the entries already written under the idempotency key, or None if there was no such write.
+
+        Raise NotAuthenticated if the grant is no longer valid, and Replayed if the signature was seen before.
+        """
         if conditions.grant:
             conditions.grant.check(self._writer.settings, self._writer.keys)
         request, signature = self._keys[conditions]
@@ -84,6 +98,7 @@ class ConditionChecker:
         return self._requests.get(request or b"")
 
     def record(self, conditions: WriteConditions, span: Span) -> None:
+        """Mark the key and signature as used for these entries. `check` sees that at once, and `finish` stores it."""
         request, signature = self._keys[conditions]
         if request:
             self._requests[request] = self._new_requests[request] = span
@@ -106,5 +121,9 @@ def checking_conditions(writer: Writer, batch: Sequence[WriteConditions]) -> Ite
 
 
 def forget_old_signatures(transaction: Transaction) -> None:
-    """With the data folder's secret, a signature confirms a guess at its request, so none stays longer than needed."""
+    """Delete the signatures that can no longer be replayed.
+
+    Together with the log's secret, a stored signature confirms a guess at its request, so none stays longer than
+    needed.
+    """
     transaction.drop_signatures((now() - _SIGNATURE_MARGIN).to_bytes(8))

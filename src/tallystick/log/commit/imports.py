@@ -1,4 +1,7 @@
-"""Importing files in one transaction, and noticing those that were imported before."""
+"""Importing files in one transaction, and recognising those that were imported before.
+
+Each import is stored with the span of its entries and a fingerprint, which is a keyed hash of the file's digest.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
@@ -24,7 +27,7 @@ class Source(Protocol):
     def name(self) -> str: ...
 
     def digest(self) -> bytes:
-        """A hash of the file's bytes."""
+        """Return a hash of the file's bytes."""
 
     def __iter__(self) -> Iterator[Mapping[str, object]]: ...
 
@@ -42,12 +45,17 @@ class BatchedSource(Protocol):
 
 
 def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:
+    """Add the source's events to the log, unless they were imported before and `again` is not set.
+
+    A repeat is skipped. It raises InputError instead if an erasure has touched the earlier import.
+    """
     if not isinstance(source, Source):
         raise InputError(f"a file to import is given as an EventFile, not as {type(source).__name__}")
     view = writer.transaction
     fingerprint = writer.keys.keyed_hash(b"import", source.digest())
     same_file = view.imports(fingerprint)
-    # An import that an erasure touched has no fingerprint any more, and is known only by what is left of it.
+    # An erasure removes the fingerprint of each import that it touches, so such an import can be recognised only by
+    # comparing its remaining values.
     repeated = _repeated(view, source, [*same_file, *view.imports(None)])
     before = None
     if earlier := repeated or same_file:
@@ -81,11 +89,15 @@ def _batches(source: Source) -> Iterable[Batch]:
 
 
 def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
-    """Those of the spans that could hold just these events. Nearly always the first event settles it."""
+    """Return the spans whose entries match exactly these events, apart from what was erased.
+
+    Nearly always the first event rules out every span, and the rest of the file is not read.
+    """
     if not spans:
         return []
     count = 0
-    recognised: set[Span] = set()  # A span that retention has emptied would match anything of its length.
+    # A span must have at least one item left. One that retention has emptied would match any file of its length.
+    recognised: set[Span] = set()
     for event in map(flatten, events):
         stored = {span: view.entry(span.first + count) for span in spans if count < span.size}
         spans = [span for span, entry in stored.items() if entry.values is None or matches_retry(entry, event)]

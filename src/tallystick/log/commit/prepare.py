@@ -1,4 +1,7 @@
-"""All that can be done for a new entry before it has a place in the log, and so in any process."""
+"""The work on a new entry that does not depend on its place in the log: its id, salts, item hash and search terms.
+
+It needs no lock, key or database, so it can run before the transaction or in a helper process.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,10 +21,12 @@ _ID_TIME_BYTES, _ID_RANDOM_BYTES = 6, 10
 
 
 class Prepared(msgspec.Struct, array_like=True, gc=False):
+    """An entry that is ready to be given its place in the log."""
+
     id: bytes
     item: bytes
     salts: bytes
-    texts: str  # As they are stored.
+    texts: str  # The attributes and their texts, packed as the store keeps them.
     terms: bytes
     created: int | None
     group: str | None
@@ -44,7 +49,7 @@ def prepare_batch(batch: Batch) -> list[Prepared]:
 
 
 def _parts_of_each(table: ColumnGroup) -> Iterator[tuple[Any, ...]]:
-    """Each event's names, values, stored texts, terms, `created` and group: the work that goes by columns."""
+    """Return each event's names, values, packed texts, terms, `created` and group, computed a column at a time."""
     named, absent = dict(zip(table.names, table.columns, strict=True)), repeat(None)
     return zip(
         repeat(table.names),
@@ -62,5 +67,8 @@ def _times(texts: Sequence[str | None]) -> list[int | None]:
 
 
 def _new_ids(count: int) -> Iterator[bytes]:
-    """Each begins with the time, so that the index of ids grows at its end, and a commit changes few of its pages."""
+    """Return new entry ids.
+
+    Each begins with the time, so that the index of ids grows at its end and a commit changes few of its pages.
+    """
     return map(now().to_bytes(_ID_TIME_BYTES).__add__, chunks(os.urandom(count * _ID_RANDOM_BYTES), _ID_RANDOM_BYTES))

@@ -1,4 +1,4 @@
-"""Appends from many callers, committed together."""
+"""Group commit: appends from many callers share one transaction."""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -17,13 +17,14 @@ from tallystick.store.protocol import Span
 
 @dataclass
 class Append:
-    """Flat, checked events that are recorded together or not at all."""
+    """One caller's flattened and checked events, which are recorded together or not at all, and their outcome."""
 
     events: Sequence[Mapping[str, str]]
     conditions: WriteConditions
     outcome: list[Leaf] | Exception | None = None
 
     def result(self) -> list[Leaf]:
+        """Return the events' leaves, or raise the error that the append met."""
         if self.outcome is None:
             raise StorageError("the commit was interrupted, and may or may not have happened")
         if isinstance(self.outcome, Exception):
@@ -32,10 +33,13 @@ class Append:
 
 
 def commit(handle: Handle, batch: Sequence[Append]) -> None:
-    """Write the batch in one transaction, and give each its outcome. One that is refused fails alone."""
+    """Write the batch in one transaction, and set each append's outcome.
+
+    An append that is refused fails alone. If the transaction fails, all of them do.
+    """
     outcomes: Sequence[list[Leaf] | Exception]
     try:
-        # Before the lock is taken, so that other servers can write meanwhile.
+        # The events are prepared before the write lock is taken, so that other processes can write meanwhile.
         parts = in_batches((event for append in batch for event in append.events), weight)
         events = chain.from_iterable(map(prepare_events, parts))
         prepared = [list(islice(events, len(append.events))) for append in batch]
@@ -48,28 +52,28 @@ def commit(handle: Handle, batch: Sequence[Append]) -> None:
             outcomes = [_write(writer, checker, *pair) for pair in zip(batch, prepared, strict=True)]
     except TallystickError as error:
         outcomes = [error] * len(batch)
-    # Only now, after the commit, may anybody learn of success.
+    # The outcomes are set only after the commit, so that no caller hears of a success that could still be lost.
     for append, outcome in zip(batch, outcomes, strict=True):
         append.outcome = outcome
 
 
 class Sequencer:
-    """For threads: whoever gets the turn writes for all who wait."""
+    """Group commit for threads. Appends queue up during a commit, and one of their threads then commits them all."""
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
         self._changed = threading.Condition()
         self._waiting: list[Append] = []
-        self._started = self._ended = 0  # Batches.
+        self._started = self._ended = 0  # How many batches have started, and how many have ended.
 
     def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
-        """Return the events' leaves once they are durable."""
+        """Record the events, and return their leaves once they are durable."""
         append = Append(events, conditions)
         batch: list[Append] = []
         try:
             with self._changed:
                 self._waiting.append(append)
-                own = self._started + 1
+                own = self._started + 1  # The number of the batch that will include this append.
                 self._changed.wait_for(lambda: self._ended >= own or self._started == self._ended)
                 if self._ended < own:
                     batch, self._waiting, self._started = self._waiting, [], own
@@ -84,9 +88,9 @@ class Sequencer:
 
 
 def matches_retry(entry: Entry, event: Mapping[str, str]) -> bool:
-    """Does the stored entry agree with the event in all that is not erased?
+    """Return whether the entry has the event's attributes, and the event's text in each one that is not erased.
 
-    No digest of the content is kept to compare with: it would outlive an erasure, and confirm guesses.
+    No digest of the content is kept to compare with, since it would outlive an erasure and confirm guesses.
     """
     return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
@@ -94,6 +98,7 @@ def matches_retry(entry: Entry, event: Mapping[str, str]) -> bool:
 def _write(
     writer: Writer, checker: ConditionChecker, append: Append, prepared: list[Prepared]
 ) -> list[Leaf] | Exception:
+    """Add one append's events, or find them if it is a retry. Return a refusal instead of raising it."""
     try:
         span = checker.check(append.conditions)
     except (NotAuthenticated, InputError) as refusal:

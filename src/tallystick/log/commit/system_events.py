@@ -5,12 +5,17 @@ from tallystick.model.events import OWN_PREFIX, flatten
 
 
 def own_event(action: str, crud: str, *, by: str, target: str | None = None, **fields: str | None) -> dict[str, str]:
+    """Return the flattened event `tallystick.ACTION`. Fields that are None are left out."""
     event = flatten({"action": action, "crud": crud, "actor.id": by, "target.id": target, "fields": fields})
+    # The prefix is added afterwards, because `flatten` refuses it as reserved.
     return event | {"action": OWN_PREFIX + action}
 
 
 def may_change_settings(entry: Entry) -> bool:
-    """Whether the entry records a change of credentials, holds or retention, or is too far erased to tell."""
+    """Return whether the entry may record a change of the settings.
+
+    That is any of the log's own events but an export, and any event without a group whose action is erased.
+    """
     action = entry.texts().get("action")
     if entry.leaf.tenant or entry.leaf.kind != "event":
         return False

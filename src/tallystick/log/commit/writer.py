@@ -29,7 +29,7 @@ BUFFER_BYTES = 2 << 20
 
 
 def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> tuple[Signable, Frontier, bytes]:
-    """All that the next head builds on, checked: the checkpoint, the tree's right edge and the settings' digest."""
+    """Verify and return all that the next head builds on: the head, the tree's right edge and the settings' digest."""
     signable = open_for_signing(view, keys, recovering=recovering)
     checkpoint = signable.head.checkpoint
     # The new root is built on these nodes alone, so nothing unsigned can get under the new signature.
@@ -43,6 +43,7 @@ def open_for_writing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
 
 
 def start_log(transaction: Transaction, keys: Keyring) -> None:
+    """Give a new log tenant 0, empty settings and a signed empty tree, and clear any old rollback guard."""
     keys.guard.clear()
     transaction.put_tenants([with_mac(Tenant(0, None, 0), keys)])
     history = KeyHistory((keys.signing.public,))
@@ -51,7 +52,10 @@ def start_log(transaction: Transaction, keys: Keyring) -> None:
 
 @contextmanager
 def extending(handle: Handle) -> Iterator["Writer"]:
-    """Entries, tree and signed checkpoint commit together, or none of them does."""
+    """Take the write lock and yield a `Writer`. On a clean exit, sign, commit and advance the high-water mark.
+
+    The entries, the tree and the signed checkpoint commit together, or none of them does.
+    """
     with handle.keys.guard.opened() as mark_file:
         with handle.store.writing() as transaction:
             writer = Writer(transaction, handle.keys)
@@ -61,6 +65,12 @@ def extending(handle: Handle) -> Iterator["Writer"]:
 
 
 class Writer:
+    """Adds entries and changes settings in one transaction, on top of a head that it has verified.
+
+    `checkpoint` stays the head at the start of the transaction, while `size` includes the entries added since. `finish`
+    must be called before the commit, as `extending` does.
+    """
+
     def __init__(self, transaction: Transaction, keys: Keyring, *, recovering: bool = False) -> None:
         self._transaction, self.keys = transaction, keys
         signable, self._tree, self._settings_digest = open_for_writing(transaction, keys, recovering=recovering)
@@ -69,9 +79,9 @@ class Writer:
         self._settings: Settings | None = None
         self._received = max(now(), self.checkpoint.time)
         self._tenants: dict[int, Tenant] = {}
-        self._sizes: dict[int, int] = {}  # Of the tenants that have grown.
+        self._sizes: dict[int, int] = {}  # The new sizes of the tenants that have grown.
         self._tenant_numbers: dict[str | None, int] = {}
-        self._next_tenant: int | None = None  # Known once every record has been checked.
+        self._next_tenant: int | None = None  # The next free number, known once all tenants have been checked.
         self._buffer = Buffer(transaction, self._tree)
 
     @property
@@ -80,7 +90,7 @@ class Writer:
 
     @property
     def transaction(self) -> Transaction:
-        """The transaction, with every entry added so far in it."""
+        """The transaction, after flushing the buffer so that reads see every entry added so far."""
         self._buffer.flush()
         return self._transaction
 
@@ -91,7 +101,10 @@ class Writer:
         return self._settings
 
     def change_settings(self, settings: Settings, event: Mapping[str, str]) -> None:
-        """The event records the change, and moves the head on, so that the old settings no longer fit it."""
+        """Store new settings, and add the event that records the change.
+
+        The event also moves the head on, so that the old settings no longer match it.
+        """
         self._settings, self._settings_digest = settings, put_settings(self._transaction, self.keys, settings)
         self.add_event(event)
 
@@ -103,9 +116,11 @@ class Writer:
         return self._place("event", [known(new.group) or self._tenant_number(new.group) for new in events], events)
 
     def add(self, kind: Kind, tenant_number: int, texts: Mapping[str, str]) -> Leaf:
+        """Add an entry of any kind to a tenant that exists."""
         return self._place(kind, [tenant_number], prepare_events([texts]))[0]
 
     def _place(self, kind: Kind, tenants: Sequence[int], prepared: Sequence[Prepared]) -> list[Leaf]:
+        """Give each entry its index, seq and leaf, and buffer it."""
         received, sizes, category = self._received, self._sizes, CATEGORIES[kind]
         leaves: list[Leaf] = []
         entries: list[Packed] = []
@@ -121,16 +136,21 @@ class Writer:
         return leaves
 
     def forget_group(self, tenant_number: int) -> None:
+        """Remove the group's id from the tenant's record. The tenant keeps its number and its entries."""
         self._tenants[tenant_number] = self._tenant(tenant_number)._replace(group=None)
 
     def hand_over(self, successor: Keyring) -> None:
-        """Add the `key` entry. The successor signs this commit's head."""
+        """Add the `key` entry that hands the log to the successor, which then signs this commit's head."""
         new = successor.signing
         self._history = self._history.handed_over(self._signing, new, self.size, self._tree.root().hex())
         self.keys = successor
         self.add("key", 0, {"key": str(new.public), "handover": self._history.texts[-1]})
 
     def finish(self) -> HighWaterMark:
+        """Store the tenants and sign the new head, if entries were added. Return the mark to set after the commit.
+
+        This also brings the rollback guard's copy of the settings up to date.
+        """
         if self.size > self.checkpoint.size:
             self._buffer.flush()
             self._transaction.put_tenants(
@@ -150,6 +170,7 @@ class Writer:
         return tenant
 
     def _tenant_number(self, group: str | None) -> int:
+        """Return the group's tenant number, and create a tenant if the group is new."""
         if group is None:
             return 0
         if self._next_tenant is None:
@@ -157,7 +178,8 @@ class Writer:
                 self._tenants.setdefault(tenant.number, tenant)
                 self._tenant_numbers[group] = tenant.number
             else:
-                # A deleted record must not make a group look new: its history would be split for good.
+                # Check all tenants before calling the group new. If its record had been deleted, a second tenant would
+                # split its history for good.
                 tenants = all_tenants(self._transaction, self.keys, self.checkpoint.size)
                 self._tenant_numbers |= {tenant.group: tenant.number for tenant in tenants if tenant.group}
                 self._next_tenant = 1 + max((tenant.number for tenant in tenants), default=0)
@@ -169,6 +191,8 @@ class Writer:
 
 
 class Buffer:
+    """Appends entries to the tree at once, and stores them and their nodes in batches."""
+
     def __init__(self, transaction: Transaction, tree: Frontier) -> None:
         self._transaction, self._tree = transaction, tree
         self._entries: list[Packed] = []
@@ -191,6 +215,7 @@ class Buffer:
 def sign_head(
     transaction: Transaction, keys: Keyring, history: KeyHistory, tree: Frontier, time: int, settings_digest: bytes
 ) -> None:
+    """Sign a checkpoint of the tree, and store it as the head with the MAC that ties the settings to it."""
     checkpoint = Checkpoint("tallystick/checkpoint/1", keys.signing.public.origin, tree.size, tree.root().hex(), time)
     head = canonical_json.encode(history.attach(sign_statement(checkpoint, keys.signing)))
     transaction.set_head(head, head_mac(keys, head, settings_digest))

@@ -1,1 +1,16 @@
-"""Erasure and retention."""
+"""Erasure and retention: removing values from entries for good, while every leaf and checkpoint stays valid.
+
+    selectors   which entries an erasure is about, and which of their values
+    scope       finds those entries and the traces outside them, and applies the legal holds
+    redact      blanks the values, and adds the erasure entries
+    erase       `Eraser`, which runs one erasure from the search to the purge
+    retention   retention periods, and dropping the events that have expired
+
+Rules:
+- An entry is verified against the signed root before it is changed, so that an erasure cannot hide an edit.
+- The blanks and the erasure entries that name them commit together. The journal is written before that commit, and the
+  store purges old copies after it.
+- Legal holds are checked under the write lock.
+- An erasure's record must not repeat the erased text. Its `erases` value, and key entries, can never be erased.
+- In a `Loss` and in the result of `attributes_to_erase`, None means the whole item and `()` means nothing.
+"""

@@ -1,4 +1,4 @@
-"""Carrying out an erasure: once, in one commit, and then out of the files."""
+"""Carrying out an erasure: find the entries, blank them in one commit, and then purge old copies from the disk."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,10 @@ _EXAMPLES = 5
 
 
 class Eraser:
-    """One erasure. It looks before it takes the write lock, and again for what has arrived since."""
+    """One erasure. Use each instance once, either to preview or to erase, since its tally accumulates.
+
+    It searches before it takes the write lock. Under the lock, it searches only the entries that have arrived since.
+    """
 
     def __init__(
         self,
@@ -36,6 +39,7 @@ class Eraser:
         self._tally = self._scope.tally
 
     def preview(self, view: Snapshot) -> Erasure:
+        """Return what the erasure would do, with the first few events as examples. Nothing is changed."""
         for entry, _ in self._scope.losses(view, self._scope.select(view)):
             if len(self._tally.examples) < _EXAMPLES:
                 self._tally.examples.append(to_event(entry))
@@ -43,7 +47,10 @@ class Eraser:
         return self._tally.result()
 
     def erase(self, *, wait: float, conditions: WriteConditions = UNCONDITIONAL) -> Erasure:
-        """Raises ErasurePending if a reader still keeps copies in the files after `wait` seconds."""
+        """Commit the erasure, purge the old copies, and return what was erased.
+
+        Raise ErasurePending if the erasure is committed but copies are still on disk after `wait` seconds.
+        """
         self._commit(conditions)
         if self._selector.subject:
             with self._handle.store.reading() as view:
@@ -60,7 +67,7 @@ class Eraser:
         )
 
     def erase_entries(self, writer: Writer, indexes: Sequence[int]) -> Erasure:
-        """Erase from these entries, given in order, instead of from those that a search finds. The caller purges."""
+        """Erase from the entries at these ascending indexes, without a search. The caller commits and purges."""
         self._write(writer, indexes)
         return self._tally.result()
 
@@ -84,6 +91,7 @@ class Eraser:
                 checker.record(conditions, Span(first, len(self._tally.entry_ids)))
 
     def _write(self, writer: Writer, selected: Sequence[int]) -> None:
+        """Blank the entries, forget the groups that no entry names any more, record that, and remove other traces."""
         view = writer.transaction
         ranges = redact_entries(writer, self._scope.losses(view, selected))
         lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
@@ -99,7 +107,11 @@ class Eraser:
         traces.remove(writer, by=self._record.by)
 
     def _earlier_attempt(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
-        """A retry is known by there being nothing left for it to erase of what the first attempt saw."""
+        """Handle a repeated idempotency key by reporting the first attempt's erasure entries.
+
+        It is a true retry only if the key was used for an erasure, and no selected entry from before that attempt still
+        has something to lose. Otherwise raise IdempotencyConflict.
+        """
         leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
         left = any(
             self._selector.attributes_to_erase(view.entry(index)) != () for index in selected if index < span.first
@@ -109,7 +121,10 @@ class Eraser:
         self._tally.entry_ids += [leaf.id for leaf in leaves]
 
     def _forgetting_by(self, view: Snapshot, conditions: WriteConditions) -> Span | None:
-        """The first attempt's entries, if they made the log forget a group. A retry then finds no such group."""
+        """Return the entries written under this idempotency key, if they made the log forget a group.
+
+        A retry of such an erasure no longer finds its group, and must not fail with NotFound.
+        """
         key = conditions.request_key(self._handle.keys)
         if key is None or (span := view.requests([key]).get(key)) is None:
             return None

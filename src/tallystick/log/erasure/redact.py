@@ -1,4 +1,4 @@
-"""The two halves of every erasure's commit: taking the values out, and recording that."""
+"""The two steps of every erasure's commit: blanking the values, and adding the entries that record it."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -21,7 +21,7 @@ MAX_REASON = 4096
 
 
 class ErasureRecord:
-    """Why something is erased, and by whom."""
+    """The reason for an erasure and the name of who made it, as its erasure entries will record them."""
 
     def __init__(self, reason: str, by: str) -> None:
         self.reason, self.by = reason, by
@@ -33,6 +33,7 @@ class ErasureRecord:
                 raise InputError(f"{name} is blank")
 
     def refuse_repeat(self, erased: str) -> None:
+        """Raise InputError if the reason or the name contains the erased text, unless that is too short to matter."""
         word = WholeWord(erased)
         for name, text in self._named.items():
             if word.is_distinctive and word.is_in(text):
@@ -43,12 +44,12 @@ class ErasureRecord:
 
 
 def redact_entries(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
-    """Take out the values of these entries, which come in each tenant's order. Return what each tenant lost."""
+    """Blank these values, and return the ranges that each tenant lost. A tenant's entries must come in seq order."""
     prover = Prover(writer.transaction, writer.checkpoint)
     ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
     replacer = Replacer(writer.transaction)
     for entry, names in losses:
-        # Otherwise an erasure could destroy the traces of an edit, under the log's own signature.
+        # Verify the entry first, or an erasure could destroy the traces of an edit under the log's own signature.
         prover.prove_checked(entry)
         extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
         replacer.replace(entry, entry.blanked(None if names is None else set(names)))
@@ -59,7 +60,10 @@ def redact_entries(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[Era
 def record_erasure(
     writer: Writer, ranges: Mapping[int, list[ErasedRange]], forgotten: Collection[int], record: ErasureRecord
 ) -> list[str]:
-    """Add the erasure entries, and return their ids."""
+    """Add each tenant's erasure entries, and return their ids.
+
+    This also removes the group ids of the `forgotten` tenants, marks a purge as due, and writes the journal.
+    """
     tenants = sorted({*ranges, *forgotten})
     if not tenants:
         return []
@@ -81,7 +85,7 @@ def record_erasure(
 
 
 class Replacer:
-    """Stores entries with values erased, a buffer at a time."""
+    """A buffer that replaces stored entries, and their index records, with their erased versions."""
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction

@@ -31,7 +31,8 @@ FOREVER = 0
 _DAY = 86_400_000
 # One commit drops this many at most, so that writers never wait long.
 _BATCH = 5000
-# The only record that entries were lost, and of the key that signed those before it.
+# Retention never drops this event. It is the only record that a restore lost entries, and of the key that signed the
+# entries before it.
 _BREAK = "tallystick.break"
 
 
@@ -44,7 +45,7 @@ class Expiry:
 
 
 def set_retention(handle: Handle, days: int | None, *, group: str | None, by: str) -> None:
-    """Set the period of a group or, for None, of all that have none of their own. None for `days` clears it."""
+    """Set a group's retention period or, if `group` is None, the log's default. If `days` is None, clear the period."""
     check_short("the group", group)
     if days is not None and not FOREVER <= days <= MAX_DAYS:
         raise InputError("a retention period is from 1 day to 100 years")
@@ -66,14 +67,14 @@ def describe_period(days: int) -> str:
 
 
 def preview_retention(view: Snapshot, keys: Keyring, periods: dict[str, int] | None = None) -> Expiry:
-    """What the periods in force would drop now, or these instead."""
+    """Count what would be dropped at this moment under `periods`, which default to those in force."""
     expiry = Expiry()
     expiry.dropped = sum(1 for _ in _due(view, keys, expiry.held, periods))
     return expiry
 
 
 def drop_expired(handle: Handle) -> Iterator[Expiry]:
-    """Drop what is due, a batch at a time, and yield the tally so far. The caller purges at the end."""
+    """Drop the expired events in batches, and yield the running totals after each. The caller purges at the end."""
     expiry = Expiry()
     while True:
         by_period: defaultdict[int, list[int]] = defaultdict(list)
@@ -88,7 +89,7 @@ def drop_expired(handle: Handle) -> Iterator[Expiry]:
             selector = Selector([], AttributePatterns(()))
             eraser = Eraser(handle, selector, group=None, reason=reason, by="retention", skip_held=True)
             with extending(handle) as writer:
-                if writer.settings.retention == periods:  # One may have been lengthened since the search.
+                if writer.settings.retention == periods:  # A period may have been lengthened since the search.
                     expiry.dropped += eraser.erase_entries(writer, sorted(indexes)).dropped
         yield expiry
         if expiry.dropped == before:
@@ -96,13 +97,17 @@ def drop_expired(handle: Handle) -> Iterator[Expiry]:
 
 
 def _cutoff(days: int) -> int:
-    """A midnight, so that a group gets one erasure entry a day and not one a minute."""
+    """Return the time before which events have expired.
+
+    It is a UTC midnight, so that a group gets one erasure entry a day, and not one each time that retention runs.
+    """
     return (now() // _DAY - days) * _DAY
 
 
 def _due(
     view: Snapshot, keys: Keyring, held: Counter[str], periods: dict[str, int] | None
 ) -> Iterator[tuple[int, Entry]]:
+    """Yield each expired event with its period in days. Those that a hold covers are counted in `held` instead."""
     settings = read_settings(view, keys)
     periods = settings.retention if periods is None else periods
     if not any(periods.values()):

@@ -1,4 +1,4 @@
-"""How far one erasure reaches: the entries, groups' ids and other traces that it selects, less what holds keep."""
+"""The reach of one erasure: the entries, group ids and other traces that it selects, apart from what holds cover."""
 
 from array import array
 from collections import Counter
@@ -25,7 +25,7 @@ from tallystick.store.protocol import Snapshot
 
 
 class Tally:
-    """Gathers an `Erasure` as the work goes on."""
+    """The running counts of an erasure, from which its `Erasure` result is built."""
 
     def __init__(self) -> None:
         self.groups_forgotten = self.saved = 0
@@ -39,15 +39,18 @@ class Tally:
         self._mentions: dict[str, dict[str, int]] = {}
 
     def count(self, entry: Entry, names: tuple[str, ...] | None) -> None:
+        """Count an entry that loses these attributes, or its whole item for None."""
         texts = entry.texts()
         self._events += 1
         self._dropped += names is None
         self._values.update(texts.keys() if names is None else names)
+        # Values about an actor or target are stranded if they stay while the id goes: no erasure by id finds them.
         for role, about in ABOUT.items():
             if names and f"{role}.id" in names:
                 self._stranded.update(name for name in texts if name in about and name not in names)
 
     def find_mentions(self, view: Snapshot, text: str, within: list[Clause]) -> None:
+        """Count, by attribute, the values that still contain the text as a whole word."""
         word, run = WholeWord(text), tuple(words(text))
         entries = Search(view, [Clause((Phrase(None, run),)), *within]).entries() if run else ()
         places = Counter(name for entry in entries for name, value in erasable(entry).items() if word.is_in(value))
@@ -71,7 +74,11 @@ class Tally:
 
 
 class Traces:
-    """What holds one of `words`, within `group` if one is given, and what belongs to a group that is forgotten."""
+    """The saved records and credentials that an erasure must delete or change.
+
+    All those of a forgotten group are deleted. Any other record or credential's label goes if it contains one of
+    `words`, and belongs to `group` where one is given.
+    """
 
     def __init__(
         self, view: Snapshot, keys: Keyring, words: Collection[WholeWord], forgotten: Collection[str], group: str | None
@@ -102,7 +109,7 @@ class Traces:
 
 
 class Scope:
-    """It only reads, and counts all that it finds in `tally`."""
+    """Finds what one erasure removes, and counts it in `tally`. It only reads, so a preview uses it too."""
 
     def __init__(
         self, keys: Keyring, selector: Selector, record: ErasureRecord, *, group: str | None, skip_held: bool
@@ -115,7 +122,7 @@ class Scope:
         record.refuse_repeat(selector.subject or "")
 
     def select(self, view: Snapshot, start: int = 0) -> "array[int]":
-        """The indexes, in order, of the entries from `start` that have something to lose."""
+        """Return the ascending indexes of the entries, from `start` on, that have something to lose."""
         clauses = [*self._selector.clauses, *self._in_group(view)]
         entries: Iterator[Entry]
         if start or not clauses:
@@ -132,12 +139,11 @@ class Scope:
         return array("q", sorted(selected))
 
     def losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
-        """Each entry with what it loses."""
+        """Yield each selected entry with what it loses. A held entry raises Held, unless `skip_held` is set."""
         holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
         for entry in view.entries_at(selected):
-            names = self._selector.attributes_to_erase(
-                entry
-            )  # Asked again, since another erasure may have come between.
+            # The selector is asked again, since another erasure may have committed after `select`.
+            names = self._selector.attributes_to_erase(entry)
             if names == ():
                 continue
             if hold := holds.on_entry(entry):
@@ -148,12 +154,15 @@ class Scope:
             yield entry, names
 
     def named_tenants(self, view: Snapshot) -> set[int]:
-        """Those whose group's id holds the text that is being erased."""
+        """Return the numbers of the tenants whose group id contains the text that is being erased."""
         named = self._selector.named_groups(view.tenants())
         return {tenant.number for tenant in named if self._group in (None, tenant.group)}
 
     def beyond_entries(self, view: Snapshot, nameless: Collection[int]) -> tuple[list[int], Traces]:
-        """Which of the tenants whose entries no longer name their group are to forget it, and all other traces."""
+        """Find what to erase outside the entries. Return the tenants whose group id must go, and the other traces.
+
+        `nameless` are the candidates for losing their id: the tenants in which no entry names the group any more.
+        """
         settings, selector = read_settings(view, self._keys), self._selector
         tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
         groups, texts = set(tenants), self._identities if selector.subject else set()
@@ -173,11 +182,13 @@ class Scope:
             self.tally.find_mentions(view, text, self._in_group(view))
 
     def _in_group(self, view: Snapshot) -> list[Clause]:
-        if self._group is not None and self._tenant is None:  # Kept, since the erasure may forget the group's id.
+        # The tenant's number is cached, since the erasure may make the log forget the group's id.
+        if self._group is not None and self._tenant is None:
             self._tenant = find_group(view, self._keys, self._group).number
         return [] if self._tenant is None else [Clause((InTenant(self._tenant),))]
 
     def _note_identities(self, entry: Entry, names: tuple[str, ...] | None) -> None:
+        """Collect the ids and names that the entry loses, and check that the erasure's record repeats none of them."""
         texts = entry.texts()
         for name in self._selector.identifying:
             if name in texts and (names is None or name in names) and texts[name] not in self._identities:
@@ -185,7 +196,11 @@ class Scope:
                 self._identities.add(texts[name])
 
     def _groups_in_settings(self, text: Containing, settings: Settings) -> set[str]:
-        """The groups that go with the text, though they may have only a credential or a period. A hold keeps it."""
+        """Return the groups that have a credential or a retention period, and whose id contains the text.
+
+        Such a group may have no entries. A hold whose group or actor contains the text keeps that text in the settings,
+        so the hold refuses the erasure or is counted as skipped.
+        """
         for hold in settings.holds.values():
             is_named = any(text.is_in(named) for named in (hold.group, hold.actor) if named)
             if is_named and self._group in (None, hold.group) and hold.name not in self.tally.held:
@@ -194,6 +209,7 @@ class Scope:
         return {owner for owner in owners if owner and self._group in (None, owner) and text.is_in(owner)}
 
     def _free_to_forget(self, groups: set[str], settings: Settings) -> set[str]:
+        """Return the groups that no hold keeps. Raise InputError if one of those has its own retention period."""
         free = set(groups)
         for hold in settings.holds.values():
             if hold.group in free:

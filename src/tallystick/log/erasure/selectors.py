@@ -1,4 +1,4 @@
-"""What an erasure is about: which entries, and which of their values."""
+"""Selectors, which say what an erasure is about: which entries, and which of their values."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -14,27 +14,29 @@ from tallystick.model.events import MAPS, AttributePatterns, attribute_path
 from tallystick.model.times import EARLIEST, parse_time
 from tallystick.store.protocol import Category, Tenant
 
+# The values of an erasure entry that can themselves be erased.
 _OF_AN_ERASURE = ("reason", "by")
 
 
+# The attributes that describe an actor or a target. An erasure by id blanks these unless it names others.
 ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}
 
 
 @dataclass
 class Selector:
-    """Events that meet the conditions lose the attributes named, or with none named their whole item."""
+    """The entries to erase from, and what they lose: the named attributes, or else an event's whole item."""
 
     conditions: list[Condition]
     attributes: AttributePatterns
     subject: str | None = None  # The text that is being forgotten, if there is one.
-    identifying: tuple[str, ...] = ()  # Attributes whose erased values the record may not repeat either.
+    identifying: tuple[str, ...] = ()  # Ids and names, whose erased values the erasure's record may not repeat.
 
     @property
     def clauses(self) -> list[Clause]:
         return [Clause((condition,)) for condition in self.conditions]
 
     def attributes_to_erase(self, entry: Entry) -> tuple[str, ...] | None:
-        """The attributes to blank in one of the selected entries; None for its whole item."""
+        """Return the attributes that a selected entry loses: `()` for nothing, and None for its whole item."""
         if entry.values is None:
             return ()
         if not self.attributes.patterns and entry.leaf.kind == "event":
@@ -42,16 +44,20 @@ class Selector:
         return tuple(sorted(name for name in erasable(entry) if name in self.attributes))
 
     def revealing_keys(self, entry: Entry) -> list[str]:
-        """The attributes that the entry has or lists, whose key gives away what is being erased."""
+        """Return the attribute names whose key contains the erased text, among those that the entry has or lists."""
         return []
 
     def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
-        """The tenants whose group id must go too. It outlives the events that retention has dropped."""
+        """Return the tenants whose group id must be erased too. A tenant keeps its id after its events are dropped."""
         return []
 
 
 class Containing(Selector):
-    """Reads every entry instead of asking the index, whose idea of a word is older and coarser."""
+    """A selector for every value that contains a text as a whole word.
+
+    It has no conditions, so every entry is read. The index would miss matches, since its idea of a word is older and
+    coarser.
+    """
 
     def __init__(self, text: str, attributes: AttributePatterns, *, in_keys: bool) -> None:
         super().__init__([], attributes, text)
@@ -92,6 +98,7 @@ class Containing(Selector):
 
 
 def erasable(entry: Entry) -> dict[str, str]:
+    """Return the entry's texts that may be erased: all of an event's, an erasure's `reason` and `by`, and no others."""
     texts = entry.texts()
     if entry.leaf.kind == "event":
         return texts
@@ -108,6 +115,7 @@ def choose_selector(
     attributes: Collection[str],
     in_keys: bool,
 ) -> Selector:
+    """Check the arguments of `Log.erase`, and return the selector that they describe."""
     if sum(choice is not None for choice in (actor, target, containing, event, before)) != 1:
         raise InputError("say what to erase with exactly one of actor, target, containing, event and before")
     named = _checked(AttributePatterns(attributes))

@@ -1,4 +1,8 @@
-"""Verifying the live log: all that an export would show, and that search and proofs tell the same story."""
+"""Verifying the live log: all the checks of a full export, and that the data derived from the entries is right.
+
+That data is the stored tree, the search index and the tenants. An edit there could hide an entry from searches or break
+its proofs. The settings, the records and the high-water mark are checked too.
+"""
 
 import os
 from array import array
@@ -45,7 +49,10 @@ def verify_live(
     kept: TrustedCheckpoint | None,
     witnesses: Sequence[WitnessKey],
 ) -> Report:
-    """Audit the log. Its stored tree can then be trusted to link it to a note, and to the witnesses' checkpoints."""
+    """Audit the log, and check it against an earlier checkpoint or note and against the required witnesses.
+
+    The audit comes first, so that the stored tree can be trusted for the consistency proofs.
+    """
     report = audit(view, keys, key, None if isinstance(kept, str) else kept)
     opened, earlier = open_with_trusted(read_signed_head(view), kept, key=key or keys.signing.public)
     checkpoint = opened.checkpoint
@@ -55,9 +62,10 @@ def verify_live(
 
 
 def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
-    """Without `key`, this trusts the data folder's."""
+    """Verify all that the database stores for the log. Without `key`, trust the keyring's public key."""
     mark = keys.guard.read_mark()
-    mark = None if mark == UNKNOWN else mark  # A backup is checked for what it is.
+    # A backup has no real mark to reach, so it is verified as it stands.
+    mark = None if mark == UNKNOWN else mark
     view.verify_layout()
     try:
         return _audit(view, keys, key, since, mark)
@@ -66,17 +74,17 @@ def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[s
 
 
 def _audit(
-    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, guard: HighWaterMark | None
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, mark: HighWaterMark | None
 ) -> Report:
     keys.follow(view)
     signed = read_signed_head(view)
-    with suspecting_a_backup(view, guard):
+    with suspecting_a_backup(view, mark):
         opened = open_checkpoints(signed, since, key=key or keys.signing.public, name="the stored checkpoint")
     derived = _DerivedData(view)
     try:
         rules = verify_log(derived.entries(opened.checkpoint.size), opened)
     except VerificationError as error:
-        # A root that does not match names no entry, but the stored tree remembers each leaf.
+        # A root that does not match names no entry, but the stored tree has each leaf's hash and so can name one.
         if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
             raise VerificationError(
                 "its leaf was changed: the tree holds another hash for it", derived.changed_leaf
@@ -87,22 +95,24 @@ def _audit(
     verify_settings(view, keys)
     verify_records(view, keys)
     view.verify_indexes()
-    check_mark(view, opened.checkpoint, guard)
+    check_mark(view, opened.checkpoint, mark)
     return summarise("log", rules, opened.checkpoint, opened.earlier)
 
 
 class _DerivedData:
-    """Compares nodes and filings with the entries as they pass.
+    """Compares the stored tree nodes and index records with the entries, while those stream to the verifier.
 
-    Findings wait until the entries have verified, since only then is it known which side is wrong.
+    A mismatch is raised only by `verify`, after the entries have verified, since only then is it known which side is
+    wrong.
     """
 
     def __init__(self, view: Snapshot) -> None:
         self.changed_leaf: int | None = None
         self._view = view
         self._fault: VerificationError | None = None
-        # The index comes by term and the entries by position, so each entry's terms wait as a sum of
-        # hashes. The prefix keeps these unpredictable, should Python's own hash seed be fixed.
+        # The index is read by term and the entries by position. So each entry's terms are kept as one sum of hashes,
+        # from which `verify` subtracts the terms in the index. The random prefix keeps the hashes unpredictable even if
+        # Python's hash seed is fixed.
         self._sums = array("q")
         self._prefix = os.urandom(16)
 
@@ -111,10 +121,10 @@ class _DerivedData:
         for rows in in_batches(self._view.indexed_entries(), lambda row: row[0].weight()):
             entries = [entry for entry, _, _ in rows]
             checked = fastpath.check_entries(entries, size, tree.size) or check_entries(entries, size, tree.size)
-            for (_, *filed), facts, record in zip(rows, checked, index_records(entries), strict=True):
+            for (_, *indexed), facts, record in zip(rows, checked, index_records(entries), strict=True):
                 yield facts
                 self._check_nodes(facts.index, tree.append(facts.leaf_hash))
-                if filed != [record.category, record.time]:
+                if indexed != [record.category, record.time]:
                     self._note("it is filed under the wrong time or kind, so searches would miss it", facts.index)
                 self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(record.terms)))) % _MODULUS)
 
@@ -128,6 +138,7 @@ class _DerivedData:
                     self.changed_leaf = index
 
     def verify(self) -> None:
+        """Raise the first mismatch that was found. Then check for stray nodes, and compare the index's terms."""
         if self._fault:
             raise self._fault
         if (stray := self._view.stray_nodes(len(self._sums))) is not None:
@@ -150,6 +161,7 @@ class _DerivedData:
 
 
 def _verify_tenants(view: Snapshot, keys: Keyring, rules: CrossEntryRules) -> None:
+    """Check that the tenants' records have valid MACs, and the groups and counts that the entries show."""
     sizes = {0: 0} | rules.tenant_sizes()
 
     def fault(number: int, what: str) -> VerificationError:

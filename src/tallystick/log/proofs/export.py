@@ -23,6 +23,7 @@ from tallystick.store.protocol import Snapshot
 
 
 def export_lines(view: Snapshot, keys: Keyring, form: str, group: str | None, earlier: Earlier) -> Iterator[bytes]:
+    """Return the lines of an export of the log, or of one group, in the format "jsonl" or "csv"."""
     if form not in ("jsonl", "csv"):
         raise InputError(f"the format is jsonl or csv, not {quoted(form)}")
     if form == "jsonl":
@@ -34,7 +35,7 @@ def export_lines(view: Snapshot, keys: Keyring, form: str, group: str | None, ea
 
 
 def _export_log(view: Snapshot, keys: Keyring) -> Iterator[bytes]:
-    """The log as it is stored, unchecked: an export of an edited log is the evidence of the edit."""
+    """Yield the log as it is stored, unchecked, since an export of an edited log is the evidence of the edit."""
     signed, witnessed = read_signed_head(view), []
     with suppress(msgspec.ValidationError):
         witnessed = all_witnessed(view, keys, msgspec.convert(signed, Checkpoint))
@@ -43,6 +44,7 @@ def _export_log(view: Snapshot, keys: Keyring) -> Iterator[bytes]:
 
 
 def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -> Iterator[bytes]:
+    """Yield a header with a signed statement of the group's entry count, and then each entry with its proof."""
     head, key, _ = open_for_signing(view, keys)
     checkpoint = head.checkpoint
     all_tenants(view, keys, checkpoint.size)  # Shows that the count about to be signed is the current one.
@@ -62,7 +64,7 @@ def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -
     )
     count = 0
     for entry in view.entries_of(tenant.number):
-        # Checked, since an edited row could be another group's event.
+        # Each entry is verified, since an edited row could be another group's event.
         proof = prover.prove_checked(entry)
         if (entry.leaf.tenant, entry.leaf.seq) != (tenant.number, count):
             break

@@ -34,23 +34,25 @@ from tallystick.log.state.keyring import Keyring
 from tallystick.model.events import AttributePatterns
 from tallystick.store.protocol import Category, Filter, Snapshot
 
-# An earlier checkpoint to link to. A remote caller, who checks the link anyway, names only its size.
+# An earlier checkpoint to prove consistency with. A remote caller gives only its size, and checks the proof itself.
 Earlier = TrustedCheckpoint | int | None
 
 
 class Prover:
-    """Proofs against one checkpoint, from the stored nodes."""
+    """Builds proofs against one checkpoint from the stored tree nodes."""
 
     def __init__(self, view: Snapshot, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
         self._node = lru_cache(maxsize=256)(view.node)  # Neighbouring entries share most of their path.
 
     def prove_unchecked(self, entry: Entry) -> ProvenEntry:
+        """Return the entry with its inclusion proof, unverified. An entry outside the tree gets an empty proof."""
         index, size = entry.leaf.index, self._checkpoint.size
         proof = merkle.prove_inclusion(index, size, self._node) if 0 <= index < size else []
         return ProvenEntry(entry.leaf, entry.values, to_hex(proof))
 
     def prove_checked(self, entry: Entry) -> list[bytes]:
+        """Return the entry's inclusion proof, having verified its values and its leaf against the checkpoint."""
         entry.verify_item()
         check_position(entry.leaf.index, entry.leaf.index, self._checkpoint.size)
         proof = merkle.prove_inclusion(entry.leaf.index, self._checkpoint.size, self._node)
@@ -58,6 +60,10 @@ class Prover:
         return proof
 
     def prove_consistency(self, earlier: Tree | int | None) -> Consistency | None:
+        """Return the consistency proof from an earlier tree, or None if none is needed.
+
+        Given a tree, and not just a size, also verify that the checkpoint extends it.
+        """
         if earlier is None:
             return None
         size, consistency = earlier if isinstance(earlier, int) else earlier.size, None
@@ -69,6 +75,7 @@ class Prover:
 
 
 def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> Entry:
+    """Return the entry that has this id and matches the clauses in `within`, or raise NotFound."""
     wanted = Clause((HasId(require_text("the event's id", event_id).lower()),))
     entry = next(Search(view, [wanted, *within]).entries(), None)
     if entry is None:
@@ -79,6 +86,7 @@ def find_entry(view: Snapshot, event_id: str, within: Sequence[Clause] = ()) -> 
 def prove_entries(
     view: Snapshot, keys: Keyring, entries: Iterable[Entry], reveal: Collection[str] | None, earlier: Earlier
 ) -> Iterator[Proof]:
+    """Yield a self-contained proof of each entry. With `reveal`, all other attributes are withheld."""
     head = open_head(view, keys)
     prover = Prover(view, head.checkpoint)
     consistency = prover.prove_consistency(open_earlier(head, earlier))
@@ -91,17 +99,24 @@ def prove_entries(
 
 
 def all_witnessed(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> list[Witnessed]:
+    """Return each witness's cosigned note, with the consistency proof up to the checkpoint."""
     return [one for _, one in linked_cosignatures(view, keys, checkpoint)]
 
 
 def open_earlier(head: Head, earlier: Earlier) -> Tree | int | None:
+    """Verify the signature of an earlier checkpoint or note, and return its tree. A size or None is passed through."""
     if earlier is None or isinstance(earlier, int):
         return earlier
     return open_with_trusted(head.signed, earlier, key=head.history.keys[-1])[1]
 
 
 class PageEvidence(msgspec.Struct, frozen=True):
-    """As it is stored, unchecked. `erasures` are the erasure entries that name the blanks in `entries`."""
+    """The evidence for a page of events, as it is stored. The server has not checked it, so the caller should.
+
+    `entries` are the page's entries with their inclusion proofs against `checkpoint`. `erasures` are the erasure
+    entries that account for their erased values. `consistency` is the proof from an earlier size, if one was asked for
+    and is needed.
+    """
 
     checkpoint: dict[str, Any]
     entries: list[ProvenEntry]
@@ -110,7 +125,7 @@ class PageEvidence(msgspec.Struct, frozen=True):
 
 
 def page_evidence(view: Snapshot, entries: Sequence[Entry], since: int | None) -> PageEvidence:
-    """Nothing is checked here, so that the reader sees an edit for themselves."""
+    """Return the evidence for these entries. Nothing is verified here, so that the reader can see an edit."""
     signed = read_signed_head(view)
     try:
         prover = Prover(view, msgspec.convert(signed, Checkpoint))
@@ -125,6 +140,7 @@ def page_evidence(view: Snapshot, entries: Sequence[Entry], since: int | None) -
 
 
 def _erasures_of(view: Snapshot, entries: Sequence[Entry]) -> Iterator[Entry]:
+    """Yield the erasure entries that account for the blanks and dropped items among these entries."""
     blanked = [entry for entry in entries if entry.values is None or entry.blanks()]
     for tenant in sorted({entry.leaf.tenant for entry in blanked}):
         own = [entry for entry in blanked if entry.leaf.tenant == tenant]
@@ -139,7 +155,7 @@ def _erasures_of(view: Snapshot, entries: Sequence[Entry]) -> Iterator[Entry]:
 
 
 def _explains(erasure: Entry, open_blanks: dict[int, set[str] | None]) -> bool:
-    """Strike out what the erasure names. True if that was anything."""
+    """Remove from `open_blanks` what the erasure names, and return whether it named any of them."""
     found = False
     for erased in parse_erases(erasure):
         for seq in [seq for seq in open_blanks if erased.seq[0] <= seq <= erased.seq[1]]:
@@ -157,6 +173,7 @@ def _explains(erasure: Entry, open_blanks: dict[int, set[str] | None]) -> bool:
 
 
 def _revealing(entry: Entry, shown: AttributePatterns) -> Entry:
+    """Return the entry with all but the `shown` attributes blanked."""
     names = list(entry.values or ())
     for pattern in shown.patterns:
         if not any(name in AttributePatterns([pattern]) for name in names):

@@ -1,4 +1,4 @@
-"""Events as CSV, for people. It proves nothing, and changes text where a spreadsheet would run it."""
+"""Events as CSV, for people. It proves nothing, and alters text that a spreadsheet would run as a formula."""
 
 import csv
 import io
@@ -12,13 +12,14 @@ from tallystick.model.events import FIXED_ATTRIBUTES
 
 # Attributes beyond these share the last column, as JSON.
 _MAX_COLUMNS = 1000
-# Also after ; and line ends: where ; separates cells, a spreadsheet ignores our quotes and starts a cell there.
+# Matches where a formula could start. That includes after a semicolon, tab or line end: a spreadsheet that separates
+# cells by semicolons ignores our quotes, and starts a new cell there.
 _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[ "\u00a0\u3000]{0,64}[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=\s)')
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 
 
 def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
-    """Calls `entries` twice: once to learn the columns, and once for the rows."""
+    """Yield a header row, and a row for each event. `entries` is called twice: for the columns, and for the rows."""
     names: set[str] = set()
     overflows = False
     for entry in entries():
@@ -42,6 +43,7 @@ def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
 
 
 def csv_row(cells: Sequence[str]) -> bytes:
+    """Return one CSV line, with control characters escaped and an apostrophe before each possible formula."""
     line = io.StringIO()
     csv.writer(line).writerow(_FORMULA.sub("'", _CONTROL.sub(lambda c: ascii(c[0])[1:-1], cell)) for cell in cells)
     return line.getvalue().encode()

@@ -21,7 +21,10 @@ from tallystick.store.sqlite import SqliteStore
 
 
 def back_up(location: Location, destination: Path, *, with_keys: bool) -> dict[str, int]:
-    """Copy each log from one snapshot into a new folder, which appears only once it is whole. Return their sizes."""
+    """Copy each log, from one snapshot, into a new folder, and return the logs' sizes by name.
+
+    The folder appears only once it is complete.
+    """
     if destination.exists():
         raise InputError(f"{destination} exists; a backup needs a new folder")
     if destination.resolve().is_relative_to(location.folder.resolve()):
@@ -42,7 +45,7 @@ def back_up(location: Location, destination: Path, *, with_keys: bool) -> dict[s
 
 @contextmanager
 def reading_log(database: Database, name: str) -> Iterator[Snapshot]:
-    """A snapshot of a log that must be there. It takes no key."""
+    """Yield a snapshot of a log that must exist. This needs no key."""
 
     def refuse(_: object) -> None:
         raise StorageError(f"{database.place} has lost the log '{name}': restore it, or move its key away")
@@ -53,6 +56,7 @@ def reading_log(database: Database, name: str) -> Iterator[Snapshot]:
 
 
 def receive_log(target: Database, name: str, view: Snapshot) -> None:
+    """Copy the snapshot into the target as the log `name`, which becomes active only once the copy is complete."""
     target.create_schema()
     target.receive(name, MigrationState("arriving", os.urandom(8).hex()))
     with target.writing() as transaction:
@@ -61,6 +65,7 @@ def receive_log(target: Database, name: str, view: Snapshot) -> None:
 
 
 def _fill(folder: Path, location: Location, with_keys: bool) -> dict[str, int]:
+    """Write the backup's database, its marks and perhaps its keys into the folder, and return the logs' sizes."""
     # The keys are read before the copy and after it, since a rotation meanwhile deletes one.
     pairs = {name: key_source(location, name).read() for name in log_names(location) if with_keys}
     with connected(location) as source, connected(Location(folder)) as copy:
@@ -69,14 +74,14 @@ def _fill(folder: Path, location: Location, with_keys: bool) -> dict[str, int]:
         if not names:
             raise StorageError(f"there is no log in {location.folder}: name the data folder with --data")
         for name in names:
-            with reading_log(source, name) as view:  # Also refuses a log that is not, or no longer, there.
+            with reading_log(source, name) as view:  # This also refuses a log that is missing or has moved.
                 if not isinstance(source, SqliteStore):
                     receive_log(copy, name, view)
         if isinstance(source, SqliteStore):
             source.copy_to(folder / SQLITE_FILE)
         sizes = {}
         for name in copy.logs():
-            RollbackGuard(folder, name).replace(UNKNOWN)
+            RollbackGuard(folder, name).replace(UNKNOWN)  # This mark keeps the backup from signing.
             with reading_log(copy, name) as view:
                 sizes[name] = view.end()
                 if with_keys:
@@ -85,6 +90,7 @@ def _fill(folder: Path, location: Location, with_keys: bool) -> dict[str, int]:
 
 
 def _keep_key(folder: Path, name: str, view: Snapshot, pairs: list[KeyPair]) -> None:
+    """Write into the backup the one key pair that signed its head."""
     signed = read_signed_head(view)
     pair = next((pair for pair in pairs if is_signed_by(signed, pair.signing.public)), None)
     if pair is None:

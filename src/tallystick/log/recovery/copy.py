@@ -1,4 +1,4 @@
-"""Copying one log between any two stores. It needs no key, and does not verify: audit the copy."""
+"""Copying one log between any two stores. This needs no key and verifies nothing, so audit the copy."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Appender:
-    """Stores entries that were made elsewhere, with their nodes and search terms."""
+    """Appends entries that already have their leaves, and derives their tree nodes and index records."""
 
     def __init__(self, target: Transaction) -> None:
         self.size = target.end()
@@ -55,7 +55,7 @@ def copy_entries(source: Snapshot, target: Transaction, limit: int | None = None
 
 
 def copy_the_rest(source: Snapshot, target: Transaction) -> None:
-    """Copy, once, all that is kept beside the entries, and the head."""
+    """Copy the tenants, records, imports, idempotency keys, signatures and head. Call this once, after the entries."""
     target.put_tenants(source.tenants())
     for name, body in source.records(""):
         target.put_record(name, body)

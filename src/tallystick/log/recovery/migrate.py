@@ -1,6 +1,6 @@
-"""Moving an installation's logs to another database. After a crash at any point, the same call goes on.
+"""Moving an installation's logs to another database. After a crash at any point, the same call resumes the move.
 
-A log's custody goes through these steps. None takes the last two until every copy has verified.
+A log's migration state goes through these steps. No log takes the last two until every log's copy has verified.
 
     source:  active   leaving   leaving    moved      moved
     target:  -        -         arriving   arriving   active
@@ -32,13 +32,16 @@ from tallystick.store.protocol import Database
 
 ENTRIES_PER_COMMIT = 50_000
 
-# The start of a move's id stays the same through all of a log's moves, which tells its old copies from other logs.
+# This many first characters of a move's id stay the same through all of a log's moves. They tell an old copy of the
+# log, which may be overwritten, from another log of the same name.
 _LINEAGE = 16
 
 Progress = Callable[[str], None]
 
 
 class Moved(NamedTuple):
+    """A log that was moved, with the root of its tree at each end."""
+
     name: str
     size: int
     source_root: str
@@ -46,15 +49,20 @@ class Moved(NamedTuple):
 
 
 class Migration:
+    """One move of all the logs from a source database to a target."""
+
     def __init__(self, location: Location, source: Database, target: Database, progress: Progress) -> None:
         self.source, self.target = source, target
         self._location, self._progress = location, progress
 
     def run(self) -> list[Moved]:
+        """Verify, freeze and copy the logs, verify the copies, and then make the target the folder's database."""
         ours = self._check()
         if any(state.phase == "active" for state in ours.values()):
-            bind(self._location.folder, self.source)  # A folder that was given only the keys does not know yet.
-        self.target.create_schema()  # So that a lack of rights there does not leave the source frozen.
+            # A folder that was given only the keys is not yet bound to the source.
+            bind(self._location.folder, self.source)
+        # The schema comes first, so that a lack of rights in the target does not leave the source frozen.
+        self.target.create_schema()
         for name, state in ours.items():
             if state.phase == "active":
                 # The copy derives the tree and the indexes again, which would bury the traces of an edit.
@@ -75,7 +83,7 @@ class Migration:
         return moved
 
     def _check(self) -> dict[str, MigrationState]:
-        """Raise, before anything is changed, unless this move can be completed."""
+        """Return the states of the source's logs. Raise, before anything changes, if the move cannot be completed."""
         source, target, folder = self.source, self.target, self._location.folder
         ours, theirs, binding = source.logs(), target.logs(), read_binding(folder)
         is_over = bool(theirs) and target.installation() == (binding and binding.installation)
@@ -96,6 +104,7 @@ class Migration:
         return ours
 
     def _check_pair(self, name: str, here: MigrationState, there: MigrationState | None) -> None:
+        """Raise unless the log's states in the source (`here`) and the target (`there`) allow this move."""
         if here.phase == "arriving":
             raise StorageError(f"the log '{name}' is still on its way to {self.source.place}: finish that move first")
         if here.phase == "moved":
@@ -105,7 +114,10 @@ class Migration:
             raise StorageError(f"{self.target.place} already has a log '{name}': move to an empty database")
 
     def _freeze(self) -> dict[str, MigrationState]:
-        """Stop all writes. A log may be made meanwhile, but not once another is leaving."""
+        """Stop writes to every log by marking it as leaving, and return the logs' states.
+
+        A log can still be created until the first one is leaving, so the list is read again until it has nothing new.
+        """
         theirs, frozen = self.target.logs(), dict[str, MigrationState]()
         while waiting := {name: state for name, state in self.source.logs().items() if name not in frozen}:
             for name, state in waiting.items():
@@ -121,6 +133,7 @@ class Migration:
         return dict(sorted(frozen.items()))
 
     def _copy(self, name: str, state: MigrationState) -> Moved:
+        """Copy what the target still lacks of the log, and verify the copy. A copy with a head is complete."""
         source, target = self.source, self.target
         source.select_log(name, state)
         target.select_log(name, MigrationState(target.logs()[name].phase, state.move))
@@ -144,7 +157,7 @@ class Migration:
 
 @contextmanager
 def migration(location: Location, to: str | None, progress: Progress = lambda _: None) -> Iterator[Migration]:
-    """`to` is a PostgreSQL URL, or None for the data folder's SQLite file."""
+    """Connect to both databases and yield the `Migration`. `to` is a PostgreSQL URL, or None for SQLite."""
     if to == location.database and (location.folder / SQLITE_FILE).exists():
         location = location._replace(database=None)  # The environment already names the new database.
     with (
@@ -156,7 +169,7 @@ def migration(location: Location, to: str | None, progress: Progress = lambda _:
 
 
 def cancel(location: Location) -> list[str]:
-    """Let the source of an unfinished move take writes again. Returns the logs that were leaving it."""
+    """Let the source of an unfinished move take writes again. Return the names of the logs that were leaving it."""
     with file_errors(location.folder), connected(location) as source:
         logs = source.logs()
         if any(state.phase == "moved" for state in logs.values()):
@@ -169,7 +182,10 @@ def cancel(location: Location) -> list[str]:
 
 
 def _is_under_way(here: MigrationState, there: MigrationState | None) -> bool:
-    """After a cancelled move the copy is stale, though its id is the same."""
+    """Return whether the target's copy belongs to a move that can be resumed.
+
+    If the source is active, the move was cancelled and the copy is stale, although its id is the same.
+    """
     return here.phase != "active" and there is not None and there.move == here.move
 
 

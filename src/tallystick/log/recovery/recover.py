@@ -1,4 +1,14 @@
-"""The two ways on for a log whose database is from a backup: catching up, or a new origin. Both are one commit."""
+"""Making a database from a backup safe to write to, in one commit.
+
+A log that is behind its high-water mark can go on in two ways. It can catch up from a later full export, or it can give
+up the missing entries and continue under a new origin and key, which is called a break. The steps are:
+
+    1. Verify the database, and add the export's entries if there is an export.
+    2. Check the result against the high-water mark, and choose the key and the settings.
+    3. Rebuild the tenants and records, and sign the head, so that an ordinary `Writer` can extend the log.
+    4. Record the restore, and apply again the journal's erasures whose entries were lost.
+    5. Write an intent record, commit, and then replace the high-water mark.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -35,16 +45,21 @@ from tallystick.store.protocol import Snapshot, Tenant, Transaction
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What the operator asks of a restore."""
+
     by: str
     restored: bool = False  # The database was just put in place, which is recorded even if nothing is missing.
     export: IO[bytes] | None = None  # A later full export.
     new_origin: str | None = None
-    nothing_is_missing: bool = False  # The operator's word, which counts only where the folder remembers no head.
-    key: PublicKey | None = None  # Vouches for a database that none of the folder's keys does.
+    # The operator asserts that no entry is missing. This counts only if the folder has no high-water mark.
+    nothing_is_missing: bool = False
+    key: PublicKey | None = None  # The key to verify with, if none of the folder's keys signed the database.
 
 
 @dataclass
 class Recovered:
+    """The result of a restore: the log's public key, counts of entries, and warnings for the operator."""
+
     key: str = ""
     brought_back: int = 0
     lost: int | None = 0  # None if nobody knows.
@@ -53,14 +68,18 @@ class Recovered:
 
 
 class VerifiedSettings(NamedTuple):
-    """Settings, and keys whose secret vouches for them."""
+    """Settings, and the keyring whose secret authenticated them."""
 
     keys: Keyring
     settings: Settings
 
 
 class _Outcome(msgspec.Struct, frozen=True):
-    """Noted before the commit. After a crash just behind it, nothing else tells the log from one more backup."""
+    """The intent record of a restore, which is written before the restore commits.
+
+    After a crash between that commit and the update of the high-water mark, it lets a rerun recognise the restored
+    database, which would otherwise look like one more backup.
+    """
 
     before: HighWaterMark
     after: HighWaterMark
@@ -68,6 +87,7 @@ class _Outcome(msgspec.Struct, frozen=True):
 
 
 def recover(handle: Handle, plan: Plan) -> Recovered:
+    """Carry out the plan, or finish an interrupted restore that has already committed. The caller purges afterwards."""
     keys = handle.keys
     with keys.guard.without_writers():
         with handle.store.writing() as transaction:
@@ -81,7 +101,10 @@ def recover(handle: Handle, plan: Plan) -> Recovered:
 
 
 def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
-    """The folder's memory is of its own log as it is now, and says nothing of any other."""
+    """Raise StorageError unless one of the folder's keys has this origin.
+
+    The rollback guard describes the folder's log under its current origin, and says nothing about any other.
+    """
     if not any(pair.signing.public.origin == origin for pair in pairs):
         raise StorageError(
             f"what is to be restored is not of this folder's origin, {pairs[0].signing.public.origin}. It is another "
@@ -90,6 +113,7 @@ def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
 
 
 def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | None:
+    """Return the intent record of a restore that committed but did not replace the mark, or None."""
     with suppress(msgspec.DecodeError, VerificationError):
         outcome = msgspec.json.decode(keys.guard.restoring(), type=_Outcome)
         root = open_head(transaction, keys).checkpoint.root
@@ -99,6 +123,8 @@ def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | Non
 
 
 class _Recovery:
+    """The work of one restore inside its transaction. The module's docstring lists the steps."""
+
     def __init__(self, transaction: Transaction, keys: Keyring, plan: Plan) -> None:
         self._transaction, self._source, self._guard, self._plan = transaction, keys.source, keys.guard, plan
         self._pairs, self._mark = keys.source.read(), keys.guard.read_mark() or UNKNOWN
@@ -127,7 +153,8 @@ class _Recovery:
         rebuild_tenants(transaction, keys, rules, tenants, since_backup)
         if dropped := keep_records(transaction, keys, stored, since_backup):
             self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
-        transaction.finish_erasing()  # The backup's settings and tenants, too, may hold what was erased since.
+        # The backup's settings and tenants may also contain text that was erased since, so a purge is always due.
+        transaction.finish_erasing()
         sign_head(transaction, keys, history, tree, checkpoint.time, put_settings(transaction, keys, Settings()))
 
         writer = Writer(transaction, keys, recovering=True)
@@ -138,7 +165,8 @@ class _Recovery:
         writer.change_settings(settings, self._event(opened))
         record = ErasureRecord("erased before, in an entry that a restore lost", plan.by)
         record_erasure(writer, ranges, again.forgotten, record)
-        if plan.new_origin is None:  # New entries will take the places that a lost erasure names.
+        # Under the same origin, new entries will take the positions that an uncommitted erasure names.
+        if plan.new_origin is None:
             self._guard.erasures.drop_uncommitted(writer.transaction)
         self.result.key = str(keys.signing.public)
         return _Outcome(before, writer.finish(), self.result)
@@ -151,6 +179,7 @@ class _Recovery:
         return Keyring(self._source, self._guard, pair)
 
     def _verify_and_catch_up(self) -> tuple[VerifiedCheckpoints, CrossEntryRules]:
+        """Verify the database's entries or, with an export, verify the export while bringing the database up to it."""
         stored = read_signed_head(self._transaction)
         if self._plan.export is None:
             opened = self._open(stored, None)
@@ -169,6 +198,7 @@ class _Recovery:
         return opened, rules
 
     def _open(self, signed: Any, earlier: Any) -> VerifiedCheckpoints:
+        """Verify the checkpoints with the plan's key, or else with any of the folder's keys, the newest first."""
         if self._plan.key:
             return open_checkpoints(signed, earlier, key=self._plan.key)
         for pair in self._pairs[:0:-1]:
@@ -181,6 +211,10 @@ class _Recovery:
             raise VerificationError(f"{error}. {hint}") from None
 
     def _check_whole(self, opened: VerifiedCheckpoints) -> bool:
+        """Return whether the log has every entry up to the high-water mark.
+
+        If it does not, raise RolledBack or, where the plan has a new origin, note what was lost.
+        """
         if self._is_unknown and self._plan.nothing_is_missing:
             return True
         try:
@@ -190,7 +224,7 @@ class _Recovery:
                 if self._plan.export is None:
                     raise
                 raise RolledBack(f"with the export, {error.finding}", error.size) from None
-            if opened.checkpoint.size >= self._mark.size:  # A fork, of which the memory says nothing.
+            if opened.checkpoint.size >= self._mark.size:  # This is a fork, which the guard does not describe.
                 self._mark, self._is_fork = UNKNOWN, True
             self.result.lost = None if self._is_unknown else self._mark.size - error.size
             if self._is_unknown:
@@ -199,7 +233,11 @@ class _Recovery:
         return True
 
     def _latest_settings(self, stored: VerifiedSettings | None, is_whole: bool) -> VerifiedSettings | None:
-        """The settings that were last in force, if those are known."""
+        """Return the settings that were last in force, or None if they are not known.
+
+        The rollback guard's copy counts unless the export shows a change after the mark. Failing that, the database's
+        own settings count if no entry is missing and the export shows no change.
+        """
         changed_at, mark = self._catch_up.settings_changed_at, self._mark
         if changed_at < mark.size:
             for keys in map(self._keyring, self._pairs):
@@ -215,6 +253,7 @@ class _Recovery:
         return safest_settings(self._transaction, stored, self._size, None if is_whole else self._guard)
 
     def _choose_key(self, history: KeyHistory, latest: VerifiedSettings | None) -> tuple[Keyring, KeyHistory]:
+        """Return the keyring and key history to sign with. For a new origin, generate and store a new key."""
         origin, new_origin = history.keys[0].origin, self._plan.new_origin
         if new_origin is None:
             pair = next((pair for pair in self._pairs if pair.signing.public == history.keys[-1]), None)
@@ -226,13 +265,14 @@ class _Recovery:
             raise InputError(f"the new origin must differ from the old one, {origin}")
         if self._source.given is not None:
             raise InputError(f"a new origin takes a new key: for this, put the present one in {self._source.file}")
-        # Never a key that is there already, which may have signed. Nor a secret that may since have been stolen.
+        # The key is always new, since one that is in the file may have signed already. The secret is kept only if it
+        # authenticated the latest settings, since an older one may have been stolen.
         pair = KeyPair.generate(new_origin, latest.keys.pair.secret if latest else None)
         self._source.write([*self._pairs, pair])
         return self._keyring(pair), KeyHistory((pair.signing.public,))
 
     def _erasures_since_backup(self, opened: VerifiedCheckpoints) -> list[PastErasure]:
-        """From the folder's journal, and from the export, which the journal then learns of."""
+        """Return the erasures after the backup, from the journal and the export, and journal any that are new."""
         lineage, journal = lineage_of(opened.history), self._guard.erasures
         noted = [one for one in journal if one.lineage == lineage and one.index >= self._size and not self._is_fork]
         ids = {erasure.id for erasure in noted}
@@ -241,6 +281,7 @@ class _Recovery:
         return noted + others
 
     def _event(self, opened: VerifiedCheckpoints) -> dict[str, str]:
+        """Return the `tallystick.restore` or `tallystick.break` event that records this restore."""
         facts = {"from_backup": str(self._size), "from_export": str(self.result.brought_back)}
         if self._plan.new_origin is not None:
             facts |= {"old_key": str(opened.history.keys[-1]), "old_root": opened.checkpoint.root}
@@ -251,7 +292,10 @@ class _Recovery:
 
 
 def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> VerifiedSettings | None:
-    """The database's own settings. None if the secret that sealed them is gone."""
+    """Return the database's own settings, or None if the secret that authenticated them is gone.
+
+    If they fail under the very key pair that signed the head, they were altered, and VerificationError is raised.
+    """
     signed = read_signed_head(view)
     for keys in keyrings:
         try:
@@ -265,29 +309,34 @@ def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> VerifiedSettings
 def safest_settings(
     view: Snapshot, stored: VerifiedSettings | None, size: int, guard: RollbackGuard | None
 ) -> Settings:
-    """For when the latest are not known: nobody gets in, nothing expires, and each hold that may stand does.
+    """Return the settings to use when the latest are not known.
 
-    `stored` are those of the log's first `size` entries.
+    They have no credentials and no retention periods, the stored witnesses, and every hold that may be in force.
+    `stored` are the settings as of the log's first `size` entries.
     """
-    mark = Settings()
+    guard_copy = Settings()
     with suppress(msgspec.DecodeError):
-        mark = msgspec.json.decode(guard.settings() if guard else b"", type=Settings)
+        guard_copy = msgspec.json.decode(guard.settings() if guard else b"", type=Settings)
     then, start = (stored.settings, size) if stored else (Settings(), 0)
-    return Settings(holds=recorded_holds(view, then.holds, start) | mark.holds, witnesses=then.witnesses)
+    return Settings(holds=recorded_holds(view, then.holds, start) | guard_copy.holds, witnesses=then.witnesses)
 
 
 def rebuild_tenants(
     transaction: Transaction,
     keys: Keyring,
     rules: CrossEntryRules,
-    sealed: Sequence[Tenant],
+    authenticated: Sequence[Tenant],
     erasures: Sequence[PastErasure],
 ) -> None:
-    """A group's id is what its events show, or else, as when all are dropped, what the backup had sealed."""
+    """Rewrite every tenant's record from the verified entries.
+
+    A group's id comes from its events. If none shows it, as when all are dropped, it comes from the backup's
+    `authenticated` record, unless a later erasure forgot the group.
+    """
     forgotten = {erasure.tenant for erasure in erasures if erasure.forgot_group}
     shown = set(rules.groups.values())
-    groups = {one.number: one.group for one in sealed if one.number not in forgotten and one.group not in shown}
-    # A forgotten group's id may since be another tenant's.
+    groups = {one.number: one.group for one in authenticated if one.number not in forgotten and one.group not in shown}
+    # Clear all ids first, since a forgotten group's id may since have gone to another tenant.
     transaction.put_tenants(tenant._replace(group=None) for tenant in transaction.tenants())
     transaction.put_tenants(
         with_mac(Tenant(number, rules.groups.get(number, groups.get(number)), size), keys)
@@ -296,16 +345,18 @@ def rebuild_tenants(
 
 
 def verified_tenants(view: Snapshot, stored: VerifiedSettings | None) -> list[Tenant]:
+    """Return the database's tenants, or none if the secret that authenticated them is gone."""
     return all_tenants(view, stored.keys, view.end()) if stored else []
 
 
 def keep_records(
     transaction: Transaction, keys: Keyring, stored: VerifiedSettings | None, erasures: Sequence[PastErasure]
 ) -> int:
-    """Return how many had to be deleted."""
+    """Carry the backup's records over to `keys` where that is safe, and return how many had to be deleted."""
     if stored is None:
         return drop_records(transaction, of_the_log=True)
-    # Which text was erased is not known, so none of the groups' can stay.
+    # An erasure that did more than drop items may have deleted records too. Its text is not known, so none of the
+    # groups' records can stay.
     by_text = any(one.forgot_group or not one.ranges or any(r.attributes for r in one.ranges) for one in erasures)
     dropped = drop_records(transaction, of_the_log=False) if by_text else 0
     if stored.keys.pair.secret != keys.pair.secret:

@@ -1,4 +1,4 @@
-"""Bringing a database from a backup up to a later export: its new entries, and its erasures."""
+"""Replaying what a backup lacks: the entries and blanks of a later export, and the erasures in the journal."""
 
 from array import array
 from collections import defaultdict
@@ -16,15 +16,19 @@ from tallystick.store.protocol import Snapshot, Transaction
 
 
 class CatchUp:
-    """Stores entries as they pass on their way to being verified. If that fails, the transaction must not commit."""
+    """Brings a database up to a later full export, while the export's entries stream to the verifier.
+
+    Entries are stored before the whole export has verified. If verification fails, the transaction must not commit.
+    """
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction, self._size = transaction, transaction.end()
         self.erased_again = 0
         self.erasures: list[PastErasure] = []
-        self.settings_changed_at = -1
+        self.settings_changed_at = -1  # The index of the last new entry that may have changed the settings.
 
     def storing(self, entries: Iterable[Entry], lineage: str) -> Iterator[Entry]:
+        """Yield each entry. Then append it if it is new, or replace the stored entry if their values differ."""
         replacer, appender = Replacer(self._transaction), Appender(self._transaction)
         for entry in entries:
             yield entry
@@ -42,6 +46,7 @@ class CatchUp:
         appender.flush()
 
     def _notice(self, entry: Entry, lineage: str) -> None:
+        """Take note of a new entry that is an erasure, or that may have changed the settings."""
         leaf = entry.leaf
         if leaf.kind == "erasure":
             ranges = parse_erases(entry)
@@ -54,14 +59,18 @@ class CatchUp:
 
 
 class LostErasures:
-    """What those erasures took that is back in the database."""
+    """The values that these erasures removed and the backup has brought back, as an iterable of `Loss`.
+
+    `forgotten` has the numbers of the tenants whose group id came back too.
+    """
 
     def __init__(self, view: Snapshot, erasures: Sequence[PastErasure]) -> None:
         self._view = view
         ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
         for erasure in erasures:
             ranges[erasure.tenant] += erasure.ranges
-        # Found before anything is changed, and kept small: retention may have dropped most of the log.
+        # All losses are found before anything is changed. Only indexes and shared tuples of names are kept, since
+        # retention may have dropped most of the log.
         self._indexes = array("q")
         self._names: list[tuple[str, ...] | None] = []
         shared: dict[tuple[str, ...] | None, tuple[str, ...] | None] = {}
@@ -79,6 +88,7 @@ class LostErasures:
         return zip(self._view.entries_at(self._indexes), self._names, strict=True)
 
     def _find(self, tenant: int, ranges: list[ErasedRange]) -> Iterator[Loss]:
+        """Yield the tenant's entries that still have something that the ranges name, each with what it must lose."""
         ahead = sorted(ranges, key=lambda erased: erased.seq[0], reverse=True)
         covering: list[ErasedRange] = []
         for entry in self._view.entries_of(tenant) if ranges else ():

@@ -1,4 +1,4 @@
-"""Putting a backup in place. `recovery` then makes it safe to write to."""
+"""The first step of a restore: putting a backup's logs and keys in place. `recover` then makes them writable."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -33,7 +33,7 @@ def logs_in(backup: Path) -> list[str]:
 
 
 def put_in_place(backup: Path, location: Location) -> None:
-    """Copy a backup's logs into a database that lacks them. They must then be recovered."""
+    """Copy a backup's logs, and any keys that the folder lacks, into place. Each log must then go through `recover`."""
     if backup.resolve() == location.folder.resolve():
         raise InputError(f"{backup} is the data folder itself; restore a backup into another, with --data")
     with file_errors(location.folder), connected(Location(backup)) as source, connected(location) as target:
@@ -57,7 +57,10 @@ def put_in_place(backup: Path, location: Location) -> None:
 
 @contextmanager
 def standing_in_for_a_lost_key(location: Location, name: str, origin: str) -> Iterator[None]:
-    """Let a log whose key is gone be opened, to take a new origin. No history knows this key, so it signs nothing."""
+    """Install a throwaway key if the log's key is gone, so that the log can be opened to take a new origin.
+
+    The key is in no key history, so it can sign nothing. It is removed on exit, unless the key file has changed.
+    """
     source, stand_in = key_source(location, name), KeyPair.generate(origin)
     is_lost = source.given is None and not source.file.exists()
     if is_lost:
@@ -74,7 +77,10 @@ def standing_in_for_a_lost_key(location: Location, name: str, origin: str) -> It
 
 
 def _check_is_the_only_database(location: Location) -> None:
-    """Otherwise a forgotten option would bring a second copy to life, beside one that may still be in use."""
+    """Raise if the folder's logs are in the other kind of database, or if files of an old SQLite database remain.
+
+    Otherwise a forgotten option would start a second copy of the log, beside one that may still be in use.
+    """
     file, binding = location.folder / SQLITE_FILE, read_binding(location.folder)
     if location.database is not None:
         if file.exists() and not binding:
@@ -90,7 +96,7 @@ def _check_is_the_only_database(location: Location) -> None:
 
 
 def _is_in_place(source: Database, target: Database, name: str) -> bool:
-    """Whether an earlier attempt has copied this log. No other history is ever overwritten."""
+    """Return whether an earlier attempt has copied this log. Raise if the target has any other history of it."""
     if target.logs().get(name, MigrationState("arriving")).phase in ("arriving", "moved"):
         return False
     heads = []
@@ -106,6 +112,7 @@ def _is_in_place(source: Database, target: Database, name: str) -> bool:
 
 
 def _take_keys(backup: Location, location: Location, name: str) -> None:
+    """Copy the backup's key if the folder has none. If the folder has no high-water mark, set it to `UNKNOWN`."""
     guard, source, kept = RollbackGuard(location.folder, name), key_source(location, name), key_source(backup, name)
     if guard.read_mark() is None:
         guard.replace(UNKNOWN)

@@ -1,4 +1,4 @@
-"""What a query asks of an entry. These definitions decide every result; the index only narrows the field."""
+"""The conditions that a query puts on an entry. They decide every result, and the index only narrows the candidates."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -22,6 +22,8 @@ from tallystick.store.protocol import Category
 
 @dataclass(frozen=True)
 class Equals:
+    """The attribute's value is this text or, with `prefix`, starts with it."""
+
     attribute: str
     text: str
     prefix: bool = False
@@ -31,7 +33,7 @@ class Equals:
         return isinstance(value, tuple) and (value[1].startswith(self.text) if self.prefix else value[1] == self.text)
 
     def terms(self) -> tuple[list[str], bool]:
-        """Terms that every match has, and whether every entry with them is a match."""
+        """Return index terms that every match has, and whether every entry that has them is a match."""
         if self.attribute in EXACTLY_INDEXED and not self.prefix:
             return [exact_term(self.attribute, self.text)], True
         if self.attribute in WORDLESS:
@@ -41,7 +43,7 @@ class Equals:
 
 @dataclass(frozen=True)
 class Phrase:
-    """These words in a row, in that attribute or, for None, in any one value."""
+    """These words stand in a row in the attribute or, for None, in any one searchable value."""
 
     attribute: str | None
     words: tuple[str, ...]
@@ -78,6 +80,8 @@ class HasArtifact:
 
 @dataclass(frozen=True)
 class During:
+    """The entry's time by this clock is from `start` up to, but not including, `end`."""
+
     clock: Literal["created", "received"]
     start: int
     end: int
@@ -88,6 +92,8 @@ class During:
 
 @dataclass(frozen=True)
 class HasId:
+    """The entry has this id."""
+
     id: str
 
     def matches(self, entry: Entry) -> bool:
@@ -96,6 +102,8 @@ class HasId:
 
 @dataclass(frozen=True)
 class InCategory:
+    """The entry is in this category: an event, a dropped event, an erasure or a key entry."""
+
     category: Category
 
     def matches(self, entry: Entry) -> bool:
@@ -104,6 +112,8 @@ class InCategory:
 
 @dataclass(frozen=True)
 class InTenant:
+    """The entry belongs to this tenant."""
+
     number: int | None  # None for a group that the log does not know.
 
     def matches(self, entry: Entry) -> bool:
@@ -115,7 +125,7 @@ Condition = Equals | Phrase | HasArtifact | During | HasId | InCategory | InTena
 
 @dataclass(frozen=True)
 class Clause:
-    """One of the options holds; if negated, none does. A query is a list of clauses that all hold."""
+    """Alternatives, of which at least one must match or, if negated, none. A query's clauses must all match."""
 
     options: tuple[Condition, ...]
     negated: bool = False
@@ -125,5 +135,6 @@ class Clause:
 
 
 def _terms(run: list[str], *, prefix: bool) -> list[str]:
+    """Return the index terms for these words. With `prefix`, the last one ends in the `*` that marks a prefix."""
     terms = [word[:MAX_TERM] for word in run]
     return [*terms[:-1], terms[-1] + "*"] if prefix and terms else terms

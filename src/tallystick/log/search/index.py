@@ -1,4 +1,8 @@
-"""What search knows of an entry. This is stored: changing it takes a migration that rebuilds the index."""
+"""An entry's index record: the category, time and terms by which a search finds it.
+
+The terms are the words of the entry's values, plus hashes of some whole values and of artifacts' digests. Index records
+are stored, so changing them takes a migration that rebuilds the index.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,10 +16,11 @@ from tallystick.model.events import FLAGS
 from tallystick.model.shapes import Names, per_shape
 from tallystick.store.protocol import Category, IndexRecord
 
-# These have a term for the whole value, so the index alone answers a search for one.
+# These attributes have a term for the whole value, so the index alone answers a search for one.
 EXACTLY_INDEXED = ("action", "crud", "actor.id", "target.id", "source_ip", "external_id", *FLAGS)
+# The words of these attributes are not indexed, and free text does not match them.
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
-MAX_TERM = 64
+MAX_TERM = 64  # A longer word is indexed by this many of its first characters.
 CATEGORIES = {"event": Category.EVENT.value, "erasure": Category.ERASURE.value, "key": Category.KEY.value}
 
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
@@ -27,6 +32,7 @@ def index_records(entries: Sequence[Entry]) -> list[IndexRecord]:
 
 
 def searchable_terms(table: ColumnGroup) -> list[bytes]:
+    """Return the terms of each event of the table, in the form of `IndexRecord.terms`."""
     worded, exact, has_artifacts = _roles(table.names)
     parts = [_all_terms_of(table.columns[place]) for place in worded]
     parts += [_exact_terms(table.names[place], table.columns[place]) for place in exact]
@@ -37,7 +43,7 @@ def searchable_terms(table: ColumnGroup) -> list[bytes]:
 
 @per_shape
 def _roles(names: Names) -> tuple[list[int], list[int], bool]:
-    """The places of the attributes that have words and of those that are filed exactly, and if any is an artifact's."""
+    """Return the columns that are indexed by word, those indexed by whole value, and whether any is an artifact's."""
     worded = [place for place, name in enumerate(names) if name not in WORDLESS]
     exact = [place for place, name in enumerate(names) if name in EXACTLY_INDEXED]
     return worded, exact, any(name.startswith("artifacts.") for name in names)
@@ -50,17 +56,19 @@ def _all_terms_of(texts: Sequence[str]) -> Sequence[str]:
 
 
 def _terms_of(text: str) -> str:
-    """ASCII goes as it is, since a store splits it just as `words` would."""
+    """Return the text's terms. ASCII without overlong words is kept as it is: a store splits it as `words` does."""
     if text.isascii() and not _LONG_RUN.search(text):
         return text
     return " ".join([word[:MAX_TERM] for word in words(text)])
 
 
 def searchable(texts: Mapping[str, str]) -> list[str]:
+    """Return the values in which free text is looked for."""
     return [text for name, text in texts.items() if name not in WORDLESS]
 
 
 def exact_term(attribute: str, text: str) -> str:
+    """Return the term that stands for this whole value of this attribute."""
     return _exact_terms(attribute, [text])[0]
 
 
@@ -78,13 +86,17 @@ def _artifact_terms(texts: Mapping[str, str]) -> str:
 
 
 def artifact_digests(texts: Mapping[str, str]) -> list[tuple[str, str]]:
-    """(algorithm, value) for each digest of each artifact."""
+    """Return (algorithm, value) for each digest of each artifact."""
     paths = ((name.split(".", 3), text) for name, text in texts.items() if name.startswith("artifacts."))
     return [(path[3], text) for path, text in paths if len(path) == 4]
 
 
 def artifact_term(algorithm: str, value: str = "") -> str:
-    """At least as coarse as the scheme's matching, which reads dirHash1 as dirHash and hex in either case."""
+    """Return the term for this digest or, without a value, for any digest in the algorithm.
+
+    Digests that the DigestSet scheme treats as equal must share a term. It reads dirHash1 as dirHash, and hex in either
+    case.
+    """
     algorithm = "dirHash" if algorithm == "dirHash1" else algorithm
     return exact_term(f"artifact:{algorithm}", value.encode().lower().decode())
 

@@ -23,15 +23,19 @@ from tallystick.store.protocol import Category
 
 MAX_QUERY = 8192
 
+# These keywords match by words, and not by the whole value. As in Retraced, `location` is free text.
 _BY_WORDS = {"actor.name", "description", "group.name", "target.name", "target.type", "location"}
+# For these keywords, a final * is an ordinary character.
 _NO_PREFIX = {"actor.id", "target.id", "external_id"}
 _DAY = 86_400_000
 
-# A term is read into characters that remember how they were written.
+# The marks that say how a character of a term was written: bare, inside quotes, or after a backslash.
 _BARE, _QUOTED, _ESCAPED = "bqe"
 
 
 class _Text(NamedTuple):
+    """Part of a query with its quotes and backslashes removed, and one mark for each character that is left."""
+
     text: str
     marks: str
 
@@ -42,15 +46,18 @@ class _Text(NamedTuple):
         return [n for n, character in enumerate(self.text) if character in characters and self.marks[n] in marks]
 
     def split(self, separators: str) -> list["_Text"]:
+        """Split at each of these characters that is not escaped, even inside quotes."""
         cuts = self.positions(separators, _BARE + _QUOTED)
         return [self.cut(start + 1, stop) for start, stop in zip([-1, *cuts], [*cuts, None], strict=True)]
 
     def unstarred(self) -> tuple[str, bool]:
+        """Return the text without a final unescaped `*`, and whether it had one."""
         starred = self.text.endswith("*") and self.marks[-1] != _ESCAPED
         return (self.text[:-1] if starred else self.text), starred
 
 
 def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clause]:
+    """Return the query's clauses. `tenant_of` gives a group's tenant number, or None for an unknown group."""
     if query != "" and len(require_text("the query", query)) > MAX_QUERY:
         raise InputError(f"the query has {len(query):,} characters; the limit is {MAX_QUERY:,}")
     clauses: list[Clause] = []
@@ -79,11 +86,12 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
             # `fields.a:b:1 fields.a:c:2` may be about two keys, so only an unambiguous keyword extends its list.
             lists.setdefault((":".join(name for name, _ in readings), negated), []).extend(options)
     clauses += [Clause(tuple(options), negated) for (_, negated), options in lists.items()]
+    # A query of punctuation alone must match nothing, whereas an empty list of clauses would match everything.
     return clauses or ([Clause(())] if only_punctuation else [])
 
 
 def _terms(query: str) -> Iterator[tuple[_Text, bool]]:
-    """Each term, and whether it has quotes, which is all that tells `actor.id:""` from `actor.id:`."""
+    """Yield each term, and whether it had quotes. Only that tells `actor.id:""` from `actor.id:`."""
     text = marks = quote = ""
     has_quotes = False
     characters = iter(query)
@@ -94,7 +102,8 @@ def _terms(query: str) -> Iterator[tuple[_Text, bool]]:
             quote = ""
         elif quote:
             text, marks = text + character, marks + _QUOTED
-        elif character in "\"'" and (text in ("", "-") or text[-1] in ":,."):  # Not the one in O'Brien.
+        # A quote opens only at the start of a term, key or value, so the apostrophe in O'Brien is ordinary.
+        elif character in "\"'" and (text in ("", "-") or text[-1] in ":,."):
             quote, has_quotes = character, True
         elif not character.isspace():
             text, marks = text + character, marks + _BARE
@@ -109,7 +118,10 @@ def _terms(query: str) -> Iterator[tuple[_Text, bool]]:
 
 
 def _readings(term: _Text) -> list[tuple[str, _Text]]:
-    """Each way to read the term as keyword:value. A key may hold colons too, as in `fields.org:group`."""
+    """Return each way to read the term as keyword:value, or none if it is free text.
+
+    There can be several, because a key may contain colons too, as in `fields.org:group`.
+    """
     readings = [(term.text[:colon], term.cut(colon + 1)) for colon in term.positions(":", _BARE)[:8]]
     if readings and readings[0][0] in (*FIXED_ATTRIBUTES, "received", "location", "id", "kind", "artifact"):
         return readings[:1]
@@ -117,8 +129,10 @@ def _readings(term: _Text) -> list[tuple[str, _Text]]:
 
 
 def _items(value: _Text) -> list[_Text]:
+    """Return the alternatives in a comma-separated value."""
     items = [item for item in value.split(",") if item.text]
-    # Retraced splits at a comma even inside quotes. Whoever quotes "cn=ida,dc=org" means the whole.
+    # Retraced splits at a comma even inside quotes. But whoever quotes "cn=ida,dc=org" means the whole value, so that
+    # is an alternative too.
     return [*items, value] if value.positions(",", _QUOTED) or not items else items
 
 
@@ -143,7 +157,7 @@ def _phrase(attribute: str | None, value: _Text) -> Phrase:
 
 
 def _word_clauses(attribute: str | None, value: _Text, negated: bool) -> list[Clause]:
-    """All the words, in any order. Negated, each listed item is ruled out as it is written."""
+    """Return clauses that require all the words in any order or, if negated, rule out each item as a phrase."""
     phrases = [_phrase(attribute, item) for item in value.split("," if negated else ", \t\n")]
     clauses = [Clause((phrase,), negated) for phrase in phrases if phrase.words]
     return clauses or [Clause((), negated)]

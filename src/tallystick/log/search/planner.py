@@ -1,4 +1,4 @@
-"""Running a query: hand the index what it can answer, and check every entry that it returns."""
+"""Running a query: the store's index answers what it can, and every entry that it returns is checked again."""
 
 import base64
 import math
@@ -26,9 +26,10 @@ _CURSOR = struct.Struct(">qqq")  # The log's size at the first page; the time an
 
 T = TypeVar("T")
 
-MAX_SPANS = 60
+MAX_SPANS = 60  # The most bars that a histogram has.
 
 _MINUTE, _HOUR, _DAY = 60_000, 3_600_000, 86_400_000
+# The widths that a histogram's bar may have, in milliseconds.
 _STEPS = (
     *(1000 * seconds for seconds in (1, 2, 5, 10, 30)),
     *(_MINUTE * minutes for minutes in (1, 2, 5, 10, 15, 30)),
@@ -39,7 +40,7 @@ _STEPS = (
 
 
 class Search:
-    """A list of clauses, planned against one snapshot. With `seconds`, it gives up after that long."""
+    """A list of clauses, planned against one snapshot. Reading its entries raises TooSlow after `seconds`."""
 
     def __init__(self, view: Snapshot, clauses: list[Clause], seconds: float = math.inf) -> None:
         self._view, self._clauses = view, clauses
@@ -49,7 +50,7 @@ class Search:
         self._index_suffices = not unanswered
 
     def entries(self, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
-        """By (time, index), newest first unless `rising`, from beyond `past`."""
+        """Yield the matches by (time, index), newest first unless `rising`, starting after the position `past`."""
         for entry in self._view.find(self._filter, past, rising=rising):
             if time.monotonic() > self._deadline:
                 raise TooSlow(f"the search took more than {self._seconds:g} seconds; narrow it by date, group or word")
@@ -60,20 +61,21 @@ class Search:
         return self._view.count(self._filter) if self._index_suffices else sum(1 for _ in self.entries())
 
     def count_by_time(self, starts: range) -> list[int]:
-        """For each of these times, the count from it up to the next. `starts.stop` is the end of the last step."""
+        """Return the number of matches from each of these times up to the next. The last step ends at `starts.stop`."""
         if self._index_suffices:
             return self._view.count_by_time(self._filter, starts)
         found = Counter((time_of(entry) - starts.start) // starts.step for entry in self.entries())
         return [found[number] for number in range(len(starts))]
 
     def page(self, limit: int, cursor: str | None, *, rising: bool = False) -> tuple[list[Entry], str | None]:
-        """Up to `limit` entries, or fewer if they are huge, and the cursor that leads on."""
+        """Return up to `limit` entries, or fewer if they are huge, and the next page's cursor, or None at the end."""
         if not (isinstance(limit, int) and 1 <= limit <= MAX_PAGE):
             raise InputError(f"a page holds 1 to {MAX_PAGE:,} events")
         past = None
         if cursor is not None:
             size, past = _parse_cursor(cursor)
-            self._filter.size = min(size, self._filter.size)  # Later events stay out, however they are dated.
+            # Events that were appended after the first page stay out, however they are dated.
+            self._filter.size = min(size, self._filter.size)
         found: list[Entry] = []
         room = MAX_PAGE_BYTES + 2000 * limit
         for entry in self.entries(past, rising=rising):
@@ -88,7 +90,10 @@ class Search:
 def plan(
     view: Snapshot, keys: Keyring, query: str, group: str | None, also: Sequence[Clause] = (), seconds: float = math.inf
 ) -> Search:
-    """No query reaches beyond `group`, or the clauses in `also`."""
+    """Parse the query, and return a search that is confined to `group` and to the clauses in `also`.
+
+    Only events that still have their item match, unless the query has a `kind:` term or asks for an `id:`.
+    """
 
     def tenant_of(group_id: str) -> int | None:
         tenant = find_tenant(view, keys, group_id)
@@ -105,6 +110,7 @@ def plan(
 
 
 def within_group(view: Snapshot, keys: Keyring, group: str | None) -> list[Clause]:
+    """Return the clauses that confine a search to the group. For an unknown group they match nothing."""
     if group is None:
         return []
     tenant = find_tenant(view, keys, require_text("the group", group))
@@ -112,7 +118,7 @@ def within_group(view: Snapshot, keys: Keyring, group: str | None) -> list[Claus
 
 
 def histogram(search: Search) -> list[tuple[int, int, int]]:
-    """(start, end, count) for equal spans of a round length, from the first match to the last."""
+    """Return (start, end, count) for equal time spans of a round length, from the first match to the last."""
     newest = next(search.entries(), None)
     if newest is None:
         return []
@@ -126,7 +132,7 @@ def histogram(search: Search) -> list[tuple[int, int, int]]:
 
 
 def _narrow(wanted: Filter, clause: Clause) -> bool:
-    """Add to the filter what the clause implies. True if that is all of the clause."""
+    """Add what the clause implies to the filter. Return True if the filter then expresses the clause exactly."""
     options = clause.options
     if by_terms := [option.terms() for option in options if isinstance(option, Equals | Phrase | HasArtifact)]:
         if clause.negated:

@@ -23,20 +23,21 @@ _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u02bc\u2010\u2012\u2013\u2212",
 
 
 class _CharacterMap(dict[int, str]):
-    """A table for `str.translate` that works out each character when it first meets it."""
+    """A table for `str.translate` that applies a rule to each character on first use, and caches the result."""
 
     def __init__(self, rule: Callable[[str], str]) -> None:
         self._rule = rule
 
     def __missing__(self, code: int) -> str:
         result = self._rule(chr(code))
-        if code < 0x20000:  # Bounds the table.
+        if code < 0x20000:  # Higher code points are not cached, which bounds the table's size.
             self[code] = result
         return result
 
 
 @_CharacterMap
 def _known(character: str) -> str:
+    """Remove an invisible character, and put spaces around one that Unicode 3.2 does not have."""
     if character == "\u00ad" or frozen.category(character) == "Cf" or _VARIATION.match(character):
         return ""
     return f" {character} " if frozen.category(character) == "Cn" else character
@@ -49,6 +50,7 @@ def _folded(character: str) -> str:
 
 @_CharacterMap
 def _spaced(character: str) -> str:
+    """Turn a separator into a space, and put spaces around a character of a script that is written without them."""
     category = frozen.category(character)
     if category != "Cn" and category[0] not in "LNM":
         return " "
@@ -61,7 +63,7 @@ def _visible(character: str) -> str:
 
 
 def words(text: str) -> list[str]:
-    """The runs of letters and digits in `text`, whatever their case and Unicode spelling."""
+    """Return the runs of letters and digits in the text, with their case and Unicode spelling normalised."""
     if text.isascii():
         return _ASCII_WORD.findall(text.lower())
     text = frozen.normalize("NFKD", text.translate(_known)).translate(_folded)
@@ -70,14 +72,17 @@ def words(text: str) -> list[str]:
 
 
 class WholeWord:
-    """Finds a text where it is not part of a longer word. Nothing is stored, so today's Unicode applies."""
+    """A matcher that finds a text wherever it is not part of a longer word, as an erasure needs.
+
+    Nothing that it computes is stored, so unlike `words` it uses the running Python's Unicode tables.
+    """
 
     def __init__(self, text: str) -> None:
         self.folded = _fold(text)
 
     @property
     def is_distinctive(self) -> bool:
-        """A shorter one, such as the id 1, stands in other text by chance more often than not."""
+        """Whether the text has at least three bytes. A shorter one, such as the id 1, mostly occurs by chance."""
         return len(self.folded.encode()) >= 3
 
     def is_in(self, text: str) -> bool:
@@ -101,7 +106,10 @@ def _fold(text: str) -> str:
 
 
 def _one_i(text: str) -> str:
-    """Turkish pairs I with a dotless i, and i with a dotted I, so all four must fold together."""
+    """Fold the dotless and dotted i into a plain i.
+
+    Turkish pairs I with a dotless i, and i with a dotted I, so all four must compare as equal.
+    """
     return text.replace("\u0131", "i").replace("i\u0307", "i")
 
 

@@ -1,4 +1,4 @@
-"""The erasures that a data folder remembers, so that a restore can make them again."""
+"""The journal of erasures in the data folder, from which a restore applies again those that its backup lacks."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -14,7 +14,10 @@ from tallystick.store.protocol import Snapshot
 
 
 class PastErasure(msgspec.Struct, frozen=True):
-    """What one tenant lost, and the erasure entry that says so. It holds only what that entry keeps for good."""
+    """One line of the journal: what a tenant lost in an erasure, and the index and id of the entry that records it.
+
+    It contains only what that entry keeps for good, and so no erased value.
+    """
 
     lineage: str
     index: int
@@ -25,12 +28,15 @@ class PastErasure(msgspec.Struct, frozen=True):
 
 
 def lineage_of(history: KeyHistory) -> str:
-    """The id of the origin's first key. In another log, or under another origin, a position is another entry's."""
+    """Return the id of the origin's first key, which tells this log's journal lines from any other's.
+
+    In another log, or under another origin, the same index or seq belongs to a different entry.
+    """
     return history.keys[0].verify_key.key_id
 
 
 class Journal:
-    """It is changed only under the log's write lock."""
+    """A file of `PastErasure`s, one JSON object a line. Change it only under the log's write lock."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -38,17 +44,23 @@ class Journal:
     def __iter__(self) -> Iterator[PastErasure]:
         with file_errors(self._path), suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
-                with suppress(msgspec.DecodeError):  # A crash cut it short, before its erasure was committed.
+                # Skip blank lines, and any line that a crash cut short: its erasure was never committed.
+                with suppress(msgspec.DecodeError):
                     yield msgspec.json.decode(line, type=PastErasure)
 
     def add(self, erasures: Iterable[PastErasure]) -> None:
-        """Call before the commit. To erase again what was only meant to be erased is the lesser harm."""
+        """Append the erasures durably. Call this before their commit.
+
+        If the commit then fails, a restore may erase what was only meant to be erased. That does less harm than
+        bringing erased values back.
+        """
         with file_errors(self._path):
+            # The leading newline ends any line that a crash cut short.
             write_private(self._path, b"\n" + msgspec.json.Encoder().encode_lines(erasures), append=True)
             sync_folder(self._path.parent)
 
     def drop_uncommitted(self, view: Snapshot) -> None:
-        """Forget each erasure that has no entry in this log, which must lack nothing."""
+        """Remove each erasure that has no entry in the log. The snapshot must not be missing any committed entry."""
         size = view.end()
         noted, again = tee(erasure for erasure in self if erasure.index < size)
         entries = view.entries_at(erasure.index for erasure in again)

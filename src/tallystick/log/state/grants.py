@@ -1,4 +1,7 @@
-"""What a caller may do, and the tokens that carry it without a credential: links and viewer sessions."""
+"""Grants, which say what a caller may do, and the tokens that carry a grant in a link or viewer session.
+
+A token is the grant as base64 JSON, a dot, and a MAC under the log's secret. Tokens are not stored.
+"""
 
 import base64
 import hmac
@@ -21,12 +24,14 @@ _TOKEN = re.compile(r"([A-Za-z0-9_-]{1,32000})\.([0-9a-f]{32})")
 
 
 class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, kw_only=True):
+    """A caller's rights in one log: a role, perhaps limited to one group, taken from a credential or a token."""
+
     log: str
     role: Role
     credential: str | None = None  # None for a link that was made from the data folder itself.
     group: str | None = None
-    expires: int | None = None  # None for the credential itself.
-    actor: str | None = None  # Who is looking, in the word of whoever made the token.
+    expires: int | None = None  # None if the caller presented the credential itself, and not a token.
+    actor: str | None = None  # Who is viewing, as claimed by whoever made the token.
     # For Retraced's viewer sessions:
     issued: int = 0
     target: str | None = None
@@ -38,18 +43,21 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
 
     @property
     def name(self) -> str:
-        """How the log's own records name this caller."""
+        """The name under which the log's own events record this caller."""
         if self.expires is None:
             return f"credential:{self.credential}"
         return self.actor or (f"link:{self.credential}" if self.credential else "link")
 
     @property
     def via(self) -> str | None:
-        """Whose word `name` is, where that is not the operator's. Any reader can make a link in any name."""
+        """The credential that vouches for `name`, if the name is only that credential's claim.
+
+        It is recorded because any reader can make a link in any actor's name.
+        """
         return f"link:{self.credential}" if self.actor and self.credential else None
 
     def check(self, settings: Settings, keys: Keyring) -> None:
-        """Raise unless the grant still stands."""
+        """Raise NotAuthenticated if the credential was revoked, the token has expired or the session was ended."""
         if self.credential is not None and self.credential not in settings.credentials:
             raise NotAuthenticated("the credential was revoked", "revoked")
         if self.expires is not None and self.expires <= now():
@@ -59,11 +67,15 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
 
 
 def session_owner(keys: Keyring, group: str | None, actor: str | None) -> str:
+    """Return the key of this group and actor in `Settings.signed_out`. It is a keyed hash, so it stores neither id."""
     return keys.keyed_hash(b"session owner", msgspec.json.encode([group, actor])).hex()
 
 
 def link_url(keys: Keyring, base_url: str, grant: Grant) -> str:
-    """The token is the fragment, which a browser sends to no server and puts in no referrer."""
+    """Return a viewer URL for the grant.
+
+    The token goes in the fragment, which a browser sends to no server and puts in no referrer.
+    """
     return f"{base_url.rstrip('/')}/view/#{issue_token(keys, 'link', grant)}"
 
 
@@ -81,7 +93,7 @@ def issue_token(keys: Keyring, purpose: Purpose, grant: Grant) -> str:
 
 
 def read_unverified(token: str) -> Grant:
-    """What a token claims. Only its log can tell whether that is true."""
+    """Return the grant that a token claims, without checking its MAC. That takes the keys of the log that it names."""
     if match := _TOKEN.fullmatch(token):
         try:
             return msgspec.json.decode(base64.urlsafe_b64decode(match[1] + "=="), type=Grant)
@@ -91,7 +103,7 @@ def read_unverified(token: str) -> Grant:
 
 
 def open_token(keys: Keyring, purpose: Purpose, token: str) -> Grant:
-    """The grant that this log put in the token. `Grant.check` says whether it still stands."""
+    """Check the token's MAC and return its grant. The caller must still call `Grant.check`."""
     grant = read_unverified(token)
     payload, _, mac = token.partition(".")
     if not hmac.compare_digest(mac, _mac(keys, purpose, payload)):
@@ -100,7 +112,7 @@ def open_token(keys: Keyring, purpose: Purpose, token: str) -> Grant:
 
 
 def check_short(name: str, text: str | None) -> None:
-    """For text that has to fit in a header, or in the settings."""
+    """Check that the text, unless it is None, is not empty and is short enough for an HTTP header or the settings."""
     if text is not None and len(require_text(name, text).encode()) > MAX_SHORT_TEXT:
         raise InputError(f"{name} has more than {MAX_SHORT_TEXT:,} bytes")
 

@@ -1,4 +1,4 @@
-"""The handle of an open log, which everything that writes to the log is given."""
+"""The handle of an open log, on which `Log`, the server and the commands all work."""
 
 from typing import NamedTuple
 
@@ -15,4 +15,4 @@ class Handle(NamedTuple):
 
     store: Store
     keys: Keyring
-    is_new: bool = False  # Opening the log created it.
+    is_new: bool = False  # True if the call that opened the log also created it.

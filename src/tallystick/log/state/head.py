@@ -1,4 +1,4 @@
-"""The stored head, and the checks that it passes before anything is signed over it."""
+"""The stored head, which is the log's latest signed checkpoint, and the checks that come before signing anything."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,19 +16,23 @@ from tallystick.store.protocol import Snapshot
 
 
 class Head(NamedTuple):
+    """A verified head: the checkpoint, its signed JSON form, and the log's keys up to it."""
+
     checkpoint: Checkpoint
     signed: dict[str, Any]
     history: KeyHistory
 
 
 class Signable(NamedTuple):
+    """A head that is safe to build on, the key to sign with, and the high-water mark that it was checked against."""
+
     head: Head
     key: PrivateKey
     mark: HighWaterMark | None
 
 
 def read_signed_head(view: Snapshot) -> Any:
-    """The stored checkpoint, with its signature not yet checked."""
+    """Return the stored checkpoint as JSON data, without checking its signature."""
     try:
         return canonical_json.decode(view.head()[0])
     except canonical_json.CanonicalJSONError as error:
@@ -36,13 +40,18 @@ def read_signed_head(view: Snapshot) -> Any:
 
 
 def open_head(view: Snapshot, keys: Keyring) -> Head:
+    """Return the stored head with its signature verified. This does not check for a rollback."""
     signed = read_signed_head(view)
     opened = keys.open_head(signed)
     return Head(opened.checkpoint, signed, opened.history)
 
 
 def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False) -> Signable:
-    """Must be the first use of a snapshot, which would otherwise be older than the memory that it is held to."""
+    """Verify the stored head, check that it extends the high-water mark, and return it with its signing key.
+
+    Call this before any other read of the snapshot. The snapshot must start after the mark is read, or a concurrent
+    commit looks like a rollback. `recovering` skips the mark, which a restore checks for itself.
+    """
     mark = None if recovering else keys.guard.read_mark()
     with suspecting_a_backup(view, mark):
         head = open_head(view, keys)
@@ -52,7 +61,10 @@ def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
 
 @contextmanager
 def suspecting_a_backup(view: Snapshot, mark: HighWaterMark | None) -> Iterator[None]:
-    """A database from before a rotation is signed by a key that is gone, and so looks forged."""
+    """Add a hint about restoring to a VerificationError, if the database is behind the high-water mark.
+
+    A backup from before a key rotation is signed by a key that is gone, and so looks forged.
+    """
     try:
         yield
     except VerificationError as error:
@@ -62,12 +74,13 @@ def suspecting_a_backup(view: Snapshot, mark: HighWaterMark | None) -> Iterator[
 
 
 def check_size(view: Snapshot, mark: HighWaterMark | None) -> None:
-    """The quick half of `check_mark`."""
+    """Raise RolledBack if the database has fewer entries than the mark. Unlike `check_mark`, this misses a fork."""
     if mark and (size := view.end()) < mark.size:
         raise _behind(size, mark)
 
 
 def check_mark(view: Snapshot, checkpoint: Checkpoint, mark: HighWaterMark | None) -> None:
+    """Raise RolledBack unless the checkpoint's tree is the high-water mark's tree, or extends it."""
     if mark is None or mark.size == 0 or mark[:2] == (checkpoint.size, checkpoint.root):
         return
     if checkpoint.size < mark.size:

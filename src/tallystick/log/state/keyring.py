@@ -1,4 +1,4 @@
-"""What a log keeps outside its database: its secrets, and its memory of how far it had come."""
+"""What a log keeps outside its database: its signing key and secret, with access to its rollback guard."""
 
 import hashlib
 import os
@@ -25,8 +25,11 @@ _PAIR = re.compile(r"\s*(\S+)\s+SECRET\+([0-9a-f]{64})\s*")
 
 @dataclass(frozen=True)
 class KeyPair:
+    """A signing key and the secret that goes with it. This is not a public and private pair."""
+
     signing: PrivateKey
-    # Keys the seals beside the tree, and all credentials. It is apart, so that it can outlive a signing key.
+    # The key of every MAC and keyed hash, from which credentials are derived too. It is separate from the signing key
+    # so that it can outlive a rotation.
     secret: bytes = field(repr=False)
 
     @classmethod
@@ -40,7 +43,10 @@ def format_keys(pairs: Sequence[KeyPair]) -> str:
 
 @dataclass(frozen=True)
 class KeySource:
-    """Holds the key in use, followed by any that is ready to take over. Only the data folder's file is ever written."""
+    """Where a log's keys come from: the data folder's key file, or text or a path that was given instead.
+
+    A source lists the key in use, followed by any that is ready to take over. Only the folder's file is ever written.
+    """
 
     file: Path
     given: str | None = field(default=None, repr=False)  # The keys' text, or the path of another file.
@@ -49,7 +55,7 @@ class KeySource:
         if self.given is not None and PRIVATE_PREFIX in self.given:
             return _parse(self.given, "the private key that was given")
         path = self.file if self.given is None else Path(self.given)
-        # What was given may be a mangled key, so it is not repeated.
+        # The given path may really be a mangled private key, so no message repeats it.
         name = f"the key file {path}" if self.given is None else "the key file that was given"
         try:
             return _parse(path.read_text("utf-8-sig", errors="replace"), name)
@@ -79,7 +85,10 @@ def _parse(text: str, name: str) -> list[KeyPair]:
 
 
 class Keyring:
-    """The stored head says which key is in use. So a rotation takes effect with its commit, in every process."""
+    """A log's current key pair, with the source of its keys and its rollback guard. Threads may share one.
+
+    The stored head decides which key is current. So a rotation takes effect with its commit, in every process.
+    """
 
     def __init__(self, source: KeySource, guard: RollbackGuard, pair: KeyPair | None = None) -> None:
         self.source, self.guard = source, guard
@@ -92,9 +101,11 @@ class Keyring:
         return self.pair.signing
 
     def keyed_hash(self, purpose: bytes, data: bytes) -> bytes:
+        """Return a 16-byte MAC of the data under the secret. `purpose`, of up to 16 bytes, keeps the uses apart."""
         return hashlib.blake2b(data, key=self.pair.secret, person=purpose, digest_size=16).digest()
 
     def open_head(self, signed: Any) -> VerifiedCheckpoints:
+        """Verify a signed checkpoint. If another of the source's keys signed it, switch to that key unless retired."""
         with self._following:
             pair, known = before = self.pair, self._history
         if not is_signed_by(signed, pair.signing.public):
@@ -105,21 +116,22 @@ class Keyring:
         opened = _open(canonical_json.encode(signed), pair.signing.public, known)
         history = opened.history if pair is not before[0] or opened.history.handovers else known
         with self._following:
-            # A thread with an older snapshot must not put a retired key back under one that is about to sign.
+            # Start again if another thread changed the key meanwhile. Otherwise a thread with an older snapshot could
+            # put a retired key back just as another is about to sign.
             if (self.pair, self._history) == before:
                 self.pair, self._history = pair, history
                 return opened
         return self.open_head(signed)
 
     def follow(self, view: Snapshot) -> bool:
-        """Take up the key that signed the stored head. True if that brought another secret."""
+        """Switch to the key that signed the stored head, if the head verifies. Return True if the secret changed."""
         secret = self.pair.secret
         with suppress(VerificationError, InputError):
             self.open_head(canonical_json.decode(view.head()[0]))
         return self.pair.secret != secret
 
     def signer(self, opened: VerifiedCheckpoints) -> PrivateKey:
-        """The key with which to sign anything about that checkpoint's tree, or a larger one."""
+        """Return the key that signs this checkpoint's tree and larger ones. Raise if that is not the current key."""
         signing, current = self.signing, opened.history.keys[-1]
         if opened.history.key_for(opened.checkpoint.size) != current:
             raise StorageError("the log's key was rotated after this moment of it; try again")
@@ -130,5 +142,9 @@ class Keyring:
 
 @lru_cache(maxsize=64)
 def _open(signed: bytes, key: PublicKey, known: KeyHistory | None) -> VerifiedCheckpoints:
-    """Between two commits, every proof is against the same head, and checking its signature would be most of one."""
+    """Verify a signed checkpoint, and cache the result.
+
+    Between two commits every proof is against the same head, and checking its signature would be most of a proof's
+    cost.
+    """
     return open_checkpoints(canonical_json.decode(signed), key=key, name="the stored checkpoint", known=known)

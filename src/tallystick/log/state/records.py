@@ -1,4 +1,9 @@
-"""Small sealed documents beside the log, such as saved searches. They grant nothing, and are not evidence."""
+"""Small authenticated documents beside the log, such as saved searches. They grant nothing, and are not evidence.
+
+A record is named `group/HASH/KIND/ID` or `log/KIND/ID`, where HASH is a keyed hash of the group's id. It is stored as a
+16-byte MAC followed by the JSON of `[group, value]`. The MAC covers the name, so a record cannot be moved to another
+group.
+"""
 
 import hmac
 from collections.abc import Callable, Iterator
@@ -47,19 +52,20 @@ class Records(Generic[Model]):
 
 
 def group_records(view: Snapshot, keys: Keyring, to_erase: Callable[[str, list[str]], bool]) -> list[str]:
-    """The names of the groups' records for which `doomed(group, texts)` holds."""
+    """Return the names of the groups' records for which `to_erase(group, all strings in the record)` is true."""
     opened = ((name, _open(keys, name, stored)) for name, stored in view.records(_OF_GROUPS))
     return [name for name, (group, value) in opened if to_erase(group, list(_texts(value)))]
 
 
 def verify_records(view: Snapshot, keys: Keyring) -> None:
+    """Check the MAC of every record."""
     for prefix in (_OF_GROUPS, _OF_THE_LOG):
         for name, stored in view.records(prefix):
             _open(keys, name, stored)
 
 
 def drop_records(transaction: Transaction, *, of_the_log: bool) -> int:
-    """Delete the groups' records, and perhaps the log's own. Return how many there were."""
+    """Delete the groups' records and, with `of_the_log`, the log's own too. Return how many were deleted."""
     prefixes = [_OF_GROUPS, _OF_THE_LOG] if of_the_log else [_OF_GROUPS]
     names = [name for prefix in prefixes for name, _ in transaction.records(prefix)]
     for name in names:
@@ -68,6 +74,7 @@ def drop_records(transaction: Transaction, *, of_the_log: bool) -> int:
 
 
 def rekey_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
+    """Verify every record under the old secret, and store it with the name and MAC that the new secret gives it."""
     for name, stored in [record for prefix in (_OF_GROUPS, _OF_THE_LOG) for record in transaction.records(prefix)]:
         group, body = _open(old, name, stored)[0], stored[16:]
         transaction.put_record(name, None)
@@ -84,6 +91,7 @@ def _mac(keys: Keyring, name: str, body: bytes) -> bytes:
 
 
 def _open(keys: Keyring, name: str, stored: bytes) -> Any:
+    """Check a stored record's MAC, and return its `[group, value]`."""
     if not hmac.compare_digest(stored[:16], _mac(keys, name, stored[16:])):
         raise VerificationError(f"the saved record {quoted(name)} was altered")
     return msgspec.json.decode(stored[16:])

@@ -1,4 +1,15 @@
-"""What a log remembers in the data folder, so that a database from a backup cannot pass for the present one."""
+"""The rollback guard: files outside the database that keep an old copy of it from passing for the current one.
+
+The files are in the data folder's `memory/`, which is the guard's released name:
+
+    NAME.head        the high-water mark, as one fixed-width line with a CRC, overwritten in place
+    NAME.settings    a copy of the latest settings, for a restore
+    NAME.erasures    the erasure journal
+    NAME.restoring   the intent record of a restore that is being committed
+
+There are two file locks. Writers share the lock on the head file, and a restore takes it exclusively. The lock on the
+`memory/` folder covers a writer's read and update of the mark.
+"""
 
 import os
 import re
@@ -22,42 +33,55 @@ _WAIT_FOR_WRITERS = 5.0
 
 
 class HighWaterMark(NamedTuple):
+    """The largest tree that was committed from this data folder, and the digest of its settings."""
+
     size: int
     root: str
     settings_digest: bytes
 
 
-# After a restore to a folder that remembered nothing. Every tree is behind it.
+# The mark of a backup, and of a restore into a folder that had no mark. Every tree is behind it, so nothing is signed.
 UNKNOWN = HighWaterMark(10**16 - 1, "0" * 64, bytes(16))
 
 
 class RollbackGuard:
+    """One log's files in `memory/`."""
+
     def __init__(self, folder: Path, name: str) -> None:
         self._files = [folder / "memory" / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring")]
         self._head, self._settings, erasures, self._restoring = self._files
         self.erasures = Journal(erasures)
 
     def read_mark(self) -> HighWaterMark | None:
-        """The latest head that was committed from this folder."""
+        """Return the high-water mark, or None if the folder has none."""
         with file_errors(self._head), suppress(FileNotFoundError), self._head.open("rb", buffering=0) as file:
             return self._read(file)
         return None
 
     @contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
-        """Open the head's file before a commit, which must not happen if it could not then be remembered."""
+        """Open the head file for `advance`, and keep restores out meanwhile.
+
+        Enter this before a commit, so that the commit does not happen if its mark could not be written.
+        """
         with self._open() as file, _locked(file.fileno(), "the log is being restored; try again", shared=True):
             yield file
 
     @contextmanager
     def without_writers(self) -> Iterator[None]:
-        """A server may still have the old database open. A commit there, during a restore, would fork the log."""
+        """Keep out all writers that use this folder, for the length of a restore.
+
+        A server may still have the old database open, and a commit there during the restore would fork the log.
+        """
         refusal = "another program is writing to the log: stop all servers before a restore"
         with self._open() as file, _locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS):
             yield
 
     def advance(self, file: IO[bytes], head: HighWaterMark) -> None:
-        """Call after the commit. Nothing is synced: after a power cut, a memory that lags only protects less."""
+        """Raise the mark to a head that has just committed. The mark is never lowered, and failures are ignored.
+
+        The file is not synced. A mark that lags after a power cut protects less, but does no harm.
+        """
         with suppress(OSError, StorageError), self._exclusively():
             known = self._read(file)
             if known is None or known.size < head.size or (known[:2] == head[:2] and known != head):
@@ -65,6 +89,7 @@ class RollbackGuard:
                 file.write(_format(head))
 
     def replace(self, head: HighWaterMark) -> None:
+        """Overwrite the mark durably, even with a lower one."""
         with self._open() as file, file_errors(self._head):
             file.write(_format(head))
             file.truncate()
@@ -72,13 +97,18 @@ class RollbackGuard:
             sync_folder(self._head.parent)
 
     def settings(self) -> bytes:
+        """Return the copy of the settings, unverified. It is empty if there is none."""
         return _contents(self._settings)
 
     def keep_settings(self, document: bytes) -> None:
-        """Call before the commit, so that no crash leaves an erased text here. The head's digest says if it counts."""
+        """Store a copy of the settings. A restore trusts the copy only if it matches the digest in the mark.
+
+        Call this before the commit, so that no crash leaves erased text in the old copy.
+        """
         if document == self.settings():
             return
-        # Should this commit fail, the next then finds that the digest is not its own, and writes the document again.
+        # Clear the mark's digest first. If this commit fails, the next one finds that the digest does not match its
+        # settings, and writes the copy again.
         with self._open() as file, file_errors(self._head), self._exclusively():
             if known := self._read(file):
                 file.seek(0)
@@ -86,7 +116,7 @@ class RollbackGuard:
         replace_private(self._settings, document)
 
     def restoring(self) -> bytes:
-        """What a restore noted before its commit, if it did not get as far as replacing the head."""
+        """Return the intent record of a restore that did not finish. It is empty if there is none."""
         return _contents(self._restoring)
 
     def begin_restoring(self, note: bytes) -> None:
@@ -114,7 +144,7 @@ class RollbackGuard:
 
     @contextmanager
     def _exclusively(self) -> Iterator[None]:
-        """Between reading the head and writing it, or a slow writer would put an earlier one back."""
+        """Lock the mark between reading and writing it, so that a slow writer cannot put an earlier mark back."""
         if sys.platform == "win32":
             yield
             return
@@ -142,7 +172,10 @@ class RollbackGuard:
 
 @contextmanager
 def _locked(descriptor: int, refusal: str, *, shared: bool = False, wait: float = 0) -> Iterator[None]:
-    """Does nothing where the system or the disk has no such locks."""
+    """Lock the file, or raise StorageError with `refusal` after `wait` seconds.
+
+    Where the system or the disk has no `flock`, the block runs without a lock.
+    """
     deadline, is_held = time.monotonic() + wait, False
     while sys.platform != "win32" and not is_held:
         try:
@@ -157,7 +190,7 @@ def _locked(descriptor: int, refusal: str, *, shared: bool = False, wait: float 
     try:
         yield
     finally:
-        if is_held:  # To close would not do: a child that was forked meanwhile shares the lock.
+        if is_held:  # Closing the file would not release the lock if a child was forked meanwhile.
             fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 

@@ -1,8 +1,8 @@
-"""A log's settings: one document, sealed to the signed head.
+"""A log's settings: one document, tied to the signed head by a MAC.
 
-A seal on each row would not do, since a revoked credential's old row could be put back. Each commit
-seals the document's digest to its own checkpoint, and each change adds an entry. So old settings
-fit only the old log that they belonged to.
+A MAC on each row would not be enough, since a revoked credential's old row could be put back. Instead, each commit
+authenticates the document's digest together with its own checkpoint, and each change of the settings adds an entry. So
+old settings match only the old head that they belonged to.
 """
 
 import hmac
@@ -22,7 +22,7 @@ _RECORD = "settings"
 
 
 class Credential(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    """Holds no secret: those are derived from the id and the data folder's."""
+    """A stored credential. It contains no secret: its secrets are derived from its id and the log's secret."""
 
     id: str
     role: Role
@@ -35,6 +35,8 @@ class Credential(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown
 
 
 class Hold(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """A legal hold on a group, on an actor, or on an actor within a group."""
+
     name: str
     placed: int
     group: str | None = None
@@ -42,6 +44,8 @@ class Hold(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_field
 
 
 class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, dict=True):
+    """The settings document: credentials, ended sessions, legal holds, retention periods and witnesses."""
+
     credentials: dict[str, Credential] = {}
     # A keyed hash of group and actor -> when their viewer sessions were ended.
     signed_out: dict[str, int] = {}
@@ -54,11 +58,12 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
         return {credential.token_hash: credential for credential in self.credentials.values()}
 
 
+# The digest and the settings that were last read with each keyring.
 _latest: WeakKeyDictionary[Keyring, tuple[bytes, Settings]] = WeakKeyDictionary()
 
 
 def read_settings(view: Snapshot, keys: Keyring) -> Settings:
-    """The settings in force. The document is read only when its digest has changed."""
+    """Return the verified settings in force. The document is read again only when its digest has changed."""
     digest = verify_head_mac(view, keys)
     known = _latest.get(keys)
     if known is None or known[0] != digest:
@@ -67,6 +72,7 @@ def read_settings(view: Snapshot, keys: Keyring) -> Settings:
 
 
 def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
+    """Read and verify the stored settings, without using the cache."""
     settings = open_settings(view.record(_RECORD) or b"", verify_head_mac(view, keys), keys)
     if settings is None:
         raise VerificationError("the stored credentials and settings were altered, or old ones put back")
@@ -74,26 +80,28 @@ def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
 
 
 def open_settings(document: bytes, digest: bytes, keys: Keyring) -> Settings | None:
+    """Decode the document, or return None if it does not match the digest."""
     is_genuine = hmac.compare_digest(keys.keyed_hash(b"settings", document), digest)
     return msgspec.json.decode(document, type=Settings) if is_genuine else None
 
 
 def put_settings(transaction: Transaction, keys: Keyring, settings: Settings) -> bytes:
-    """Store the document, and return the digest that the next head must be sealed with."""
+    """Store the document, and return the digest that the next head's MAC must cover."""
     document = msgspec.json.encode(settings)
     transaction.put_record(_RECORD, document)
     return keys.keyed_hash(b"settings", document)
 
 
 def head_mac(keys: Keyring, head: bytes, digest: bytes) -> bytes:
+    """Return what is stored beside a head: the settings' digest, followed by a MAC of that digest and the head."""
     return digest + keys.keyed_hash(b"head", digest + head)
 
 
 def verify_head_mac(view: Snapshot, keys: Keyring) -> bytes:
-    """The digest of the settings that go with the stored head."""
+    """Check the stored head's MAC, and return the digest of the settings that go with the head."""
     head, mac = view.head()
     if not hmac.compare_digest(mac, head_mac(keys, head, mac[:16])):
-        if keys.follow(view):
+        if keys.follow(view):  # Another process has replaced the secret.
             return verify_head_mac(view, keys)
         raise VerificationError("the seal that ties the credentials and settings to the checkpoint was altered")
     return mac[:16]

@@ -1,4 +1,4 @@
-"""The sealed record of each tenant: its number, its group and how many entries it has."""
+"""The authenticated record of each tenant: its number, its group's id and how many entries it has."""
 
 import hmac
 
@@ -10,13 +10,20 @@ from tallystick.store.protocol import Snapshot, Tenant
 
 
 def with_mac(tenant: Tenant, keys: Keyring) -> Tenant:
-    """Without a seal, an edited record could have the log sign one group's events into another's."""
+    """Return the tenant with its MAC set.
+
+    Without a MAC, an edited record could make the log sign one group's events into another group.
+    """
     fields = tenant[:3]
     return Tenant(*fields, keys.keyed_hash(b"tenant", msgspec.json.encode(fields)))
 
 
 def find_tenant(view: Snapshot, keys: Keyring, key: int | str) -> Tenant | None:
-    """By number or group id. What is found is genuine, though it may be old, and None proves nothing."""
+    """Return the tenant with this number or group id, or None.
+
+    A record that is found is authentic, but may be an old one put back. None may mean that the record was deleted.
+    `all_tenants` rules out both.
+    """
     tenant = view.tenant(key)
     if tenant is not None:
         _verify_mac(view, tenant, keys)
@@ -33,9 +40,10 @@ def find_group(view: Snapshot, keys: Keyring, group: str) -> Tenant:
 
 
 def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
-    """Every record of a log of `size` entries, for when the log is about to sign that there is no more.
+    """Return every tenant of a log of `size` entries, having checked that the list is complete and current.
 
-    Counts only grow, so if they add up to the signed size, no record is missing and none is an old one put back.
+    Counts only grow, so if they add up to the signed size, no record is missing and none is an old one put back. Use
+    this before relying on a count, or on a group being absent.
     """
     tenants = list(view.tenants())
     for tenant in tenants:
@@ -47,5 +55,5 @@ def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
 
 def _verify_mac(view: Snapshot, tenant: Tenant, keys: Keyring) -> None:
     while not hmac.compare_digest(tenant.mac, with_mac(tenant, keys).mac):
-        if not keys.follow(view):
+        if not keys.follow(view):  # Another process may have replaced the secret.
             raise VerificationError(f"the record of tenant {tenant.number}, its group and count, was altered")
