@@ -36,7 +36,7 @@ def test_everything_is_private_whatever_the_umask(folder):
     }
 
 
-def test_the_database_holds_no_secret(log, closed):
+def test_the_database_contains_no_secret(log, closed):
     database = (closed / "log.db").read_bytes()
     for secret in (handle_of(log).keys.pair.secret, handle_of(log).keys.signing.signing_key.seed):
         assert secret not in database
@@ -113,7 +113,7 @@ def test_a_crash_on_either_side_of_the_first_commit_is_made_good(closed, tmp_pat
         assert log.verify().entries == 0
 
 
-def test_rivals_make_one_log(folder):
+def test_concurrent_processes_make_one_log(folder):
     children = [python("log.append({'action': 'a'}); print(log.public_key)", folder) for _ in range(6)]
     keys = {child.communicate()[0].strip() for child in children}
     with Log(folder) as log:

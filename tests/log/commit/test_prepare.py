@@ -1,4 +1,4 @@
-"""The quick ways with a batch give what the plain ways give with each event."""
+"""Preparing a batch by columns gives the same results as handling each event by itself."""
 
 import json
 

@@ -146,7 +146,7 @@ def test_an_erasure_does_not_bury_an_edit(log, folder, receipts, edit):
     assert log.count() == 5
 
 
-def test_retention_goes_by_the_entry_and_not_by_its_filing(log, folder, receipts):
+def test_retention_goes_by_the_entry_and_not_by_its_index_record(log, folder, receipts):
     sql(folder, "UPDATE entries_1 SET time = 0")
     assert log.erase(before="2020-01-01", reason="r").events == 0
 

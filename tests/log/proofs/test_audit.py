@@ -1,4 +1,4 @@
-"""Promise 2, with edits made straight in the database."""
+"""Verifying the live log detects edits that are made directly in the database."""
 
 import pytest
 

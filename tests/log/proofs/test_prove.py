@@ -23,7 +23,7 @@ def test_a_dropped_event_can_still_be_proved(log, receipts):
     assert tallystick.verify(log.prove(receipts[0].id), key=log.public_key).dropped_events == 1
 
 
-def test_proofs_and_group_exports_link_to_an_earlier_checkpoint(log):
+def test_proofs_and_group_exports_prove_consistency_with_an_earlier_checkpoint(log):
     empty = log.checkpoint()
     first = log.append_many([{"action": "a", "group.id": "g"}] * 3)[0]
     earlier, key = log.checkpoint(), log.public_key
@@ -52,7 +52,7 @@ def test_an_edited_event_is_neither_proved_nor_handed_to_a_group(log, folder, re
 @pytest.mark.parametrize(
     "hide", ["SELECT 1", "DELETE FROM entries_1 WHERE idx = 5", "UPDATE entries_1 SET tenant = 9 WHERE idx = 5"]
 )
-def test_an_old_sealed_count_put_back_is_not_signed(log, folder, receipts, hide):
+def test_an_old_authenticated_count_put_back_is_not_signed(log, folder, receipts, hide):
     [old] = sql(folder, "SELECT size, seal FROM tenants_1 WHERE number = 1")
     log.append_many([{"action": "embarrassing", "group.id": "acme"}, {"action": "later"}])
     sql(folder, f"UPDATE tenants_1 SET size = ?, seal = ? WHERE number = 1; {hide}", old)

@@ -58,7 +58,7 @@ def test_a_backup_leaves_out_no_log_and_takes_no_wrong_key(run, log, folder, tmp
     assert not list(tmp_path.glob(".tallystick-*"))
 
 
-def test_a_backup_holds_nothing_erased_even_while_the_database_does(run, log, folder, tmp_path):
+def test_a_backup_contains_nothing_erased_even_while_the_database_does(run, log, folder, tmp_path):
     log.append_many(EVENTS * 100)
     reader = log.scan()
     next(reader)

@@ -1,4 +1,4 @@
-"""`tallystick migrate`, and the bond between a data folder and its database."""
+"""`tallystick migrate`, and the binding between a data folder and its database."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""A database from a backup, brought forward in either way."""
+"""Restoring a backup, by catching up from an export or by taking a new origin."""
 
 import json
 import shutil
@@ -101,7 +101,7 @@ def test_in_a_new_folder_the_operator_must_say_what_is_so(run, story, tmp_path):
     run("verify --data new --since tuesday.jsonl")
 
 
-def test_the_operators_word_does_not_overrule_the_memory(run, story):
+def test_the_operators_word_does_not_overrule_the_high_water_mark(run, story):
     run("restore monday --nothing-is-missing", 2)
 
 
@@ -216,7 +216,7 @@ def test_a_restore_that_is_cut_short_can_be_finished(run, story, folder, way, st
     assert (is_forgotten(folder), list(settings(folder).holds)) == (True, ["case-1"])
 
 
-def test_edited_settings_are_not_sealed_anew(run, story, tmp_path):
+def test_edited_settings_are_not_given_a_new_mac(run, story, tmp_path):
     sql(tmp_path / "monday", "UPDATE records_1 SET body = x'7b7d' WHERE name = 'settings'")
     assert "settings were altered" in run("restore monday --data new --new-origin second", 1).stderr
 

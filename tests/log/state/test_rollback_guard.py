@@ -1,4 +1,4 @@
-"""What the data folder remembers, by which a database from a backup is noticed and refused."""
+"""The rollback guard, by which a database from a backup is noticed and refused."""
 
 import shutil
 import threading
@@ -39,7 +39,7 @@ def test_a_fork_of_the_same_size_or_larger_is_noticed_too(log, receipts, folder,
         forked.append({"action": "a"})
 
 
-def test_a_damaged_memory_is_reported(log, receipts, folder):
+def test_a_damaged_high_water_mark_is_reported(log, receipts, folder):
     head = folder / "memory/default.head"
     head.write_text(head.read_text().replace("5 ", "4 ", 1))
     with pytest.raises(StorageError, match=r"default\.head is damaged"):
@@ -50,20 +50,20 @@ def test_a_damaged_memory_is_reported(log, receipts, folder):
 
 
 def test_a_slow_writer_does_not_put_an_earlier_head_back(log, folder, monkeypatch):
-    format_head, rivals = rollback_guard._format, []
+    format_head, other_writers = rollback_guard._format, []
 
     def slowly(head):
-        if not rivals:
-            rivals.append(threading.Thread(target=other.append, args=[{"action": "second"}]))
-            rivals[0].start()
-            rivals[0].join(0.3)
+        if not other_writers:
+            other_writers.append(threading.Thread(target=other.append, args=[{"action": "second"}]))
+            other_writers[0].start()
+            other_writers[0].join(0.3)
         return format_head(head)
 
     log.append({"action": "a"})
     with Log(folder) as other:
         monkeypatch.setattr(rollback_guard, "_format", slowly)
         log.append({"action": "first"})
-        rivals[0].join()
+        other_writers[0].join()
     assert handle_of(log).keys.guard.read_mark().size == 3
 
 
@@ -78,7 +78,7 @@ def test_an_erasure_that_failed_is_not_carried_out_on_what_is_held_since(run, lo
     assert run("search actor.id:u-17 --count").stdout == "2\n"
 
 
-def test_a_change_of_settings_that_failed_does_not_cost_the_remembered_ones(run, log, receipts, folder):
+def test_a_change_of_settings_that_failed_does_not_cost_the_guards_copy(run, log, receipts, folder):
     run("backup monday")
     run("hold place case-1 --actor u-17 --reason r")
     with failing_at(writer.Writer, "finish", after=True):
@@ -91,7 +91,7 @@ def test_a_change_of_settings_that_failed_does_not_cost_the_remembered_ones(run,
 
 
 @pytest.mark.sqlite_only
-def test_another_logs_memory_erases_nothing(run, log, receipts, folder):
+def test_another_logs_erasure_journal_erases_nothing(run, log, receipts, folder):
     log.erase(actor="u-17", reason="r")
     log.close()
     lose_database(folder)

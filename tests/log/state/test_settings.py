@@ -33,13 +33,13 @@ def saved(log, group):
         return Records(handle_of(log).keys, "search", list[str], group=group).items(view)
 
 
-@pytest.mark.parametrize("with_its_seal", [False, True])
-def test_a_revoked_credential_cannot_be_put_back(log, folder, with_its_seal):
+@pytest.mark.parametrize("with_its_mac", [False, True])
+def test_a_revoked_credential_cannot_be_put_back(log, folder, with_its_mac):
     admin = issue(log, "admin").credential
     [(body, mac)] = sql(folder, "SELECT body, seal FROM records_1, logs")
     revoke_credential(handle_of(log), admin.id, by="test")
     sql(folder, "UPDATE records_1 SET body = ?", (body,))
-    if with_its_seal:
+    if with_its_mac:
         sql(folder, "UPDATE logs SET seal = ?", (mac,))
         with pytest.raises(VerificationError, match="seal"):
             log.append({"action": "would bless it"})
