@@ -1,4 +1,8 @@
-"""Reading JSON text so that no two readers can see different values in it, and naming places in a value."""
+"""Strict JSON parsing, which refuses text that two parsers could read differently, and error paths such as `$.a[0]`.
+
+The hooks of `json.loads` are not told where in the document they are. A hook that meets something forbidden therefore
+returns a `Refused` placeholder, and a later walk over the value raises the error with its path.
+"""
 
 import json
 from collections.abc import Callable
@@ -9,20 +13,21 @@ from tallystick.errors import InputError, quoted
 MAX_DEPTH = 128
 TOO_DEEP = f"nested more than {MAX_DEPTH} deep"
 LONE_SURROGATE = "a lone surrogate is not Unicode text"
-# Python can be set to refuse conversions of 641 digits or more, which take quadratic time.
+# Converting digits to an integer takes quadratic time, and Python can be configured to refuse more than 640 of them.
 MAX_DIGITS = 600
 
 Path = tuple[str | int, ...]
 
 
 class Refused:
-    """Stands where the parser met something forbidden, until its path can be named."""
+    """A placeholder for a forbidden part of the JSON text, with the reason to report once its path is known."""
 
     def __init__(self, reason: str) -> None:
         self.reason = reason
 
 
 def located(path: Path, reason: str) -> str:
+    """Return `reason` prefixed with the path, as in `at $.lines[0]: ...`. A long path is shortened in the middle."""
     steps = [
         f".{step}" if isinstance(step, str) and step.isidentifier() and len(step) <= 80 else f"[{quoted(step)}]"
         for step in path
@@ -39,11 +44,15 @@ def parse(
     integer: Callable[[str], object],
     fraction: Callable[[str], object],
 ) -> Any:
-    """Return the value, with a `Refused` in place of each part that is forbidden. The caller must look for those."""
+    """Parse JSON text, and return its value with a `Refused` in place of each forbidden part.
+
+    The caller must look for those placeholders. `integer` converts the text of a plain integer, and `fraction` that of
+    a number with a fraction or an exponent. Bad syntax or encoding raises `error` at once.
+    """
     if not isinstance(text, str | bytes | bytearray):
         raise error(f"JSON is read from text or bytes, not {type(text).__name__}")
     try:
-        # Left to itself, the parser would also take UTF-16 and encoded surrogates.
+        # Given bytes, `json.loads` would also accept UTF-16 and encoded surrogates.
         text = text if isinstance(text, str) else text.decode()
         if text.startswith("\ufeff"):
             raise error("JSON may not start with a byte-order mark")
@@ -63,13 +72,17 @@ def parse(
 
 
 def read(text: str | bytes, error: type[InputError] = InputError) -> Any:
-    """Return the value of ordinary JSON, with floats, in which no key is given twice."""
+    """Parse ordinary JSON, floats included, and return its value.
+
+    Raise `error` for bad syntax, a duplicate key, NaN or infinity, and a number or nesting beyond the limits.
+    """
     value = parse(text, error, integer=_integer, fraction=_float)
     _raise_refusals(value, (), error)
     return value
 
 
 def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build an object from its pairs, with a `Refused` as the value of any duplicate key."""
     members = dict(pairs)
     if len(members) < len(pairs):
         members = {}
@@ -90,6 +103,7 @@ def _float(text: str) -> float | Refused:
 
 
 def _raise_refusals(value: object, path: Path, error: type[InputError]) -> None:
+    """Raise `error` at the first `Refused` in the value, or where the value is nested too deeply."""
     if isinstance(value, Refused):
         raise error(located(path, value.reason))
     if isinstance(value, dict | list):

@@ -1,16 +1,17 @@
-"""The text that stands for a redacted value in the item hash and in objecthash."""
+"""Redaction markers: the text that replaces a value in the item hash and in objecthash, and carries its digest."""
 
 import re
 
 PREFIX = "**REDACTED**"
 MALFORMED = f"malformed marker: exactly 64 lower-case hex digits must follow {PREFIX}"
 
-# The length is exact: a longer marker could swallow the pairs after it and keep the hash. 1220 is multihash's prefix.
+# The length must be exact. A longer marker could absorb the digests of the pairs that follow it, so that those pairs
+# could be removed without changing the hash. The optional 1220 is the multihash prefix for SHA-256.
 _MARKER = re.compile(re.escape(PREFIX) + "(?:1220)?([0-9a-f]{64})")
 
 
 def digest_in(marker: str) -> bytes | None:
-    """The digest that a marker holds, or None if it is malformed."""
+    """Return the digest in a marker, or None if the marker is malformed."""
     match = _MARKER.fullmatch(marker)
     return bytes.fromhex(match[1]) if match else None
 

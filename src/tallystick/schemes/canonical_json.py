@@ -1,4 +1,10 @@
-"""Matrix canonical JSON: one byte string for each value, so that it can be hashed and signed."""
+"""Matrix canonical JSON: one byte string for each value, so that the value can be hashed and signed.
+
+`encode` writes the canonical bytes, and `decode` reads JSON text that has a canonical form.
+
+Encoding has two paths. A value made only of exact built-in types is checked and passed straight to msgspec. Any other
+value is first copied into such types, and that slower path also names the place of an error.
+"""
 
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
@@ -14,38 +20,58 @@ __all__ = ["CanonicalJSONError", "decode", "encode"]
 _MAX_INTEGER = 2**53 - 1
 _MIN_INTEGER = -_MAX_INTEGER
 
-# msgspec sorts and escapes as the grammar asks, but would also write floats, dates, bytes and much else.
+# msgspec sorts keys and escapes text as the grammar requires. It would also write floats, dates, bytes and much else,
+# so every value is checked first.
 _write = msgspec.json.Encoder(order="sorted").encode
-# Its quicksort takes quadratic time, and deep recursion, on keys in a crafted order. Wider objects reach it sorted.
+# msgspec's quicksort takes quadratic time and recurses deeply on keys in a crafted order. We sort an object with more
+# keys than this before msgspec sees it.
 _MAX_UNSORTED_KEYS = 2048
 
 
 class CanonicalJSONError(InputError):
-    """The value or text is outside the grammar of canonical JSON."""
+    """A value or text that is outside the grammar of canonical JSON.
+
+    The message gives the cause and, where it is known, the place: a path such as `$.lines[0].price`, or a line and
+    column.
+    """
 
 
 def encode(value: object) -> bytes:
-    """Return the canonical bytes of a value made of mappings, lists, tuples, text, integers, booleans and None."""
+    """Return the canonical JSON of `value`: UTF-8 without white space, with keys sorted by code point.
+
+    The value may consist of mappings with text keys, lists, tuples, text, integers, booleans and None. Text is not
+    normalised.
+
+    Raise `CanonicalJSONError` for any other type (floats too, even 1.0), an integer whose magnitude exceeds 2^53 - 1, a
+    duplicate key, a lone surrogate, or more than 128 levels of nesting.
+    """
     if _all_plain((value,), MAX_DEPTH):
         try:
             return _write(value)
         except UnicodeEncodeError:
-            pass  # The slow way names the place.
+            pass  # The slow path below reports where the lone surrogate is.
     return _write(_plain_copy(value, ()))
 
 
 def decode(text: str | bytes, *, strict: bool = False) -> Any:
-    """Read JSON text in any layout, refusing whatever has no canonical form. Bytes must be UTF-8.
+    """Parse JSON text or UTF-8 bytes, and return a value that `encode` accepts.
 
-    A number such as `1.0` or `1e10` is read as the integer that it equals, or with `strict` refused.
+    The text itself need not be canonical: white space and the order of keys are free. A number such as `1.0` or `1e10`
+    is read as the integer that it exactly equals, unless `strict` is set, which refuses it.
+
+    Raise `CanonicalJSONError` for bad syntax, a byte-order mark, a duplicate key, and anything that `encode` refuses.
+    Use this function for untrusted text, because `json.loads` silently drops duplicate keys and rounds numbers.
     """
     value = parse(text, CanonicalJSONError, integer=_integer, fraction=_no_fraction if strict else _exact_integer)
-    encode(value)
+    encode(value)  # This raises for any `Refused` placeholder, and for anything else that has no canonical form.
     return value
 
 
 def _all_plain(members: Iterable[Any], depth_left: int) -> bool:
-    """Whether these hold only the exact built-in types, within the limits. Most of `encode`'s time is spent here."""
+    """Return whether `members` contain only exact built-in types, within the limits on range, width and depth.
+
+    Most of `encode`'s time is spent here.
+    """
     for member in members:
         kind = type(member)
         if kind is str:
@@ -70,7 +96,7 @@ def _all_plain(members: Iterable[Any], depth_left: int) -> bool:
 
 
 def _plain_copy(value: object, path: Path) -> object:
-    """Rebuild the value from parts that are safe to write, or say where and why that cannot be done."""
+    """Return a copy of `value` that msgspec can safely write, or raise an error that names the offending path."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str):
@@ -101,7 +127,10 @@ def _plain_copy(value: object, path: Path) -> object:
 
 
 def _write_wide(value: Mapping[Any, Any], depth_left: int) -> bytes | None:
-    """The bytes of an object that is plain but for its width, without copying what it holds. Otherwise None."""
+    """Encode an object whose only obstacle to the fast path is its number of keys, without copying its values.
+
+    Return None for any other object.
+    """
     if type(value) is not dict or set(map(type, value)) != {str} or not _all_plain(value.values(), depth_left):
         return None
     try:
@@ -111,6 +140,7 @@ def _write_wide(value: Mapping[Any, Any], depth_left: int) -> bytes | None:
 
 
 def _plain_text(text: str, path: Path) -> str:
+    """Return `text` as an exact `str`, even if it is a subclass. Refuse a lone surrogate."""
     try:
         return str.encode(text).decode()
     except UnicodeEncodeError:
@@ -118,12 +148,15 @@ def _plain_text(text: str, path: Path) -> str:
 
 
 def _integer(text: str) -> int | Refused:
+    # An integer of up to 15 digits is always in range.
     return int(text) if len(text) < 16 else _exact_integer(text)
 
 
 def _exact_integer(text: str) -> int | Refused:
+    """Return the integer that a JSON number exactly equals, or a `Refused` if there is none in range."""
     # Decimal, because a float would round 1.000000000000000005 to an integer.
     try:
+        # A float would round 1.000000000000000005 to an integer, so the number is read as a Decimal.
         number = Decimal(text)
     except InvalidOperation:
         return Refused(f"{quoted(text)} has too large an exponent")

@@ -1,4 +1,8 @@
-"""The Retraced event digest, as its server and Node SDK compute it."""
+"""The Retraced event digest, as Retraced's server and Node SDK compute it.
+
+The server returns this digest for each event, and the SDKs compare it with their own. It is a receipt and not evidence:
+it omits times, names and the description, and two different events can have the same digest.
+"""
 
 from collections.abc import Mapping
 from hashlib import sha256
@@ -12,13 +16,18 @@ _Form = Literal["sdk", "published"]
 
 
 class EventDigestError(InputError):
-    """The event lacks something that the digest needs, or holds a value of the wrong type."""
+    """An event that lacks something the digest needs or has a value of the wrong type, or an unknown `form`."""
 
 
 def digest_event(event: Mapping[str, Any], *, event_id: str, form: _Form = "sdk") -> str:
-    """Return the digest, in hex, of an event that the server has given this id.
+    """Return the event's digest: the SHA-256 of its `canonical_string`, in lower-case hex.
 
-    For an event without `fields`, `form="published"` follows the published example, which no SDK does.
+    `event` is nested, as an SDK sends it, and `event_id` is the id that the server gave it. `form` matters only for an
+    event without `fields`: "sdk" agrees with the server and the SDKs, and "published" reproduces the example in
+    Retraced's documentation, which has one colon fewer.
+
+    Raise `EventDigestError` if the id or `action` is missing or empty, if an actor, group or target has members but no
+    `id`, or if a hashed value has the wrong type.
     """
     text = canonical_string(event, event_id=event_id, form=form)
     try:
@@ -29,7 +38,19 @@ def digest_event(event: Mapping[str, Any], *, event_id: str, form: _Form = "sdk"
 
 
 def canonical_string(event: Mapping[str, Any], *, event_id: str, form: _Form = "sdk") -> str:
-    """Return the string that `digest_event` hashes."""
+    """Return the string that `digest_event` hashes. The arguments and errors are the same as there.
+
+    The string joins these parts with colons, after percent-escaping the separators in each text:
+
+    1. The id, `action`, `target.id`, `actor.id`, `group.id` and `source_ip`. An absent one is empty.
+    2. `is_failure` and `is_anonymous`, as 1 or 0. Any text that is not empty counts as true, even "false".
+    3. `fields`, as `KEY=VALUE;` pairs sorted by key. Keys and values must be text. Without `fields`, this part is a
+       colon in the "sdk" form and empty in the "published" form.
+    4. `external_id`, only if it is not empty.
+    5. `metadata`, written like `fields`, only if it is present.
+
+    All other members of the event are ignored.
+    """
     if form not in ("sdk", "published"):
         raise EventDigestError(f"the form is 'sdk' or 'published', not {quoted(form)}")
     if not isinstance(event, Mapping):
@@ -56,6 +77,7 @@ def canonical_string(event: Mapping[str, Any], *, event_id: str, form: _Form = "
 
 
 def _optional(name: str, value: object) -> str:
+    """Return the escaped text of a value, or "" for None."""
     if value is None:
         return ""
     if not isinstance(value, str):
@@ -77,6 +99,7 @@ def _object(event: Mapping[str, Any], name: str) -> Mapping[Any, Any] | None:
 
 
 def _id_of(event: Mapping[str, Any], name: str) -> str:
+    """Return the escaped id of the event's actor, group or target, or "" if that object is absent or empty."""
     party = _object(event, name)
     return _required(f"{name}.id", party.get("id")) if party else ""
 

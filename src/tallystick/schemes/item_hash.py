@@ -1,4 +1,11 @@
-"""The Registers item hash: each value is hashed apart, so that one can be redacted and the hash stays."""
+"""The Registers item hash, which hashes each value separately so that a value can be redacted without changing it.
+
+An item is a flat mapping from attribute names to text or sets of text. `redact` replaces a value with a marker:
+`**REDACTED**` followed by the value's digest in hex. For nested JSON, use `object_hash`.
+
+Every digest is the SHA-256 of a one-letter tag and a payload: `u` and the UTF-8 of a text, `s` and the sorted digests
+of a set's members, or `d` and the item's sorted pairs of name digest and value digest.
+"""
 
 import re
 from collections.abc import Mapping, Sequence, Set
@@ -13,32 +20,44 @@ from tallystick.schemes._markers import MALFORMED, PREFIX, digest_in, marker_for
 __all__ = ["Item", "ItemError", "decode", "hash_item", "redact"]
 
 Item = Mapping[str, str | Sequence[str | None] | Set[str | None] | None]
+"""A mapping from each attribute's name to text, None, or a set of texts given as a list, tuple, set or frozenset."""
 
 _SET_TYPES = (list, tuple, set, frozenset)
 _SPECIFIED_NAME = re.compile("[a-z][a-z0-9-]*")
 
-# Items repeat the same few names, which would be half of the hashing. Values are never kept.
+# Items repeat the same few names, and hashing them would be half of the work, so their digests are cached. Values are
+# never cached.
 _name_digests: dict[str, bytes] = {}
 _MAX_KEPT_NAMES = 1024
 _MAX_KEPT_LENGTH = 128
 
 
 class ItemError(InputError):
-    """The item is outside the scheme's model, or holds a malformed marker."""
+    """An item that is outside the scheme's model or contains a malformed marker, or a redaction that is impossible."""
 
 
 def decode(text: str | bytes) -> dict[str, Any]:
-    """Read an item from JSON text, in which no attribute may be given twice."""
+    """Parse an item from JSON text or UTF-8 bytes, and check that it can be hashed. Markers are allowed.
+
+    Raise `ItemError` for bad JSON, an attribute that is given twice, and anything that `hash_item` refuses.
+    """
     item: dict[str, Any] = _json_text.read(text, ItemError)
     hash_item(item)
     return item
 
 
 def hash_item(item: Item, *, allow_markers: bool = True, strict_names: bool = False) -> str:
-    """Return the item's hash in hex. Null, empty text and empty sets count as absent.
+    """Return the item's hash as 64 lower-case hex digits.
 
-    Hash new data with `allow_markers=False`, or text that looks like a marker is taken for one.
-    `strict_names` holds the names to the specification's pattern.
+    Values are normalised to Unicode NFC. The order and repetition of a set's members do not count. None, empty text and
+    empty sets count as absent. A marker counts as the value that it replaced.
+
+    Hash new data with `allow_markers=False`, which refuses any text that starts with `**REDACTED**`. The scheme cannot
+    escape such text, so by default a value that has the form of a marker is taken for one. `strict_names` requires
+    every name to match the specification's pattern, `[a-z][a-z0-9-]*`.
+
+    Raise `ItemError` for a number, boolean or nested value, a malformed marker, a lone surrogate, and a name that is
+    not text in NFC or that starts like a marker.
     """
     if type(item) is not dict:
         item = _as_dict(item)
@@ -47,7 +66,8 @@ def hash_item(item: Item, *, allow_markers: bool = True, strict_names: bool = Fa
         name_digest = _name_digests.get(name) or _hash_name(name)
         if strict_names and not _SPECIFIED_NAME.fullmatch(name):
             raise _error(name, "a name must be lower-case ASCII letters, digits and -, and start with a letter")
-        if type(value) is str and value.isascii() and value and not value.startswith(PREFIX):  # The usual case.
+        # Most values are plain ASCII text, which needs no normalisation and is hashed inline for speed.
+        if type(value) is str and value.isascii() and value and not value.startswith(PREFIX):
             pairs.append(name_digest + sha256(b"u" + value.encode()).digest())
         elif digest := _hash_value(name, value, allow_markers):
             pairs.append(name_digest + digest)
@@ -56,9 +76,16 @@ def hash_item(item: Item, *, allow_markers: bool = True, strict_names: bool = Fa
 
 
 def redact(item: Item, attribute: str, *, member: str | None = None) -> dict[str, Any]:
-    """Return a shallow copy of `item`, with the same hash, in which a marker stands for the attribute's value.
+    """Return a shallow copy of `item`, with the same hash, in which a marker replaces the value of `attribute`.
 
-    With `member`, it stands only for that member of the attribute's set, wherever and however it is spelled there.
+    With `member`, replace only that member of the attribute's set, and return the set as a list. Every occurrence is
+    replaced, including other spellings with the same NFC form.
+
+    The scheme has no salt, so a marker does not hide a value that can be guessed. Add random text to such values before
+    the hash is first published.
+
+    Raise `ItemError` if the item cannot be hashed, if the value is absent or empty (a marker would change the hash), or
+    if `member` is given and the value is not a set that contains it.
     """
     if not isinstance(attribute, str):
         raise ItemError(f"the attribute to redact must be one name, not {type(attribute).__name__}")
@@ -97,6 +124,7 @@ def _as_dict(item: object) -> dict[str, Any]:
 
 
 def _hash_name(name: object) -> bytes:
+    """Check an attribute's name and return its digest, caching the digest of a short name."""
     if not isinstance(name, str):
         raise ItemError(f"a name must be text, not {type(name).__name__}")
     if name.startswith(PREFIX):
@@ -112,7 +140,7 @@ def _hash_name(name: object) -> bytes:
 
 
 def _hash_value(name: str, value: object, allow_markers: bool = True) -> bytes | None:
-    """None for a value that counts as absent."""
+    """Return the digest of a text or a set, or None for a value that counts as absent."""
     if value is None or isinstance(value, str):
         return _hash_member(name, value, allow_markers)
     if not isinstance(value, _SET_TYPES):
@@ -122,6 +150,7 @@ def _hash_value(name: str, value: object, allow_markers: bool = True) -> bytes |
 
 
 def _hash_member(name: str, text: object, allow_markers: bool = True) -> bytes | None:
+    """Return the digest of a text or the digest in a marker. Return None for None and for empty text."""
     if not isinstance(text, str):
         if text is None:
             return None

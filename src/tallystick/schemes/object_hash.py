@@ -1,6 +1,7 @@
-"""Ben Laurie's objecthash of nested JSON, with redaction by path.
+"""Ben Laurie's objecthash of nested JSON, in which any part can be redacted without changing the hash.
 
-It is not the Registers item hash: here lists keep their order, and nulls and empty values count.
+`redact` replaces a part with a marker: `**REDACTED**` followed by the part's digest in hex. Unlike in the Registers
+item hash (`item_hash`), lists keep their order, and nulls and empty values count.
 """
 
 import math
@@ -25,32 +26,53 @@ _POSITION = re.compile("0|[1-9][0-9]{0,17}")
 
 
 class ObjectHashError(InputError):
-    """The value is not JSON or holds a malformed marker, or a path leads nowhere."""
+    """A value that cannot be hashed, such as one with a malformed marker, or a path that names no part of a value."""
 
 
 def decode(text: str | bytes) -> Any:
-    """Read JSON text, in which no key may be given twice."""
+    """Parse JSON text or UTF-8 bytes into a value for `hash_object`.
+
+    A number with a fraction or an exponent is read as the nearest float. Raise `ObjectHashError` for bad JSON, a
+    duplicate key, a float that overflows, an integer of more than 600 digits, or more than 128 levels of nesting.
+    """
     return _json_text.read(text, ObjectHashError)
 
 
 def hash_object(value: object, *, integers: bool = False, nfc: bool = False, allow_markers: bool = True) -> str:
-    """Return the value's hash in hex.
+    """Return the value's hash as 64 lower-case hex digits.
 
-    Every number is hashed as a float ("common JSON") unless `integers` keeps them apart ("Python JSON").
-    `nfc` normalises text and keys. Hash new data with `allow_markers=False`.
+    The value may consist of mappings with text keys, lists, tuples, text, numbers, booleans and None. A marker counts
+    as the part that it replaced.
+
+    - `integers`: by default every number is hashed as a float (the reference implementation's "common JSON"), so 1 and
+      1.0 have the same hash, and an integer that no float represents exactly is refused. If true, integers are hashed
+      as integers ("Python JSON").
+    - `nfc`: normalise text and keys to Unicode NFC.
+    - `allow_markers`: pass False for new data, to refuse any text that starts with `**REDACTED**`. The scheme cannot
+      escape such text, so by default a text that has the form of a marker is taken for one.
+
+    Raise `ObjectHashError` for any other type, a malformed marker, a lone surrogate, two keys of one object with the
+    same digest, an integer of more than 600 digits, or more than 128 levels of nesting.
     """
     return _Hasher(integers, nfc, allow_markers).digest(value, ()).hex()
 
 
 def redact(value: object, path: str, *, with_key: bool = False, integers: bool = False, nfc: bool = False) -> Any:
-    """Return a copy of `value`, with the same hash, in which a marker stands for the part at `path`.
+    """Return a copy of `value`, with the same hash, in which a marker replaces the part at `path`.
 
-    `path` is a JSON Pointer, such as `/users/0/name`. `with_key` redacts that member's key as well.
-    Parts off the path are shared with `value`. `integers` and `nfc` must be as they are for `hash_object`.
+    `path` is a JSON Pointer (RFC 6901), such as `/users/0/name`; the empty path means the whole value. If the part is a
+    member of an object, `with_key` redacts its key as well. Pass the same `integers` and `nfc` as to `hash_object`.
+    Only the containers along the path are copied, and all other parts are shared with `value`.
+
+    The scheme has no salt, so a marker does not hide a part that can be guessed.
+
+    Raise `ObjectHashError` if the value cannot be hashed, if the path is malformed or names no part, or if `with_key`
+    is set for a part that has no key.
     """
     steps = _steps(path)
     hasher = _Hasher(integers, nfc, allow_markers=True)
-    hasher.digest(value, ())  # What has no hash cannot keep it.
+    # Refuse a value that cannot be hashed, even if the fault lies outside the path.
+    hasher.digest(value, ())
 
     def rebuilt(part: object, place: Path) -> object:
         if len(place) == len(steps):
@@ -72,6 +94,8 @@ def redact(value: object, path: str, *, with_key: bool = False, integers: bool =
 
 @dataclass(frozen=True)
 class _Hasher:
+    """The recursive hash under one choice of `hash_object`'s options. `path` locates errors and limits the depth."""
+
     integers: bool
     nfc: bool
     allow_markers: bool
@@ -135,7 +159,10 @@ def _tagged(tag: bytes, payload: bytes) -> bytes:
 
 
 def _float_text(number: float) -> str:
-    """The sign, e, a colon and the binary digits of m, where the magnitude is m * 2^e and 1/2 < m <= 1."""
+    """Return the text that objecthash hashes for a float.
+
+    For a magnitude of m * 2^e with 1/2 < m <= 1, the text is the sign, e, a colon and the binary digits of m.
+    """
     if math.isnan(number):
         return "NaN"
     if math.isinf(number):
@@ -150,6 +177,7 @@ def _float_text(number: float) -> str:
 
 
 def _steps(pointer: str) -> list[str]:
+    """Split a JSON Pointer into its unescaped keys and list positions."""
     if not isinstance(pointer, str) or pointer[:1] not in ("", "/") or _BAD_ESCAPE.search(pointer):
         raise ObjectHashError(
             f"the path {quoted(pointer)} is not a JSON Pointer such as /users/0/name; in a key, write ~ as ~0, / as ~1"

@@ -1,4 +1,22 @@
-"""in-toto DigestSets: digests of a file, folder or archive, as a plain dict from algorithm to value."""
+"""in-toto DigestSets: the digests of a file, folder or archive, as a plain dict from algorithm to value.
+
+`digest_path`, `digest_stream` and `digest_bytes` compute a set. `verify_path` and `verify_stream` check an artifact
+against one, and `verify_match` compares two.
+
+- `_artifacts` has the functions that take an artifact, and is the place to start reading.
+- `_matching` validates and compares sets. `_algorithms`, `_options` and `_errors` define what the rest share.
+- `_streams` hashes one file, `_folders` the files of a folder, and `_parallel` spreads files over threads.
+- `_dir_hash` and `_git` compute Go's directory hash and git's object ids.
+- `_archives` reads an archive through `_tar`, or `_zip` and `_zip_layout`, into the tree that `_members` models.
+
+Rules:
+
+- `DigestMismatch` means that there is no match. An artifact that cannot be digested raises `DigestSetError`.
+- Files are read in chunks, and archives are never extracted. What an archive may unpack to is limited.
+- An archive that two unpackers could read differently is refused, unless `go_zip` asks for Go's reading.
+- Paths inside a tree are bytes, and are sorted and hashed without any Unicode normalisation.
+- No process is started, and no thread outlives the call that started it.
+"""
 
 from tallystick.schemes.digest_set._algorithms import ALGORITHMS
 from tallystick.schemes.digest_set._artifacts import (

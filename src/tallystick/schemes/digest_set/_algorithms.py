@@ -1,4 +1,4 @@
-"""The named algorithms: their sizes, and who computes them."""
+"""The algorithms' names and digest sizes, and the hashers that compute them."""
 
 import hashlib
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from tallystick.errors import quoted
 from tallystick.schemes.digest_set._errors import AlgorithmUnavailable, DigestSetError
 
-# Hex digits in a value of each standard algorithm.
+# The number of hex digits in a digest, for each algorithm that hashes a file's bytes and nothing else.
 DIGITS = {
     "sha256": 64,
     "sha224": 56,
@@ -30,27 +30,34 @@ DIGITS = {
     "sha1": 40,
     "md5": 32,
 }
-# The specification gives these no size. The sizes above are our choice, and other producers may have made another.
+# The specification gives these algorithms no size. The sizes above are our choice, and other producers may differ.
 UNSIZED = frozenset({"shake128", "shake256", "blake2b", "blake2s", "gost"})
 GIT_KEYS = ("gitBlob", "gitTree", "gitCommit", "gitTag")
+# This suffix selects a git id in SHA-256. It is part of our name for the algorithm, but not of the key in a DigestSet.
 GIT_SHA256 = ":sha256"
 
 ALGORITHMS = (*DIGITS, "dirHash", *GIT_KEYS, *(key + GIT_SHA256 for key in GIT_KEYS))
+"""The names that the `digest_*` functions accept. Some need an optional package or a particular build of OpenSSL."""
 
 
 class Hasher(Protocol):
+    """The part of hashlib's interface that every provider of an algorithm offers."""
+
     def update(self, data: bytes, /) -> None: ...
 
     def hexdigest(self) -> str: ...
 
 
 def key_of(algorithm: str) -> str:
-    """The key that an algorithm's value has in a DigestSet."""
+    """Return an algorithm's key in a DigestSet: `gitTree` for `gitTree:sha256`, for example."""
     return algorithm.removesuffix(GIT_SHA256)
 
 
 def names(algorithms: Iterable[str]) -> list[str]:
-    """The caller's algorithms, once each. A lone string is one name, not a list of letters."""
+    """Return the given names in order, without duplicates and with the alias `dirHash1` spelled `dirHash`.
+
+    A single string counts as one name.
+    """
     given = [algorithms] if isinstance(algorithms, str) else algorithms
     try:
         return list(dict.fromkeys("dirHash" if name == "dirHash1" else name for name in given))
@@ -64,6 +71,7 @@ def require_known(name: str) -> None:
 
 
 def computable(algorithms: Iterable[str]) -> list[str]:
+    """Return the `names` to compute, after checking that there are some, all known, and that no two share a key."""
     chosen = names(algorithms)
     if not chosen:
         raise DigestSetError("no algorithm is given")
@@ -75,6 +83,7 @@ def computable(algorithms: Iterable[str]) -> list[str]:
 
 
 def new_hasher(name: str) -> Hasher:
+    """Return a hasher for one of the algorithms in `DIGITS`, or raise `AlgorithmUnavailable`."""
     if name == "gost":
         return _Streebog()
     try:
@@ -87,6 +96,7 @@ def new_hasher(name: str) -> Hasher:
 
 
 def _provider(module: str, *, extra: str) -> Any:
+    """Import an optional module, or raise `AlgorithmUnavailable` with the name of the extra that installs it."""
     try:
         return import_module(module)
     except ImportError:
@@ -94,6 +104,8 @@ def _provider(module: str, *, extra: str) -> Any:
 
 
 class _Shake:
+    """A SHAKE hasher with the fixed output size that `DIGITS` gives it."""
+
     def __init__(self, name: str) -> None:
         self._state = hashlib.shake_128() if name == "shake128" else hashlib.shake_256()
         self._size = DIGITS[name] // 2
@@ -106,7 +118,11 @@ class _Shake:
 
 
 class _Streebog:
-    """gostcrypto hashes a buffered part twice if a later update fills its block, so it gets only whole blocks."""
+    """A Streebog-256 hasher, for the algorithm `gost`.
+
+    gostcrypto hashes a buffered partial block twice if a later update fills that block. This wrapper therefore passes
+    on only whole blocks until the end.
+    """
 
     _BLOCK = 64
 

@@ -1,4 +1,4 @@
-"""The files of a zip or tar archive, hashed where they lie. Nothing is extracted."""
+"""Recognising a zip or tar archive, and hashing its files without extracting them."""
 
 import io
 import lzma
@@ -19,7 +19,8 @@ from tallystick.schemes.digest_set._zip import read_zip
 
 _DAMAGE = (
     *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error, EOFError, OSError),
-    *(ValueError, OverflowError, IndexError, NotImplementedError, RecursionError),  # From nonsense in headers.
+    # The standard library raises these on nonsensical values in a header.
+    *(ValueError, OverflowError, IndexError, NotImplementedError, RecursionError),
 )
 
 
@@ -29,10 +30,10 @@ def is_archive(file: IO[bytes]) -> bool:
 
 
 def file_digests(file: IO[bytes], options: TreeOptions) -> dict[bytes, bytes]:
-    """The SHA-256 of each file in the archive, by path."""
+    """Return the SHA-256 of each file in the archive, by path."""
     members = Members(file.seek(0, io.SEEK_END), options.links)
     with _damage_reported():
-        # Tar first: a zip is known by its end, which a tar whose last member is a zip shares.
+        # Tar is tried first. A zip is recognised by its end, so a tar whose last member is a zip would pass for one.
         if is_tar(file):
             read_tar(file, members)
         elif zipfile.is_zipfile(file):
@@ -44,6 +45,7 @@ def file_digests(file: IO[bytes], options: TreeOptions) -> dict[bytes, bytes]:
 
 @contextmanager
 def _damage_reported() -> Iterator[None]:
+    """Turn the many errors that a damaged archive can cause into `DigestSetError`."""
     try:
         yield
     except DigestSetError:

@@ -1,4 +1,4 @@
-"""Digesting and checking an artifact, whichever kind it is."""
+"""The public functions that digest or verify an artifact: a file, an archive, a folder or a stream."""
 
 import io
 import os
@@ -30,7 +30,23 @@ _FOR_FOLDERS = ("dirHash", "gitTree")
 def digest_path(
     path: str | os.PathLike[str], algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
-    """The DigestSet of a file, archive or folder: by default `sha256` of a file and `dirHash` of a folder."""
+    """Return the DigestSet of the file, archive or folder at `path`, as a dict from algorithm to lower-case hex.
+
+    `algorithms` are names from `ALGORITHMS`. The default is `dirHash` for a folder, and `sha256` for any file, even an
+    archive. Each algorithm applies to certain artifacts:
+
+    - Plain hashes such as `sha256`, and `gitBlob`: any file.
+    - `dirHash`: a folder, a zip, or a tar that is plain or compressed with gzip, bzip2 or xz. It covers paths and
+      contents only, so a folder and an archive of it have the same value.
+    - `gitTree`: a folder as it is on disk, without `.git`. Git's ignore rules and filters are not applied.
+    - `gitCommit` and `gitTag`: a file that contains the object as `git cat-file` prints it.
+
+    Git ids use SHA-1, unless the name ends in `:sha256`. The key in the result omits that suffix. `tree` has the
+    settings for `dirHash` and `gitTree`.
+
+    Raise `DigestSetError` if an algorithm is unknown or does not apply, or if the artifact is unreadable, damaged or
+    ambiguous. Its subclass `AlgorithmUnavailable` means that an algorithm's provider is not installed.
+    """
     chosen, tree = None if algorithms is None else computable(algorithms), tree_options(tree)
     with _named(path) as place:
         if place.is_dir():
@@ -42,7 +58,12 @@ def digest_path(
 def digest_stream(
     stream: IO[bytes], algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
-    """The DigestSet of the rest of a binary stream, by default with `sha256`. The stream stays open."""
+    """Return the DigestSet of a blocking binary stream, from its current position to its end. The stream stays open.
+
+    The content counts as a file, so `algorithms` defaults to `sha256`. See `digest_path` for the arguments and errors,
+    but note that an `OSError` from the stream may propagate unchanged. For `dirHash` and the git algorithms, a stream
+    that cannot seek or is not at its start is first copied to a temporary file.
+    """
     chosen, tree = ["sha256"] if algorithms is None else computable(algorithms), tree_options(tree)
     with _streams.prepared(stream, chosen) as file:
         return _streams.digests(file, chosen, tree)
@@ -51,7 +72,10 @@ def digest_stream(
 def digest_bytes(
     data: bytes, algorithms: Iterable[str] | None = None, *, tree: TreeOptions | None = None
 ) -> dict[str, str]:
-    """The DigestSet of a file that holds `data`."""
+    """Return the DigestSet of a file whose content is `data`, by default with `sha256`.
+
+    See `digest_path` for the other arguments and the errors.
+    """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise DigestSetError(f"the data must be bytes, not {type(data).__name__}")
     return digest_stream(io.BytesIO(bytes(data)), algorithms, tree=tree)
@@ -65,7 +89,16 @@ def verify_path(
     strict: bool = False,
     tree: TreeOptions | None = None,
 ) -> Match:
-    """Raise DigestMismatch unless the file, archive or folder matches `expected` under the policy."""
+    """Check that the file, archive or folder at `path` matches the DigestSet `expected`, and return the `Match`.
+
+    Compute each entry of `expected` that `accept` admits and that applies to the artifact, then compare as
+    `verify_match` does: one equal value is enough, unless `strict` is set and another differs. `tree` must have the
+    settings with which `expected` was made.
+
+    Raise `DigestMismatch` if there is no match, which includes having no entry to compare. Raise `DigestSetError` if
+    `expected` is empty, an accepted entry is malformed, or the artifact cannot be digested. An algorithm without a
+    provider is skipped, unless `strict` is set or no other is left: then `AlgorithmUnavailable` is raised.
+    """
     policy, tree = names(accept), tree_options(tree)
     wanted = _wanted(expected, policy, strict)
     with _named(path) as place:
@@ -86,7 +119,10 @@ def verify_stream(
     strict: bool = False,
     tree: TreeOptions | None = None,
 ) -> Match:
-    """Raise DigestMismatch unless the rest of a binary stream matches `expected` under the policy."""
+    """Check that the rest of a binary stream matches the DigestSet `expected`, and return the `Match`.
+
+    The stream is read as by `digest_stream`, and stays open. See `verify_path` for the other arguments and the errors.
+    """
     policy, tree = names(accept), tree_options(tree)
     wanted = _wanted(expected, policy, strict)
     with _streams.prepared(stream, wanted) as file:
@@ -97,7 +133,10 @@ def verify_stream(
 
 
 def _wanted(expected: Mapping[str, str], policy: list[str], strict: bool) -> list[str]:
-    """The algorithms to compute. One without a provider is passed over, if another can decide."""
+    """Return the algorithms to compute for the accepted entries of `expected`.
+
+    An algorithm without a provider is skipped, unless `strict` is set or no other is left.
+    """
     wanted, unavailable = [], []
     for key, value in to_compare(expected, policy).items():
         try:
@@ -132,7 +171,7 @@ def _folder_digests(folder: Path, algorithms: list[str], options: TreeOptions) -
 
 @contextmanager
 def _named(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Name the path in any complaint about it."""
+    """Validate `path` and yield it as a `Path`. Raise I/O and digest errors as a `DigestSetError` that names it."""
     try:
         text = os.fsdecode(os.fsencode(path))
     except (TypeError, UnicodeEncodeError):

@@ -1,21 +1,21 @@
-"""The errors of this scheme."""
+"""The errors that computing and matching DigestSets can raise."""
 
 from tallystick.errors import InputError, VerificationError, quoted
 
 
 class DigestSetError(InputError):
-    """A DigestSet is malformed, or an artifact cannot be digested as asked."""
+    """A malformed DigestSet or argument, or an artifact that cannot be digested as asked. It is not a failed check."""
 
 
 class AlgorithmUnavailable(DigestSetError):
-    """This installation has no provider of the algorithm."""
+    """A known algorithm that cannot be computed here, because OpenSSL lacks it or an extra is not installed."""
 
 
 class DigestMismatch(VerificationError):
-    """There is no match under the policy."""
+    """A failed match: the accepted digests differ, or there is no accepted algorithm to compare."""
 
 
 def entry_error(name: bytes, reason: str) -> DigestSetError:
-    """A complaint about one entry of a folder or archive. Of a long path, the end says most."""
+    """Return an error about one entry of a folder or archive. A long path is cut to its end, which says the most."""
     text = name.decode(errors="replace")
     return DigestSetError(f"{quoted(text if len(text) <= 70 else '...' + text[-67:])} {reason}")

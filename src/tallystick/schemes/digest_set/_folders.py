@@ -1,4 +1,4 @@
-"""Reading the files of a folder. Paths are bytes: they are sorted and hashed as they are on disk."""
+"""Listing and hashing the files of a folder. Paths are bytes, so they are sorted and hashed as they are on disk."""
 
 import hashlib
 import os
@@ -13,12 +13,12 @@ LINK = "is a symbolic link; choose whether links are followed or skipped"
 LINK_TO_NO_FILE = "is a link that does not lead to a file; it can only be skipped"
 SPECIAL = "is a pipe, socket or device, which has no digest"
 
-# Without O_NONBLOCK, a pipe that took a file's place after the listing would hang the open.
+# Without O_NONBLOCK, opening would hang if a named pipe replaced a file after the folder was listed.
 _READ = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 
 def file_digests(root: bytes, options: TreeOptions) -> dict[bytes, bytes]:
-    """The SHA-256 of each file below `root`, which ends in a separator, by relative path."""
+    """Return the SHA-256 of each file below `root`, by relative path. `root` must end in a separator."""
     names = _file_names(root, options.links)
     digests = hash_each(names, lambda name, turn: hash_file(root, name, _sha256, turn)[0], options.jobs)
     return dict(zip(names, digests, strict=True))
@@ -35,7 +35,7 @@ def hash_file(root: bytes, name: bytes, start: "Callable[[int], hashlib._Hash]",
         hasher = start(size)
         while True:
             turn.check(size)
-            # Asking for a byte too many shows growth, and saves the read that would only find the end.
+            # Asking for one byte more than is left detects a file that grew, and saves a final empty read.
             chunk = os.read(descriptor, left + 1 if left < CHUNK else CHUNK)
             hasher.update(chunk)
             left -= len(chunk)
@@ -52,6 +52,7 @@ def _sha256(size: int) -> "hashlib._Hash":
 
 
 def _file_names(root: bytes, links: str) -> list[bytes]:
+    """Return the relative path of each file below `root`, treating symbolic links as `TreeOptions.links` says."""
     names = []
     folders = [b""]
     while folders:

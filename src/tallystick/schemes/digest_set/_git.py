@@ -20,18 +20,18 @@ _Entry = tuple[bytes, bytes]  # Mode and object id.
 
 
 def object_hasher(algorithm: str, size: int) -> "hashlib._Hash":
-    """A hasher that awaits the `size` bytes of an object's content."""
+    """Return a hasher that has been fed a git object's header, and expects the `size` bytes of its content."""
     return _start(_KINDS[key_of(algorithm)], algorithm, size)
 
 
 def can_begin(algorithm: str, head: bytes) -> bool:
-    """Whether a file that starts so can be the algorithm's kind of object. Any file is a blob."""
+    """Return whether a file that starts with `head` can be the algorithm's kind of object. Any file can be a blob."""
     field = _FIRST_FIELDS.get(key_of(algorithm))
     return field is None or bool(re.match(b"%s [0-9a-f]{%d}\n" % (field, _digits(algorithm)), head))
 
 
 def tree_id(root: bytes, algorithm: str, options: TreeOptions) -> str:
-    """The id of the tree that holds the bytes on disk below `root`, which ends in a separator."""
+    """Return the git tree id of the files below `root` as they are on disk. `root` must end in a separator."""
     entries = _submodules(algorithm, options)
     folders, files, links = _listing(root, set(entries))
     start_blob = partial(_start, b"blob", algorithm)
@@ -54,7 +54,10 @@ def tree_id(root: bytes, algorithm: str, options: TreeOptions) -> str:
 
 
 def _listing(root: bytes, submodules: set[bytes]) -> tuple[list[bytes], list[bytes], list[bytes]]:
-    """The folders, each before its children, the files and the links."""
+    """Return the relative paths of the folders, files and symbolic links below `root`, leaving out `submodules`.
+
+    Each folder comes before its children.
+    """
     folders, files, links = [], [], []
     unseen = set(submodules)
     waiting = [b""]
@@ -83,6 +86,7 @@ def _listing(root: bytes, submodules: set[bytes]) -> tuple[list[bytes], list[byt
 
 
 def _submodules(algorithm: str, options: TreeOptions) -> dict[bytes, _Entry]:
+    """Return the tree entry of each submodule in `options`, by path."""
     entries = {}
     for path, commit in options.submodules.items():
         name = os.fsencode(path.removesuffix("/"))
@@ -93,7 +97,8 @@ def _submodules(algorithm: str, options: TreeOptions) -> dict[bytes, _Entry]:
 
 
 def _tree(algorithm: str, entries: dict[bytes, _Entry]) -> bytes:
-    # The specification omits that a folder sorts as though its name ended in a slash.
+    """Return the id of one tree object, given its entries by name."""
+    # Git sorts a folder as though its name ended in a slash. The DigestSet specification omits this rule.
     names = sorted(entries, key=lambda name: name + b"/" if entries[name][0] == _FOLDER else name)
     content = b"".join(b"%s %s\0%s" % (entries[name][0], name, entries[name][1]) for name in names)
     return _object_id(b"tree", algorithm, content)

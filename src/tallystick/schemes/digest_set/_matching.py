@@ -1,4 +1,4 @@
-"""Validating DigestSets, and matching them under a policy."""
+"""Validating DigestSets, and matching them under a policy, which is the set of algorithms that the caller accepts."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,8 @@ from tallystick.errors import quoted
 from tallystick.schemes.digest_set._algorithms import DIGITS, GIT_KEYS, GIT_SHA256, UNSIZED, names
 from tallystick.schemes.digest_set._errors import DigestMismatch, DigestSetError
 
-# Left out: md5 and all that rests on SHA-1, which have known collisions; ripemd160, too short; gost, ambiguous.
+# The algorithms that count in a match unless the caller names others. MD5 and SHA-1, and with it git ids of 40 digits,
+# are left out because collisions are known. ripemd160 is too short, and the name gost is ambiguous.
 DEFAULT_ACCEPTED = frozenset(
     {*DIGITS, "dirHash", *(key + GIT_SHA256 for key in GIT_KEYS)} - {"md5", "sha1", "ripemd160", "gost"}
 )
@@ -19,14 +20,26 @@ _HEX = re.compile("[0-9a-f]+")
 
 @dataclass(frozen=True)
 class Match:
-    """The accepted algorithms whose values are equal, and those whose values differ."""
+    """The result of a successful match.
+
+    `agreed` names the accepted algorithms whose values are equal, and is never empty. `conflicts` names those whose
+    values differ, and is always empty after a strict match. Both use the DigestSet's keys, without `:sha256`.
+    """
 
     agreed: tuple[str, ...]
     conflicts: tuple[str, ...]
 
 
 def validate(digests: object) -> dict[str, str]:
-    """Return a well-formed DigestSet in its normal spelling. Custom identifiers pass through unchanged."""
+    """Check that `digests` is a well-formed DigestSet, and return a normalised copy.
+
+    The copy has the values of known algorithms in lower case, and `dirHash` in place of its alias `dirHash1`. Entries
+    under other keys are custom identifiers, and pass through unchanged.
+
+    Raise `DigestSetError` unless `digests` maps text to text, has at least one entry, and has no empty value. A known
+    algorithm's value must be hex of the right length. SHAKE, BLAKE2 and gost have no specified size, so their values
+    may have any whole number of bytes. If `dirHash` and `dirHash1` are both present, they must be equal.
+    """
     entries = _normalised(digests)
     if not entries:
         raise DigestSetError("a DigestSet needs at least one entry")
@@ -48,11 +61,21 @@ def validate(digests: object) -> dict[str, str]:
 
 
 def accepted(digests: Mapping[str, str], *, accept: Iterable[str] = DEFAULT_ACCEPTED) -> dict[str, str]:
-    """The entries that count under a policy, in their normal spelling. Two sets match if they share one."""
+    """Return the entries of `digests` that count in a match, normalised as by `validate`.
+
+    Without `strict`, two sets match exactly when they share such an entry, so these are the entries to index.
+
+    `accept` names the algorithms and custom identifiers to trust. A git name such as `gitTree` admits ids in both SHA-1
+    and SHA-256, and `gitTree:sha256` only the latter. An empty value never counts, nor does a SHAKE, BLAKE2 or gost
+    value of another size than this package computes. Values are not otherwise validated.
+
+    Raise `DigestSetError` if `digests` does not map text to text, or if its `dirHash` and `dirHash1` differ.
+    """
     policy = names(accept)
 
     def counts(key: str, value: str) -> bool:
-        if key in UNSIZED:  # Or a short value would choose how much is compared.
+        # The size is fixed, so that a short value cannot decide how many digits are compared.
+        if key in UNSIZED:
             return key in policy and len(value) == DIGITS[key]
         if key in GIT_KEYS and len(value) == 64 and key + GIT_SHA256 in policy:
             return True
@@ -62,7 +85,10 @@ def accepted(digests: Mapping[str, str], *, accept: Iterable[str] = DEFAULT_ACCE
 
 
 def to_compare(expected: Mapping[str, str], accept: Iterable[str]) -> dict[str, str]:
-    """The accepted entries, validated so that a value that is cut short does not pass for a sign of tampering."""
+    """Return the accepted entries of `expected`, validated so that a truncated value is not mistaken for tampering.
+
+    An empty `expected` is refused as malformed. A set that merely has no accepted entry gives an empty result.
+    """
     entries = accepted(expected, accept=accept)
     return validate(entries) if entries or not expected else entries
 
@@ -74,7 +100,14 @@ def verify_match(
     accept: Iterable[str] = DEFAULT_ACCEPTED,
     strict: bool = False,
 ) -> Match:
-    """Raise DigestMismatch unless an accepted algorithm has equal values and, if `strict`, none has different ones."""
+    """Check that two DigestSets describe the same artifact, and return which algorithms agreed and which conflicted.
+
+    Only the entries that `accepted` returns under `accept` are compared. As the specification says, one equal value is
+    enough even if another differs. With `strict`, none may differ.
+
+    Raise `DigestMismatch` if there is no match, which includes having no accepted algorithm in common. Raise
+    `DigestSetError` where `accepted` would. Digests are not checked for their form or length: use `validate` for that.
+    """
     policy = names(accept)
     ours, theirs = accepted(found, accept=policy), accepted(expected, accept=policy)
     # A git id in SHA-1 says nothing about one in SHA-256.
@@ -93,7 +126,7 @@ def verify_match(
 
 
 def listed(digests: Mapping[str, str]) -> str:
-    """A set's algorithms, for a message."""
+    """Return a set's algorithms as a short list for an error message."""
     shown = [_shown(key) + (" in SHA-1" if key in GIT_KEYS and len(digests[key]) == 40 else "") for key in digests]
     return ", ".join(shown[:8] + ["..."] * (len(shown) > 8)) or "nothing"
 
@@ -103,6 +136,7 @@ def _shown(text: str) -> str:
 
 
 def _normalised(digests: object) -> dict[str, str]:
+    """Check the set's types, and return a copy with `dirHash1` renamed and known algorithms' values in lower case."""
     if not isinstance(digests, Mapping):
         raise DigestSetError(f"a DigestSet is an object from algorithm to value, not {type(digests).__name__}")
     entries: dict[str, str] = {}

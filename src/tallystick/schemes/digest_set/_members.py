@@ -1,4 +1,4 @@
-"""The tree that an archive would unpack to. Whatever two unpackers could read differently is refused."""
+"""A model of the tree that an archive would unpack to, which refuses what two unpackers could read differently."""
 
 from tallystick.schemes.digest_set._errors import DigestSetError, entry_error
 from tallystick.schemes.digest_set._folders import LINK, LINK_TO_NO_FILE
@@ -7,12 +7,19 @@ LONGEST_PATH = 4096
 _MOST_ENTRIES = 2_000_000
 _MOST_PATH_BYTES = 512 << 20
 _MOST_LINK_HOPS = 40
-# An archive may unpack to the larger of these. Deflate cannot exceed 1,032 to 1.
+# An archive may unpack to a fixed size or to a multiple of its own size, whichever is larger. The multiple is above the
+# best ratio that deflate can reach, 1,032 to 1.
 _ANY_ARCHIVE_BYTES = 16 << 30
 _HIGHEST_RATIO = 1100
 
 
 class Members:
+    """The files, folders and links of one archive, collected as its entries are read.
+
+    A reader calls `admit` for each entry and then the matching `add_*` method. `digests` gives the result. A
+    `stored_name` is a name as the archive spells it, and a `path` is that name normalised.
+    """
+
     def __init__(self, archive_size: int, links: str) -> None:
         self.files: dict[bytes, bytes] = {}
         self._links: dict[bytes, bytes] = {}
@@ -44,6 +51,7 @@ class Members:
         self.files[self._claim(stored_name)] = digest
 
     def add_link(self, stored_name: bytes, target: bytes) -> None:
+        """Add a symbolic link, unless the rule for links is "error"."""
         if self._link_rule == "error":
             raise entry_error(stored_name, LINK)
         if len(target) > LONGEST_PATH:
@@ -52,6 +60,7 @@ class Members:
         self._links[self._claim(stored_name)] = target
 
     def add_hard_link(self, stored_name: bytes, stored_target: bytes) -> None:
+        """Add a hard link as a copy of the earlier file or symbolic link that it names."""
         target = _path(stored_target)
         if target in self._links:
             self.add_link(stored_name, self._links[target])
@@ -61,15 +70,18 @@ class Members:
             raise entry_error(stored_name, "is a hard link to no earlier file")
 
     def digests(self) -> dict[bytes, bytes]:
+        """Return each file's SHA-256 by path. If links are followed, each link counts as a copy of its target."""
         followed = self._links if self._link_rule == "follow" else {}
         return self.files | {link: self._follow(link) for link in followed}
 
     def _count(self, path: bytes) -> None:
+        """Count a path against the limit on the total size of all paths."""
         self._path_bytes += len(path)
         if self._path_bytes > _MOST_PATH_BYTES:
             raise DigestSetError(f"the archive's paths add up to more than {_MOST_PATH_BYTES:,} bytes")
 
     def _claim(self, stored_name: bytes) -> bytes:
+        """Return the path for a new file or link, after checking that it is free and recording its parent folders."""
         path = _path(stored_name)
         if path in self.files or path in self._links:
             raise entry_error(path, "is in the archive twice")
@@ -87,6 +99,7 @@ class Members:
             path = path.rpartition(b"/")[0]
 
     def _follow(self, link: bytes) -> bytes:
+        """Return the digest of the file that a chain of symbolic links leads to."""
         path: bytes | None = link
         for _ in range(_MOST_LINK_HOPS):
             if path in self._links:
@@ -96,7 +109,7 @@ class Members:
         return self.files[path]
 
     def _target(self, link: bytes) -> bytes | None:
-        """Where a link points, or None if that is outside the archive or not reached through its folders."""
+        """Return the path that a link points to, or None if it leaves the archive or passes through a non-folder."""
         if self._links[link].startswith(b"/"):
             return None
         path = link.rpartition(b"/")[0]
@@ -111,6 +124,7 @@ class Members:
 
 
 def _path(stored_name: bytes) -> bytes:
+    """Return a stored name without empty and `.` segments. Refuse an absolute name, `..` and NUL."""
     steps = [step for step in stored_name.split(b"/") if step not in (b"", b".")]
     if stored_name.startswith(b"/") or b".." in steps:
         raise entry_error(stored_name, "is absolute or has .. in it, so it could unpack outside the folder")

@@ -1,4 +1,4 @@
-"""How folders and archives are read."""
+"""The settings for reading folders and archives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,18 +10,30 @@ from tallystick.schemes.digest_set._errors import DigestSetError
 
 @dataclass(frozen=True, kw_only=True)
 class TreeOptions:
-    """Settings for `dirHash` and `gitTree`. No DigestSet records them, so whoever checks must use the same."""
+    """Settings for `dirHash` and `gitTree`, passed as `tree` to the functions that digest or verify an artifact.
+
+    All but `jobs` can change the digest. A DigestSet does not record them, so a verifier must use the same settings as
+    the producer. The constructor raises `DigestSetError` for a malformed setting; a submodule's commit id is checked
+    only when it is used.
+    """
 
     prefix: str = ""
-    """dirHash: a folder name put before every path, such as Go's `module@version`."""
+    """For dirHash: a relative folder to put before every path, such as Go's `module@version`."""
     links: Literal["error", "follow", "skip"] = "error"
-    """dirHash: what becomes of symbolic links, which Go follows and the specification's pipeline skips."""
+    """For dirHash: whether a symbolic link is refused, counts as a copy of the file it leads to, or is left out.
+
+    Go follows links, and the specification's shell pipeline skips them. A followed link must lead to a file, and in an
+    archive to a file of that archive.
+    """
     go_zip: bool = False
-    """dirHash: count every entry of a zip as a file under its stored name, as Go does."""
+    """For dirHash: count every entry of a zip, even a folder or link, as a file under its stored name, as Go does.
+
+    This also turns off the checks for unsafe names, second names and data that the zip's directory does not list.
+    """
     submodules: Mapping[str, str] = field(default_factory=dict)
-    """gitTree: the commit id of each nested repository, by its relative path."""
+    """For gitTree: each nested repository's commit id, by relative path. An unlisted nested repository is refused."""
     jobs: int | None = None
-    """The most threads to use, the caller's included. By default one a processor, up to 8."""
+    """The maximum number of threads, including the caller's. The default is one for each processor, up to 8."""
 
     def __post_init__(self) -> None:
         if self.links not in ("error", "follow", "skip"):
@@ -38,6 +50,7 @@ class TreeOptions:
 
 
 def tree_options(given: TreeOptions | None) -> TreeOptions:
+    """Return the caller's `tree` argument after checking its type, or the default settings for None."""
     if given is None:
         return TreeOptions()
     if not isinstance(given, TreeOptions):

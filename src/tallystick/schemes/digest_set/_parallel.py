@@ -1,10 +1,11 @@
-"""Hashing many files at once.
+"""Hashing many files at once, on threads.
 
-Only threads are used: a fork can inherit another thread's lock and hang, and a spawned process runs the caller's
-script again. They are plain threads because `concurrent.futures` refuses work once the main thread has ended.
+Processes are avoided: a fork can inherit another thread's lock and hang, and a spawned process runs the caller's script
+again. The threads are plain ones because `concurrent.futures` refuses work once the main thread has ended.
 
-Threads that share out small files spend their time passing the GIL. So the caller's thread takes every small file,
-and helpers take the large ones, whose reading and hashing release it for long.
+Threads that share small files spend their time contending for the GIL. The caller's thread therefore hashes every small
+file, and queues the large ones for helper threads, since reading and hashing those releases the GIL for long stretches.
+When the small files are done, the caller's thread works on the queue too.
 """
 
 import os
@@ -22,24 +23,28 @@ _MOST_DEFAULT_JOBS = 8
 
 
 class Deferred(Exception):
-    """The file is left for a helper, or is no longer wanted."""
+    """A signal to stop hashing a file, because it belongs in the queue of large files or the whole run has stopped."""
 
 
 class Turn:
-    """What one thread may do."""
+    """A thread's permission to go on hashing: it may cover small files only, and it ends when the run stops."""
 
     def __init__(self, stopped: Event, *, small_only: bool) -> None:
         self._stopped = stopped
         self._small_only = small_only
 
     def check(self, size: int) -> None:
-        """Call with a file's size before each of its chunks."""
+        """Raise `Deferred` if this thread must not go on with a file of this size. Call it before each chunk."""
         if (self._small_only and size >= _LARGE) or self._stopped.is_set():
             raise Deferred
 
 
 def hash_each(items: Sequence[Item], hash_one: Callable[[Item, Turn], Result], jobs: int | None) -> list[Result]:
-    """Return `hash_one` of each item, in order. No thread outlives the call."""
+    """Return the result of `hash_one` for each item, in order, using up to `jobs` threads.
+
+    `hash_one` must call `Turn.check` before each chunk, and is called a second time for an item that was deferred. An
+    error in any thread stops the others and is raised here. No thread outlives the call.
+    """
     jobs = jobs or min(_processors(), _MOST_DEFAULT_JOBS)
     results: dict[int, Result] = {}
     large: SimpleQueue[int | None] = SimpleQueue()
@@ -57,7 +62,8 @@ def hash_each(items: Sequence[Item], hash_one: Callable[[Item, Turn], Result], j
         except Exception as error:
             failures.append(error)
             stopped.set()
-        large.put(None)  # Pass the end mark on.
+        # None marks the end of the queue. Putting it back lets the next thread see it too.
+        large.put(None)
 
     try:
         turn = Turn(stopped, small_only=jobs > 1)
@@ -88,7 +94,8 @@ def _start(work: Callable[[], None], helpers: list[Thread]) -> None:
     helper = Thread(target=work, name="tallystick-digest", daemon=True)
     try:
         helper.start()
-    except RuntimeError:  # No thread is to be had, so the caller's will do the work.
+    except RuntimeError:
+        # If no thread can be started, the caller's thread does the work.
         return
     helpers.append(helper)
 

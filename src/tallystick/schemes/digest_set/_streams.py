@@ -1,4 +1,7 @@
-"""The digests of one file's content."""
+"""Computing the digests of one file or stream.
+
+`_archives` and `tempfile` are imported only where they are needed, so that hashing a plain file does not load them.
+"""
 
 import io
 from collections.abc import Iterator
@@ -15,7 +18,11 @@ from tallystick.schemes.digest_set._parallel import CHUNK
 
 @contextmanager
 def prepared(stream: IO[bytes], algorithms: list[str]) -> Iterator[IO[bytes]]:
-    """Git hashes a size before the content, and a zip is read from its end. For those, a pipe goes to a file first."""
+    """Yield a file from which `algorithms` can be computed: the stream itself, or a temporary copy of the rest of it.
+
+    Git hashes the size before the content, and a zip is read from its end. Those algorithms need a file that can seek
+    and is at its start, so any other stream is copied for them.
+    """
     if not hasattr(stream, "read"):
         raise DigestSetError(f"the stream must be an open binary file, not {type(stream).__name__}")
     if getattr(stream, "closed", False):
@@ -33,7 +40,7 @@ def prepared(stream: IO[bytes], algorithms: list[str]) -> Iterator[IO[bytes]]:
 
 
 def applies(algorithm: str, file: IO[bytes]) -> bool:
-    """Whether a prepared file is the kind of thing that the algorithm digests."""
+    """Return whether the algorithm can digest this kind of file. The file must come from `prepared`."""
     if algorithm in DIGITS:
         return True
     try:
@@ -47,7 +54,7 @@ def applies(algorithm: str, file: IO[bytes]) -> bool:
 
 
 def digests(file: IO[bytes], algorithms: list[str], options: TreeOptions) -> dict[str, str]:
-    """Digest a prepared file. Only dirHash takes a pass of its own."""
+    """Return the DigestSet of a file from `prepared`. All algorithms share one pass, except dirHash."""
     values = _one_pass(file, [name for name in algorithms if name != "dirHash"])
     if "dirHash" in algorithms:
         from tallystick.schemes.digest_set import _archives
@@ -80,7 +87,7 @@ def _one_pass(file: IO[bytes], algorithms: list[str]) -> dict[str, str]:
 
 
 def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
-    # A stream that does not block returns None while it has no data, and that is not its end.
+    # A non-blocking stream returns None while it has no data, which must not be mistaken for its end.
     while isinstance(chunk := stream.read(CHUNK), bytes):
         if not chunk:
             return
@@ -89,6 +96,7 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def _is_whole_file(stream: IO[bytes]) -> bool:
+    """Return whether the stream is binary, can seek, and is at its start."""
     return (
         not isinstance(stream, io.TextIOBase)
         and hasattr(stream, "seekable")

@@ -1,4 +1,4 @@
-"""Reading a tar, plain or compressed, in order and to its very end."""
+"""Reading a plain or compressed tar in order, including a check of what follows its last entry."""
 
 import bz2
 import gzip
@@ -20,12 +20,14 @@ _LONGEST_PADDING = 64 << 20
 
 
 def is_tar(file: IO[bytes]) -> bool:
+    """Return whether the file, once decompressed, starts with a tar header or is an empty tar."""
     with _decompressed(file) as stream:
         block = stream.read(tarfile.BLOCKSIZE)
         return _is_header(block) or _is_end(block, stream)
 
 
 def read_tar(file: IO[bytes], members: Members) -> None:
+    """Hash the tar's files, and add all of its entries to `members`."""
     with _decompressed(file) as stream:
         _read_entries(stream, members)
 
@@ -36,7 +38,7 @@ def _decompressed(file: IO[bytes]) -> Iterator[IO[bytes]]:
     head = file.read(tarfile.BLOCKSIZE)
     file.seek(0)
     modules = [module for magic, module in _COMPRESSIONS.items() if head.startswith(magic)]
-    # A plain tar starts with a file's name, which may well be BZh.
+    # A plain tar starts with a file's name, which could begin with bzip2's magic bytes, BZh.
     with modules[0].open(file) if modules and not _is_header(head) else nullcontext(file) as stream:
         yield stream
 
@@ -50,7 +52,10 @@ def _is_header(block: bytes) -> bool:
 
 
 def _is_end(block: bytes, rest: IO[bytes]) -> bool:
-    """A block of zeros, and only zeros after it. Reading to the end also checks the compression's checksum."""
+    """Return whether `block` is a whole block of zeros, followed in `rest` by nothing but a bounded run of zeros.
+
+    Reading to the end also makes the decompressor verify its checksum.
+    """
     if block != bytes(tarfile.BLOCKSIZE):
         return False
     for _ in range(_LONGEST_PADDING // CHUNK + 1):
@@ -61,7 +66,11 @@ def _is_end(block: bytes, rest: IO[bytes]) -> bool:
 
 
 class _Source:
-    """Watches tarfile, which takes a damaged header for the end, and reads an extended header of any size whole."""
+    """A wrapper for the stream that tarfile reads, which guards against two of tarfile's habits.
+
+    tarfile takes a damaged header for the end of the archive, so `last_read` keeps that block for the caller to check.
+    It also reads an extended header of any size into memory, so the size of each read is limited.
+    """
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
@@ -84,7 +93,8 @@ def _read_entries(stream: IO[bytes], members: Members) -> None:
     source = _Source(stream)
     with tarfile.open(fileobj=cast(IO[bytes], source), mode="r:", encoding="utf-8") as archive:
         while entry := archive.next():
-            archive.members.clear()  # type: ignore[attr-defined]  # Or every header would stay in memory.
+            # tarfile would otherwise keep every header in memory.
+            archive.members.clear()  # type: ignore[attr-defined]
             name, target = (text.encode(errors="surrogateescape") for text in (entry.name, entry.linkname))
             members.admit(name, entry.size)
             if entry.isreg():

@@ -1,4 +1,4 @@
-"""Reading a zip, as an unpacker would or as Go does."""
+"""Reading a zip, either as an unpacker would or, with `TreeOptions.go_zip`, as Go's dirhash does."""
 
 import hashlib
 import stat
@@ -16,6 +16,7 @@ _ENCRYPTED, _UTF8, _FROM_UNIX = 0x1, 0x800, 3
 
 
 def read_zip(file: IO[bytes], members: Members, options: TreeOptions) -> None:
+    """Hash the zip's files, and add all of its entries to `members`."""
     with zipfile.ZipFile(file) as archive:
         _read_entries(archive, members, options)
         if not options.go_zip:
@@ -58,7 +59,8 @@ def _read_entries(archive: zipfile.ZipFile, members: Members, options: TreeOptio
 
 
 def _hash_entries(archive: zipfile.ZipFile, entries: list[zipfile.ZipInfo], jobs: int | None) -> list[bytes]:
-    opening = Lock()  # zipfile guards its reads, but not its count of open members.
+    # zipfile locks its reads, but not its count of open members, so opening and closing need a lock of ours.
+    opening = Lock()
 
     def hash_entry(entry: zipfile.ZipInfo, turn: Turn) -> bytes:
         turn.check(entry.file_size)
@@ -81,5 +83,5 @@ def _hash_entries(archive: zipfile.ZipFile, entries: list[zipfile.ZipInfo], jobs
 
 
 def _stored_name(entry: zipfile.ZipInfo) -> bytes:
-    """The name's own bytes, which Go hashes, with zipfile's decoding undone."""
+    """Return the bytes of the entry's name, which are what Go hashes, by undoing zipfile's decoding."""
     return entry.orig_filename.encode("utf-8" if entry.flag_bits & _UTF8 else "cp437")

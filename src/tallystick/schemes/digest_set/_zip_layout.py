@@ -1,4 +1,4 @@
-"""What a zip can hold that its directory does not list, and that would therefore change no digest."""
+"""Checks for content that a zip can contain without affecting its dirHash: unlisted data, and second names."""
 
 import struct
 import zipfile
@@ -9,13 +9,17 @@ from tallystick.schemes.digest_set._errors import DigestSetError, entry_error
 _LOCAL_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the name and of the extra fields.
 _FIELD_HEADER = struct.Struct("<HH")
 _HAS_DESCRIPTOR = 0x8
-# With or without a signature, and with sizes of 32 or 64 bits. All are too short to hold an entry.
+# A data descriptor may or may not have a signature, and has sizes of 32 or 64 bits. All are too short to hide an entry.
 _DESCRIPTOR_SIZES = (12, 16, 20, 24)
 _UNICODE_PATH = 0x7075
 
 
 def check_no_gaps(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
-    """A shell would run a script before the entries, and a streaming unpacker would unpack an entry between them."""
+    """Check that the listed entries fill the zip from its first byte to its central directory, without overlapping.
+
+    The digest would not cover other data, yet a shell would run a script placed before the entries, and a streaming
+    unpacker would extract an unlisted entry placed between them.
+    """
     end = archive.start_dir
     for entry in sorted(archive.infolist(), key=lambda entry: entry.header_offset, reverse=True):
         file.seek(entry.header_offset)
@@ -29,7 +33,10 @@ def check_no_gaps(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
 
 
 def check_one_name(entry: zipfile.ZipInfo, name: bytes) -> None:
-    """Info-ZIP unpacks an entry under the name in this extra field, which Go ignores."""
+    """Check that the entry has no Unicode Path extra field that gives it a different name.
+
+    Info-ZIP unpacks an entry under the name in that field, whereas Go ignores the field.
+    """
     start = 0
     while start + _FIELD_HEADER.size <= len(entry.extra):
         kind, size = _FIELD_HEADER.unpack_from(entry.extra, start)

@@ -1,4 +1,8 @@
-"""Checking a signed request or presigned URL: first all that needs neither secret nor body, then the signature."""
+"""Verifying a signed request or a presigned URL.
+
+Verification has two phases, so that middleware can refuse a request before it looks up a key or reads the body.
+Constructing a `Check` runs every check that needs neither, and `Check.finish` verifies the signature.
+"""
 
 import hmac
 import inspect
@@ -39,11 +43,24 @@ from tallystick.schemes.escher._urls import Url
 Secret: TypeAlias = str | bytes | None
 Derive: TypeAlias = Callable[[str | bytes, str, str, str], hmac.HMAC]
 Keys: TypeAlias = Mapping[str, str | bytes] | Callable[[str], Secret]
+"""A verifier's secrets: a mapping from key id to secret, or a function from a key id to its secret or None."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Authenticated:
-    """Who signed a request, and what the signature covers. It can be replayed up to and including `valid_until`."""
+    """The result of a successful check: who signed the request, and what the signature covers.
+
+    - `key_id` and `profile`: the signer's key, and the profile under which the request was verified.
+    - `signed_headers`: the names of the signed headers, in lower case and sorted. Any other header may have been
+      changed in transit.
+    - `signed_at` and `valid_until`: the request's date, and the last second at which it is accepted, including the
+      clock skew. Both are in UTC.
+    - `presigned`: whether the signature was in the query instead of a header.
+    - `body_signed`: false if the payload was unsigned, as it is by default in a presigned S3 URL.
+    - `signature`: the signature in hex. To refuse replays, store it until `valid_until` has passed.
+    - `session_token`: the AWS session token as it was sent, or None. The caller must check that it belongs to the key.
+    - `canonical_request` and `string_to_sign`: the texts from which the signature was computed.
+    """
 
     key_id: str
     profile: Profile
@@ -66,7 +83,20 @@ def authenticate(
     require_signed: Iterable[str] = (),
     now: datetime | None = None,
 ) -> Authenticated:
-    """Check a request that is signed in a header or presigned. `keys` gives a key id's secret, or None."""
+    """Verify a request that is signed in a header or presigned, and return who signed it and what is covered.
+
+    `request` must have the target, headers and body as they were received. `keys` is a mapping from key id to secret,
+    or a function that returns a key id's secret or None. `profiles` is one profile or several, among which the
+    request's names and scope select. `require_signed` names headers that must be present and signed, in addition to
+    those that the profile demands. `now` replaces the clock, and must have a time zone.
+
+    A request is accepted from `clock_skew` seconds before its date until `clock_skew` seconds after it, or after its
+    expiry if it is presigned. Replays within that time are not detected. Host is signed but is not compared with the
+    server's own name, so give each service its own scope.
+
+    Raise `AuthenticationError` if the request is not validly signed, and `EscherError` if the request or another
+    argument is unusable. Raise a plain `InputError` if `keys` returns something other than text, bytes or None.
+    """
     look_up = as_lookup(keys)
     check = Check(request, as_profiles(profiles), as_required(require_signed), now)
     return check.finish(require_secret(look_up(check.claim.key_id)), request.body)
@@ -83,7 +113,11 @@ def authenticate_url(
     require_signed: Iterable[str] = (),
     now: datetime | None = None,
 ) -> Authenticated:
-    """Check a presigned URL, given whole."""
+    """Verify a presigned URL that includes its scheme and host, and return who signed it and what is covered.
+
+    `method`, `headers` and `body` are those of the request that uses the URL. Host is taken from the URL unless
+    `headers` has it. See `authenticate` for the other arguments and the errors.
+    """
     require_profile(profile)
     parts = Url.parse(url)
     host = parts.host(keep_default_port=isinstance(profile, EscherProfile))
@@ -92,6 +126,7 @@ def authenticate_url(
 
 
 def as_profiles(given: Profile | Sequence[Profile]) -> tuple[Profile, ...]:
+    """Return one profile or a sequence of them as a checked tuple that is not empty."""
     profiles = tuple(given) if isinstance(given, Sequence) else (given,)
     if not profiles:
         raise EscherError("At least one profile is needed")
@@ -101,10 +136,12 @@ def as_profiles(given: Profile | Sequence[Profile]) -> tuple[Profile, ...]:
 
 
 def as_required(names: Iterable[str]) -> frozenset[str]:
+    """Return the names in `require_signed` in lower case. The conformance suite dictates the error's wording."""
     return header_names(names, "The mandatorySignedHeaders parameter must be undefined or array of strings")
 
 
 def as_lookup(keys: Mapping[str, Any] | Callable[[str], Any]) -> Callable[[str], Any]:
+    """Return `keys` as a function from a key id to its secret or None."""
     if isinstance(keys, Mapping):
         return keys.get
     if not callable(keys):
@@ -113,10 +150,11 @@ def as_lookup(keys: Mapping[str, Any] | Callable[[str], Any]) -> Callable[[str],
 
 
 def require_secret(secret: object) -> str | bytes:
+    """Return the secret that a key lookup gave, or raise `AuthenticationError` if it gave None or an empty one."""
     if secret is not None and not isinstance(secret, (str, bytes)):
         if inspect.iscoroutine(secret):
             secret.close()
-        # No EscherError, which middleware would blame on the client.
+        # This is the server's mistake, so it is not an EscherError, which middleware would blame on the client.
         raise InputError(f"The key lookup must give text, bytes or None, not {type(secret).__name__}")
     if not secret:
         raise AuthenticationError("Invalid Escher key", "unknown_key")
@@ -124,7 +162,11 @@ def require_secret(secret: object) -> str | bytes:
 
 
 class Check:
-    """A request that has passed every check but that of its signature, in the conformance suite's order."""
+    """A verification in progress, of a request that has passed every check that needs neither secret nor body.
+
+    The constructor runs those checks, in the order that the conformance suite expects. The request is not authenticated
+    until `finish` returns.
+    """
 
     def __init__(
         self, request: Request, profiles: Sequence[Profile], required: frozenset[str], now: datetime | None
@@ -146,6 +188,7 @@ class Check:
         self._check_time(_times.seconds(now))
 
     def finish(self, secret: str | bytes, body: Body | None, derive: Derive = derive_key) -> Authenticated:
+        """Verify the body and the signature. `derive` lets the caller supply a caching version of `derive_key`."""
         claim, profile = self.claim, self.profile
         payload = self._payload(body)
         stamp, scope = _times.compact(claim.moment), f"{claim.day}/{claim.scope}"
@@ -173,6 +216,7 @@ class Check:
         raise AuthenticationError("The signatures do not match", "mismatch", *tried[0])
 
     def _check_headers(self, required: frozenset[str]) -> None:
+        """Check that every mandatory header is signed, and that every signed header is present."""
         claim, profile = self.claim, self.profile
         mandatory = ["host", *([date_name(profile, self.headers)] if claim.expires is None else []), *sorted(required)]
         if isinstance(profile, AwsProfile):
@@ -200,9 +244,11 @@ class Check:
             raise AuthenticationError("The request date is not within the accepted time range", "out_of_time")
 
     def _last_second(self) -> int:
+        """Return the last Unix second at which the request is accepted."""
         return self.claim.moment + (self.claim.expires or 0) + self.profile.clock_skew
 
     def _payload(self, body: Body | None) -> str:
+        """Return the canonical request's last line, which stands for the body. Refuse a body that it cannot cover."""
         claim, profile = self.claim, self.profile
         presigned = claim.expires is not None
         if isinstance(profile, AwsProfile) and PAYLOAD_HEADER in (claim.signed_headers if presigned else self.headers):
@@ -216,6 +262,7 @@ class Check:
         return presigned_payload(profile, body, claim.algorithm)
 
     def _declared_payload(self, body: Body | None, may_be_unsigned: bool) -> str:
+        """Return x-amz-content-sha256, after checking that it matches the body or is an allowed UNSIGNED-PAYLOAD."""
         declared = ",".join(self.headers[PAYLOAD_HEADER])
         if declared == UNSIGNED_PAYLOAD and may_be_unsigned:
             return declared
@@ -226,6 +273,7 @@ class Check:
         return declared
 
     def _readings(self) -> Iterator[tuple[str, str]]:
+        """Yield each canonical path and query that the client may have signed, the standard pair first."""
         profile, query = self.profile, self.claim.signed_query
         standard = profile._canonical_path(self.path), query and profile._canonical_query(profile._QUERY.encode(query))
         yield standard

@@ -1,4 +1,8 @@
-"""From the parts of a request to its signature. Signing and verifying both go through here."""
+"""The steps from a request's parts to its signature, which signing and verifying share.
+
+The parts are joined into the canonical request. Its hash goes into the string to sign, and the signature is the HMAC of
+that string under the day's derived key.
+"""
 
 import hmac
 import re
@@ -13,6 +17,7 @@ _LINE_BREAK = re.compile(r"[\r\n\0]")
 
 
 def checked_names(names: list[str]) -> list[str]:
+    """Return `names` after checking that each is a valid header name."""
     for name in names:
         if not TOKEN.fullmatch(name):
             raise EscherError(f"{quoted(name)} is not a header name", "invalid_header")
@@ -22,14 +27,14 @@ def checked_names(names: list[str]) -> list[str]:
 def canonical_request(
     profile: Profile, method: str, path: str, query: str, headers: dict[str, list[str]], names: list[str], payload: str
 ) -> str:
-    """`query` is in the profile's encoding already."""
+    """Return the canonical request. `query` must already be in the profile's encoding, and `names` sorted."""
     path = profile._canonical_path(path)
     query = profile._canonical_query(query)
     return f"{method}\n{path}\n{query}\n{canonical_headers(profile, headers, names)}\n{payload}"
 
 
 def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: list[str]) -> str:
-    """A line for each of the sorted names, an empty line, and the list of names."""
+    """Return the headers' part of the canonical request: a line for each of `names`, an empty line, and their list."""
     lines = []
     for name in names:
         value = ",".join(headers[name])
@@ -42,7 +47,10 @@ def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: li
 
 
 def presigned_payload(profile: Profile, body: Body | None, algorithm: str) -> str:
-    """The last line of a presigned URL's canonical request, on which the three profiles all differ."""
+    """Return the last line of a presigned URL's canonical request.
+
+    S3 uses the text UNSIGNED-PAYLOAD, Escher the hash of that text, and other AWS services the hash of the body.
+    """
     if isinstance(profile, S3Profile):
         return UNSIGNED_PAYLOAD
     return hash_body(UNSIGNED_PAYLOAD if isinstance(profile, EscherProfile) else body, algorithm)
@@ -51,7 +59,7 @@ def presigned_payload(profile: Profile, body: Body | None, algorithm: str) -> st
 def compute(
     canonical: str, key: hmac.HMAC, prefix: str, algorithm: str, stamp: str, dated_scope: str
 ) -> tuple[str, str]:
-    """The string to sign, and its signature."""
+    """Return the string to sign and its signature in hex. `key` comes from `derive_key`, and is not modified."""
     digest = HASHES[algorithm](to_bytes(canonical)).hexdigest()
     string_to_sign = f"{prefix}-HMAC-{algorithm}\n{stamp}\n{dated_scope}\n{digest}"
     mac = key.copy()

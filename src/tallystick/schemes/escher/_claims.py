@@ -27,6 +27,12 @@ _EXPIRES = re.compile("[0-9]{1,10}")
 
 
 class Claim(NamedTuple):
+    """What a request says about its own signature, parsed from its auth header or its query but not verified.
+
+    `day` (YYYYMMDD) and `scope` come from the credential, and `moment` is the request's date in Unix seconds.
+    `signed_query` is the query as it was sent, less the parameters that a presigned URL's signature does not cover.
+    """
+
     profile: Profile
     algorithm: str
     key_id: str
@@ -41,7 +47,11 @@ class Claim(NamedTuple):
 
 
 def find_claim(profiles: Sequence[Profile], method: str, query: str, headers: dict[str, list[str]]) -> Claim:
-    """The claim under the profile whose names the request uses. Among profiles with equal names, the scope decides."""
+    """Return the request's claim under the profile whose header or parameter names it uses.
+
+    If several profiles fit, the one with the claimed scope wins, or else the first. Raise `AuthenticationError` if none
+    fits.
+    """
     if "host" not in headers:
         raise missing("host")
     claims, errors = [], []
@@ -67,7 +77,10 @@ def missing(name: str) -> AuthenticationError:
 
 
 def date_name(profile: Profile, headers: dict[str, list[str]]) -> str:
-    """AWS lets Date stand in for its own header, and botocore signs that way when a request has one."""
+    """Return the lower-case name of the header that dates the request.
+
+    AWS lets Date stand in for its own date header, and botocore signs that way when a request has a Date header.
+    """
     stands_in = profile._date not in headers and "date" in headers and isinstance(profile, AwsProfile)
     return "date" if stands_in else profile._date
 
@@ -77,6 +90,7 @@ def _malformed(what: str) -> AuthenticationError:
 
 
 def _claim_under(profile: Profile, method: str, query: str, headers: dict[str, list[str]]) -> Claim | None:
+    """Return the claim in the auth header or else in the query, or None if the request has none for this profile."""
     header = ",".join(headers.get(profile._auth, ()))
     if header.startswith(f"{profile.prefix}-HMAC-"):
         return _from_header(profile, header, query, headers)
@@ -101,6 +115,7 @@ def _from_header(profile: Profile, header: str, query: str, headers: dict[str, l
 
 
 def _from_query(profile: Profile, query: str) -> Claim | None:
+    """Return the claim of a presigned URL, or None if the query has no signature parameter."""
     names = (*profile._parameters, TOKEN_PARAMETER) if isinstance(profile, AwsProfile) else profile._parameters
     signature_name = profile._parameters[-1]
     pairs = query_pairs(profile._QUERY.encode(query))
@@ -127,7 +142,10 @@ def _from_query(profile: Profile, query: str) -> Claim | None:
 def _fields(
     profile: Profile, algorithm: str, credential: str, signed_headers: str, signature: str
 ) -> tuple[str, str, str, str, list[str], str] | None:
-    """The members of a claim that both forms spell alike."""
+    """Parse the fields that an auth header and a presigned URL share, or return None if one is malformed.
+
+    The result is the fields of a `Claim` from `algorithm` to `signature`.
+    """
     prefix, _, algorithm = algorithm.rpartition("-HMAC-")
     parts, names = _CREDENTIAL.fullmatch(credential), signed_headers.lower().split(";")
     if prefix != profile.prefix or not (parts and _SIGNATURE.fullmatch(signature) and _NAMES.fullmatch(signed_headers)):

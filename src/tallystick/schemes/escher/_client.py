@@ -1,4 +1,4 @@
-"""What the adapters for HTTP clients share."""
+"""The signer and the body buffer that the `requests` and `httpx` adapters share."""
 
 import tempfile
 import weakref
@@ -14,6 +14,8 @@ _IN_MEMORY = 1 << 20
 
 
 class Signer:
+    """An adapter's credentials, profile and choice of headers to sign, checked once when the adapter is made."""
+
     def __init__(self, credentials: Credentials, profile: Profile, sign_headers: Iterable[str] | None) -> None:
         require_signer(credentials, profile)
         self.profile = profile
@@ -21,6 +23,11 @@ class Signer:
         self._names = None if sign_headers is None else header_names(sign_headers, SIGN_HEADERS_COMPLAINT)
 
     def needs_body(self, header_names: Iterable[str]) -> bool:
+        """Return whether signing a request with these headers has to read its body.
+
+        Under AWS's rules it does not if the payload is unsigned or the caller supplied the hash. A hash that is left
+        from an earlier signature does not count, because `sign` replaces it.
+        """
         if not isinstance(self.profile, AwsProfile):
             return True
         names = {name.lower() for name in header_names}
@@ -32,14 +39,18 @@ class Signer:
         return sign(request, self._credentials, self.profile, sign_headers=self._names)
 
     def value_to_send(self, signed: Signed, name: str, value: str) -> str:
-        """Escher's libraries shrink runs of blanks in different ways, so a signed value is sent without any."""
+        """Return a header's value as it should be sent.
+
+        Escher's libraries collapse runs of blanks in different ways, so under that profile a signed value is sent with
+        its runs already collapsed.
+        """
         if isinstance(self.profile, EscherProfile) and name.lower() in signed.signed_headers:
             return self.profile._canonical_value(value)
         return value
 
 
 class Spool:
-    """A streamed body, kept so that it can be hashed and then sent, more than once. A large one goes to disk."""
+    """A buffer for a streamed body, so that it can be hashed and then sent repeatedly. A large body goes to disk."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (it lives as long as the request)

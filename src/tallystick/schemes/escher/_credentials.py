@@ -13,7 +13,16 @@ _SESSION_TOKEN = re.compile(r"[!-~]+")
 
 @dataclass(frozen=True, eq=False)
 class Credentials:
-    """A key id and its secret; for AWS, perhaps a session token. Reuse one: it keeps the day's derived key."""
+    """A signer's key id and secret, with an optional session token for temporary AWS credentials.
+
+    `key_id` has 1 to 256 printable ASCII characters, with no slash, no comma and no space at either end. Other Escher
+    libraries accept only letters, digits, `-` and `_`. `secret` is bytes, or text that is used as UTF-8, and must not
+    be empty. `session_token` is visible ASCII without spaces, and cannot be used with an `EscherProfile`. The
+    constructor raises `EscherError` for a malformed value.
+
+    Reuse one instance, because it caches the key that is derived for each day and scope. Instances can be copied and
+    pickled, and the repr shows only the key id.
+    """
 
     key_id: str
     secret: str | bytes = field(repr=False)
@@ -30,7 +39,8 @@ class Credentials:
             raise EscherError("A session token must be visible ASCII, without spaces", "invalid_key")
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Credentials, (self.key_id, self.secret, self.session_token)  # An HMAC cannot be pickled.
+        # The cache of derived keys is left out, because an HMAC cannot be pickled.
+        return Credentials, (self.key_id, self.secret, self.session_token)
 
     def _daily_key(self, prefix: str, dated_scope: str, algorithm: str) -> hmac.HMAC:
         use = (prefix, dated_scope, algorithm)
@@ -43,7 +53,7 @@ class Credentials:
 
 
 def derive_key(secret: str | bytes, prefix: str, dated_scope: str, algorithm: str) -> hmac.HMAC:
-    """An HMAC under the day's key, to be copied for each signature."""
+    """Derive the signing key for a day and scope, and return an HMAC under it to be copied for each signature."""
     key = prefix.encode() + (to_bytes(secret) if isinstance(secret, str) else secret)
     for part in dated_scope.encode().split(b"/"):
         key = hmac.digest(key, part, algorithm)

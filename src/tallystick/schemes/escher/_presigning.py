@@ -1,4 +1,4 @@
-"""Presigning a URL."""
+"""Presigning a URL: putting the signature and an expiry in its query, so that it can be used without the secret."""
 
 from datetime import datetime
 
@@ -30,7 +30,11 @@ from tallystick.schemes.escher._urls import Url, encode_value, query_pairs
 
 
 class Presigned(msgspec.Struct, frozen=True):
-    """Whoever holds `url` can use it, so it stays out of the repr."""
+    """The result of `presign`.
+
+    `url` is the URL to hand out. Anyone who has it can use it until it expires, so the repr shows no field. `signature`
+    is the signature in hex, and `canonical_request` and `string_to_sign` are the texts that it was computed from.
+    """
 
     url: str
     signature: str
@@ -40,7 +44,8 @@ class Presigned(msgspec.Struct, frozen=True):
     def __repr__(self) -> str:
         return "<Presigned>"
 
-    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
+    # msgspec's own __rich_repr__ would show every field.
+    __rich_repr__ = None  # type: ignore[assignment]
 
 
 def presign(
@@ -54,9 +59,24 @@ def presign(
     body: Body = b"",
     now: datetime | None = None,
 ) -> Presigned:
-    """Make a URL that is valid for `expires` seconds. Its user must send the same method, headers and body.
+    """Sign a URL so that anyone can use it for `expires` seconds, and return it as a `Presigned`.
 
-    For a `Request`, which brings its own method, headers and body, the result is a target without scheme and host.
+    `url` is an absolute http or https URL. The path is normalised as the profile requires, and a fragment is kept but
+    not signed. `url` may instead be a `Request` with a Host header, which supplies the method, headers and body; the
+    result then has only a path and query.
+
+    `expires` ranges from 1 to the profile's `max_expires`. It defaults to a day for Escher and an hour for AWS and S3,
+    within that limit. `now` replaces the clock, and must have a time zone.
+
+    The URL's user must send the same `method`, and all of `headers`. What can be signed depends on the profile:
+
+    - Escher signs only GET, with no body and no header but Host. It signs an explicit default port such as `:443`,
+      which clients omit from Host, so leave such a port out of the URL.
+    - AWS signs any method and headers, and `body`, which the user must then send too.
+    - S3 signs any method and headers, but takes no `body`. To allow only one body, put its SHA-256 in hex among the
+      headers as `x-amz-content-sha256`.
+
+    Raise `EscherError` if an argument is unusable, or if the URL already has one of the parameters that signing adds.
     """
     require_signer(credentials, profile)
     expires = min(profile._DEFAULT_EXPIRES, profile.max_expires) if expires is None else expires
@@ -74,6 +94,7 @@ def presign(
 def _presign_target(
     request: Request, credentials: Credentials, profile: Profile, expires: int, now: datetime | None
 ) -> Presigned:
+    """Presign a request, and return a result whose `url` is only a path and query."""
     method, path, query = request_line(request, profile._METHODS)
     found, body = by_name(request.headers), request.body
     if "host" not in found:

@@ -1,4 +1,4 @@
-"""The names and rules that signer and verifier must share: Escher's, AWS's and S3's."""
+"""Profiles: the names and rules that a signer and a verifier must share, for Escher, AWS and S3."""
 
 import re
 from abc import abstractmethod
@@ -18,7 +18,8 @@ TOKEN_HEADER = "x-amz-security-token"
 TOKEN_PARAMETER = "X-Amz-Security-Token"
 MAX_SECONDS = 9_999_999_999
 
-# Visible ASCII and inner spaces, without the comma and slash that delimit it in the auth header.
+# A key id, or one part of a scope, is visible ASCII with inner spaces. It has no comma or slash, because those delimit
+# it in the auth header.
 CREDENTIAL_PART = re.compile(r"(?! )[ -+\-.0-~]{1,256}(?<! )")
 _NAME = re.compile(r"[A-Za-z0-9_.-]+")
 _BLANKS = re.compile(r"[ \t]+")
@@ -26,9 +27,20 @@ _AWS_PATH = Encoder("/").encode
 _S3_PATH = Encoder(delimiters="/", escapes="respell").encode
 
 
+# Profile does not extend ABC, because that makes `isinstance` slow and signing calls it several times.
 @dataclass(frozen=True, kw_only=True)
-class Profile:  # No ABC: its isinstance is slow, and signing asks several times.
-    """What `EscherProfile`, `AwsProfile` and `S3Profile` have in common. It is not meant to be extended."""
+class Profile:
+    """The base of `EscherProfile`, `AwsProfile` and `S3Profile`: the settings that a signer and a verifier share.
+
+    Use it as a type only: it cannot be instantiated, and is not meant to be extended. Profiles are immutable, and their
+    constructors raise `EscherError` for a bad setting. Every profile takes these keyword arguments:
+
+    - `prefix`: the start of the algorithm's name, as in `ESR-HMAC-SHA256`. It also enters the derived key.
+    - `vendor`: the middle of a presigned URL's parameter names, as in `X-Escher-Signature`.
+    - `auth_header` and `date_header`: the headers that carry the signature and the time of signing.
+    - `clock_skew`: the number of seconds by which a verifier widens a request's time window at each end.
+    - `max_expires`: the longest lifetime, in seconds, of a presigned URL that is made or accepted.
+    """
 
     prefix: str
     vendor: str
@@ -37,6 +49,8 @@ class Profile:  # No ABC: its isinstance is slow, and signing asks several times
     clock_skew: int = 300
     max_expires: int = MAX_SECONDS
 
+    # Each subclass sets these: the allowed methods (None for any), the name of a presigned URL's credential parameter,
+    # the default expiry in seconds, and the query's encoder.
     _METHODS: ClassVar[frozenset[str] | None]
     _CREDENTIAL_PARAMETER: ClassVar[str]
     _DEFAULT_EXPIRES: ClassVar[int]
@@ -66,37 +80,49 @@ class Profile:  # No ABC: its isinstance is slow, and signing asks several times
 
     @cached_property
     def _parameters(self) -> tuple[str, ...]:
-        """Those of a presigned URL, in the order in which they are written."""
+        """The names of a presigned URL's parameters, in the order in which they are written. The signature is last."""
         names = ("Algorithm", self._CREDENTIAL_PARAMETER, "Date", "Expires", "SignedHeaders", "Signature")
         return tuple(f"X-{self.vendor}-{name}" for name in names)
 
     @property
     @abstractmethod
-    def _scope(self) -> str: ...
+    def _scope(self) -> str:
+        """The credential scope, without the day in front."""
 
     @property
     @abstractmethod
-    def _hash(self) -> str: ...
+    def _hash(self) -> str:
+        """The name of the hash to sign with."""
 
     @abstractmethod
-    def _tidy(self, path: str) -> str: ...
+    def _tidy(self, path: str) -> str:
+        """Return the path with `.`, `..` and `//` resolved, or unchanged if this profile keeps them."""
 
     @abstractmethod
-    def _canonical_path(self, path: str) -> str: ...
+    def _canonical_path(self, path: str) -> str:
+        """Return the canonical request's line for a path as it is sent."""
 
     @abstractmethod
-    def _canonical_query(self, encoded: str) -> str: ...
+    def _canonical_query(self, encoded: str) -> str:
+        """Return the canonical request's line for a query that `_QUERY` has encoded."""
 
     @abstractmethod
-    def _canonical_value(self, value: str) -> str: ...
+    def _canonical_value(self, value: str) -> str:
+        """Return a trimmed header value with its runs of blanks collapsed, as far as this profile collapses them."""
 
     @abstractmethod
-    def _target_to_send(self, path: str, query: str, encoded: str) -> str: ...
+    def _target_to_send(self, path: str, query: str, encoded: str) -> str:
+        """Return the target to send. `query` is the query as it was given, and `encoded` is its `_QUERY` encoding."""
 
 
 @dataclass(frozen=True)
 class EscherProfile(Profile):
-    """Escher's rules, under any names. `hash` is for signing: a verifier follows the request."""
+    """The profile for Escher's rules.
+
+    `scope` identifies the service, as names between slashes such as `eu/shop/escher_request`. `hash` is the hash to
+    sign with; a verifier accepts both SHA256 and SHA512, whichever the request names. See `Profile` for the other
+    settings. Giving them AWS's names does not select AWS's rules: use `AwsProfile` for that.
+    """
 
     scope: str
     _: KW_ONLY
@@ -134,6 +160,7 @@ class EscherProfile(Profile):
         return "&".join(sorted(map("=".join, query_pairs(encoded))))
 
     def _canonical_value(self, value: str) -> str:
+        """Collapse each run of blanks that is outside double quotes."""
         parts = value.split('"')
         parts[::2] = [_BLANKS.sub(" ", unquoted) for unquoted in parts[::2]]
         return '"'.join(parts)
@@ -145,7 +172,22 @@ class EscherProfile(Profile):
 
 @dataclass(frozen=True)
 class AwsProfile(Profile):
-    """Signature Version 4, as AWS services other than S3 use it."""
+    """The profile for AWS Signature Version 4, as services other than S3 use it.
+
+    `region` and `service` form the scope, such as `eu-west-1/sqs/aws4_request`. The service `s3` needs an `S3Profile`.
+    The hash is always SHA-256; chunked signing and SigV4a are not supported. In addition to the settings of `Profile`,
+    there are these:
+
+    - `tidy_path`: resolve `.`, `..` and `//` in the path before signing or verifying it.
+    - `payload_header`: `sign` sends the body's hash as `x-amz-content-sha256`, and a verifier requires that header
+      unless the request is presigned.
+    - `unsigned_payload`: `sign` sends `UNSIGNED-PAYLOAD` in that header and does not read the body, and a verifier
+      allows this. The body can then be changed in transit.
+    - `sign_session_token`: if false, the session token is attached after signing, and a verifier allows it to be
+      unsigned.
+    - `accept_as_sent`: a verifier also accepts a path and query that were signed without being encoded or sorted, as
+      curl 7.88 and botocore may do. A path that contains `%25` must still be signed in its canonical form.
+    """
 
     region: str
     service: str
@@ -199,9 +241,9 @@ class AwsProfile(Profile):
         return f"{path}?{encoded}" if query else path
 
     def _readings_as_sent(self, path: str, query: str) -> Iterator[tuple[str, str]]:
-        """The paths and queries that clients sign when they skip the encoding or the sorting."""
+        """Return each path and query that a client may have signed if it skipped the encoding or the sorting."""
         paths = [self._canonical_path(path)]
-        # /a%2520b is also the canonical form of /a%20b, and must not pass on that one's signature.
+        # /a%2520b is also the canonical form of /a%20b, so a signature for /a%20b must not be accepted for /a%2520b.
         if "%25" not in path:
             paths.append(path)
         only_sorted = "&".join(map("=".join, sorted(piece.partition("=")[::2] for piece in query.split("&") if piece)))
@@ -211,7 +253,12 @@ class AwsProfile(Profile):
 
 @dataclass(frozen=True)
 class S3Profile(AwsProfile):
-    """Signature Version 4 as S3 uses it: the path is an object's key, and a header carries the body's hash."""
+    """The profile for AWS Signature Version 4 as S3 uses it. It takes the same settings as `AwsProfile`.
+
+    The path is an object's key, so it is percent-encoded only once, and by default keeps `.`, `..` and `//`. By default
+    a signed request carries its body's hash in `x-amz-content-sha256`, and a presigned URL does not cover the body. A
+    verifier requires every `x-amz-*` header to be signed; `sign_session_token` decides for the token's header.
+    """
 
     service: str = "s3"
     _: KW_ONLY

@@ -23,7 +23,17 @@ _BAD_HEADERS = "Headers must be a mapping or pairs, with names and values as tex
 
 
 class Request(msgspec.Struct, frozen=True):
-    """`target` is the path and query exactly as sent. A file body is read from where it stands, and put back."""
+    """An HTTP request to sign or verify, independent of any HTTP library.
+
+    - `method`: the HTTP method, which is signed in upper case.
+    - `target`: the path and query exactly as they are sent, in at most 65,536 characters. For a whole URL, use
+      `from_url`.
+    - `headers`: a mapping, or a sequence of name and value pairs if a name repeats. Host must be among them.
+    - `body`: bytes, text (hashed as UTF-8), or a binary file that can seek. A file is hashed from its current position,
+      which is restored afterwards. None means that there is no body, and is refused for POST, PUT and PATCH.
+
+    The fields are checked when the request is used, not when it is made. The repr shows only the method and path.
+    """
 
     method: str
     target: str
@@ -32,15 +42,20 @@ class Request(msgspec.Struct, frozen=True):
 
     @classmethod
     def from_url(cls, method: str, url: str, headers: Headers = (), body: Body = b"") -> "Request":
-        """Encode what may not stand in a URL, drop the fragment, and add a Host header unless there is one."""
+        """Return a request for an absolute http or https URL, or raise `EscherError` if the URL is malformed.
+
+        Characters that are not allowed in a URL are percent-encoded, and the fragment and any user name and password
+        are dropped. Unless `headers` has a Host header, one is added, without the port if that is the scheme's default.
+        """
         parts = Url.parse(url)
         return cls(method, parts.path + parts.query, with_host(headers, parts.host()), body)
 
     def __repr__(self) -> str:
-        # The query, headers and body may each hold a token.
+        # The query, headers and body are left out, because each may contain a token.
         return f"<Request {self.method} {quoted(str(self.target).partition('?')[0])}>"
 
-    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
+    # msgspec's own __rich_repr__ would show every field.
+    __rich_repr__ = None  # type: ignore[assignment]
 
 
 def pairs(headers: Headers) -> Iterable[tuple[str, str]]:
@@ -48,6 +63,7 @@ def pairs(headers: Headers) -> Iterable[tuple[str, str]]:
 
 
 def with_host(headers: Headers, host: str) -> tuple[tuple[str, str], ...]:
+    """Return the headers as pairs, with a Host header added in front unless they have one."""
     try:
         given = tuple(pairs(headers))
         for name, _ in given:
@@ -59,7 +75,7 @@ def with_host(headers: Headers, host: str) -> tuple[tuple[str, str], ...]:
 
 
 def by_name(headers: Headers) -> dict[str, list[str]]:
-    """Trimmed values in order of arrival, under lower-case names."""
+    """Return each header's trimmed values in order of arrival, under its lower-case name."""
     found: dict[str, list[str]] = {}
     try:
         for name, value in pairs(headers):
@@ -70,6 +86,7 @@ def by_name(headers: Headers) -> dict[str, list[str]]:
 
 
 def header_names(names: Iterable[str], complaint: str) -> frozenset[str]:
+    """Return the names in lower case. Raise `EscherError(complaint)` for a single string or a name that is not text."""
     if not isinstance(names, str):
         try:
             return frozenset(map(str.lower, names))
@@ -79,10 +96,11 @@ def header_names(names: Iterable[str], complaint: str) -> frozenset[str]:
 
 
 def request_line(request: Request, methods: frozenset[str] | None) -> tuple[str, str, str]:
-    """The checked method, path and query. `methods` None allows any."""
+    """Validate a request, and return its upper-case method, path and query. `methods=None` allows any method."""
     if not isinstance(request, Request):
         raise EscherError(f"Expected a Request, not {type(request).__name__}")
-    if hasattr(request.headers, "__next__"):  # It would be empty when it is read again.
+    # The headers are read more than once, and an iterator would be empty the second time.
+    if hasattr(request.headers, "__next__"):
         raise EscherError("Headers must be a mapping or a list of pairs, not an iterator")
     method = request.method.upper() if isinstance(request.method, str) and request.method.isascii() else ""
     if not (TOKEN.fullmatch(method) if methods is None else method in methods):
@@ -101,6 +119,7 @@ def request_line(request: Request, methods: frozenset[str] | None) -> tuple[str,
 
 
 def hash_body(body: Body | None, algorithm: str) -> str:
+    """Return the body's hash in hex. A file is read from its current position, which is then restored."""
     if isinstance(body, (bytes, bytearray, memoryview)):
         digest = HASHES[algorithm](body)
     elif body is None or isinstance(body, str):
@@ -118,6 +137,7 @@ def hash_body(body: Body | None, algorithm: str) -> str:
 
 
 def is_rewindable(body: Any) -> bool:
+    """Return whether `body` is an open binary file that can seek."""
     try:
         return bool(body.seekable()) and isinstance(body.read(0), bytes)
     except (AttributeError, ValueError):

@@ -1,4 +1,4 @@
-"""Signing a request."""
+"""Signing a request with an auth header, and choosing which of its headers the signature covers."""
 
 import re
 from collections.abc import Iterable
@@ -30,19 +30,28 @@ from tallystick.schemes.escher._request import (
     request_line,
 )
 
-# What proxies, gateways and tracers add, change or drop on the way.
+# Proxies, gateways and tracers add, change or drop these headers in transit, so they are not signed by default.
 _VOLATILE = re.compile(
     "accept-encoding|authorization|connection|cookie|expect|forwarded|keep-alive|proxy-.*|te|trailer|transfer-encoding"
     "|upgrade|user-agent|via|x-forwarded-.*|b3|baggage|sentry-trace|traceparent|tracestate|x-amzn-trace-id|x-b3-.*"
     "|x-cloud-trace-context|x-datadog-.*|x-request-id"
 )
-# Other Escher libraries cannot parse any other name in an auth header.
+# Other Escher libraries cannot parse an auth header that lists a name with any other character.
 _PORTABLE = re.compile("[a-z-]+")
 SIGN_HEADERS_COMPLAINT = "sign_headers must be a list of header names"
 
 
 class Signed(msgspec.Struct, frozen=True):
-    """`request` is what to send. `headers` are those of its headers that signing added or replaced."""
+    """The result of `sign`.
+
+    - `request`: the request to send, with all of its headers. Its target may be encoded differently from the
+      original's.
+    - `headers`: only the headers that signing added or replaced.
+    - `signed_headers`: the names of the headers that the signature covers, in lower case and sorted.
+    - `signature`: the signature in hex.
+    - `canonical_request` and `string_to_sign`: the texts from which it was computed. After a mismatch, compare them
+      with the verifier's.
+    """
 
     request: Request
     headers: dict[str, str]
@@ -54,7 +63,8 @@ class Signed(msgspec.Struct, frozen=True):
     def __repr__(self) -> str:
         return f"<Signed {self.request!r}>"
 
-    __rich_repr__ = None  # type: ignore[assignment]  # msgspec's shows every field.
+    # msgspec's own __rich_repr__ would show every field.
+    __rich_repr__ = None  # type: ignore[assignment]
 
 
 def sign(
@@ -65,9 +75,20 @@ def sign(
     sign_headers: Iterable[str] | None = None,
     now: datetime | None = None,
 ) -> Signed:
-    """Sign Host, the date and `sign_headers`: by default, all headers that proxies leave alone.
+    """Sign a request, and return a `Signed` whose `request` is the one to send. The original is not modified.
 
-    A date header sets the time, unless the request was signed before: then signature and date are replaced.
+    The signature covers the method, path, query, Host, the date header and the body, unless an AWS profile leaves the
+    payload unsigned. Under AWS's rules it also covers the `x-amz-*` headers. `sign_headers` names the other headers to
+    sign; one that the request lacks is ignored. By default all are signed except those that tend to change in transit:
+    hop-by-hop, proxy and tracing headers, Accept-Encoding, Authorization, Cookie and User-Agent. Escher's default also
+    omits names with anything but letters and hyphens, which its other libraries cannot parse.
+
+    If the request has the profile's date header, that sets the time. Otherwise the header is added, from `now` (which
+    must have a time zone) or the clock. Under AWS's rules, an `x-amz-content-sha256` header is trusted as the body's
+    hash. If the request already has an auth header, its signature, date and body hash are all replaced, so a request
+    can be signed again for a retry.
+
+    Raise `EscherError` if the request has no Host header, or if it or another argument is unusable.
     """
     require_signer(credentials, profile)
     method, path, query = request_line(request, profile._METHODS)
@@ -106,6 +127,7 @@ def sign(
 
 
 def require_signer(credentials: Credentials, profile: Profile) -> None:
+    """Check that the credentials and the profile have the right types and can be used together."""
     require_profile(profile)
     if not isinstance(credentials, Credentials):
         raise EscherError(f"Expected Credentials, not {type(credentials).__name__}")
@@ -114,7 +136,7 @@ def require_signer(credentials: Credentials, profile: Profile) -> None:
 
 
 def signature_headers(profile: Profile, headers: dict[str, list[str]]) -> list[str]:
-    """The headers that belong to one signature, and are void without it."""
+    """Return the lower-case names of the headers that belong to one signature, and must be removed along with it."""
     names = [profile._auth, profile._date]
     if isinstance(profile, AwsProfile) and headers.get(PAYLOAD_HEADER) != [UNSIGNED_PAYLOAD]:
         names.append(PAYLOAD_HEADER)
@@ -122,7 +144,7 @@ def signature_headers(profile: Profile, headers: dict[str, list[str]]) -> list[s
 
 
 def _date(profile: Profile, headers: dict[str, list[str]], added: dict[str, str], now: datetime | None) -> str:
-    """The compact time of signing. Adds the date header where there is none."""
+    """Return the time of signing in compact form. If there is no date header, add one to `headers` and `added`."""
     if profile._date in headers:
         moment = _times.parse(",".join(headers[profile._date]))
         if moment is None:
@@ -142,7 +164,7 @@ def _add_aws_headers(
     headers: dict[str, list[str]],
     added: dict[str, str],
 ) -> str:
-    """Add the session token and the payload header, as far as they apply. Returns the payload line."""
+    """Add the session token and the payload header where they apply, and return the canonical request's last line."""
     if credentials.session_token:
         added[TOKEN_PARAMETER] = credentials.session_token
         if profile.sign_session_token:
@@ -163,6 +185,8 @@ def _names_to_sign(profile: Profile, headers: dict[str, list[str]], wanted: Iter
 
 @lru_cache(maxsize=256)  # A client sends the same few sets of names over and over.
 def _choose(present: tuple[str, ...], chosen: frozenset[str] | None, date: str, is_aws: bool) -> list[str]:
+    """Return the sorted names to sign among those `present`. The list is cached, so callers must not modify it."""
+
     def is_signed(name: str) -> bool:
         if name in ("host", date) or (is_aws and name.startswith("x-amz-")):
             return True

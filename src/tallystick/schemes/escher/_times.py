@@ -1,4 +1,7 @@
-"""The two spellings of a time, independent of the locale. Times are whole Unix seconds."""
+"""Reading and writing times in the compact form (20240305T102030Z) and in HTTP's form, independent of the locale.
+
+A `moment` is a time in whole Unix seconds.
+"""
 
 import re
 import time
@@ -15,6 +18,7 @@ _HTTP = re.compile(r"\w{3}, (\d\d) (\w{3}) (\d{4}) (\d\d):(\d\d):(\d\d) (?:GMT|[
 
 
 def seconds(now: datetime | None) -> int:
+    """Return a caller's `now` argument in Unix seconds, or the current time if it is None."""
     if now is None:
         return int(time.time())
     if not isinstance(now, datetime) or now.utcoffset() is None or not 1970 <= now.year < 9000:
@@ -32,9 +36,10 @@ def http_date(moment: int) -> str:
     return f"{_DAYS[utc.weekday()]}, {utc:%d} {_MONTHS[utc.month - 1]} {utc:%Y %H:%M:%S} GMT"
 
 
-@lru_cache(maxsize=16)  # Requests of one second have the same.
+# Requests that are signed in the same second have the same date text.
+@lru_cache(maxsize=16)
 def parse(text: str) -> int | None:
-    """The time in either spelling, or None."""
+    """Return the Unix seconds of a time in either form, or None if it is malformed or before 1970."""
     if match := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second = map(int, match.groups())
     elif (match := _HTTP.fullmatch(text)) and match[2] in _MONTHS:

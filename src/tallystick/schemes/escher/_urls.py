@@ -1,4 +1,4 @@
-"""Splitting URLs, and the encodings of paths and queries."""
+"""Splitting URLs, and percent-encoding their paths and queries."""
 
 import itertools
 import re
@@ -22,7 +22,7 @@ def has_control_code(text: str) -> bool:
 
 
 def to_bytes(text: str) -> bytes:
-    """UTF-8. Bytes from the wire that were not UTF-8 travel as surrogate escapes, and come back unchanged."""
+    """Encode text as UTF-8. Surrogate escapes from `from_bytes` turn back into the bytes that they stand for."""
     try:
         return text.encode("utf-8", "surrogateescape")
     except UnicodeEncodeError:
@@ -30,14 +30,22 @@ def to_bytes(text: str) -> bytes:
 
 
 def from_bytes(data: bytes) -> str:
+    """Decode bytes from the wire as UTF-8, keeping any invalid byte as a surrogate escape."""
     return data.decode("utf-8", "surrogateescape")
 
 
 class Encoder:
-    """Percent-encodes all but unreserved characters, `safe` and `delimiters`, in one pass."""
+    """A one-pass percent-encoder, which leaves unreserved characters, `safe` and `delimiters` as they are.
+
+    `plus` is what a `+` becomes, if it is not left alone. `escapes` says what happens to an existing escape:
+
+    - "encode" treats it as data, so `%2f` becomes `%252f`.
+    - "keep" leaves it unchanged.
+    - "respell" decodes it if it stands for an unreserved or `safe` character, and otherwise writes it in upper case. An
+      escaped delimiter thus stays distinct from a literal one.
+    """
 
     def __init__(self, safe: str = "", delimiters: str = "", *, escapes: str = "encode", plus: str = "%2B") -> None:
-        """An existing escape is data to "encode" again, text to "keep", or a byte to "respell" the shortest way."""
         literal = _UNRESERVED + safe
         table = {chr(byte): f"%{byte:02X}" for byte in range(256)} | {"+": plus}
         # Each pattern opens with one character class, which the regex engine scans for fastest.
@@ -57,13 +65,14 @@ class Encoder:
 
 
 encode_value = Encoder().encode
+# This encoder changes only spaces, control codes and non-ASCII characters.
 encode_invisible = Encoder(string.punctuation).encode
 _encode_illegal = Encoder("!$&'()*+,;=:@/?", escapes="keep").encode
 _encode_illegal_in_query = Encoder("!$&'()*+,;=:@/?[]", escapes="keep").encode
 
 
 def query_pairs(encoded: str) -> list[tuple[str, str]]:
-    """The names and values of an encoded query, in their own order. Only the first = of each is a delimiter."""
+    """Return the names and values of an encoded query, in order. An `=` inside a value is escaped."""
     pairs = []
     for piece in encoded.split("&"):
         if piece:
@@ -73,7 +82,7 @@ def query_pairs(encoded: str) -> list[tuple[str, str]]:
 
 
 def tidy(path: str) -> str:
-    """Resolve . and .., and merge repeated slashes. A final slash stays."""
+    """Return the path with `.` and `..` resolved and repeated slashes merged. A final slash stays."""
     if "//" not in path and "/." not in path:
         return path or "/"
     kept: list[str] = []
@@ -86,7 +95,10 @@ def tidy(path: str) -> str:
 
 
 class Url(msgspec.Struct, frozen=True):
-    """The parts of an absolute URL, fit to be sent. `userinfo`, `query` and `fragment` keep their delimiter."""
+    """The parts of an absolute http or https URL, with the path and query encoded for sending.
+
+    `userinfo`, `query` and `fragment` include their delimiter (`@`, `?` or `#`), and are empty if they are absent.
+    """
 
     scheme: str
     userinfo: str
@@ -98,7 +110,7 @@ class Url(msgspec.Struct, frozen=True):
 
     @classmethod
     def parse(cls, url: str) -> "Url":
-        # No message repeats the URL, which may hold a password or a token.
+        # No error message repeats the URL, which may contain a password or a token.
         if not isinstance(url, str) or has_control_code(url):
             raise EscherError("The URL must be text without control codes", "invalid_url")
         rest, hash_sign, fragment = url.partition("#")
@@ -112,11 +124,13 @@ class Url(msgspec.Struct, frozen=True):
         return cls(scheme.lower(), userinfo + at_sign, *_host_and_port(host), path, query, hash_sign + fragment)
 
     def host(self, *, keep_default_port: bool = False) -> str:
+        """Return the Host header's value. The scheme's default port is dropped unless `keep_default_port` is set."""
         if self.port is None or (self.port == _DEFAULT_PORTS[self.scheme] and not keep_default_port):
             return self.hostname
         return f"{self.hostname}:{self.port}"
 
     def with_target(self, target: str, *, keep_default_port: bool = False) -> str:
+        """Return the whole URL with `target` in place of its path and query."""
         return f"{self.scheme}://{self.userinfo}{self.host(keep_default_port=keep_default_port)}{target}{self.fragment}"
 
 
@@ -130,7 +144,10 @@ def _host_and_port(text: str) -> tuple[str, int | None]:
 
 
 def same_site(first: str, then: str) -> bool:
-    """Whether a redirect stays on its host and port, at most changing from http to https."""
+    """Return whether a redirect from `first` to `then` stays on the same scheme, host and port.
+
+    An upgrade from http to https also counts, if both use their default ports.
+    """
     try:
         old, new = Url.parse(first), Url.parse(then)
     except EscherError:

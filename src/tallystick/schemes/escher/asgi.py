@@ -21,10 +21,26 @@ _App: TypeAlias = Callable[[Any, Any, Any], Awaitable[None]]
 
 
 class EscherMiddleware:
-    """Authenticates HTTP requests and WebSocket handshakes. The app finds the result in `scope["tallystick.escher"]`.
+    """ASGI middleware that authenticates HTTP requests and WebSocket handshakes before `app` sees them.
 
-    `exempt(scope)` picks requests to pass unchecked. It and `keys` may be async; a plain one runs on the event loop.
-    `on_refusal(error)` returns an ASGI app that answers in place of the default refusal.
+    The app finds the `Authenticated` result in `scope["tallystick.escher"]`, and reads the body as usual. A WebSocket
+    handshake is checked as a GET, and lifespan events pass through.
+
+    - `keys`, `profiles` and `require_signed` are as for `authenticate`.
+    - `max_body` is the largest body to accept, in bytes. The whole body is kept in memory until it is verified, but is
+      read only after the headers, the time and the key id have passed their checks.
+    - `exempt(scope)` returns true for a request that should reach the app unchecked, and without a result.
+    - `on_refusal(error)` takes the `AuthenticationError` or `EscherError`, and returns an ASGI app that answers in
+      place of the default response.
+
+    `keys` and `exempt` may be async functions. A plain function runs on the event loop, so it must not block.
+
+    By default a refused request gets an RFC 9457 document with the error's `code`: status 401 for an
+    `AuthenticationError`, 413 for too large a body, and otherwise 400. A refused WebSocket is closed with code 1008.
+
+    The middleware also refuses spellings that share a signature with a request that the app might route differently: a
+    method that is not in upper case, and a path with a raw `#` or, unless the profile keeps them, `.`, `..` or `//`. A
+    proxy in front must pass on Host and the path unchanged.
     """
 
     def __init__(
@@ -45,6 +61,7 @@ class EscherMiddleware:
         self._on_refusal = on_refusal or self._refusal
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        """Pass an authenticated or exempt request to the app, and refuse any other."""
         if scope["type"] == "lifespan" or (self._exempt and await _settled(self._exempt(scope))):
             return await self.app(scope, receive, send)
         is_http = scope["type"] == "http"
@@ -60,7 +77,7 @@ class EscherMiddleware:
         return await self.app({**scope, RESULT_KEY: result}, _replaying(body, receive) if is_http else receive, send)
 
     async def _read(self, receive: _Receive) -> bytes | None:
-        """The whole body, or None if the client has left."""
+        """Return the whole body, or None if the client has disconnected."""
         body = bytearray()
         while (message := await receive())["type"] == "http.request":
             chunk = message.get("body", b"")
@@ -83,18 +100,21 @@ class EscherMiddleware:
 
 
 async def _settled(result: object) -> object:
+    """Return the result of a callback that may be async, awaiting it if necessary."""
     return await result if inspect.isawaitable(result) else result
 
 
 def _request(scope: _Message) -> Request:
+    """Return the request that a scope describes, without its body."""
     raw_path = scope.get("raw_path")
-    # Some servers leave the query in the raw path, and some give none.
+    # Some servers leave the query in `raw_path`, and some provide no `raw_path` at all.
     path = from_bytes(raw_path).partition("?")[0] if raw_path else path_as_sent(scope["path"])
     headers = [(from_bytes(name), from_bytes(value)) for name, value in scope["headers"]]
     return Request(scope.get("method", "GET"), f"{path}?{from_bytes(scope.get('query_string', b''))}", headers)
 
 
 def _replaying(body: bytes, receive: _Receive) -> _Receive:
+    """Return a `receive` that delivers the body that was already read, and then defers to the real one."""
     pending = [{"type": "http.request", "body": body, "more_body": False}]
 
     async def replay() -> _Message:

@@ -1,4 +1,4 @@
-"""Signing for `httpx`, sync and async. Needs the extra `httpx`."""
+"""Request signing for `httpx`, both sync and async. It needs the extra `httpx`."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Generator, ItemsView, Iterable, KeysView, ValuesView
 from typing import Any
@@ -13,12 +13,25 @@ from tallystick.schemes.escher._urls import from_bytes, same_site, to_bytes
 
 __all__ = ["EscherAuth"]
 
-# The scheme and host that a chain of redirects began at, or "" once it has left them. httpx hands extensions on.
+# This request extension contains the scheme and host of the last signed request in a chain of redirects, or "" once the
+# chain has left that site. httpx copies a request's extensions to its redirect.
 _SITE = "tallystick.escher.site"
 
 
 class EscherAuth(httpx.Auth):
-    """Pass as `auth=`. A redirect carries no signature; if the same host and port then refuse it, it gets its own."""
+    """An httpx auth that signs each request. Pass it as `auth=` to a `Client`, an `AsyncClient` or a single call.
+
+    `credentials`, `profile` and `sign_headers` are as for `sign`, and anything that cannot be signed raises
+    `EscherError`. A file or streamed body is buffered for hashing, beyond 1 MiB in a temporary file, unless an AWS
+    profile leaves the payload unsigned or the request supplies the hash.
+
+    httpx follows redirects without consulting its auth, so a redirected request first goes out unsigned. If it gets a
+    401 or 403 and every hop stayed on the same host and port, or only upgraded to https, it is signed and sent again.
+    Once a redirect has left the site, nothing more in that chain is signed.
+
+    To keep the signature out of redirects, a copy of a signed request's headers omits it. A transport or hook must
+    therefore change `request.headers` in place.
+    """
 
     def __init__(
         self, credentials: Credentials, profile: Profile, *, sign_headers: Iterable[str] | None = None
@@ -26,6 +39,7 @@ class EscherAuth(httpx.Auth):
         self._signer = Signer(credentials, profile, sign_headers)
 
     def sync_auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
+        """Yield the signed request for httpx to send, then a signed retry of each refused redirect within the site."""
         stream = request.stream
         if self._must_spool(request) and isinstance(stream, httpx.SyncByteStream):
             spool = _SpooledStream()
@@ -38,6 +52,7 @@ class EscherAuth(httpx.Auth):
             pending = _refused_redirect(sent, (yield sent))
 
     async def async_auth_flow(self, request: httpx.Request) -> AsyncGenerator[httpx.Request, httpx.Response]:
+        """Do the same as `sync_auth_flow`, for an `AsyncClient`."""
         stream = request.stream
         if self._must_spool(request) and isinstance(stream, httpx.AsyncByteStream):
             spool = _SpooledStream()
@@ -53,6 +68,7 @@ class EscherAuth(httpx.Auth):
         return self._signer.needs_body(request.headers) and not isinstance(request.stream, (httpx.ByteStream, Spool))
 
     def _sign(self, request: httpx.Request) -> httpx.Request:
+        """Return a signed copy of the request, or an unsigned copy if redirects have led it away from the site."""
         here = f"{request.url.scheme}://{request.url.netloc.decode()}"
         if _SITE in request.extensions and not same_site(request.extensions[_SITE], here):
             return _copy(request, request.url, request.headers, "")
@@ -74,7 +90,7 @@ class EscherAuth(httpx.Auth):
 
 
 def _refused_redirect(sent: httpx.Request, response: httpx.Response) -> httpx.Request | None:
-    """The request to sign next, if httpx followed redirects within the site and was refused for want of a signature."""
+    """Return the request to sign and retry if redirects within the site ended in a 401 or 403, or else None."""
     if response.request is sent or response.status_code not in (401, 403):
         return None
     hops = (*response.history, response)
@@ -86,11 +102,13 @@ def _copy(request: httpx.Request, url: httpx.URL, headers: Any, site: str) -> ht
     extensions = {**request.extensions, _SITE: site}
     copy = httpx.Request(request.method, url, headers=headers, stream=request.stream, extensions=extensions)
     if isinstance(copy.stream, httpx.ByteStream):
-        copy.read()  # So that `content` is available, as on the original.
+        # Reading the stream makes `content` available, as it is on the original.
+        copy.read()
     return copy
 
 
 def _with_spool(request: httpx.Request, spool: "_SpooledStream") -> httpx.Request:
+    """Return a copy of the request with the spool as its body, and a Content-Length in place of chunked encoding."""
     headers = httpx.Headers(request.headers)
     if headers.pop("Transfer-Encoding", None):
         headers["Content-Length"] = str(len(spool))
@@ -98,15 +116,18 @@ def _with_spool(request: httpx.Request, spool: "_SpooledStream") -> httpx.Reques
 
 
 class _SpooledStream(Spool, httpx.SyncByteStream, httpx.AsyncByteStream):
+    """A `Spool` that both the sync and the async client can send as a body."""
+
     async def __aiter__(self) -> AsyncIterator[bytes]:
         for chunk in self:
             yield chunk
 
 
 class _SignedHeaders(httpx.Headers):
-    """Headers whose signature can be read and sent, but is missing from a copy.
+    """A request's headers, in which those that signing added can be read and sent but are missing from any copy.
 
-    httpx follows redirects without asking the auth flow, and copies every header but Authorization to the new host.
+    httpx follows redirects without asking the auth flow, and copies every header but Authorization to the new host. It
+    copies from the base class's storage, so the signature is kept apart and added only by the methods that read.
     """
 
     def __init__(self, own: list[tuple[bytes, bytes]], signature: dict[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""Signing for the `requests` library. Needs the extra `requests`."""
+"""Request signing for the `requests` library. It needs the extra `requests`."""
 
 import re
 from collections.abc import Iterable
@@ -22,7 +22,18 @@ _ESCAPE = re.compile("%[0-9a-fA-F]{2}")
 
 
 class EscherAuth(requests.auth.AuthBase):
-    """Pass as `auth=`. A redirect is signed anew while it stays on the same host and port, and otherwise not at all."""
+    """A requests auth that signs each request. Pass it as `auth=`, or assign it to a session's `auth`.
+
+    `credentials`, `profile` and `sign_headers` are as for `sign`, and anything that cannot be signed raises
+    `EscherError`. A body that cannot be read twice is buffered for hashing, beyond 1 MiB in a temporary file, unless an
+    AWS profile leaves the payload unsigned or the request supplies the hash.
+
+    A redirect is signed again if it stays on the same host and port, or only upgrades to https. Any other redirect
+    carries no signature, date or session token, and nothing more in that chain is signed. If a transport adapter sends
+    a copy of the request, redirects within the site go unsigned too.
+
+    A `PreparedRequest` loses its signature when it is redirected, so prepare it again before sending it again.
+    """
 
     def __init__(
         self, credentials: Credentials, profile: Profile, *, sign_headers: Iterable[str] | None = None
@@ -30,6 +41,7 @@ class EscherAuth(requests.auth.AuthBase):
         self._signer = Signer(credentials, profile, sign_headers)
 
     def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
+        """Return a signed copy of the request, with a response hook that handles redirects. requests calls this."""
         signed = request.copy()
         self._sign(signed)
         hooks = [hook for hook in request.hooks["response"] if getattr(hook, "func", None) != self._on_response]
@@ -37,6 +49,7 @@ class EscherAuth(requests.auth.AuthBase):
         return signed
 
     def _sign(self, request: requests.PreparedRequest) -> None:
+        """Sign the request in place, rewriting its URL and headers to the form that was signed."""
         body = _settle_body(request) if self._signer.needs_body(request.headers) else b""
         # urllib3 sends escapes in upper case.
         url = _ESCAPE.sub(lambda match: match[0].upper(), request.url or "")
@@ -47,12 +60,16 @@ class EscherAuth(requests.auth.AuthBase):
             request.headers[name] = to_bytes(self._signer.value_to_send(signed, name, value)).decode("latin-1")
 
     def _on_response(self, first: requests.PreparedRequest, response: requests.Response, **_: Any) -> None:
-        """requests builds a redirect from the request that it sent, signature and all, so that is what must change."""
+        """On a redirect, remove the old signature, and sign the next request if it stays on the site.
+
+        requests builds the next request by copying the one that it sent, headers included, and does not call the auth
+        again. This hook therefore edits the sent request, and leaves an unedited copy on the response.
+        """
         sent, profile = response.request, self._signer.profile
         if not response.is_redirect or profile.auth_header not in sent.headers:
             return
         response.request = sent.copy()
-        # If the transport made a copy to send, requests goes on from the first request instead.
+        # If the transport sent a copy, requests builds the redirect from `first` instead, so both are stripped.
         for request in (first, sent):
             for name in (*signature_headers(profile, by_name(_headers(request))), TOKEN_HEADER):
                 request.headers.pop(name, None)
@@ -66,13 +83,18 @@ class EscherAuth(requests.auth.AuthBase):
 
 
 def _following_request(response: requests.Response, sent: requests.PreparedRequest) -> Any:
-    """Ask requests where it will go, since two parsers of one Location might disagree."""
+    """Return the request that requests will send after this redirect, or None.
+
+    requests itself is asked, because a second parser might read the Location header differently.
+    """
     with requests.Session() as session:
         session.trust_env = False
         return next(session.resolve_redirects(response, sent, yield_requests=True), None)
 
 
 def _headers(request: requests.PreparedRequest) -> list[tuple[str, str]]:
+    """Return the request's headers as pairs, decoded from the bytes that requests will send."""
+
     def as_sent(text: str | bytes) -> str:
         return from_bytes(text if isinstance(text, bytes) else text.encode("latin-1"))
 

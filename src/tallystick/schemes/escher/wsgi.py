@@ -17,10 +17,28 @@ __all__ = ["EscherMiddleware"]
 
 
 class EscherMiddleware:
-    """Authenticates each request. The app finds the result in `environ["tallystick.escher"]`.
+    """WSGI middleware that authenticates each request before `app` sees it.
 
-    `exempt(environ)` picks requests to pass unchecked. `on_refusal(error)` returns a WSGI app that answers in place
-    of the default refusal.
+    The app finds the `Authenticated` result in `environ["tallystick.escher"]`, and reads the body as usual.
+
+    - `keys`, `profiles` and `require_signed` are as for `authenticate`.
+    - `max_body` is the largest body to accept, in bytes. The whole body is kept in memory until it is verified, but is
+      read only after the headers, the time and the key id have passed their checks.
+    - `exempt(environ)` returns true for a request that should reach the app unchecked, and without a result.
+    - `on_refusal(error)` takes the `AuthenticationError` or `EscherError`, and returns a WSGI app that answers in place
+      of the default response.
+
+    By default a refused request gets an RFC 9457 document with the error's `code`: status 401 for an
+    `AuthenticationError`, 413 for too large a body, 411 for a chunked body whose end the server does not mark, and
+    otherwise 400.
+
+    The middleware also refuses spellings that share a signature with a request that the app might route differently: a
+    method that is not in upper case, and a path with a raw `#` or, unless the profile keeps them, `.`, `..` or `//`. A
+    proxy in front must pass on Host and the path unchanged.
+
+    WSGI loses two details of a request. A signed header with `_` in its name counts as missing. If the server sets
+    neither `RAW_URI` nor `REQUEST_URI`, the path's encoding is guessed, and an escape such as `%2F` can cause a
+    mismatch.
     """
 
     def __init__(
@@ -41,6 +59,7 @@ class EscherMiddleware:
         self._on_refusal = on_refusal or self._refusal
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        """Pass an authenticated or exempt request to the app, and refuse any other."""
         if self._is_exempt(environ):
             return self.app(environ, start_response)
         try:
@@ -56,12 +75,14 @@ class EscherMiddleware:
 
     def _is_exempt(self, environ: WSGIEnvironment) -> bool:
         answer: object = self._exempt and self._exempt(environ)
-        if inspect.iscoroutine(answer):  # It would count as true, and let every request through.
+        # A coroutine object would count as true, and let every request through.
+        if inspect.iscoroutine(answer):
             answer.close()
             raise InputError("Under WSGI, exempt cannot be an async function")
         return bool(answer)
 
     def _read(self, environ: WSGIEnvironment, length: int | None) -> bytes:
+        """Return the whole body. `length` is the declared Content-Length, or None if there is none."""
         if length is None and not environ.get("wsgi.input_terminated"):
             if "HTTP_TRANSFER_ENCODING" in environ:
                 raise EscherError("This server needs a content-length header", "length_required")
@@ -85,6 +106,7 @@ class EscherMiddleware:
 
 
 def _request(environ: WSGIEnvironment) -> Request:
+    """Return the request that an environ describes, without its body."""
     # WSGI itself gives only the decoded path, but the common servers add the one that was sent.
     sent = environ.get("RAW_URI") or environ.get("REQUEST_URI")
     if sent:
@@ -94,14 +116,17 @@ def _request(environ: WSGIEnvironment) -> Request:
         path = path_as_sent(_text(decoded))
     headers = {name[5:].replace("_", "-"): _text(value) for name, value in environ.items() if name.startswith("HTTP_")}
     for name in ("CONTENT_TYPE", "CONTENT_LENGTH"):
-        headers.pop(name.replace("_", "-"), None)  # Apps do not read these two under HTTP_.
+        # Apps read these two headers without the HTTP_ prefix, so a value under that prefix must not be verified.
+        headers.pop(name.replace("_", "-"), None)
         if environ.get(name):
             headers[name.replace("_", "-")] = _text(environ[name])
     return Request(environ["REQUEST_METHOD"], f"{path}?{_text(environ.get('QUERY_STRING', ''))}", headers)
 
 
 def _text(native: str) -> str:
+    """Decode a WSGI string, which represents bytes as Latin-1, as UTF-8."""
     try:
         return from_bytes(native.encode("latin-1"))
-    except UnicodeEncodeError:  # Against the standard, the server has decoded it already.
+    except UnicodeEncodeError:
+        # A server that departs from the WSGI standard has decoded the text already.
         return native

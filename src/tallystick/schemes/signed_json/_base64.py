@@ -8,7 +8,7 @@ def encode(data: bytes) -> str:
 
 
 def decode(text: object, size: int) -> bytes | None:
-    """Return exactly `size` bytes, written with all their padding or none; otherwise None.
+    """Decode standard base64 of exactly `size` bytes, fully padded or not padded at all. Return None for anything else.
 
     Spare bits in the last character are ignored: the specification's own test key has some set.
     """

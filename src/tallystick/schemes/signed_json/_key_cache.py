@@ -1,4 +1,4 @@
-"""A memory of the keys that a key server has given out."""
+"""A cache for the public keys that a lookup, such as a call to a key server, returns."""
 
 import threading
 from collections import OrderedDict
@@ -9,9 +9,14 @@ from tallystick.schemes.signed_json._keys import KeyLookup, VerifyKey
 
 
 class KeyCache:
-    """A lookup that asks `fetch` only for keys which it has not given in the last `max_age` seconds.
+    """A key lookup that caches the answers of another. Pass it to `verify` as `keys`.
 
-    Threads may share it. Misses and errors are not remembered, so a new key is found as soon as it is published.
+    `fetch(entity, key_id)` returns a `VerifyKey` or None. A key is reused for `max_age` seconds after it was fetched,
+    so a withdrawn key can stay trusted for that long. Beyond `max_keys`, the least recently used key is evicted. Both
+    limits must be above 0, or the constructor raises `InputError`.
+
+    Misses and errors are not cached, so a new key is found as soon as it is published. Threads may share the cache, and
+    may then call `fetch` concurrently, even for the same key.
     """
 
     def __init__(self, fetch: KeyLookup, *, max_age: float = 3600, max_keys: int = 10_000) -> None:
@@ -28,14 +33,17 @@ class KeyCache:
         self._kept: OrderedDict[tuple[str, str], tuple[VerifyKey, float]] = OrderedDict()
 
     def __call__(self, entity: str, key_id: str) -> VerifyKey | None:
+        """Return the entity's key with this id from the cache, or else whatever `fetch` returns."""
         name, now = (entity, key_id), monotonic()
         with self._lock:
             kept = self._kept.pop(name, None)
             if kept is not None and now < kept[1]:
                 self._kept[name] = kept
                 return kept[0]
-        key = self._fetch(entity, key_id)  # Outside the lock: one slow server must not hold up the others.
-        if isinstance(key, VerifyKey) and key.key_id == key_id:  # `verify` refuses any other answer.
+        # The fetch runs outside the lock, so that one slow key server does not block other lookups.
+        key = self._fetch(entity, key_id)
+        # Only the key that was asked for is cached. `verify` refuses any other answer except None.
+        if isinstance(key, VerifyKey) and key.key_id == key_id:
             with self._lock:
                 self._kept[name] = key, now + self._max_age
                 if len(self._kept) > self._max_keys:

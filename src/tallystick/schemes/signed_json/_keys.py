@@ -1,6 +1,6 @@
 """Ed25519 keys, and the files of `ed25519 VERSION BASE64` lines in which Synapse keeps them.
 
-Private and public lines look alike, so no message here repeats any part of a line.
+Private and public lines look alike, so no error message here repeats any part of a line.
 """
 
 import os
@@ -22,12 +22,16 @@ _KEY_SIZE = 32
 
 
 class KeyFormatError(InputError):
-    """A key, or a file of keys, is malformed."""
+    """A malformed key or key file. The message may give a line's number, but never its content."""
 
 
 @dataclass(frozen=True)
 class VerifyKey:
-    """An Ed25519 public key, and the version under which its signatures are filed. `str` gives its line."""
+    """An Ed25519 public key.
+
+    `version` tells an entity's keys apart, and consists of 1 to 255 ASCII letters, digits and underscores.
+    `public_bytes` is the 32-byte key. The constructor raises `KeyFormatError` if either is malformed.
+    """
 
     version: str
     public_bytes: bytes
@@ -37,9 +41,11 @@ class VerifyKey:
 
     @cached_property
     def key_id(self) -> str:
+        """The id under which this key's signatures appear in a document: `ed25519:VERSION`."""
         return f"ed25519:{self.version}"
 
     def __str__(self) -> str:
+        """Return the line `ed25519 VERSION BASE64`, which `read_verify_keys` reads."""
         return _line(self.version, self.public_bytes)
 
     def _accepts(self, message: bytes, signature: bytes) -> bool:
@@ -52,7 +58,13 @@ class VerifyKey:
 
 @dataclass(frozen=True, eq=False)
 class SigningKey:
-    """An Ed25519 private key, as its 32-byte seed."""
+    """An Ed25519 private key.
+
+    `version` tells an entity's keys apart, and consists of 1 to 255 ASCII letters, digits and underscores. `seed` is
+    the 32-byte secret, which the repr omits. The constructor raises `KeyFormatError` if either is malformed.
+
+    Signing keys compare by identity. To find out whether two are the same key, compare their `verify_key`.
+    """
 
     version: str
     seed: bytes = field(repr=False)
@@ -62,15 +74,16 @@ class SigningKey:
 
     @classmethod
     def generate(cls, version: str | None = None) -> Self:
-        """Make a new key. Its version is random unless given, so that it replaces no other."""
+        """Return a new random key. Its version is random too unless given, so that its id is unlikely to be in use."""
         return cls(f"a_{os.urandom(4).hex()}" if version is None else version, os.urandom(_KEY_SIZE))
 
     @cached_property
     def verify_key(self) -> VerifyKey:
+        """The public half of this key, with the same version."""
         return VerifyKey(self.version, self._pair[0])
 
     def secret_line(self) -> str:
-        """The key's line in a key file, without the newline."""
+        """Return the line `ed25519 VERSION BASE64` for a key file, without a newline. It contains the secret seed."""
         return _line(self.version, self.seed)
 
     @cached_property
@@ -82,18 +95,26 @@ class SigningKey:
 
 
 KeyLookup = Callable[[str, str], VerifyKey | None]
-"""Given an entity and a key id, returns the key that the caller trusts for them, or None."""
+"""A function from an entity and a key id to the key that the caller trusts for them, or None."""
 
 _Key = TypeVar("_Key", SigningKey, VerifyKey)
 
 
 def read_signing_keys(text: str) -> list[SigningKey]:
-    """Return the private keys in the text of a key file, in order. There is at least one."""
+    """Return the private keys in the text of a key file, such as Synapse's `signing.key`, in order.
+
+    Each line is `ed25519 VERSION BASE64`, as `SigningKey.secret_line` writes it. Blank lines and a byte-order mark are
+    skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a text with no key.
+    """
     return _read_keys(text, SigningKey)
 
 
 def read_verify_keys(text: str) -> list[VerifyKey]:
-    """Return the public keys in lines of `ed25519 VERSION BASE64`, in order. There is at least one."""
+    """Return the public keys in lines of `ed25519 VERSION BASE64`, as `str` of a `VerifyKey` writes them, in order.
+
+    Blank lines and a byte-order mark are skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a
+    text with no key. A private key's line has the same form, so passing one by mistake is not detected.
+    """
     return _read_keys(text, VerifyKey)
 
 

@@ -1,4 +1,4 @@
-"""Signing an object, and the specification's five steps of checking it."""
+"""Signing a JSON object, and verifying it in the specification's five steps."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
@@ -12,7 +12,7 @@ from tallystick.schemes.signed_json._keys import KEY_ID, SIGNATURE_SIZE, KeyLook
 
 # Each signature can cost a call to a key server, and whoever relays an object can add more.
 _MAX_SIGNATURES = 64
-# dict comes first because the abstract check takes several times as long.
+# `dict` comes first because `isinstance` takes several times as long for the abstract `Mapping`.
 _OBJECT = (dict, Mapping)
 
 _Unsigned = Literal["unsigned", "meta"]
@@ -20,11 +20,11 @@ _Trust = Mapping[str, Collection[VerifyKey]] | KeyLookup
 
 
 class SignatureError(VerificationError):
-    """The object does not carry a good signature from the entity."""
+    """The base of `verify`'s failures: the document has no valid signature from the entity."""
 
 
 class MissingSignature(SignatureError):
-    """The entity has not signed, or not with Ed25519."""
+    """The document has no signature from the entity, or none under a key id of the form `ed25519:VERSION`."""
 
 
 class UnknownKey(SignatureError):
@@ -36,7 +36,11 @@ class BadSignature(SignatureError):
 
 
 class Verified(msgspec.Struct, frozen=True):
-    """The members that the signatures cover, and the ids of the keys that made them."""
+    """The result of a successful `verify`.
+
+    `content` is a shallow copy of the document without `signatures` and the unsigned member. Use it in place of the
+    document, since it contains only what was signed. `key_ids` are the ids of the trusted keys that signed it.
+    """
 
     content: dict[str, Any]
     key_ids: tuple[str, ...]
@@ -45,7 +49,18 @@ class Verified(msgspec.Struct, frozen=True):
 def sign(
     document: Mapping[str, Any], *, entity: str, key: SigningKey, unsigned: _Unsigned = "unsigned"
 ) -> dict[str, Any]:
-    """Return a shallow copy of `document` with the entity's signature added to those it already has."""
+    """Return a shallow copy of `document` with a signature added at `["signatures"][entity][KEY_ID]`.
+
+    `entity` names the signer, such as a server. Existing signatures are kept, except one under the same entity and key
+    id, so call this function again for each further key or entity.
+
+    The signature covers the canonical JSON of every top-level member except `signatures` and the one that `unsigned`
+    names. That is "unsigned" in today's specification, and "meta" in the early one. The entity's name and the key id
+    are not signed.
+
+    Raise `CanonicalJSONError` if the signed members have no canonical form, and `InputError` for any other bad
+    argument.
+    """
     require_text("the entity", entity)
     if not isinstance(key, SigningKey):
         raise InputError(f"the key must be a SigningKey, not {type(key).__name__}")
@@ -58,10 +73,18 @@ def sign(
 
 
 def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: _Unsigned = "unsigned") -> Verified:
-    """Return what the entity signed, or raise SignatureError.
+    """Check that `entity` signed `document`, and return the signed content and the ids of the keys that signed it.
 
-    `keys` maps each entity to its trusted keys, or is a function from an entity and a key id to a key or None.
-    At least one signature must be by such a key, and all that are must hold.
+    `keys` gives the trusted keys. It is either a mapping from each entity to a collection of `VerifyKey`, or a
+    function, such as a `KeyCache`, from an entity and a key id to a `VerifyKey` or None. An error from that function
+    propagates unchanged. `unsigned` must be the same as for `sign`.
+
+    At least one of the entity's signatures must be by a trusted key, and every signature by a trusted key must be
+    valid. All other signatures are ignored, so call this function once for each entity that must have signed.
+
+    A failed check raises `MissingSignature`, `UnknownKey` or `BadSignature`, which are all kinds of `SignatureError`.
+    Raise `InputError` if the check cannot be made: an argument is malformed, the signed members have no canonical form,
+    or the entity has more than 64 signatures.
     """
     require_text("the entity", entity)
     content = _signed_part(document, unsigned)
@@ -74,19 +97,19 @@ def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: 
     if len(own) > _MAX_SIGNATURES:
         raise InputError(f"{quoted(entity)} has more than {_MAX_SIGNATURES} signatures")
 
-    # 2. With an algorithm that we know. Only well-formed ids go on, since a lookup may put them in a URL.
+    # 2. It used an algorithm that we know. Malformed ids are ignored too, since a lookup may put an id in a URL.
     key_ids = [key_id for key_id in own if isinstance(key_id, str) and KEY_ID.fullmatch(key_id)]
     if not key_ids:
         raise MissingSignature(f"there is no signature from {quoted(entity)} under an id like ed25519:VERSION")
 
-    # 3. With a key that the caller trusts.
+    # 3. It used a key that the caller trusts.
     message = canonical_json.encode(content)
     trusted = _listed(keys, entity, key_ids) if isinstance(keys, _OBJECT) else _looked_up(keys, entity, key_ids)
     if not trusted:
         used = quoted(", ".join(key_ids))
         raise UnknownKey(f"there is no signature by a trusted key: {quoted(entity)} signed with {used}")
 
-    # 4 and 5. Each such signature decodes, and matches.
+    # 4 and 5. Each signature by a trusted key is valid base64, and matches the content.
     for key_id, key in trusted.items():
         signature = _base64.decode(own[key_id], SIGNATURE_SIZE)
         if signature is None:
@@ -97,6 +120,7 @@ def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: 
 
 
 def _signed_part(document: Mapping[str, Any], unsigned: str) -> dict[str, Any]:
+    """Return a shallow copy of the document without the two members that signatures do not cover."""
     if not isinstance(document, _OBJECT):
         raise InputError(f"only a JSON object can carry signatures, not {type(document).__name__}")
     if unsigned not in ("unsigned", "meta"):
@@ -108,6 +132,7 @@ def _signed_part(document: Mapping[str, Any], unsigned: str) -> dict[str, Any]:
 
 
 def _listed(keys: Mapping[str, Collection[VerifyKey]], entity: str, key_ids: list[str]) -> dict[str, VerifyKey]:
+    """Return the keys that a mapping lists for the entity and whose ids are among `key_ids`, by id."""
     listed = keys.get(entity, ())
     if not isinstance(listed, (list, Collection)):
         raise InputError(f"the keys of {quoted(entity)} must be a list, not {type(listed).__name__}")
@@ -122,6 +147,7 @@ def _listed(keys: Mapping[str, Collection[VerifyKey]], entity: str, key_ids: lis
 
 
 def _looked_up(lookup: KeyLookup, entity: str, key_ids: list[str]) -> dict[str, VerifyKey]:
+    """Return the keys that a lookup function finds for `key_ids`, by id."""
     if not callable(lookup):
         raise InputError(f"keys must map entities to their keys, or be a function, not {type(lookup).__name__}")
     found: dict[str, VerifyKey] = {}
