@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 LIMIT = 2**53 - 1
 
-# The second alphabet holds what gets escaped, normalised or sorted in more than one way.
+# The second alphabet contains characters that can be escaped, normalised or sorted in more than one way.
 texts = st.text(max_size=8) | st.text('aZ0"\\/~%:;=\0\b\n\x1f\x7f\u2028e\u0301\xe9\uff5e\U0001f600', max_size=4)
 scalars = st.none() | st.booleans() | st.integers(-LIMIT, LIMIT) | texts
 

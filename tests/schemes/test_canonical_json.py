@@ -20,7 +20,7 @@ WIDE = {f"k{number * 7919 % 3000}": number for number in range(3000)}
 
 
 class Twin(str):
-    """Equal to nothing else, so that a dict can hold it beside the same text."""
+    """A string that equals only itself, so that a dict can contain it beside the same text."""
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
@@ -180,7 +180,7 @@ def test_subclasses_and_other_mappings_are_written_by_value():
 def test_wide_objects_are_not_left_to_the_quicksort(value, monkeypatch):
     expected = encode_canonical_json(dict(value))
     assert encode(value) == expected
-    monkeypatch.setattr(canonical_json, "_write", canonical_json.msgspec.json.encode)  # Which does not sort.
+    monkeypatch.setattr(canonical_json, "_write", canonical_json.msgspec.json.encode)  # This encoder does not sort.
     assert encode(value) == expected
 
 

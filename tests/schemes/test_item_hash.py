@@ -153,7 +153,7 @@ def test_a_name_given_twice_is_refused():
 
 
 @pytest.mark.parametrize("value", [MARKER, [MARKER]])
-def test_new_data_may_hold_no_marker(value):
+def test_new_data_may_contain_no_marker(value):
     with pytest.raises(ItemError, match="new data"):
         hash_item({"a": value}, allow_markers=False)
 
@@ -179,7 +179,7 @@ def test_what_is_not_in_the_hash_cannot_be_redacted(attribute, member, message):
         redact({"null": None, "empty": "", "hollow": [""], "text": "x", "set": ["x", ""]}, attribute, member=member)
 
 
-def test_the_memory_of_names_is_bounded():
+def test_the_cache_of_names_is_bounded():
     item = {f"name-{number}": "x" for number in range(3000)} | {"long" * 100: "x"}
     assert hash_item(item) == hash_item(dict(reversed(item.items())))
     assert len(item_hash._name_digests) <= 1024

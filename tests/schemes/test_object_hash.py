@@ -134,7 +134,7 @@ def test_values_without_a_hash(value, message):
         redact(value, "/other")
 
 
-def test_new_data_may_hold_no_marker():
+def test_new_data_may_contain_no_marker():
     with refused("at $.a: new data"):
         hash_object({"a": marker(b"n")}, allow_markers=False)
 
@@ -162,7 +162,7 @@ def test_raises_only_its_own_error(text, value, path):
             attempt()
 
 
-def test_any_integer_that_a_float_holds_exactly_is_hashed():
+def test_any_integer_that_a_float_represents_exactly_is_hashed():
     assert hash_object(2**1023) == hash_object(2.0**1023)
     with refused("as a float"):
         hash_object(2**1024 - 1)

@@ -64,15 +64,15 @@ def test_the_specifications_signatures(shared):
         assert signed["signatures"]["domain"]["ed25519:1"].startswith(start)
 
 
-def test_the_specifications_illustration_holds_only_with_a_member_renamed(shared):
+def test_the_specifications_illustration_verifies_only_with_a_member_renamed(shared):
     data = vectors(shared, "matrix/illustration.json")
     keys = {"example.org": read_verify_keys(f"ed25519 1 {data['public_key_base64']}")}
-    held = []
+    verified = []
     for case in data["cases"]:
         with suppress(BadSignature):
             verify(case["object"], entity="example.org", keys=keys, unsigned=case["excluded_member"])
-            held.append(case)
-    assert held == [case for case in data["cases"] if case["verifies"]] == data["cases"][2:]
+            verified.append(case)
+    assert verified == [case for case in data["cases"] if case["verifies"]] == data["cases"][2:]
 
 
 def test_unpadded_base64(shared):

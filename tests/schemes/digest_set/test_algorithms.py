@@ -33,7 +33,7 @@ OPENSSL_FLAGS = {
 
 
 class Pipe:
-    """Can be read only once, in pieces of the given sizes."""
+    """A stream that can be read only once, in pieces of the given sizes."""
 
     def __init__(self, data, sizes=()):
         self.data, self.sizes = io.BytesIO(data), iter(sizes)

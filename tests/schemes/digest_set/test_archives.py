@@ -143,7 +143,7 @@ def without_listing(data, name):
     file = io.BytesIO(data)
     with zipfile.ZipFile(file, "a") as archive:
         archive.filelist.remove(archive.getinfo(name))
-        archive.comment = b""  # Has the directory written again.
+        archive.comment = b""  # Setting the comment makes zipfile write the directory again.
     return file.getvalue()
 
 
@@ -165,7 +165,7 @@ UNLISTED = {
 
 
 @pytest.mark.parametrize("case", UNLISTED)
-def test_a_zip_may_hold_nothing_that_its_digest_misses(case):
+def test_a_zip_may_contain_nothing_that_its_digest_misses(case):
     data, reason = UNLISTED[case]
     with pytest.raises(DigestSetError, match=reason):
         of(data)

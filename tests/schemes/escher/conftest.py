@@ -39,7 +39,7 @@ def asgi_url():
 def wsgi_url():
     class Handler(WSGIRequestHandler):
         def get_environ(self):
-            return super().get_environ() | {"REQUEST_URI": self.path}  # As production servers do.
+            return super().get_environ() | {"REQUEST_URI": self.path}  # Production servers set this too.
 
         def log_message(self, *arguments):
             pass

@@ -15,7 +15,7 @@ from tallystick.schemes.escher.httpx import EscherAuth as HttpxAuth
 from tallystick.schemes.escher.requests import EscherAuth as RequestsAuth
 from tests.schemes.escher.support import AWS, CREDENTIALS, ESCHER, KEYS, S3, each_profile, sha256
 
-TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Spares each client the loading of certificates.
+TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Sharing a context saves each client from loading certificates.
 BINARY = bytes(range(256)) * 5000
 
 

@@ -174,7 +174,7 @@ def test_presigning_with_the_default_port(profile):
 
 
 @pytest.mark.parametrize("show", [repr, pretty_repr])
-def test_no_repr_holds_a_secret(show):
+def test_no_repr_contains_a_secret(show):
     result, link = signed(profile=AWS, credentials=TEMPORARY), presign("https://a.example", TEMPORARY, AWS)
     shown = show([TEMPORARY, result, result.request, link, authenticate(result.request, KEYS, AWS, now=NOW)])
     assert not any(secret in shown for secret in ("s3cret", "t0ken", result.signature, link.signature))
