@@ -44,7 +44,7 @@ def kept(opened):
     return opened()
 
 
-def filed(index, *terms, tenant=0, time=0, category=Category.EVENT, **texts):
+def indexed(index, *terms, tenant=0, time=0, category=Category.EVENT, **texts):
     values = {name: ("ab" * 16, text) for name, text in {"action": "a", **texts}.items()}
     leaf = Leaf(1, index, f"{index:032x}", "event", index // 7, tenant, index, hash_values(values))
     return Entry(leaf, values), IndexRecord(category, time, " ".join(terms).encode())
@@ -52,7 +52,7 @@ def filed(index, *terms, tenant=0, time=0, category=Category.EVENT, **texts):
 
 def add(transaction, entries):
     tree = Frontier.load(transaction.end(), transaction.node)
-    transaction.add([pack(*filed) for filed in entries], [tree.append(entry.leaf.hash()) for entry, _ in entries])
+    transaction.add([pack(*pair) for pair in entries], [tree.append(entry.leaf.hash()) for entry, _ in entries])
     return tree
 
 
@@ -66,7 +66,7 @@ def found(view, *arguments, **options):
 
 
 def test_entries_and_nodes_come_back(kept):
-    entries = [filed(index, tenant=index % 3) for index in range(400)]
+    entries = [indexed(index, tenant=index % 3) for index in range(400)]
     for part in (entries[:1], entries[1:150], entries[150:151], entries[151:]):
         tree = put(kept, part)
     plain = [entry for entry, _ in entries]
@@ -88,7 +88,7 @@ def test_entries_and_nodes_come_back(kept):
 @pytest.mark.parametrize("count", [1, 120], ids=["alone", "in bulk"])
 def test_any_text_is_kept(kept, count):
     texts = {"nul": "a\0b", "\0": "\\u0000 \\x00 %s ? # $1 '", "scripts": "Ελληνικά 日本語 עברית \U0001f600\uffff"}
-    entries = [filed(0, **texts, long="é\0" * 300_000), *(filed(index, **texts) for index in range(1, count))]
+    entries = [indexed(0, **texts, long="é\0" * 300_000), *(indexed(index, **texts) for index in range(1, count))]
     group = "\0" + random.Random(1).randbytes(400_000).hex()
     with kept.writing() as transaction:
         add(transaction, entries)
@@ -145,7 +145,7 @@ def random_filter(chance):
 def test_a_filter_finds_exactly_what_it_describes(kept, monkeypatch):
     chance = random.Random(2)
     entries = [
-        filed(
+        indexed(
             index,
             *chance.sample(WORDS, chance.randrange(5)),
             tenant=chance.randrange(3),
@@ -173,7 +173,7 @@ def test_a_filter_finds_exactly_what_it_describes(kept, monkeypatch):
 
 def test_more_terms_than_a_tsvector_holds(kept, monkeypatch):
     many = [f"{number:05}{'𝐦' * 59}" for number in range(4500)]
-    entries = [filed(0, "first", "zlast", *many), filed(1, "first"), filed(2, "other", many[0])]
+    entries = [indexed(0, "first", "zlast", *many), indexed(1, "first"), indexed(2, "other", many[0])]
     put(kept, entries)
     with kept.reading() as view:
         for wanted in (
@@ -194,7 +194,7 @@ def test_more_terms_than_a_tsvector_holds(kept, monkeypatch):
 
 def test_the_longest_query(kept):
     terms = [chr(0x4E00 + number) for number in range(4096)]
-    put(kept, [filed(0, *terms), filed(1, terms[-1])])
+    put(kept, [indexed(0, *terms), indexed(1, terms[-1])])
     with kept.reading() as view:
         assert found(view, Filter(2, required=[[terms]])) == [0]
         assert found(view, Filter(2, required=[[[term]] for term in terms[:200]])) == [0]
@@ -236,60 +236,60 @@ def test_what_is_kept_beside_the_entries(kept):
 
 def test_a_write_reads_itself_and_commits_wholly_or_not_at_all(kept, folder):
     def write(transaction):
-        add(transaction, [filed(index, "word", secret="abandoned") for index in range(1, 160)])
+        add(transaction, [indexed(index, "word", secret="abandoned") for index in range(1, 160)])
         transaction.set_head(b"second", b"")
         transaction.put_record("r", b"x")
         assert (transaction.head()[0], transaction.count(Filter(160, required=[[["word"]]]))) == (b"second", 159)
         raise KeyboardInterrupt
 
-    put(kept, [filed(0)])
+    put(kept, [indexed(0)])
     with pytest.raises(KeyboardInterrupt), kept.writing() as transaction:
         write(transaction)
     with kept.reading() as view:
         assert (view.head(), view.end(), view.record("r")) == ((b"first", b"seal"), 1, None)
     assert kept.purge(30)
     assert b"abandoned" not in folder_bytes(folder)
-    put(kept, [filed(1)])
+    put(kept, [indexed(1)])
 
 
 def test_a_snapshot_is_of_its_first_use_and_stays_so(kept):
     with kept.reading() as view:
-        put(kept, [filed(0)])
+        put(kept, [indexed(0)])
         assert view.head()[0] == b"first"
-        put(kept, [filed(index) for index in range(1, 160)])
+        put(kept, [indexed(index) for index in range(1, 160)])
         assert (view.end(), len(list(view.entries())), view.count(Filter(160))) == (1, 1, 1)
         view.verify_layout()
 
 
-def test_writers_take_turns_and_readers_never_wait(kept, opened):
+def test_writers_exclude_each_other_and_readers_never_wait(kept, opened):
     def append(store):
         for _ in range(15):
             with store.writing() as transaction:
-                add(transaction, [filed(transaction.end())])
+                add(transaction, [indexed(transaction.end())])
 
     threads = [threading.Thread(target=append, args=(store,)) for store in (kept, kept, opened(), opened())]
     for thread in threads:
         thread.start()
     for thread in threads:
         thread.join()
-    impatient = opened(timeout=0.05)
+    short_timeout = opened(timeout=0.05)
     with kept.writing():
-        with pytest.raises(StorageError, match="busy"), impatient.writing():
+        with pytest.raises(StorageError, match="busy"), short_timeout.writing():
             pass
         with pytest.raises(StorageError, match="inside one of its own writes"), kept.writing():
             pass
-        with impatient.reading() as view:
+        with short_timeout.reading() as view:
             assert view.end() == 60
 
 
 def test_a_row_in_the_way_is_tampering(kept):
-    put(kept, [filed(0), filed(1)])
+    put(kept, [indexed(0), indexed(1)])
     with pytest.raises(VerificationError, match="rows that the log did not write"), kept.writing() as transaction:
-        transaction.add([pack(*filed(1))], [bytes(32)])
+        transaction.add([pack(*indexed(1))], [bytes(32)])
 
 
 def test_what_is_replaced_leaves_the_files_once_no_reader_needs_it(kept, opened, folder):
-    entries = [filed(index, f"{index}lindqvist", "stays", time=7, name="Lindqvist") for index in range(160)]
+    entries = [indexed(index, f"{index}lindqvist", "stays", time=7, name="Lindqvist") for index in range(160)]
     with kept.writing() as transaction:
         add(transaction, entries)
         transaction.put_import(b"telltale", Span(0, 160))
@@ -311,7 +311,7 @@ def test_what_is_replaced_leaves_the_files_once_no_reader_needs_it(kept, opened,
 
 
 def test_logs_are_apart(kept, opened):
-    put(kept, [filed(0, "word")])
+    put(kept, [indexed(0, "word")])
     with opened("other").reading() as view:
         assert (view.end(), list(view.postings())) == (0, [])
         view.verify_layout()
@@ -323,13 +323,13 @@ def test_a_migration_state_binds_stores_that_are_already_open(kept, opened):
         with pytest.raises(StorageError, match=reason), work() as view:
             view.end()
 
-    put(kept, [filed(0)])
-    mover, rival = opened(None), opened(None)
+    put(kept, [indexed(0)])
+    mover, other_mover = opened(None), opened(None)
     mover.select_log("default", MigrationState())
-    rival.select_log("default", MigrationState())
+    other_mover.select_log("default", MigrationState())
     mover.set_migration_state(MigrationState("leaving", "m"))
     refused(kept.writing, "is being moved")
-    refused(rival.reading, "has taken over")
+    refused(other_mover.reading, "has taken over")
     refused(lambda: opened("new").reading(), "is being moved")
     for early in (lambda: mover.receive("default", MigrationState("arriving", "m")), mover.remove):
         with pytest.raises(StorageError, match=r"has (a|the) log"):

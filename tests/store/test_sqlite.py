@@ -88,17 +88,17 @@ def test_another_programs_database_is_left_alone(folder):
 
 
 def test_a_writer_gives_up_in_the_end_and_readers_never_wait(log, folder, receipts):
-    with closing(apsw.Connection(str(folder / "log.db"))) as rival:
-        rival.execute("BEGIN IMMEDIATE")
-        with Log(folder, timeout=0.05) as impatient:
-            assert impatient.count() == 5
+    with closing(apsw.Connection(str(folder / "log.db"))) as other_writer:
+        other_writer.execute("BEGIN IMMEDIATE")
+        with Log(folder, timeout=0.05) as short_timeout:
+            assert short_timeout.count() == 5
             with pytest.raises(StorageError, match="busy"):
-                impatient.append({"action": "a"})
-            rival.execute("ROLLBACK")
-            assert impatient.append({"action": "a"}).index == 5
+                short_timeout.append({"action": "a"})
+            other_writer.execute("ROLLBACK")
+            assert short_timeout.append({"action": "a"}).index == 5
 
 
-def test_a_page_read_in_part_holds_no_snapshot(log, receipts):
+def test_a_page_read_in_part_keeps_no_snapshot(log, receipts):
     log.search(limit=1)
     assert log.erase(actor="u-17", reason="r", wait=0).events == 2
 

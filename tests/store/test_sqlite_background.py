@@ -36,7 +36,7 @@ def test_nothing_is_committed_after_a_failure_or_ctrl_c(log, monkeypatch, count,
             return append(self, table, *arguments)
         if mishap is StorageError:
             raise StorageError("full")
-        for _ in range(2):  # The second finds the first being dealt with.
+        for _ in range(2):  # The second signal arrives while the first is being handled.
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.1)
         return append(self, table, *arguments)

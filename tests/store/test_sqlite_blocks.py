@@ -62,7 +62,8 @@ def test_an_erased_time_leaves_its_block(log, folder):
     receipts = log.append_many(events(10**9 if n == 3 else n for n in range(600)))
     latest = "SELECT max(latest) FROM blocks_1"
     assert sql(folder, latest) == [((START.timestamp() + 10**9) * 1000,)]
-    for index in (3, 90):  # Each then counts as of when it was received: one earlier than before, one later.
+    # Each event is then listed by its time of receipt, which is earlier than before for one and later for the other.
+    for index in (3, 90):
         log.erase(event=receipts[index].id, attributes=["created"], reason="r")
     assert sql(folder, latest) == [(round(receipts[3].received.timestamp() * 1000),)]
     assert paged(log, "actor.id:u0")[:3] == [90, 3, 597]

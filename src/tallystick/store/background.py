@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 
 class Background:
-    """One piece of work at a time. Whoever is about to use the connection calls `wait` first."""
+    """A runner of one task at a time, on another thread, on a transaction's connection.
+
+    Call `wait` before using the connection or starting another task.
+    """
 
     def __init__(self) -> None:
         self.was_used = False
@@ -18,6 +21,8 @@ class Background:
         return self._thread is not None and not self._ended.is_set()
 
     def start(self, work: Callable[[], object]) -> None:
+        """Run `work` on a new thread, or on this one if no thread can be started."""
+
         def run() -> None:
             try:
                 work()
@@ -30,12 +35,15 @@ class Background:
         self.was_used, self._thread = True, threading.Thread(target=run, name="tallystick-database")
         try:
             self._thread.start()
-        except RuntimeError:  # No thread is to be had, as when Python is exiting.
+        except RuntimeError:  # No thread can be started, as happens when Python is exiting.
             self._thread = None
             work()
 
     def wait(self) -> None:
-        """Raise what the work raised, now and at every later call, so that nothing is committed without it."""
+        """Wait for the task to end, and raise its exception if it failed.
+
+        Every later call raises that exception too, so that the transaction cannot commit without the task's work.
+        """
         if self._thread is not None and self._thread is not threading.current_thread():
             self._ended.wait()
             self._thread = None
@@ -43,7 +51,10 @@ class Background:
             raise self._failure
 
     def finish(self) -> None:
-        """Like `wait`, but even Ctrl-C waits: after a rollback, the work's next statement would commit by itself."""
+        """Wait as `wait` does, but put off even Ctrl-C until the task has ended.
+
+        Otherwise the caller would roll back while the task runs, and the task's next statement would commit by itself.
+        """
         interrupted = None
         while self._thread is not None and self._thread.is_alive() and not self._ended.is_set():
             try:

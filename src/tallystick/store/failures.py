@@ -1,4 +1,7 @@
-"""What goes wrong in either store, in the same words."""
+"""The errors and messages that both stores use, so that the same failure reads the same in each.
+
+`place` is how a message names the database: its path, or its URL without the password.
+"""
 
 from tallystick.errors import DatabaseDamaged, StorageError, VerificationError, quoted
 
@@ -7,6 +10,8 @@ FORKED = "this log was opened before a fork: each process opens its own"
 
 
 class Busy(StorageError):
+    """A lock on the database could not be taken within the timeout."""
+
     def __init__(self, place: object) -> None:
         super().__init__(place)
 
@@ -31,5 +36,6 @@ def wrong_index(finding: str, index: int | None) -> VerificationError:
 
 
 def check_version(place: object, found: int, known: int) -> None:
+    """Refuse a database whose schema is newer than this code knows."""
     if found > known:
         raise StorageError(f"{place} has schema version {found}, and this Tallystick knows {known}: upgrade it")

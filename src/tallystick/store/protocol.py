@@ -1,4 +1,19 @@
-"""All that the log asks of a database."""
+"""The contract between the log and a database, which any new store must meet.
+
+A `Database` contains the logs of one installation, and is the `Store` of one of them. A `Store` opens a `Snapshot` to
+read that log and a `Transaction` to write it. tests/store/test_contract.py checks a store against this contract.
+
+Besides its entries, tree nodes and search index, a log has:
+- a head: the signed checkpoint, and a MAC;
+- tenants: a row for each group, and one for the entries of no group;
+- requests: the entries that were written under each idempotency key;
+- signatures: the signed requests that were accepted and could still be replayed;
+- records: named documents, such as the settings;
+- imports: the entries that came from each imported file, with the file's fingerprint.
+
+The log computes all MACs, keys and fingerprints, and a store treats them as opaque bytes. Times are Unix milliseconds.
+Any method raises StorageError if the database cannot be used.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -14,7 +29,7 @@ from tallystick.store.migration import MigrationState
 
 
 class Category(IntEnum):
-    """What a search lists apart. These numbers are stored."""
+    """The classes of entry that a search can select. These numbers are stored, in the column `shelf`."""
 
     EVENT = 0
     ERASED = 1  # An event whose whole item was dropped.
@@ -23,14 +38,18 @@ class Category(IntEnum):
 
 
 class IndexRecord(msgspec.Struct, frozen=True, gc=False):
-    """How search finds an entry. It is derived from the entry alone, so verification can derive it again."""
+    """What the search index has for one entry. It derives from the entry alone, so verification can derive it again."""
 
-    category: int
-    time: int
-    terms: bytes  # In UTF-8, apart by any ASCII but letters and digits. They may repeat, and ASCII may be upper case.
+    category: int  # A `Category`.
+    time: int  # The time by which searches filter and sort the entry.
+    # UTF-8, in which any ASCII character but a letter or digit separates terms. Terms may repeat, and ASCII letters may
+    # be in upper case. A store must index exactly the terms that `split_terms` returns.
+    terms: bytes
 
 
-# An entry and its filing as `rows.pack` makes them: its row in the table, and last its terms.
+# An entry and its index record, as `rows.pack` makes them:
+# (index, id, kind, received, tenant, seq, item, category, time, salts, texts, terms).
+# All but `terms` are the columns of the entries table, in order.
 Packed = tuple[int, bytes, str, int, int, int, bytes, int, int, bytes | None, str | None, bytes]
 PACKED_TEXTS: Final = 10  # The position in that tuple of the entry's texts, which are most of its size.
 
@@ -38,18 +57,21 @@ _TERM_BYTES = bytes(byte if byte > 127 or chr(byte).isalnum() else 32 for byte i
 
 
 def split_terms(terms: bytes) -> set[bytes]:
+    """Return the distinct terms in `IndexRecord.terms`, with ASCII letters in lower case."""
     return set(terms.translate(_TERM_BYTES).split())
 
 
 class Tenant(NamedTuple):
+    """A tenant's row: the number that the log gave a group, the group's id, and how many entries it has."""
+
     number: int
     group: str | None  # None for tenant 0, and once the group's id is erased.
     size: int
-    mac: bytes = b""
+    mac: bytes = b""  # Authenticates the row. It is stored in the column `seal`.
 
 
 class Span(NamedTuple):
-    """Consecutive entries that were written together."""
+    """A range of consecutive entries that were written together: `size` of them, from the index `first`."""
 
     first: int
     size: int
@@ -57,166 +79,279 @@ class Span(NamedTuple):
 
 @dataclass
 class Filter:
-    """Entries for which all of this holds. Ranges include their start and exclude their end."""
+    """The conditions of a search, all of which an entry must meet.
+
+    None means no condition, whereas an empty `categories`, `tenants` or `ids` matches nothing. A range includes its
+    start and excludes its end. A term that ends in * matches every term with that prefix.
+    """
 
     size: int  # Only entries below this index.
     categories: Collection[int] = tuple(Category)
     tenants: Collection[int] | None = None
-    ids: Collection[str] | None = None
-    time: tuple[int, int] = (EARLIEST, LATEST + 1)
-    received: tuple[int, int] | None = None
-    # Of each list, one set of terms is wholly there. A term that ends in * is a prefix.
+    ids: Collection[str] | None = None  # Each is 32 hex digits, in lower case.
+    time: tuple[int, int] = (EARLIEST, LATEST + 1)  # A range of `IndexRecord.time`.
+    received: tuple[int, int] | None = None  # A range of the leaf's `received`.
+    # Each inner list gives alternative sets of terms. For every such list, the entry has all the terms of at least one
+    # set. Neither a list nor a set may be empty.
     required: list[list[Sequence[str]]] = field(default_factory=list)
-    excluded: list[Sequence[str]] = field(default_factory=list)  # None of these sets is wholly there.
+    # An entry that has all the terms of any one of these sets does not match.
+    excluded: list[Sequence[str]] = field(default_factory=list)
 
 
 class Snapshot(Protocol):
-    """One log at the moment of first use. What is missing or cannot be decoded raises VerificationError."""
+    """A consistent, read-only view of one log, as it is at the first call of any method.
+
+    The moment is that of the first call, not of `Store.reading`: the log reads its high-water mark in between.
+    Iterators are valid only while the snapshot is open. Other calls may be made while one is unfinished.
+
+    A store does not authenticate what it returns. It raises VerificationError for an entry or tenant that does not
+    decode, and where a method says so.
+    """
 
     def head(self) -> tuple[bytes, bytes]:
-        """The signed checkpoint, as JSON, and the seal that ties the settings to it."""
+        """Return the signed checkpoint, as JSON, and the MAC that ties the settings to it.
+
+        The checkpoint is empty until `set_head` has been called for the log.
+        """
 
     def end(self) -> int:
-        """One more than the highest index stored."""
+        """Return one more than the highest index stored, or 0 if there is no entry. The checkpoint is not consulted."""
 
-    def node(self, level: int, number: int) -> bytes: ...
+    def node(self, level: int, number: int) -> bytes:
+        """Return the 32-byte hash of the subtree over the 2**level leaves that start at index `number << level`.
+
+        Raise VerificationError, with the index of that subtree's last leaf, if the node is not stored.
+        """
 
     def nodes_of(self, index: int) -> object:
-        """The nodes that this entry's leaf completed, as stored."""
+        """Return the nodes that `add` stored with this entry, or None if there are none.
+
+        The value is not checked, so after tampering it may have any length or type.
+        """
 
     def stray_nodes(self, size: int) -> int | None:
-        """The first index that has nodes although it lies outside a log of that size."""
+        """Return the lowest index outside `range(size)` for which nodes are stored, or None if there is none."""
 
-    def entry(self, index: int) -> Entry: ...
+    def entry(self, index: int) -> Entry:
+        """Return the entry with this index. Raise VerificationError if it is missing."""
 
     def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:
-        """As `entry` for each. It may read ahead, so a change that is made meanwhile may not show."""
+        """Yield `entry(index)` for each index, in the order given.
+
+        A store may read ahead, so a change that the transaction makes during the iteration may not show.
+        """
 
     def entries(self, start: int = 0) -> Iterator[Entry]:
-        """In the log's order."""
+        """Yield the stored entries from index `start` on, in order of index. A gap is not an error here."""
 
     def entries_of(self, tenant: int) -> Iterator[Entry]:
-        """In the tenant's order."""
+        """Yield the stored entries of one tenant, in order of `seq`."""
 
     def tenant(self, key: int | str) -> Tenant | None:
-        """By number, or by group id."""
+        """Return the tenant with this number (an int) or this exact group id (a str), or None if there is none."""
 
-    def tenants(self) -> Iterator[Tenant]: ...
+    def tenants(self) -> Iterator[Tenant]:
+        """Yield every tenant, in order of number."""
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
-        """By (time, index), falling unless `rising`, from beyond `past`."""
+        """Yield exactly the entries that match, by (time, index): descending, or ascending if `rising`.
 
-    def count(self, wanted: Filter) -> int: ...
+        `past` is a (time, index) pair. Only the entries that come strictly after it in that order are yielded.
+        """
+
+    def count(self, wanted: Filter) -> int:
+        """Return how many entries `find(wanted)` would yield."""
 
     def count_by_time(self, wanted: Filter, starts: range) -> list[int]:
-        """For each of these times, the count from it up to the next step."""
+        """Return, for each `start` in `starts`, how many matches have a time in `range(start, start + starts.step)`.
+
+        `starts` must span a whole number of steps. Otherwise the last count may or may not end at `starts.stop`.
+        """
 
     def requests(self, keys: Collection[bytes]) -> dict[bytes, Span]:
-        """What was written under each of these idempotency keys, if anything."""
+        """Return the span stored under each of these hashed idempotency keys. Unknown keys are left out."""
 
     def signatures(self, keys: Collection[bytes]) -> set[bytes]:
-        """Those of these request signatures that were seen before."""
+        """Return those of these request signatures that are stored."""
 
-    def record(self, name: str) -> bytes | None: ...
+    def record(self, name: str) -> bytes | None:
+        """Return the body of the record with this name, or None if there is none. A body may be empty."""
 
     def records(self, prefix: str) -> Iterator[tuple[str, bytes]]:
-        """By name, which is printable ASCII."""
+        """Yield (name, body) for each record whose name starts with `prefix`, in byte order of name.
+
+        Names are printable ASCII.
+        """
 
     def imports(self, fingerprint: bytes | None) -> list[Span]:
-        """Imports of that file; for None, those whose fingerprint an erasure removed."""
+        """Return the spans of the imports with this fingerprint, in order of index.
 
-    def all_requests(self) -> Iterator[tuple[bytes, Span]]: ...
+        For None, return those whose fingerprint an erasure removed.
+        """
 
-    def all_signatures(self) -> Iterator[bytes]: ...
+    def all_requests(self) -> Iterator[tuple[bytes, Span]]:
+        """Yield every hashed idempotency key with its span, in byte order of key."""
 
-    def all_imports(self) -> Iterator[tuple[bytes | None, Span]]: ...
+    def all_signatures(self) -> Iterator[bytes]:
+        """Yield every stored request signature, in byte order."""
+
+    def all_imports(self) -> Iterator[tuple[bytes | None, Span]]:
+        """Yield (fingerprint, span) for every import, in order of index."""
 
     def indexed_entries(self) -> Iterator[tuple[Entry, int, int]]:
-        """Every entry in order, with the shelf and time under which it is filed."""
+        """Yield (entry, category, time) for every stored entry, in order of index, for verification.
+
+        The category and time are the stored ones, which searches use. Raise VerificationError for a row that decodes
+        but is not exactly as the store would write it, since such a row could conceal erased text.
+        """
 
     def postings(self) -> Iterator[tuple[str, int]]:
-        """Every (term, index), found the way a search would find it."""
+        """Yield each (term, index) pair in the search index once, in any order.
+
+        Together with `verify_indexes`, this must show what a search would really find, even in a damaged index.
+        """
 
     def verify_layout(self) -> None:
-        """Check that the tables are defined as they were made."""
+        """Raise VerificationError if a table or index is not defined as the store made it, or if one was added."""
 
     def verify_indexes(self) -> None:
-        """Check the database's own indexes against its tables."""
+        """Raise VerificationError if one of the database's own indexes disagrees with its table."""
 
 
 class Transaction(Snapshot, Protocol):
-    """The only writer of its log until it ends. It reads what it has written."""
+    """A write to one log, which excludes every other writer of that log until it ends.
+
+    It reads all that was committed before it began, and its own changes. A store may put off a write, so a failure may
+    be raised by a later call or by the commit.
+    """
 
     def expect(self, groups: Collection[str]) -> None:
-        """A hint that these groups' tenants are about to be asked for."""
+        """Hint that `tenant` is about to be called for these group ids. A store may prefetch them, or do nothing."""
 
-    def set_head(self, signed: bytes, mac: bytes) -> None: ...
+    def set_head(self, signed: bytes, mac: bytes) -> None:
+        """Replace the signed checkpoint and the MAC that `head` returns."""
 
     def add(self, entries: Sequence[Packed], nodes: Sequence[bytes]) -> None:
-        """Append entries, each with the nodes that it completes, as `Frontier.append` returns them."""
+        """Append entries and index them. There must be at least one, and their indexes must count up from `end()`.
+
+        `nodes` has, for each entry, the nodes that its leaf completes, as `Frontier.append` returns them. If a stored
+        row is in the way, VerificationError is raised.
+        """
 
     def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
-        """Store entries with values erased, each with its old and its new filing."""
+        """Overwrite stored entries with versions whose values are erased, and index them again.
+
+        Each change is (the new entry, its old index record, its new index record). Leaves and nodes stay as they are.
+        Every import that includes one of the entries loses its fingerprint. Call `finish_erasing` before the commit.
+        """
 
     def finish_erasing(self) -> None:
-        """Call once all is replaced. It clears the indexes, and notes in this same commit that a purge is due."""
+        """Record, as part of this commit, that a purge is due. Call this after the last `replace`.
 
-    def put_tenants(self, tenants: Iterable[Tenant]) -> None: ...
+        It also finishes any clearing of the search index that `replace` put off. The purge covers tenants, records,
+        imports and signatures too, so an erasure calls this even if it replaced no entry.
+        """
 
-    def put_requests(self, spans: Mapping[bytes, Span]) -> None: ...
+    def put_tenants(self, tenants: Iterable[Tenant]) -> None:
+        """Store each tenant, in place of any with the same number."""
 
-    def put_signatures(self, keys: Collection[bytes]) -> None: ...
+    def put_requests(self, spans: Mapping[bytes, Span]) -> None:
+        """Store a span under each hashed idempotency key. A key that is already stored raises VerificationError."""
 
-    def drop_signatures(self, below: bytes) -> None: ...
+    def put_signatures(self, keys: Collection[bytes]) -> None:
+        """Store these request signatures. One that is already stored raises VerificationError."""
+
+    def drop_signatures(self, below: bytes) -> None:
+        """Delete the signatures that sort before `below` as bytes. The log starts each with its time of expiry."""
 
     def put_record(self, name: str, body: bytes | None) -> None:
-        """Store or replace a record; for None, delete it."""
+        """Store a record, in place of any with that name. If `body` is None, delete the record if it exists."""
 
-    def put_import(self, fingerprint: bytes | None, span: Span) -> None: ...
+    def put_import(self, fingerprint: bytes | None, span: Span) -> None:
+        """Store an import, in place of any whose span starts at the same index."""
 
 
 class Store(Protocol):
-    def reading(self) -> AbstractContextManager[Snapshot]: ...
+    """Access to one log. Threads may share a store, but each process must open its own."""
+
+    def reading(self) -> AbstractContextManager[Snapshot]:
+        """Open a snapshot for the length of the block. Readers and writers do not block each other.
+
+        If the log's migration state forbids reading, this or the snapshot's first use raises StorageError.
+        """
 
     def writing(self) -> AbstractContextManager[Transaction]:
-        """Commits durably on a clean exit, and otherwise leaves no trace."""
+        """Take the log's write lock and open a transaction. Commit it durably unless the block raises.
+
+        If the block raises, no reader ever sees its changes, though their bytes may stay in the files until a purge. If
+        the connection to a remote database fails during the commit, the StorageError says that the outcome is unknown.
+
+        Raise Busy if the lock is not free within the store's timeout. Raise StorageError if the log's migration state
+        forbids writing, or if this thread is already inside a write on this store.
+        """
 
     def purge(self, wait: float) -> bool:
-        """Remove the last copies of what was erased. False if that is still held up after `wait` seconds."""
+        """Remove from the database's files the copies that erasures and abandoned writes left there.
 
-    def close(self) -> None: ...
+        Return True if no purge is due any more, and False if readers or writers still block it after `wait` seconds.
+        With a `wait` of 0, a store may also do only part of a large purge and return False. A purge stays due, even
+        across a crash, until some process completes it.
+        """
+
+    def close(self) -> None:
+        """Release the connections. Later reads and writes raise StorageError, and closing again does nothing."""
 
 
-# Is given the function that makes an empty log, and fills that log or raises.
+# The callback with which `open_log` starts a log. It is given a function that creates the empty log and returns a
+# transaction on it. It either calls that function and writes the log's first state, or raises.
 Start = Callable[[Callable[[], Transaction]], None]
 
 
 class Database(Store, Protocol):
-    """Holds the logs of an installation, and is the store of whichever was last opened or taken up."""
+    """All the logs of an installation. It is also the `Store` of the log last opened, selected or received."""
 
     @property
     def place(self) -> str:
-        """Names it in a message, without any password."""
+        """The name of the database for use in messages. It contains no password."""
 
     def installation(self) -> str | None:
-        """The random id of a database that is outside the data folder, once it has tables."""
+        """Return the random id that ties an external database to its data folder.
+
+        Return None if the database has no tables yet, or if it lives in the data folder.
+        """
 
     def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
-        """Make this the store of that log. If there is none, `start` has it made and fills it, or raises."""
+        """Bring the schema up to date and make this the store of the named log, for ordinary use.
 
-    def logs(self) -> dict[str, MigrationState]: ...
+        If there is no such log, call `start` in a transaction that keeps any other process from creating one, and
+        commit unless it raises. Raise StorageError if the database is empty and `may_be_empty` is false, if the log is
+        arriving or has moved, or if it would have to be created while another log is not active.
+        """
+
+    def logs(self) -> dict[str, MigrationState]:
+        """Return the migration state of every log, by name. An empty database has none."""
 
     def select_log(self, name: str, migration: MigrationState) -> None:
-        """Make this the store of that log in whatever state, for as long as its custody is just this."""
+        """Make this the store of an existing log, with the right to read and write it in any phase of a move.
+
+        This call, and each later read or write, raises StorageError unless the log's stored state equals `migration`.
+        That stops a process whose move another one has taken over.
+        """
 
     def set_migration_state(self, migration: MigrationState) -> None:
-        """Change the custody of the log that was taken up, after any write that is under way."""
+        """Commit a new migration state for the selected log, once any write that is under way has ended.
+
+        This store then expects the new state. Stores that are already open obey it from their next read or write.
+        """
 
     def create_schema(self) -> None:
-        """Make the database ready to receive logs."""
+        """Make the database ready for `receive`. It is harmless to call this on one that is ready."""
 
     def receive(self, name: str, migration: MigrationState) -> None:
-        """Take up a new, empty log, in place of any of that name that is arriving or has moved."""
+        """Create an empty log in this migration state, with no head, and select it as `select_log` would.
+
+        It replaces a log of that name that is arriving or has moved. Any other log of that name raises StorageError.
+        """
 
     def remove(self) -> None:
-        """Delete all that Tallystick keeps here. Only once every log has moved."""
+        """Delete all of Tallystick's data in this database. Raise StorageError instead unless every log has moved."""

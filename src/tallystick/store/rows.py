@@ -1,4 +1,9 @@
-"""An entry as a row of the entries table, and back."""
+"""The conversion of an entry to a row of the entries table, and back.
+
+An entry's values take two columns. `texts` is a JSON object of attribute -> text, with null for an erased value.
+`salts` has, in the same order, the 16-byte salt of each text or the 32-byte digest of each marker. Both columns are
+NULL once the item is dropped.
+"""
 
 from typing import Any
 
@@ -20,13 +25,14 @@ def pack(entry: Entry, record: IndexRecord) -> Packed:
 
 
 def pack_all_texts(table: ColumnGroup) -> list[str]:
-    """The column `texts` for each of these new events."""
+    """Return the column `texts` for each of these new events, exactly as `pack_values` would write it."""
     escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in table.columns]
     return list(map(_template(table.names).__mod__, zip(*escaped, strict=True)))
 
 
 @per_shape
 def _template(names: Names) -> str:
+    """Return the JSON object for these names as a %-format, with a place for each escaped text."""
     return _ENCODER.encode({name.replace("%", "%%"): "%s" for name in names}).decode()
 
 
@@ -47,6 +53,7 @@ def _pack_leaf(leaf: Leaf) -> tuple[int, bytes, str, int, int, int, bytes]:
 
 
 def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
+    """Return the columns `salts` and `texts`."""
     if entry.values is None:
         return None, None
     salts, texts = [], dict[str, str | None]()
@@ -57,7 +64,11 @@ def pack_values(entry: Entry) -> tuple[bytes | None, str | None]:
 
 
 def unpack(row: tuple[Any, ...]) -> Entry:
-    """Text comes as bytes, so that broken UTF-8 is met here, where the entry can be named."""
+    """Decode a row into an entry, or raise VerificationError.
+
+    The text columns must come as bytes, so that invalid UTF-8 fails here, where the entry can be named, and not in the
+    driver.
+    """
     index, entry_id, kind, received, tenant, seq, item, salts, texts = row[:9]
     try:
         leaf = {
@@ -77,10 +88,13 @@ def unpack(row: tuple[Any, ...]) -> Entry:
 
 
 def unpack_exactly(row: tuple[Any, ...]) -> Entry:
-    """Also refuse what decoding passes over, such as an erased text put back under a repeated key."""
+    """Decode a row as `unpack` does, and also check that `texts` is byte for byte what the log would write.
+
+    Decoding alone overlooks some edits, such as an erased text that was put back under a repeated key.
+    """
     entry = unpack(row)
     if (pack_values(entry)[1] or "").encode() != (row[8] or b""):
-        entry.verify_item()
+        entry.verify_item()  # If a value was changed, that is the more useful error.
         raise VerificationError("its row in the database is not as the log wrote it", entry.leaf.index)
     return entry
 

@@ -1,4 +1,4 @@
-"""The part of a Filter that is the same SQL in either store. Users' text reaches the database only as bound values."""
+"""The part of a Filter that is the same SQL in both stores. Users' text reaches the database only as bound values."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
@@ -10,11 +10,14 @@ from tallystick.store.protocol import Filter
 # Up to this many candidates are fetched and sorted. For more, walking an index in order is cheaper.
 FEW = 2000
 
-Query = Callable[[str, Sequence[Any]], list[Any]]
+Query = Callable[[str, Sequence[Any]], list[Any]]  # Runs a statement with its bindings, and returns all the rows.
 
 
 class Where:
-    """Conditions that all hold. A plus before a column keeps the planner from using an index for it."""
+    """A WHERE clause under construction: conditions joined by AND, and the values that they bind.
+
+    A unary plus before a column, as in `+idx`, keeps the planner from using an index for that condition.
+    """
 
     def __init__(self) -> None:
         self._conditions: list[str] = []
@@ -28,13 +31,14 @@ class Where:
         self.bindings.extend(values)
 
     def among(self, column: str, values: Collection[Any]) -> None:
+        """Require the column to have one of the values. With no values, nothing matches."""
         self.add(f"{column} IN ({', '.join('?' * len(values))})" if values else f"{column} IN (NULL)", *values)
 
     def ids(self, ids: Collection[str]) -> None:
         self.among("id", [bytes.fromhex(entry_id) for entry_id in ids])
 
     def listed(self, wanted: Filter, past: tuple[int, int] | None, *, rising: bool) -> None:
-        """All that the filter asks of an entry's id, tenant, shelf and time."""
+        """Add the filter's conditions on id, tenant, category and time, and the condition of coming after `past`."""
         if wanted.ids is not None:
             self.ids(wanted.ids)
         if wanted.tenants is not None:
@@ -58,7 +62,10 @@ def order(*, rising: bool) -> str:
 
 
 def index_range(query: Query, wanted: Filter) -> range:
-    """`received` never falls, so a range of it is a range of indexes and needs no index of its own."""
+    """Return the range of indexes that the filter's `size` and `received` allow.
+
+    `received` never decreases along the log, so a binary search finds the range and the column needs no index.
+    """
     if wanted.received is None:
         return range(wanted.size)
 

@@ -1,4 +1,8 @@
-"""The tables and statements that both stores share. A statement has ? or ?N for a value, and # for the log's number."""
+"""The parts of `Snapshot` and `Transaction` that are the same SQL in both stores.
+
+In a statement, ? or ?N stands for a bound value, and # for the log's number, as in `entries_#`. `protocol` documents
+the public methods.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -18,18 +22,20 @@ Row = tuple[Any, ...]
 
 
 class SqlSnapshot(ABC):
-    _AS_BYTES: str  # Reads the text column {} as its UTF-8.
+    """The base class of both stores' snapshots. A subclass supplies the ways to run a query."""
+
+    _AS_BYTES: str  # A format for the SQL expression that reads the text column {} as UTF-8 bytes.
 
     @abstractmethod
     def _query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]: ...
 
     @abstractmethod
     def _stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[Row]:
-        """For a result of any size. Other statements may run meanwhile."""
+        """Yield the rows of a result of any size. Other statements may run during the iteration."""
 
     @abstractmethod
     def _entry_rows(self, clauses: str, *bindings: int) -> Iterator[Row]:
-        """Rows for `rows.unpack`, each followed by its shelf and time."""
+        """Yield the rows that the WHERE and ORDER BY `clauses` select, with the columns of `_entry_columns` first."""
 
     @abstractmethod
     def _entry_row(self, index: int) -> Row | None: ...
@@ -38,10 +44,12 @@ class SqlSnapshot(ABC):
     def nodes_of(self, index: int) -> object: ...
 
     @abstractmethod
-    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]: ...
+    def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
+        """Return the rows of `table` whose column `key` is one of `keys`."""
 
     def node(self, level: int, number: int) -> bytes:
         nodes = self.nodes_of(index := completing_leaf(level, number))
+        # A leaf's row has its own hash, and one more node for each trailing 1 bit of its index.
         if not isinstance(nodes, bytes) or len(nodes) != 32 * (index ^ (index + 1)).bit_length():
             raise VerificationError("a node of the tree that covers it is missing", index)
         return nodes[32 * level : 32 * level + 32]
@@ -102,15 +110,19 @@ class SqlSnapshot(ABC):
 
     @property
     def _entry_columns(self) -> str:
+        """The columns that `rows.unpack` takes, followed by the category and the time."""
         text = self._AS_BYTES.format
         return f"idx, id, {text('kind')}, received, tenant, seq, item, salts, {text('texts')}, shelf, time"
 
 
 class SqlTransaction(SqlSnapshot):
-    _expected: Mapping[int | str, Tenant] = {}
+    """The base class of both stores' transactions. A subclass supplies the ways to change rows."""
+
+    _expected: Mapping[int | str, Tenant] = {}  # The tenants that `expect` fetched, by group id.
 
     @abstractmethod
-    def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]: ...
+    def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
+        """Return the rows of the tenants that have these group ids."""
 
     @abstractmethod
     def _change(self, sql: str, bindings: Iterable[Row]) -> None:
@@ -161,6 +173,7 @@ class SqlTransaction(SqlSnapshot):
 
 
 def places(count: int) -> str:
+    """Return the placeholders for one row of `count` values, such as `(?,?,?)`."""
     return f"({','.join('?' * count)})"
 
 
@@ -169,6 +182,7 @@ def _pack_tenant(tenant: Tenant) -> Row:
 
 
 def found_entry(row: Row | None, index: int) -> Entry:
+    """Decode the row that a look-up of `index` returned, or raise VerificationError if it returned none."""
     if row is None:
         raise VerificationError("it is missing from the database", index)
     return rows.unpack(row)
@@ -183,8 +197,10 @@ def unpack_tenant(row: Row) -> Tenant:
 
 
 def during(wanted: Filter, start: int, end: int) -> Filter:
+    """Return the filter narrowed to the times from `start` up to `end`."""
     return replace(wanted, time=(max(start, wanted.time[0]), min(end, wanted.time[1])))
 
 
 def _body(stored: object) -> bytes:
+    """Return a record's body, or an empty one if tampering has given it another type."""
     return stored if isinstance(stored, bytes) else b""

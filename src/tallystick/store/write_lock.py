@@ -1,4 +1,4 @@
-"""The queue in which a process's threads wait to write, which spares them contending inside the database."""
+"""The lock at which a process's threads queue to write, so that they do not contend inside the database."""
 
 import threading
 from collections.abc import Iterator
@@ -9,6 +9,11 @@ from tallystick.store.failures import Busy
 
 
 class WriteLock:
+    """One store's lock for writers. Other stores and processes are kept out by the database's own lock.
+
+    It is built on a reentrant lock only so that a nested write fails at once, and does not wait for itself.
+    """
+
     def __init__(self, place: str) -> None:
         self._place = place
         self._lock = threading.RLock()
@@ -16,6 +21,7 @@ class WriteLock:
 
     @contextmanager
     def take(self, wait: float) -> Iterator[None]:
+        """Keep the lock for the length of the block. Raise Busy if it is not free within `wait` seconds."""
         if not self._lock.acquire(timeout=wait):
             raise Busy(self._place)
         nested, self._taken = self._taken, True

@@ -174,7 +174,7 @@ def test_searches_use_the_indexes_even_without_statistics(log, folder):
         "host=127.0.0.1 port={port} password=hunter2",
     ],
 )
-def test_no_message_holds_the_password(tmp_path, cluster, bad, caplog):
+def test_no_message_contains_the_password(tmp_path, cluster, bad, caplog):
     caplog.set_level(logging.INFO)
     with pytest.raises((InputError, StorageError), match=r"authentication failed|must look like") as caught:
         Log(tmp_path / "data", database=bad.format(port=cluster.port, name="postgres"))
@@ -182,7 +182,7 @@ def test_no_message_holds_the_password(tmp_path, cluster, bad, caplog):
     assert not (tmp_path / "data").exists()
 
 
-def test_no_file_holds_the_password(log, folder, receipts):
+def test_no_file_contains_the_password(log, folder, receipts):
     assert PASSWORD.encode() not in folder_bytes(folder)
 
 

@@ -77,15 +77,15 @@ def test_only_the_segments_that_were_touched_are_rewritten(log, folder):
 
 def test_while_an_earlier_segment_is_rewritten_the_log_takes_writes(log, folder, cluster, url):
     fill(log, folder)
-    with Log(folder, timeout=0.05) as impatient, cluster.connect(url) as rewriter:
-        impatient.count()
+    with Log(folder, timeout=0.05) as short_timeout, cluster.connect(url) as rewriter:
+        short_timeout.count()
         rewriter.execute("BEGIN; LOCK entries_1_0")
-        assert impatient.append({"action": "a"}).index == 400
-        with handle_of(impatient).store.reading() as view:
-            open_for_writing(view, handle_of(impatient).keys)  # As /healthz does.
+        assert short_timeout.append({"action": "a"}).index == 400
+        with handle_of(short_timeout).store.reading() as view:
+            open_for_writing(view, handle_of(short_timeout).keys)  # As /healthz does.
 
 
-@pytest.mark.parametrize("foreseen", [True, False], ids=["a reader", "a hold that only the rewrite shows"])
+@pytest.mark.parametrize("foreseen", [True, False], ids=["a reader", "a blocker that only the rewrite shows"])
 def test_another_programs_snapshot_holds_the_purge_up(log, folder, receipts, cluster, url, foreseen, monkeypatch):
     if not foreseen:  # As it would be with a standby's feedback.
         monkeypatch.setattr(purging, "_IS_HELD_UP", "SELECT false WHERE ?::text != ''")

@@ -1,4 +1,4 @@
-"""A database's URL, whose password must reach no message."""
+"""The parsing of a database's URL, whose password must never appear in a message."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from tallystick.errors import InputError
 
-# A peer that vanishes is noticed in about 20 seconds. The URL may say otherwise.
+# With these settings, a server that vanishes is noticed in about 20 seconds. The URL may override them.
 _DEFAULTS = {
     "fallback_application_name": "tallystick",
     "connect_timeout": "5",
@@ -22,12 +22,15 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class Address:
+    """Where a database is: `shown` names it in messages, and `conninfo`, which may have the password, is for libpq."""
+
     shown: str
     conninfo: str = field(repr=False)
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        # libpq's own complaints quote the URL.
+        """Parse a libpq URL and add the default timeouts, or raise an InputError that does not quote the URL."""
+        # libpq's own error messages quote the URL, so this one replaces them.
         malformed = InputError(
             "the database's URL must look like postgresql://USER:PASSWORD@HOST:PORT/NAME, "
             "with any @, /, ? or % in the password percent-encoded"
@@ -39,7 +42,7 @@ class Address:
         except (psycopg.Error, UnicodeError):
             raise malformed from None
         host, port, name = (given.get(part, "") for part in ("host", "port", "dbname"))
-        # These are where the rest of a password lands if it holds a bare @ or /.
+        # If a password contains an unescaped @ or /, the rest of it lands in these parts, which messages show.
         if "@" in host[1:] or "@" in name or not re.fullmatch("[0-9,]*", port):
             raise malformed
         shown = f"postgresql://{host}{':' if port else ''}{port}/{name}"

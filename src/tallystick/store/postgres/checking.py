@@ -1,4 +1,4 @@
-"""What `verify` asks of PostgreSQL itself: that the tables are as they were made, and the indexes true to them."""
+"""The checks of PostgreSQL itself: that the tables are as they were made, and that the indexes agree with them."""
 
 import secrets
 from operator import itemgetter
@@ -9,11 +9,14 @@ from tallystick.store.postgres.session import Session
 
 _OURS = "'tallystick'::regnamespace"
 
-# Any of our tables on which a write would run somebody else's code. A writer asks this too.
+# This query finds a table of ours with a trigger or rule, which would run somebody else's code during a write. Every
+# writer runs it too.
 HOOKED = f"""SELECT relname FROM pg_class WHERE relnamespace = {_OURS} AND oid = ANY (ARRAY(
     SELECT tgrelid FROM pg_trigger UNION ALL SELECT ev_class FROM pg_rewrite WHERE oid >= 16384)) LIMIT 1"""
 
-# Each relation in the schema but the other logs', and each that inherits from one of those.
+# This query returns a name and a description for each relation in the schema, except those of other logs, and for each
+# table that inherits from one of them. The descriptions are compared with those of `_described`. A relation with a
+# feature that Tallystick never uses, such as a policy, gets NULL.
 _DESCRIBE = f"""
 WITH own AS (
     SELECT oid FROM pg_class WHERE relnamespace = {_OURS} AND coalesce(substring(relname FROM ?), '')
@@ -50,12 +53,15 @@ _FOR_WORD = "terms @@ array_to_tsvector(ARRAY[word])::text::tsquery"
 
 
 def verify_layout(session: Session, segment_size: int) -> None:
-    """A policy, a rule, a partial index or an inherited table could hide entries from a search, or add some."""
+    """Raise VerificationError unless the shared tables and this log's are exactly as `schema` defines them.
+
+    A policy, a rule, a partial index or an inherited table could hide entries from a search, or add some.
+    """
     session.later("SET LOCAL quote_all_identifiers = off")
     expected = {schema.SEQUENCE: "sequence p"}
     for table in (*schema.SHARED, *schema.PER_LOG):
         expected |= _described(table, *(["RANGE (idx)"] if table is schema.ENTRIES else []))
-    # A segment that is gone shows as missing entries.
+    # Only the segments that exist are expected. The loss of one shows up elsewhere, as missing entries.
     for number in _segments(session):
         expected |= _described(schema.segment(number), "tallystick.entries_#", schema.bounds(number, segment_size))
     numbered = {tuple(text.replace("#", str(session.log)) for text in pair) for pair in expected.items()}
@@ -65,8 +71,9 @@ def verify_layout(session: Session, segment_size: int) -> None:
 
 
 def verify_indexes(session: Session) -> None:
+    """Raise VerificationError if an index of a segment, or the index of group ids, disagrees with its table."""
     session.lift_time_limits()  # One statement covers a segment, however long its entries are.
-    # With sorting and plain scans ruled out, as they are, each statement below has only one index to take.
+    # The session already rules out sorts and sequential scans, so each statement below has only one index to use.
     for setting in ("enable_indexscan", "enable_indexonlyscan", "enable_bitmapscan", "enable_hashagg"):
         session.later(f"SET LOCAL {setting} = on")
     for number in _segments(session):
@@ -79,6 +86,7 @@ def verify_indexes(session: Session) -> None:
 
 
 def _verify_orderings(session: Session, number: int) -> None:
+    """Check that reading a segment through each of its B-trees gives the segment's rows, in the right order."""
     table = schema.segment(number).name
     stored = session.query(f"SELECT {', '.join(_COLUMNS)} FROM {table}")
     for name, columns in schema.ORDERINGS.items():
@@ -89,8 +97,12 @@ def _verify_orderings(session: Session, number: int) -> None:
 
 
 def _verify_terms(session: Session, number: int) -> None:
+    """Check that, for each word in a segment, the GIN index finds exactly the rows that have the word.
+
+    The two sets of rows are compared by a sum of hashes, whose seed is random so that nobody can arrange a collision.
+    """
     table = schema.segment(number).name
-    # Each look-up would otherwise read the whole list of pending insertions. A standby cannot merge it.
+    # Merge the index's list of pending insertions, or each look-up would read all of it. A standby cannot do this.
     session.query(
         f"""SELECT gin_clean_pending_list(oid) FROM pg_class WHERE oid = 'tallystick.by_term_#_{number}'::regclass
         AND NOT pg_is_in_recovery() AND pg_has_role(relowner, 'USAGE')"""
@@ -106,10 +118,12 @@ def _verify_terms(session: Session, number: int) -> None:
 
 
 def _segments(session: Session) -> list[int]:
+    """Return the numbers of the segments that are attached to the log's entries table."""
     return sorted(number for (number,) in session.query(_SEGMENTS, (f"^entries_{session.log}_[0-9]{{1,12}}$",)))
 
 
 def _described(table: schema.Table, *partitioning: str) -> dict[str, str]:
+    """Return what `_DESCRIBE` should give for this table and its indexes, by name."""
     columns = (
         column + (" private" if column.split()[0] in table.private else "") for column in table.columns.split(", ")
     )

@@ -1,7 +1,11 @@
-"""A process's connections to one database, shared by all its logs.
+"""A process's pool of connections to one database, shared by all its logs.
 
-It connects only on demand and has no threads. So a caller learns at once why the database is away, the first
-request after an outage succeeds, and a fork needs no care.
+`psycopg_pool` is not used, because it connects on background threads. While the database is down, its callers get a
+timeout in place of the cause, and after an outage they wait for its next attempt. Its threads also do not survive a
+fork.
+
+This pool has no threads and connects on demand, in the caller's thread. So a caller learns at once why the database is
+unavailable, the first request after an outage succeeds, and a program may fork without closing the pool first.
 """
 
 import os
@@ -21,7 +25,7 @@ from tallystick.store.postgres.address import Address
 from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.terms import Vector, VectorDumper
 
-# Counted apart, so that no number of searches and exports can keep a commit waiting.
+# Readers and writers have separate limits, so that no number of searches and exports can keep a commit waiting.
 MAX_READERS = 24
 MAX_WRITERS = 16
 
@@ -31,6 +35,11 @@ _SHORTEST_WAIT = 1
 
 
 class Pool:
+    """The idle connections to one address, and the limits on how many may be in use.
+
+    A caller takes a `slot`, gets a connection from `take_idle` or `connect`, and returns it with `give_back`.
+    """
+
     def __init__(self, address: Address) -> None:
         self.address = address
         self._idle: deque[tuple[float, Connection]] = deque()
@@ -40,12 +49,14 @@ class Pool:
 
     @classmethod
     def join(cls, address: Address) -> Self:
+        """Return this process's pool for the address, and count one more user of it. Pair each call with `leave`."""
         with _registry.lock:
             pool: Self = _registry.pools.setdefault(address, cls(address))
             pool._users += 1
         return pool
 
     def leave(self) -> None:
+        """Count one user fewer. When the last one leaves, close the idle connections."""
         if self.is_inherited:
             return
         with _registry.lock:
@@ -56,11 +67,12 @@ class Pool:
 
     @property
     def is_inherited(self) -> bool:
+        """Whether this process is a forked child of the one that made the pool."""
         return self._process != os.getpid()
 
     @contextmanager
     def slot(self, wait: float, *, writing: bool) -> Iterator[None]:
-        """The right to hold one connection."""
+        """Reserve the right to use one connection during the block. Raise StorageError if none comes free in time."""
         try:
             self._slots[writing].get(timeout=max(wait, _SHORTEST_WAIT))
         except queue.Empty:
@@ -72,14 +84,15 @@ class Pool:
             self._slots[writing].put(None)
 
     def take_idle(self) -> Connection | None:
-        """It may have died since it was last used."""
+        """Return the most recently used idle connection, or None. The connection may have died since."""
         try:
             return self._idle.pop()[1]
         except IndexError:
             return None
 
     def connect(self) -> Connection:
-        # Nothing is prepared: each statement is planned for its own values, which prunes the segments it locks.
+        # Nothing is prepared. Each statement is planned for its own values, so it locks only the segments that it
+        # needs.
         connection = Connection.connect(
             self.address.conninfo, autocommit=True, prepare_threshold=None, cursor_factory=psycopg.RawCursor
         )
@@ -91,6 +104,7 @@ class Pool:
         return connection
 
     def give_back(self, connection: Connection) -> None:
+        """Roll back any open transaction and keep the connection for reuse, or close it if it is not usable."""
         if self.is_inherited:
             return
         clean = False
@@ -107,14 +121,17 @@ class Pool:
         self.drop_idle(_IDLE_SECONDS if self._users else 0)
 
     def drop_idle(self, seconds: float = 0) -> None:
-        """Close the connections that have been idle for that long."""
+        """Close the connections that have been idle for at least that long."""
         with suppress(IndexError):
             while self._idle[0][0] <= time.monotonic() - seconds:
                 self._idle.popleft()[1].close()
 
 
 def _slots(count: int) -> "queue.SimpleQueue[None]":
-    """Unlike a semaphore, this is safe in a finaliser, which is where a forgotten log is closed."""
+    """Return a queue of `count` tokens, which serves as a semaphore.
+
+    Unlike `threading.Semaphore`, it is safe to use in a finaliser, which is where a forgotten log is closed.
+    """
     slots: queue.SimpleQueue[None] = queue.SimpleQueue()
     for _ in range(count):
         slots.put(None)
@@ -122,13 +139,19 @@ def _slots(count: int) -> "queue.SimpleQueue[None]":
 
 
 class _Registry:
+    """This process's pools, by address."""
+
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.pools: dict[Address, Any] = {}
         self._inherited: list[object] = []
 
     def forget(self) -> None:
-        """A child keeps its parent's connections untouched: closing them would end the parent's sessions."""
+        """Start afresh in a forked child.
+
+        The parent's pools stay referenced and untouched, since closing their connections would end the parent's
+        sessions.
+        """
         self._inherited.append(self.pools)
         self.lock, self.pools = threading.RLock(), {}
 

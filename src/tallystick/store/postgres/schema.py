@@ -1,4 +1,8 @@
-"""The tables, worded as PostgreSQL's catalog words them, so that `verify` can compare the two."""
+"""The PostgreSQL tables, the migrations between their versions, and the statements that create and drop them.
+
+Definitions use the wording of PostgreSQL's catalog, so that `checking` can compare the two as text. The column `seal`
+contains a MAC, and the column `shelf` a `Category`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,15 +19,17 @@ LOCKS = int.from_bytes(b"Taly")
 
 
 class Table(NamedTuple):
-    """In a name, # is the log's number. The first index is the primary key."""
+    """The definition of a table and its indexes. In a name, # stands for the log's number."""
 
     name: str
     columns: str
-    indexes: dict[str, str]
-    private: tuple[str, ...] = ()  # ANALYZE must copy no sample of these, since an erasure could not reach it.
+    indexes: dict[str, str]  # Name -> definition, such as "unique btree (id)". The first is the primary key.
+    # The columns that ANALYZE must not sample, since an erasure could not reach the samples.
+    private: tuple[str, ...] = ()
 
     @property
     def key(self) -> str:
+        """The name of the primary key's index."""
         return next(iter(self.indexes))
 
     def index_definitions(self) -> dict[str, str]:
@@ -35,6 +41,7 @@ class Table(NamedTuple):
 
 
 def _keyed(name: str, key: str, columns: str, *private: str, **indexes: str) -> Table:
+    """Define a table whose primary key is on the columns `key`."""
     table = name.removesuffix("_#")
     suffix = name.removeprefix(table)
     named = {f"{table}_key": f"unique btree ({key})", **indexes}
@@ -53,7 +60,7 @@ SHARED = (
     ),
 )
 
-# The first eleven columns are as in SQLite. Only its segments have indexes.
+# The first eleven columns are as in SQLite. This table is partitioned, and only its segments have indexes.
 ENTRIES = Table(
     "entries_#",
     "idx bigint NOT NULL, id bytea NOT NULL, kind text NOT NULL, received bigint NOT NULL, tenant bigint NOT NULL, "
@@ -62,6 +69,7 @@ ENTRIES = Table(
     {},
     ("time", "salts", "texts", "terms", "overflow"),
 )
+# The B-tree indexes of each segment, with their columns.
 ORDERINGS = {
     "by_index": ("idx",),
     "by_id": ("id",),
@@ -85,14 +93,17 @@ PER_LOG = (
     _keyed("signatures_#", "key", "key bytea NOT NULL", "key"),
     _keyed("records_#", "name", 'name text COLLATE "C" NOT NULL, body bytea NOT NULL', "name", "body"),
     _keyed("imports_#", "first", "first bigint NOT NULL, size bigint NOT NULL, fingerprint bytea", "fingerprint"),
-    # The tables that still hold copies of what was erased, as of the transaction that added the row.
+    # Each row names a table that must be rewritten, and the transaction that left copies of values in it.
     _keyed("purges_#", "name, writer", "name text NOT NULL, writer bigint NOT NULL"),
 )
-# Moves on with each write that sends values, even one that never commits.
+# This sequence advances with each transaction that adds entries, even one that never commits. So if it differs from
+# `logs.writes`, a write is under way or was abandoned.
 SEQUENCE = "writes_#"
 
 
 def segment(number: int) -> Table:
+    """Return the definition of the partition of the entries table that has this number."""
+
     def definition(name: str, columns: tuple[str, ...]) -> str:
         listed = ", ".join(columns).replace("time", '"time"')
         return f"{'' if name in ('by_time', 'by_tenant') else 'unique '}btree ({listed})"
@@ -108,8 +119,9 @@ def bounds(number: int, size: int) -> str:
 
 
 def copy_types(name: str) -> list[str]:
+    """Return the types of a per-log table's columns, as psycopg needs them for a binary COPY."""
     [table] = [table for table in PER_LOG if table.name == name]
-    # A binary COPY names no types, and terms are already in their binary form.
+    # A binary COPY does not send types, so terms, which are already in binary form, can pass as bytea.
     return [column.split()[1].replace("tsvector", "bytea") for column in table.columns.split(", ")]
 
 
@@ -127,7 +139,7 @@ MIGRATIONS: list[Callable[[Session], None]] = [_create_shared_tables]
 
 
 def read_installation(session: Session, place: str) -> tuple[str | None, int]:
-    """The installation's id and its schema version; None and 0 if the database is empty."""
+    """Return the installation's id and schema version, or None and 0 if the database is empty."""
     in_schema = "SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE nspname = 'tallystick'"
     sql = f"SELECT EXISTS ({in_schema} AND relname = ?), EXISTS ({in_schema})"
     [(ours, anything)] = session.query(sql, ("installation",))
@@ -143,7 +155,7 @@ def read_installation(session: Session, place: str) -> tuple[str | None, int]:
 
 
 def migrate(session: Session, place: str) -> None:
-    """Keep out whoever else would make a log, and bring the database up to date."""
+    """Lock the list of logs until the transaction ends, and bring the schema up to date."""
     session.query(f"SELECT pg_advisory_xact_lock({LOCKS}, 0)")
     for version in range(read_installation(session, place)[1], len(MIGRATIONS)):
         MIGRATIONS[version](session)
@@ -151,7 +163,7 @@ def migrate(session: Session, place: str) -> None:
 
 
 def create_log(session: Session, name: str, state: str, move: str, number: int = 0) -> None:
-    """Make it the session's log."""
+    """Create an empty log, with the next free number unless one is given, and make it the session's log."""
     session.log = number or session.query("SELECT coalesce(max(number), 0) + 1 FROM logs")[0][0]
     for table in PER_LOG:
         _create(session, table)
@@ -168,8 +180,8 @@ def drop_log(session: Session) -> None:
 
 
 def add_segment(session: Session, number: int, size: int) -> None:
-    """It must be given its indexes before the commit."""
-    # In two steps, since CREATE TABLE ... PARTITION OF would wait for every reader.
+    """Create a segment without indexes. The caller must call `index_segment` before the commit."""
+    # The table is created and then attached, since CREATE TABLE ... PARTITION OF would wait for every reader.
     table = segment(number)
     _create_table(session, table)
     session.later(f"ALTER TABLE {ENTRIES.name} ATTACH PARTITION {table.name} {bounds(number, size)}")
@@ -190,6 +202,7 @@ def _create_table(session: Session, table: Table) -> None:
 
 
 def _complete(session: Session, table: Table) -> None:
+    """Give a new table its indexes and primary key, and exempt its private columns from ANALYZE."""
     for definition in table.index_definitions().values():
         session.later(definition)
     changes = [f"ALTER {column} SET STATISTICS 0" for column in table.private]

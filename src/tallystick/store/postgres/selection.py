@@ -1,4 +1,7 @@
-"""A Filter as SQL for PostgreSQL. Each statement leaves the planner one good index, so it needs no statistics."""
+"""The translation of a Filter into SQL for PostgreSQL.
+
+Each statement leaves the planner one good index, so the planner needs no statistics.
+"""
 
 from typing import NamedTuple
 
@@ -9,11 +12,18 @@ from tallystick.store.selection import Query, Where, index_range
 
 
 class Selection(NamedTuple):
+    """The plan for one search: the complete WHERE clause, and the matches themselves if they were cheap to find."""
+
     where: Where
-    few: list[tuple[int, int]] | None  # The time and index of every match, if one look at a few rows found them.
+    few: list[tuple[int, int]] | None  # The (time, index) of every match, or None if the caller must run `where`.
 
 
 def select(query: Query, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Selection:
+    """Plan a search.
+
+    If the filter has ids, a short range of `received` or required terms, one query fetches the candidates by that
+    condition and tests each against the whole filter. Unless there are too many candidates, that finds every match.
+    """
     where, span = Where(), index_range(query, wanted)
     where.listed(wanted, past, rising=rising)
     where.add("+idx >= ? AND +idx < ?", span.start, span.stop)
@@ -34,4 +44,4 @@ def select(query: Query, wanted: Filter, past: tuple[int, int] | None = None, *,
         return Selection(where, None)
     sql = f"SELECT time, idx, {where} FROM entries_# WHERE {narrow} LIMIT {limit + 1}"
     found = query(sql, [*where.bindings, *narrow.bindings])
-    return Selection(where, [(time, index) for time, index, holds in found if holds] if len(found) <= limit else None)
+    return Selection(where, [(time, index) for time, index, match in found if match] if len(found) <= limit else None)

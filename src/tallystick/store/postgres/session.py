@@ -1,4 +1,8 @@
-"""One transaction. Statements that return nothing wait, and travel with the next one that does."""
+"""One PostgreSQL transaction, with the translation of its SQL and of its errors.
+
+To save round trips, a statement whose result is not needed is queued, and is sent in one pipeline with the next query
+or the commit. Its failure is raised only then.
+"""
 
 import math
 import re
@@ -18,7 +22,7 @@ from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.pool import Pool
 from tallystick.store.tables import Row
 
-# Set for each transaction, so that they hold behind a pooler, and whatever was set for the role or the database.
+# These are set in each transaction, so that they apply behind a pooler and override the role's and database's own.
 _SETTINGS = {
     "search_path": "pg_catalog, pg_temp",
     # Nothing may silently hide rows.
@@ -42,39 +46,45 @@ _BEGIN = {
     True: f"BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; {_SET} {_SETTINGS_OF_A_WRITER};",
 }
 _MAX_MILLISECONDS = 2**31 - 1
-# How long the database may be silent, beyond the wait for a lock. Only the first is sure to be no work for it.
+# How long the database may be silent, beyond the wait for a lock. Beginning a transaction takes it no real work, so
+# that limit is short. Any later statement may be slow.
 _SECONDS_TO_BEGIN = 5
 _SECONDS_TO_ANSWER = 300
-_MAX_HELD_COPIES = 32  # Each has a few megabytes at most, or one large event.
+_MAX_DEFERRED_COPIES = 32  # Each deferred COPY has a few megabytes at most, or one large event.
 
 
 def batch_sizes() -> Iterator[int]:
-    """Enough for a first page, and then more."""
+    """Yield, without end, how many rows to fetch next: enough for a first page, and then more at a time."""
     yield from (64, 256)
     while True:
         yield 1024
 
 
 class Session:
+    """An open transaction on one connection, as `session` yields it. In its statements, # stands for `log`."""
+
     def __init__(self, connection: Connection, place: str, log: int) -> None:
         self._connection: Connection | None = connection
         self._place, self.log = place, log
         self._waiting: list[tuple[bytes, Sequence[Any]]] = []
         self._background = Background()
-        self._held: list[tuple[str, Sequence[str], list[Row]]] = []  # Copies, which come before all that waits.
+        # The COPYs that were deferred while the background thread was busy. They are sent before `_waiting`.
+        self._deferred: list[tuple[str, Sequence[str], list[Row]]] = []
         self._cursors = count()
-        self.opening: list[list[Row]] = []
+        self.opening: list[list[Row]] = []  # The rows of each `opening` query that `session` was given.
 
     def later(self, sql: str, bindings: Sequence[Any] = ()) -> None:
+        """Queue a statement, to be sent with the next query, COPY or commit."""
         self._waiting.append((translate(sql, self.log), bindings))
 
     def query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
+        """Send the queued statements and this one, and return this one's rows."""
         self.later(sql, bindings)
         with self._using() as connection:
             return self._send(connection).fetchall()
 
     def stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[list[Row]]:
-        """The result, in batches."""
+        """Yield a query's rows in batches, from a cursor on the server. Other statements may run in between."""
         name = f"rows{next(self._cursors)}"
         self.later(f"DECLARE {name} NO SCROLL CURSOR FOR {sql}", bindings)
         try:
@@ -87,14 +97,15 @@ class Session:
             self.later(f"CLOSE {name}")
 
     def start_sending(self) -> None:
-        """Have the database begin on the slow statements that wait. Their failure is raised at the next use."""
+        """Send the queued statements on a background thread, for slow work. A failure is raised at the next use."""
         with self._using() as connection:
             statements, self._waiting = self._waiting, []
             self._background.start(lambda: _execute_all(connection, statements))
 
     def copy(self, table: str, types: Sequence[str], rows: Iterable[Row]) -> None:
-        if self._background.is_busy and not self._waiting and len(self._held) < _MAX_HELD_COPIES:
-            self._held.append((table, types, list(rows)))
+        """Load rows with a binary COPY. While the background thread is busy, a limited number of calls are deferred."""
+        if self._background.is_busy and not self._waiting and len(self._deferred) < _MAX_DEFERRED_COPIES:
+            self._deferred.append((table, types, list(rows)))
             return
         with self._using() as connection:
             if self._waiting:
@@ -102,7 +113,7 @@ class Session:
             self._copy(connection, table, types, rows)
 
     def commit(self) -> None:
-        """Returns only if the commit is as durable as the database is set up to make it."""
+        """Commit, and raise unless the commit is as durable as the database is set up to make it."""
         warnings: list[str] = []
 
         def note(notice: errors.Diagnostic) -> None:
@@ -129,19 +140,20 @@ class Session:
             raise StorageError(f"{self._place} has the write, but its standby may not: {warnings[0]}")
 
     def lift_time_limits(self) -> None:
-        """For work that must end some day, however large it is."""
+        """Remove the server's and the connection's timeouts, for work that must finish however large it is."""
         self.later("SET LOCAL statement_timeout = 0")
         with self._using() as connection:
             connection.timeout = math.inf
 
     def outside(self, sql: str) -> None:
-        """After the commit, run a statement that no transaction may hold."""
+        """Run a statement that is not allowed in a transaction, such as VACUUM. Call this only after the commit."""
         with self._using() as connection:
             connection.execute(translate(sql, self.log))
 
     def end(self) -> None:
+        """Refuse any further use, and wait for the background thread to let go of the connection."""
         self._connection = None
-        with suppress(psycopg.Error):  # A commit would have raised it, so the transaction has failed already.
+        with suppress(psycopg.Error):  # A commit would have raised this error, so the transaction has failed already.
             self._background.finish()
 
     def _send(self, connection: Connection) -> psycopg.Cursor[Any]:
@@ -156,18 +168,20 @@ class Session:
 
     @contextmanager
     def _using(self) -> Iterator[Connection]:
+        """Yield the connection once background work and deferred COPYs are done, and translate psycopg's errors."""
         if self._connection is None:
             raise StorageError("the transaction has ended")
         try:
             self._background.wait()
-            while self._held:
-                self._copy(self._connection, *self._held.pop(0))
+            while self._deferred:
+                self._copy(self._connection, *self._deferred.pop(0))
             yield self._connection
         except psycopg.Error as error:
             raise _our_error(self._place, error) from None
 
 
 def _execute_all(connection: Connection, statements: Sequence[tuple[bytes, Sequence[Any]]]) -> psycopg.Cursor[Any]:
+    """Run the statements, in one pipeline if there are several, and return the cursor of the last."""
     if len(statements) == 1:
         return connection.execute(*statements[0], binary=True)
     # The first error is kept back until the pipeline has ended, or psycopg would log those that follow from it.
@@ -188,7 +202,11 @@ def _execute_all(connection: Connection, statements: Sequence[tuple[bytes, Seque
 
 @contextmanager
 def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> Iterator[Session]:
-    """A transaction that is rolled back unless it commits. `opening` binds nothing, and runs as it begins."""
+    """Open a transaction, which is rolled back unless the block commits it. `wait` is its timeout for a lock.
+
+    The `opening` queries run in the same round trip as BEGIN. Each must be a query without bound values, and their rows
+    are left in `Session.opening`.
+    """
     milliseconds = min(max(int(wait * 1000), 1), _MAX_MILLISECONDS)
     script = translate(f"{_BEGIN[writing]} SET LOCAL lock_timeout = {milliseconds}; {'; '.join(opening)}", log)
     with pool.slot(wait, writing=writing):
@@ -210,6 +228,7 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
 
 
 def _begin(pool: Pool, script: bytes, timeout: float) -> tuple[Connection, list[list[Row]]]:
+    """Run the opening script on an idle connection, or on a new one if that has died. Return it and the results."""
     idle = pool.take_idle()
     while True:
         connection = idle or pool.connect()
@@ -222,12 +241,16 @@ def _begin(pool: Pool, script: bytes, timeout: float) -> tuple[Connection, list[
             pool.give_back(connection)
             if not was_dead:
                 raise
-        # Nothing has happened yet, so a new connection can take its place. The others probably died with it.
+        # Nothing has happened yet, so a new connection can replace the dead one. The other idle ones probably died too.
         pool.drop_idle()
         idle = None
 
 
 def translate(sql: str, log: int) -> bytes:
+    """Return a statement in PostgreSQL's form: $N for each ?, the log's number for #, and the schema before our tables.
+
+    This is plain substitution, which also applies inside quotes.
+    """
     return _dialect(sql).replace(b"#", b"%d" % log)
 
 
@@ -239,6 +262,7 @@ def _dialect(sql: str) -> bytes:
 
 
 def _cause(error: psycopg.Error) -> str:
+    """Return only the primary message of an error, since its detail may quote a row."""
     # The rest of a message may quote a row.
     return error.diag.message_primary or " ".join(str(error).split())
 
@@ -251,7 +275,7 @@ def _our_error(place: str, error: psycopg.Error) -> TallystickError:
         return StorageError(f"the disk that holds {place} is full; nothing was written")
     if isinstance(error, errors.UniqueViolation):
         return foreign_rows(cause)
-    # Bad data, a broken constraint, a table that is not as we made it, or a corrupt file.
+    # These classes mean bad data, a broken constraint, a table that is not as we made it, or a corrupt file.
     if state[:2] in ("22", "23", "3F", "42", "XX") and not isinstance(error, errors.InsufficientPrivilege):
         return damaged(place, cause)
     return StorageError(f"cannot use {place}: {cause}")

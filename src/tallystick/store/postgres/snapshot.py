@@ -1,4 +1,4 @@
-"""Reading one log's tables. A round trip is dear, so it reads ahead where the next request can be foreseen."""
+"""The snapshot of one log in PostgreSQL. Round trips are costly, so it reads ahead where it can foresee a request."""
 
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -15,7 +15,7 @@ from tallystick.store.protocol import Filter
 from tallystick.store.selection import Where, order
 from tallystick.store.tables import Row, SqlSnapshot, during, found_entry
 
-# Larger values come one entry at a time, which bounds the memory that a batch takes.
+# A batch leaves out the values of a large entry, which `_whole` fetches separately. That bounds a batch's memory.
 _IS_LARGE = "greatest(octet_length(salts), octet_length(texts)) > 16384"
 _BATCHED = f"""idx, id, textsend(kind), received, tenant, seq, item, CASE WHEN NOT {_IS_LARGE} THEN salts END,
     CASE WHEN NOT {_IS_LARGE} THEN textsend(texts) END, shelf, time, {_IS_LARGE}"""
@@ -25,32 +25,36 @@ _MAX_NODES = 100_000
 
 
 class Begun(NamedTuple):
-    """A transaction, and the log's row as it found it."""
+    """An open transaction, with what it read from the log's row in `logs`."""
 
     session: Session
     head: bytes
     mac: bytes
-    segment: int
+    segment: int  # How many entries a segment of this log has.
 
 
 @dataclass
 class Hints:
     """Indexes of entries, which a store carries from one transaction to the next. A wrong one only costs time."""
 
-    last_seen: int = 0  # So that the log's end is found without asking, and waiting for, every segment.
-    last_written: int = 0
+    # The last entry seen. Looking for the log's end from here avoids reading, and waiting for, every segment.
+    last_seen: int = 0
+    last_written: int = 0  # The last entry at this store's latest commit.
 
 
 def end_from(index: int) -> str:
-    """Asks only the segments from that entry's on. The answer is null if they are empty."""
+    """Return a query for the log's end that looks only from `index` on, and gives NULL if no entry is there."""
     return f"SELECT max(idx) + 1 FROM entries_# WHERE idx >= {index:d}"
 
 
 def array(numbers: Iterable[int]) -> str:
+    """Return the numbers as the text of a PostgreSQL array."""
     return "{" + ",".join(map(str, numbers)) + "}"
 
 
 class PostgresSnapshot(SqlSnapshot):
+    """The `Snapshot` of one log in PostgreSQL. It calls `begin` at its first use, to open the transaction."""
+
     _AS_BYTES = "textsend({})"
 
     def __init__(self, begin: Callable[[], Begun], hints: Hints, end: int | None = None) -> None:
@@ -58,8 +62,8 @@ class PostgresSnapshot(SqlSnapshot):
         self._begun: Begun | None = None
         self._nodes: dict[int, bytes] = {}
         self._unproved: deque[int] = deque(maxlen=_MAX_UNPROVED)  # Entries read since nodes were last fetched.
-        self._ahead: dict[int, Row] = {}
-        self._next: int | None = None
+        self._ahead: dict[int, Row] = {}  # Rows that were read ahead, by index.
+        self._next: int | None = None  # A request for this index means that entries are being read in order.
 
     @property
     def _log(self) -> Begun:
@@ -112,14 +116,14 @@ class PostgresSnapshot(SqlSnapshot):
         return [counts.get(number, 0) for number in range(len(starts))]
 
     def postings(self) -> Iterator[tuple[str, int]]:
-        # These are the rows' own terms. `verify_indexes` shows that the index holds the same.
+        # These terms come from the rows, not from the GIN index. `verify_indexes` shows that the index has the same.
         sql = """SELECT idx, CASE WHEN overflow IS NULL AND length(terms) < 1000 THEN tsvector_to_array(terms) END
             FROM entries_#"""
-        for index, held in self._stream(sql):
-            if held is None:
+        for index, row_terms in self._stream(sql):
+            if row_terms is None:
                 sql = "SELECT tsvector_to_array(terms), overflow FROM entries_# WHERE idx = ?"
-                held = [term for row in self._query(sql, (index,)) for term in terms.unpack(*row)]
-            for term in held:
+                row_terms = [term for row in self._query(sql, (index,)) for term in terms.unpack(*row)]
+            for term in row_terms:
                 yield term, index
 
     def verify_layout(self) -> None:
@@ -155,12 +159,16 @@ class PostgresSnapshot(SqlSnapshot):
         return found
 
     def _whole(self, row: Row) -> Row:
+        """Return a row of a batch with its values, fetching them if they were left out for their size."""
         if not row[-1]:
             return row
         return next(iter(self._query(f"SELECT {self._entry_columns} FROM entries_# WHERE idx = ?", row[:1])), row)
 
     def nodes_of(self, index: int) -> object:
-        """Whoever asks for one node goes on to the tree's right edge, or to proofs of the entries just read."""
+        """Return an entry's stored nodes, and prefetch those that are likely to be asked for next.
+
+        A caller that asks for one node goes on to the tree's right edge, or to proofs of the entries just read.
+        """
         if index not in self._nodes:
             if len(self._nodes) > _MAX_NODES:
                 self._nodes.clear()
@@ -172,14 +180,17 @@ class PostgresSnapshot(SqlSnapshot):
 
 
 def _all_of(where: Where, wanted: Filter) -> str:
-    """For counting, where the order does not matter and the index of terms can help."""
+    """Return the SQL that follows FROM in a count. Order does not matter there, so the index of terms can help."""
     if wanted.required:
         terms.candidates(where, wanted.required)
     return f"entries_# WHERE {where}"
 
 
 def _proof_nodes(numbers: set[int], size: int) -> Iterator[int]:
-    """The entries that hold the right edge, and the nodes on and beside the way up from these leaves."""
+    """Yield the indexes of the rows of `nodes_#` that have the tree's right edge and the proofs of these leaves.
+
+    That includes the nodes on the way up from each leaf, as well as their siblings.
+    """
     for level in range(size.bit_length()):
         complete = size >> level
         for number in {*numbers, *(number ^ 1 for number in numbers), *([complete - 1] if complete & 1 else [])}:

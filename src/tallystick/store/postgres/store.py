@@ -1,4 +1,4 @@
-"""Transactions on PostgreSQL. A log's writers, on whichever server, queue for its row in `logs`."""
+"""Transactions on PostgreSQL, and the loop that purges. A log's writers, on every server, lock its row in `logs`."""
 
 import time
 from collections.abc import Iterator
@@ -21,14 +21,15 @@ _LOG_ROW = """SELECT name, state, move, textsend(head), seal, segment, (SELECT m
     FROM logs WHERE number = #"""
 _WRITES_BEGUN = f"SELECT last_value FROM {schema.SEQUENCE}"
 
-# Readers and writers queue behind a rewrite that waits for its lock.
+# A rewrite waits only this many seconds for its lock, since readers and writers queue behind it meanwhile.
 _REWRITE_WAIT = 0.2
-# Opening a log, and a server's round of its logs, must not take as long as a large purge does.
+# `purge(0)` rewrites at most this many segments. It runs when a log is opened and in a server's background job, neither
+# of which may take as long as a large purge.
 _SEGMENTS_IN_PASSING = 2
 
 
 class PostgresStore:
-    """Safe to share between threads. Other processes open their own."""
+    """The `Database` on PostgreSQL. Threads may share it, and each process opens its own."""
 
     def __init__(self, url: str, *, timeout: float) -> None:
         address = Address.parse(url)
@@ -92,7 +93,8 @@ class PostgresStore:
         self._selected = SelectedLog(self.place, writer.log, name, migration)
 
     def remove(self) -> None:
-        # One log at a time, since each table takes a lock, and there is room for only so many.
+        # Each log is dropped in its own transaction, since each table takes a lock and PostgreSQL has room for only so
+        # many.
         while True:
             with self._changing_logs() as writer:
                 logs = _logs(writer)
@@ -118,10 +120,14 @@ class PostgresStore:
         return self._writing(self._timeout)
 
     def purge(self, wait: float) -> bool:
-        """`wait` bounds only the waiting. The work goes on to its end, except for 0, when it does a little."""
+        """Rewrite the tables that are due, and return whether none is left.
+
+        `wait` bounds only the time without progress, so a large purge runs to its end. With a `wait` of 0, it stops
+        after a few segments.
+        """
         deadline, segments, left = time.monotonic() + wait, 0, 0
         while due := self._due():
-            if len(due) < left:  # Another server may be at work too.
+            if len(due) < left:  # Any progress restarts the timeout, even if another server made it.
                 deadline = time.monotonic() + wait
             left = len(due)
             if not wait and segments == _SEGMENTS_IN_PASSING:
@@ -140,12 +146,13 @@ class PostgresStore:
             self._pool.leave()
 
     def _due(self) -> list[schema.Table]:
+        """Return the tables that must be rewritten, including those that an abandoned write left values in."""
         with self._session(_LOG_ROW, _WRITES_BEGUN, writing=False) as reader:
             log, [(begun,)] = reader.opening
             self._check(reader, log, writing=False)
             if begun == log[0][-1]:
                 return purging.due(reader)
-        # A write is under way, or was abandoned. Whoever next has the lock takes note of that.
+        # A write is under way or was abandoned. If the lock is free it was abandoned, and an empty write records that.
         with suppress(StorageError), self._writing(0):
             pass
         with self._session(writing=False) as reader:
@@ -158,6 +165,7 @@ class PostgresStore:
 
     @contextmanager
     def _writing(self, wait: float) -> Iterator[Transaction]:
+        """Open a transaction that has locked the log's row. With a `wait` of 0, raise Busy at once if it is locked."""
         self._check_usable()
         lock = f"{_LOG_ROW} FOR UPDATE{'' if wait else ' SKIP LOCKED'}"
         opening = (lock, _WRITES_BEGUN, end_from(self._hints.last_seen), checking.HOOKED)
@@ -176,6 +184,7 @@ class PostgresStore:
 
     @contextmanager
     def _changing_logs(self) -> Iterator[Session]:
+        """Run the block in a transaction that has locked the list of logs and updated the schema, and then commit."""
         with self._session(writing=True) as writer:
             schema.migrate(writer, self.place)
             yield writer
@@ -191,6 +200,7 @@ class PostgresStore:
             raise StorageError(CLOSED if self._closed else FORKED)
 
     def _find_log(self, begun: Session, name: str) -> bool:
+        """Select the named log for ordinary use, and return whether it exists."""
         self._selected = SelectedLog(self.place, _number(begun, name), name)
         begun.log = self._selected.number
         if begun.log:
@@ -198,6 +208,7 @@ class PostgresStore:
         return begun.log != 0
 
     def _check(self, begun: Session, found: list[Row], *, writing: bool) -> Begun:
+        """Check that the result of `_LOG_ROW` allows this use of the log, and return its head and segment size."""
         if len(found) > 1:
             raise changed_layout("logs")
         name, state, move, head, mac, segment, version, _ = found[0] if found else (None,) * 8
@@ -207,6 +218,7 @@ class PostgresStore:
 
 
 def _number(begun: Session, name: str) -> int:
+    """Return the number of the named log, or 0 if there is none."""
     return next((int(number) for (number,) in begun.query("SELECT number FROM logs WHERE name = ?", (name,))), 0)
 
 

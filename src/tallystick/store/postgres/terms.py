@@ -1,4 +1,4 @@
-"""Search terms in PostgreSQL's full-text search. The log makes them, so no parser or dictionary is involved."""
+"""Search terms as PostgreSQL's tsvector and tsquery. The log makes the terms, so no parser or dictionary is used."""
 
 import struct
 from collections.abc import Sequence
@@ -9,13 +9,13 @@ from psycopg.adapt import Dumper
 from tallystick.store.protocol import split_terms
 from tallystick.store.selection import Where
 
-# A tsvector holds less than 1 MiB. An entry with more terms keeps them in `overflow`, apart by spaces, and is
-# indexed under this term alone, which no word can be. Every search looks at those entries one by one.
+# A tsvector must be under 1 MiB. An entry with more terms keeps them in `overflow`, separated by spaces, and is indexed
+# under this term alone, which cannot be a word. Every search for terms tests those entries one by one.
 OVERFLOW = "¶"
 _MAX_VECTOR_BYTES = 1_000_000
 _END_OF_TERM = b"\0\0\0"  # A NUL, and a count of no positions.
 
-Options = Sequence[Sequence[str]]
+Options = Sequence[Sequence[str]]  # Alternative sets of terms. An entry matches if it has all the terms of one set.
 
 
 class Vector(bytes):
@@ -23,6 +23,8 @@ class Vector(bytes):
 
 
 class VectorDumper(Dumper):
+    """The psycopg adapter that sends a `Vector` unchanged, as a binary tsvector."""
+
     format = pq.Format.BINARY
     oid = adapters.types["tsvector"].oid
 
@@ -31,7 +33,7 @@ class VectorDumper(Dumper):
 
 
 def pack(terms: bytes) -> tuple[Vector, str | None]:
-    """The columns `terms` and `overflow`."""
+    """Return the columns `terms` and `overflow` for the terms of an index record."""
     ordered = sorted(split_terms(terms))
     packed = _END_OF_TERM.join([*ordered, b""])
     if len(packed) > _MAX_VECTOR_BYTES:
@@ -40,19 +42,22 @@ def pack(terms: bytes) -> tuple[Vector, str | None]:
 
 
 def unpack(terms: list[str], overflow: str | None) -> list[str]:
-    """The terms under which a search finds the row. Any mixture of the two forms is wrong, and comes out so."""
+    """Return the terms under which a search finds a row, given its columns `terms` and `overflow`.
+
+    A row that mixes the two forms gives only OVERFLOW, which is no entry's term, so that verification fails.
+    """
     if overflow is None:
         return terms
     return overflow.split(" ") if terms == [OVERFLOW] else [OVERFLOW]
 
 
 def candidates(where: Where, required: Sequence[Options]) -> None:
-    """What the index can say: all entries that have the terms, and all that overflow."""
+    """Add a condition that the GIN index can answer. It matches the entries with the terms, and all that overflow."""
     where.add("terms @@ ?::tsquery", f"{_query(required)} | {_lexeme(OVERFLOW)}")
 
 
 def exactly(where: Where, required: Sequence[Options], *, negated: bool = False) -> None:
-    """Tests one row, and is of no use to an index."""
+    """Add the exact condition on terms, which covers `overflow` too. It is tested row by row, without an index."""
     sets = " AND ".join(
         "(" + " OR ".join(["' ' || overflow || ' ' LIKE ALL (?::text[])"] * len(options)) + ")" for options in required
     )
@@ -75,5 +80,6 @@ def _lexeme(term: str) -> str:
 
 
 def _pattern(term: str) -> str:
+    """Return the LIKE pattern that finds a term in `overflow`, once that is padded with a space at each end."""
     escaped = term.removesuffix("*").replace("\\", "\\\\").replace("%", "\\%").replace("_", "\\_")
     return f"% {escaped}%" if term.endswith("*") else f"% {escaped} %"

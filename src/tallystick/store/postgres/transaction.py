@@ -1,4 +1,4 @@
-"""Writing one log's tables, while the store holds the lock on its head."""
+"""The transaction on one log's PostgreSQL tables, during which the store keeps the log's row in `logs` locked."""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -10,17 +10,22 @@ from tallystick.store.postgres.snapshot import Begun, Hints, PostgresSnapshot, a
 from tallystick.store.protocol import IndexRecord, Packed
 from tallystick.store.tables import Row, SqlTransaction, places
 
-# Up to this many rows travel with the commit. COPY is quicker for each row, but takes round trips of its own.
+# Up to this many rows go in an INSERT that is queued with the other statements. COPY is quicker for each row, but takes
+# round trips of its own.
 _MAX_INSERTED = 100
 _CHANGED_AT_ONCE = 500
 
 
 class PostgresTransaction(PostgresSnapshot, SqlTransaction):
+    """The `Transaction` on one log in PostgreSQL. Most of its writes are queued until the next read or the commit."""
+
     def __init__(self, begun: Begun, hints: Hints, end: int | None) -> None:
         super().__init__(lambda: begun, hints, end)
-        self._unproved.append(hints.last_written)  # The writer checks that the tree extends what it last signed.
-        self._touched: set[int] = set()  # Segments.
-        self._unindexed: list[int] = []  # New segments. To index one when it is filled is quicker than row by row.
+        # The writer will check that the tree extends what it last signed, so the nodes for that proof are prefetched.
+        self._unproved.append(hints.last_written)
+        self._touched: set[int] = set()  # The segments in which entries were replaced.
+        # New segments that have no indexes yet. Indexing a segment once it is filled is quicker than row by row.
+        self._unindexed: list[int] = []
         self._has_sent_values = False
 
     def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
@@ -36,10 +41,11 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
             self._session.later(f"UPDATE logs SET writes = nextval('{schema.SEQUENCE}') WHERE number = #")
         size, first = self._log.segment, entries[0][0]
         self._end = first + len(entries)
+        # Create each segment whose first index is among the new entries. -(-a // b) divides and rounds up.
         for number in range(-(-first // size), -(-self._end // size)):
             schema.add_segment(self._session, number, size)
             self._unindexed.append(number)
-        # Packed as they are sent, so that PostgreSQL stores the earlier ones meanwhile.
+        # The terms are packed as the rows are sent, so that PostgreSQL stores the earlier rows meanwhile.
         self._send_rows("entries_#", ((*entry[:-1], *terms.pack(entry[-1])) for entry in entries), len(entries))
         self._insert("nodes_#", list(enumerate(nodes, first)))
         if len(self._unindexed) > 1:
@@ -48,8 +54,9 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
             self._session.start_sending()
 
     def commit(self) -> None:
+        """Index any new segment, and commit."""
         for number in self._unindexed:
-            self._session.later("CLOSE ALL")  # An unfinished query would stand in the way.
+            self._session.later("CLOSE ALL")  # An open cursor on the segment would prevent the indexing.
             schema.index_segment(self._session, number)
         self._session.commit()
 
@@ -59,7 +66,7 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         self._touched.update(index // self._log.segment for index in indexes)
         for start in range(0, len(changes), _CHANGED_AT_ONCE):
             self._update(changes[start : start + _CHANGED_AT_ONCE])
-        # A file's fingerprint would confirm a guess at what the file held.
+        # A file's fingerprint would confirm a guess at the erased values that the file contained.
         self._session.later(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
             AND EXISTS (SELECT FROM unnest(?::bigint[]) idx WHERE idx >= first AND idx < first + size)""",
@@ -70,7 +77,11 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
         purging.note_due(self._session, self._touched)
 
     def note_abandoned_write(self) -> None:
-        """A write that did not commit has left values that no entry holds, and so no erasure would find."""
+        """Record that a purge is due because an earlier write did not commit.
+
+        Its values are still in the files but belong to no entry, so no erasure would find them. Of the segments, only
+        the last can have them, since any segment that the write created was rolled back with it.
+        """
         last, used = divmod(self.end(), self._log.segment)
         purging.note_due(self._session, [last] if used else [])
         self._session.later(f"UPDATE logs SET writes = (SELECT last_value FROM {schema.SEQUENCE}) WHERE number = #")

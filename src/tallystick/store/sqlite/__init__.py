@@ -1,4 +1,19 @@
-"""The embedded store: every log of an installation in one SQLite file."""
+"""The embedded store: every log of an installation in one SQLite file, through APSW.
+
+- `store` opens transactions and purges the file. Read it first.
+- `tables` is the snapshot and the transaction, and `schema` defines the tables and their versions.
+- `selection` turns a search into SQL, and `blocks` helps it to find the newest matches first.
+- `connections` pools the connections and translates SQLite's errors.
+
+Rules:
+- The file is in WAL mode, with a sync at each commit. It has one writer at a time, for all its logs together.
+- Erasure depends on `secure_delete`, on SQLite 3.55 or later, and on the purge that empties the WAL. Values must never
+  reach a temporary file.
+- Whoever can write the file may have changed it, so triggers and views are disabled.
+- `verify_layout` compares the text of each CREATE statement, so even a change of spacing needs a migration.
+- A transaction waits for its background thread before it runs another statement on the log's tables.
+- A forked child must not use a connection, or even a file, that its parent had in use.
+"""
 
 from tallystick.store.sqlite.store import SqliteStore
 

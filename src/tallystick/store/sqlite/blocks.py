@@ -1,4 +1,8 @@
-"""The latest time in each full block of entries, so that a search need not read every match to find the newest."""
+"""The table `blocks_#`, which has the latest time in each full block of consecutive entries.
+
+The full-text index gives matches in order of index, but a search lists them by time. A block's latest time is an upper
+bound for its entries, so a search can find the newest matches without reading every match.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -9,28 +13,34 @@ from tallystick.model.batches import chunks
 from tallystick.model.times import LATEST
 from tallystick.store.selection import Query
 
-SIZE = 64  # This is stored: changing it takes a migration.
+SIZE = 64  # Entries in a block. Stored rows depend on this, so changing it takes a migration.
 ROWS_AT_ONCE = 64  # Enough for the usual page.
 
 _LATEST_IN = f"(SELECT max(time) FROM entries_# NOT INDEXED WHERE idx >= {{0}} * {SIZE} AND idx < ({{0}} + 1) * {SIZE})"
 
 
 def update(query: Query, indexes: Iterable[int], end: int) -> None:
-    """Work out anew the blocks that hold these entries, in a log of `end` entries."""
+    """Recompute the rows of the full blocks that contain these entries, in a log of `end` entries."""
     if numbers := sorted({index // SIZE for index in indexes if index < end - end % SIZE}):
         sql = f"INSERT OR REPLACE INTO blocks_# SELECT value, {_LATEST_IN.format('value')} FROM json_each(?)"
         query(sql, (_as_json(numbers),))
 
 
 def first_wrong(query: Query, end: int) -> int | None:
-    """The first entry of the first block whose row is wrong. A block without a row is merely read first."""
+    """Return the first index of the first block whose row is wrong, or None.
+
+    A missing row is not wrong: searches merely read that block first.
+    """
     wrong = f"number >= ? OR latest IS NOT {_LATEST_IN.format('number')}"
     first: int | None = query(f"SELECT min(number) * {SIZE} FROM blocks_# WHERE {wrong}", (end // SIZE,))[0][0]
     return first
 
 
 def newest_first(query: Query, candidates: Sequence[int], read: Callable[[list[int]], list[Any]]) -> Iterator[int]:
-    """`read` gives the (time, index) of those among some candidates that are wanted."""
+    """Yield the candidates that match, by descending (time, index), reading no more of them than is needed.
+
+    `read` takes some candidates and returns the (time, index) of those that match.
+    """
     bounds = query(
         f"""SELECT coalesce(CAST(latest AS INTEGER), {LATEST}), value FROM json_each(?)
         LEFT JOIN blocks_# ON number = value / {SIZE} ORDER BY 1 DESC, 2 DESC""",
@@ -38,7 +48,7 @@ def newest_first(query: Query, candidates: Sequence[int], read: Callable[[list[i
     )
     waiting: list[tuple[int, int]] = []
     for run in chunks(bounds, ROWS_AT_ONCE):
-        while waiting and waiting[-1] > run[0]:  # No candidate that is still unread can come before it.
+        while waiting and waiting[-1] > run[0]:  # No unread candidate can be newer than this match.
             yield waiting.pop()[1]
         waiting += read([index for _, index in run])
         waiting.sort()

@@ -26,18 +26,23 @@ _SETTINGS = """
 
 
 class Connections:
+    """The connections of one store. Each is opened on demand, and a few are kept idle for reuse."""
+
     def __init__(self, path: Path) -> None:
         if apsw.SQLITE_VERSION_NUMBER < _OLDEST_SQLITE:
             raise StorageError(f"SQLite {apsw.sqlite_lib_version()} cannot erase for good: install apsw 3.55 or later")
         self.path = path.resolve()
-        self._refusal: str | None = None
+        self._refusal: str | None = None  # Why the pool can no longer be used, if it is closed or was inherited.
         self._idle: list[apsw.Connection] = []
-        self._users: set[object] = set()  # Whoever may hold a connection that is not idle.
+        self._users: set[object] = set()  # A token for each caller that may have a connection that is not idle.
         _POOLS.add(self)
 
     @contextmanager
     def borrow(self, wait: float, *, create: bool = False) -> Iterator[apsw.Connection]:
-        """A connection that waits that long for locks. SQLite's errors leave this block as our own."""
+        """Lend a connection that waits up to `wait` seconds for locks.
+
+        On leaving the block, an open transaction is rolled back, and SQLite's errors are translated into Tallystick's.
+        """
         self.check_usable()
         with self._in_use(), self._errors():
             try:
@@ -113,7 +118,10 @@ class Connections:
 
 
 def busy_handler(seconds: float) -> Callable[[int], bool]:
-    """A busy handler. Unlike SQLite's own it lets Ctrl-C through, and never backs off so far that it starves."""
+    """Return a busy handler that retries for this many seconds.
+
+    Unlike SQLite's own handler, it lets Ctrl-C through, and never backs off so far that other writers starve it.
+    """
     deadline = 0.0
 
     def wait(attempt: int) -> bool:
@@ -128,9 +136,9 @@ def busy_handler(seconds: float) -> Callable[[int], bool]:
     return wait
 
 
-# A child inherits SQLite's belief that it holds a file's locks, but not the locks. Even on a new
-# connection it would then write to a WAL that the parent feels free to delete. So idle connections
-# are closed before a fork, and the child may not touch a file for which any was left.
+# A forked child inherits SQLite's record of the locks that it has on a file, but not the locks themselves. Even on a
+# new connection, the child would then write to a WAL that the parent considers safe to delete. So idle connections are
+# closed before a fork, and the child may not use a file to which any connection was still open.
 _POOLS: weakref.WeakSet[Connections] = weakref.WeakSet()
 _OPEN_AT_FORK: set[Path] = set()
 

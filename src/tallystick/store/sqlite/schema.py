@@ -1,4 +1,7 @@
-"""The tables, and the way from each version of them to the next."""
+"""The SQLite tables, the migrations from each version of them to the next, and the check that they are unchanged.
+
+The column `seal` contains a MAC, and the column `shelf` a `Category`.
+"""
 
 import re
 from collections.abc import Callable
@@ -19,11 +22,10 @@ _LOGS = """CREATE TABLE logs (
 
 _BLOCKS = "CREATE TABLE blocks_# (number INTEGER PRIMARY KEY, latest INTEGER NOT NULL) STRICT"
 
-# Each log has its own tables; # stands for its number. The two that grow with it are not STRICT, which would make
+# Each log has its own tables; # stands for its number. `entries_#` and `nodes_#` are not STRICT, since that would make
 # SQLite keep a copy of each page that an insert of many rows changes. Their types are checked as they are read.
 _PER_LOG = (
-    # `texts` is JSON, attribute -> text or null. In the same order, `salts` holds 16 bytes for
-    # each text and the marker's 32 for each null. Both are NULL once the item is dropped.
+    # `store.rows` describes the columns `salts` and `texts`.
     """CREATE TABLE entries_# (
     idx INTEGER PRIMARY KEY, id BLOB NOT NULL, kind TEXT NOT NULL, received INTEGER NOT NULL,
     tenant INTEGER NOT NULL, seq INTEGER NOT NULL, item BLOB NOT NULL,
@@ -34,7 +36,7 @@ _PER_LOG = (
     "CREATE INDEX by_time_# ON entries_# (shelf, time)",
     "CREATE INDEX by_tenant_# ON entries_# (tenant, shelf, time)",
     _BLOCKS,
-    # For each entry, its leaf's hash and then the nodes that this completed, from the bottom up.
+    # A row has the hash of one entry's leaf, and then the nodes that this leaf completed, from the bottom up.
     "CREATE TABLE nodes_# (idx INTEGER PRIMARY KEY, hashes BLOB NOT NULL)",
     """CREATE TABLE tenants_# (
     number INTEGER PRIMARY KEY, group_id BLOB, size INTEGER NOT NULL, seal BLOB NOT NULL
@@ -69,8 +71,9 @@ MIGRATIONS: list[Callable[[apsw.Connection], None]] = [_create_logs_table, _add_
 
 
 def read_version(db: apsw.Connection) -> int:
-    """The database's schema version; 0 if it is empty."""
-    # In this order, since a rival may create the database between two of these.
+    """Return the schema's version, or 0 for an empty database. Refuse a newer version, and another program's file."""
+    # The order matters, since a concurrent process may create the database between two of these reads. Once tables or a
+    # version have been seen, the later reads are sure to see the rest.
     tables = db.execute("SELECT EXISTS (SELECT 1 FROM sqlite_schema)").get
     version = db.execute("PRAGMA user_version").get
     application = db.execute("PRAGMA application_id").get
@@ -88,6 +91,7 @@ def migrate(db: apsw.Connection) -> None:
 
 
 def create_log(db: apsw.Connection, name: str) -> int:
+    """Add a log with empty tables and no head, and return its number."""
     number = int(db.execute("INSERT INTO logs (name, head, seal) VALUES (?, '', x'') RETURNING number", (name,)).get)
     for statement in _PER_LOG:
         db.execute(numbered(statement, number))
@@ -95,6 +99,7 @@ def create_log(db: apsw.Connection, name: str) -> int:
 
 
 def empty_log(db: apsw.Connection, number: int) -> None:
+    """Drop a log's tables and create them again. Its row in `logs` stays."""
     for table in re.findall(r"TABLE (\w+_#)", " ".join(reversed(_PER_LOG))):
         db.execute(numbered(f"DROP TABLE IF EXISTS {table}", number))
     for statement in _PER_LOG:
@@ -102,15 +107,19 @@ def empty_log(db: apsw.Connection, number: int) -> None:
 
 
 def numbered(sql: str, log: int) -> str:
+    """Return the statement with the log's number in place of each #."""
     return sql.replace("#", str(log))
 
 
 def verify_layout(db: apsw.Connection) -> None:
-    """A partial index, or a table that takes a built-in's name, could hide entries from a search."""
+    """Raise VerificationError unless the schema consists of exactly the statements that Tallystick ran.
+
+    A partial index, or a table that takes the name of a built-in one, could hide entries from a search.
+    """
     logs = _log_numbers(db)
     statements = [_LOGS, *(numbered(statement, log) for log in logs for statement in _PER_LOG)]
     expected = {re.findall(r"(?:TABLE|INDEX) (\w+)", statement)[0]: statement for statement in statements}
-    # SQLite words these itself, differently from version to version.
+    # SQLite creates these tables itself, and their definitions differ between its versions.
     internal = {f"terms_{log}_{part}" for log in logs for part in ("data", "idx", "config")}
     internal |= {"sqlite_stat1", "sqlite_stat4"}
     objects = db.execute("SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL")

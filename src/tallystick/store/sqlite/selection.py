@@ -1,4 +1,4 @@
-"""A Filter as SQL for SQLite, which is told which index to use."""
+"""The translation of a Filter into SQL for SQLite. Each statement names the index to use, or forbids any."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,6 +12,13 @@ _MATCHING = "SELECT rowid FROM terms_# WHERE terms_# MATCH ?"
 
 
 class Selection:
+    """The plan for one search.
+
+    The candidates are the entries in the filter's range of indexes that have its required terms. If there are at most
+    `selection.FEW`, they are fetched by index and sorted. Otherwise, or if the filter gives ids, an index of the
+    entries table drives the query.
+    """
+
     def __init__(
         self, query: Query, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False
     ) -> None:
@@ -25,13 +32,16 @@ class Selection:
         self._few = candidates if len(candidates) <= selection.FEW and wanted.ids is None else None
 
     def source(self) -> tuple[str, list[Any]]:
-        """`entries ... WHERE ...` and its bindings."""
+        """Return the SQL that follows FROM, including the WHERE clause, and its bindings."""
         return self._source(self._few)
 
     def indexes(self, stream: Callable[[str, Sequence[Any]], Iterator[Any]]) -> Iterator[int]:
-        """In order. Only numbers are sorted, so no value can reach a temporary file."""
+        """Yield the matches' indexes in the search's order.
+
+        Only times and indexes are sorted, so no value can reach a temporary file.
+        """
         matches = self._few if self._expression and self._few else ()
-        # What is excluded would be looked up again for each run of them.
+        # `newest_first` is not used with excluded terms, since it would look them up again for each chunk of matches.
         if len(matches) > blocks.ROWS_AT_ONCE and not (self._rising or self._wanted.excluded):
             return blocks.newest_first(self._query, matches, self._times)
         source, bindings = self.source()
@@ -40,6 +50,7 @@ class Selection:
         )
 
     def _times(self, candidates: list[int]) -> list[Any]:
+        """Return the (time, index) of each of these candidates that matches."""
         source, bindings = self._source(candidates)
         return self._query(f"SELECT CAST(time AS INTEGER), idx FROM {source}", bindings)
 
@@ -63,6 +74,7 @@ class Selection:
 
 
 def _any_of(options: Sequence[Sequence[str]]) -> str:
+    """Return the FTS5 expression that matches an entry with all the terms of any one of the options."""
     return "(" + " OR ".join("(" + " AND ".join(map(_phrase, terms)) + ")" for terms in options) + ")"
 
 

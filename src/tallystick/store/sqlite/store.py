@@ -20,7 +20,7 @@ from tallystick.store.write_lock import WriteLock
 
 
 class SqliteStore:
-    """Safe to share between threads. Other processes open their own."""
+    """The `Database` on one SQLite file. Threads may share it, and each process opens its own."""
 
     def __init__(self, path: Path, *, timeout: float) -> None:
         self._connections = Connections(path)
@@ -71,7 +71,7 @@ class SqliteStore:
             check_replaceable(self.place, name, _logs(db).get(name))
             if number := _number(db, name):
                 schema.empty_log(db, number)
-                # The old copy may hold what has been erased since.
+                # The old copy may contain values that have been erased since, so a purge becomes due.
                 db.execute("UPDATE logs SET head = '', erasures = purged + 1 WHERE number = ?", (number,))
             number = number or schema.create_log(db, name)
             db.execute("UPDATE logs SET state = ?, move = ? WHERE number = ?", (*migration, number))
@@ -103,18 +103,19 @@ class SqliteStore:
             yield transaction
 
     def purge(self, wait: float) -> bool:
-        """An erasure's commit leaves the old pages in the file and the WAL, until the WAL is emptied.
+        """Empty the WAL if a purge is due for any log in the file, and return whether none is due any more.
 
-        That a purge is due is part of the same commit, so whoever opens the log after a crash sees it.
+        After an erasure's commit, the old pages stay in the file and the WAL until the WAL is emptied. The same commit
+        records that a purge is due, so a process that opens the log after a crash still sees it.
         """
         with self._connections.borrow(self._timeout) as db:
             due = db.execute("SELECT erasures, number FROM logs WHERE erasures > purged").fetchall()
         if not due:
-            if wait:  # A writer that was killed may have left values there, which no entry holds.
+            if wait:  # A killed writer may have left values in the WAL that belong to no entry.
                 self._empty_wal(0)
             return True
         deadline = time.monotonic() + wait
-        # Short attempts, since each one keeps other writers out while it waits for readers.
+        # Each attempt is short, since it keeps other writers out while it waits for readers.
         while not self._empty_wal(min(wait, 0.05)):
             if time.monotonic() >= deadline:
                 return False
@@ -125,9 +126,12 @@ class SqliteStore:
         return True
 
     def copy_to(self, path: Path) -> None:
-        """Write every log, from one snapshot, to a new file. It gets the live rows, and nothing from between them."""
+        """Copy every log, from one snapshot, to a new file. Only live rows are copied, and no free space.
+
+        A log that is leaving this database is active in the copy.
+        """
         with self._connections.borrow(self._timeout) as db:
-            db.set_progress_handler(lambda: False, 100_000)  # Lets Ctrl-C through.
+            db.set_progress_handler(lambda: False, 100_000)  # Calling back into Python lets Ctrl-C through.
             try:
                 db.execute("VACUUM INTO ?", (str(path.absolute()),))
             except (apsw.FullError, apsw.IOError, apsw.CantOpenError) as error:
@@ -143,17 +147,18 @@ class SqliteStore:
         self._connections.close()
 
     def _prepare(self, db: apsw.Connection, *, may_be_empty: bool) -> int:
-        """Return the schema's version."""
+        """Put the file in WAL mode, set it up if it is new, and return the schema's version."""
         version = schema.read_version(db)
         if version == 0:
             if not may_be_empty:
                 raise DatabaseDamaged(f"the database {db.filename} is empty: restore it from a backup")
             self._connections.path.chmod(0o600)  # SQLite gives the WAL the same mode.
-            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # So that the file can shrink after an erasure.
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # This lets the file shrink after an erasure.
         self._use_wal(db)
         return version
 
     def _find_log(self, db: apsw.Connection, name: str) -> bool:
+        """Select the named log for ordinary use, and return whether it exists."""
         self._selected = SelectedLog(self.place, _number(db, name), name)
         if self._selected.number:
             self._check_selected(db, writing=False)
@@ -177,6 +182,7 @@ class SqliteStore:
                     raise
 
     def _empty_wal(self, wait: float) -> bool:
+        """Copy the WAL into the database and truncate it. Return False if a reader or writer prevents that."""
         with suppress(Busy), self._exclusive(wait) as db:
             db.execute("PRAGMA schema_version").fetchall()  # A connection opens the WAL at its first read.
             db.wal_checkpoint("main", apsw.SQLITE_CHECKPOINT_TRUNCATE)
@@ -185,29 +191,32 @@ class SqliteStore:
 
     @contextmanager
     def _transaction(self, wait: float) -> Iterator[apsw.Connection]:
+        """Run the block in a write transaction on an up-to-date schema, and commit unless it raises."""
         with self._exclusive(wait) as db:
             db.execute("BEGIN IMMEDIATE")
             try:
-                schema.migrate(db)  # Also notices if a newer Tallystick has migrated the file under us.
+                schema.migrate(db)  # This also notices if a newer Tallystick has migrated the file meanwhile.
                 yield db
                 db.execute("COMMIT")
             except BaseException:
                 with suppress(apsw.Error):
                     if db.in_transaction:
                         db.execute("ROLLBACK")
-                    # A large write has spilled into the WAL: give back the space, and drop the values.
+                    # A large write may have spilled into the WAL. Truncating it frees the space and drops the values.
                     db.set_busy_handler(None)
                     db.wal_checkpoint("main", apsw.SQLITE_CHECKPOINT_TRUNCATE)
                 raise
 
     @contextmanager
     def _exclusive(self, wait: float) -> Iterator[apsw.Connection]:
+        """Borrow a connection while keeping this store's other writing threads out."""
         self._connections.check_usable()
         with self._write_lock.take(wait), self._connections.borrow(wait) as db:
             yield db
 
 
 def _number(db: apsw.Connection, name: str) -> int:
+    """Return the number of the named log, or 0 if there is none."""
     return int(db.execute("SELECT number FROM logs WHERE name = ?", (name,)).get or 0)
 
 

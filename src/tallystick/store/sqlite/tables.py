@@ -1,4 +1,4 @@
-"""One log's tables, read and written inside a transaction that the store has begun."""
+"""The snapshot and the transaction on one log's SQLite tables. The store begins and ends the SQL transaction."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, groupby
@@ -18,11 +18,11 @@ from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
 from tallystick.store.sqlite.selection import Selection
 from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, places
 
-# Cutting one entry's terms out of the full-text index costs as much as rewriting those of some 500.
+# Cutting one entry's terms out of the full-text index costs as much as rewriting the terms of some 500 entries.
 _REWRITES_PER_CUT = 500
-_CUT_IN_PLACE = 200
+_CUT_IN_PLACE = 200  # An erasure of up to this many entries never rewrites the index.
 _ROWS_AT_ONCE = 2000
-_WORTH_A_THREAD = 500
+_WORTH_A_THREAD = 500  # `add` stores this many entries or more on the background thread.
 _ENTRY_COLUMNS = "id, kind, received, tenant, seq, item, shelf, time, salts, texts"
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
@@ -33,6 +33,8 @@ _INDEXED_COLUMNS = {
 
 
 class SqliteSnapshot(SqlSnapshot):
+    """The `Snapshot` of one log in SQLite."""
+
     _AS_BYTES = "CAST({} AS BLOB)"
 
     def __init__(self, db: apsw.Connection, log: int) -> None:
@@ -71,7 +73,7 @@ class SqliteSnapshot(SqlSnapshot):
         return [counts.get(number, 0) for number in range(len(starts))]
 
     def postings(self) -> Iterator[tuple[str, int]]:
-        # Through MATCH, since a damaged index can list a term that a search would not reach.
+        # Each term is looked up with MATCH, since a damaged index can list a term that a search would not reach.
         for term, index in self._stream(
             """SELECT CAST(term AS BLOB), terms_#.rowid FROM vocabulary_# CROSS JOIN terms_#
             WHERE terms_# MATCH '"' || replace(term, '"', '""') || '"'"""
@@ -90,6 +92,7 @@ class SqliteSnapshot(SqlSnapshot):
             raise wrong_index("the latest time in a block of entries", first)
 
     def _first_unindexed(self) -> int | None:
+        """Return the first entry that is missing from one of the entries table's indexes, or None."""
         lookups = (
             f"NOT EXISTS (SELECT 1 FROM entries_# INDEXED BY {index}_# WHERE "
             + " AND ".join(f"{column} = stored.{column}" for column in (*columns, "idx"))
@@ -134,11 +137,13 @@ class SqliteSnapshot(SqlSnapshot):
 
 
 class SqliteTransaction(SqliteSnapshot, SqlTransaction):
+    """The `Transaction` on one log in SQLite. A background thread stores large batches of entries."""
+
     _replaced = 0
     _index_needs_rewrite = False
 
     def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
-        # As one row, since each row that SQLite returns has to wait for Python's lock again.
+        # The result comes as one row of JSON, since each row that SQLite returns has to wait for the GIL again.
         sql = f"""SELECT json_group_array(json_array(number, hex(group_id), size, hex(seal)))
             FROM tenants_# WHERE group_id IN {places(len(groups))}"""
         found = msgspec.json.decode(self._execute(sql, groups).get)
@@ -160,7 +165,7 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
             self._background.start(write)
 
     def close(self) -> None:
-        """Raises if the last rows could not be stored."""
+        """Wait for the background thread, and raise if it could not store its rows. The store commits after this."""
         try:
             self._background.finish()
         finally:
@@ -169,27 +174,27 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
                 self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
 
     def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
-        # FTS5 either cuts terms out in place or only marks them, for a rewrite to drop. The setting
-        # lives in the file, so it is not trusted to be as it was left.
+        # FTS5 either cuts deleted terms out in place, or only marks them for the rewrite in `finish_erasing` to drop.
+        # That setting is stored in the file, where anybody may have changed it, so it is set each time.
         self._replaced += len(changes)
         self._index_needs_rewrite = self._replaced > _CUT_IN_PLACE + self.end() // _REWRITES_PER_CUT
         self._execute(
             "INSERT INTO terms_# (terms_#, rank) VALUES ('secure-delete', ?)", (not self._index_needs_rewrite,)
         )
-        # Only the terms that go are named, as the others are the common ones, which cost most to cut. FTS5
-        # counts a row as gone all the same, so each comes back, with whatever is new.
+        # Only the terms that an entry loses are deleted: those that it keeps are the common ones, which cost most to
+        # cut. FTS5 counts the whole row as deleted all the same, so each row is inserted again, with any new terms.
         terms = [(entry.leaf.index, split_terms(old.terms), split_terms(new.terms)) for entry, old, new in changes]
         self._change(
             "INSERT INTO terms_# (terms_#, rowid, terms) VALUES ('delete', ?, ?)",
             [(index, b" ".join(old - new)) for index, old, new in terms],
         )
         self._insert("terms_# (rowid, terms)", [(index, b" ".join(new - old)) for index, old, new in terms])
-        # SQLite merges pages that a deletion has emptied, but not those that an update has.
+        # Rows are deleted and inserted again, since SQLite merges pages that a deletion empties but an update does not.
         self._change("DELETE FROM entries_# WHERE idx = ?", [(entry.leaf.index,) for entry, _, _ in changes])
         self._insert("entries_#", [rows.pack(entry, new)[:-1] for entry, _, new in changes])
         redated = [entry.leaf.index for entry, old, new in changes if old.time != new.time]
         blocks.update(self._query, redated, self.end())
-        # A file's fingerprint would confirm a guess at what the file held.
+        # A file's fingerprint would confirm a guess at the erased values that the file contained.
         self._change(
             """UPDATE imports_# SET fingerprint = NULL WHERE fingerprint IS NOT NULL
             AND first = (SELECT max(first) FROM imports_# WHERE first <= ?1) AND ?1 < first + size""",
@@ -203,7 +208,11 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._execute("PRAGMA incremental_vacuum").fetchall()
 
     def _append(self, table: str, columns: str, first: int, new: Sequence[Row]) -> None:
-        """SQLite numbers all rows but the first, as it would otherwise journal each page that the statement changes."""
+        """Insert rows with consecutive indexes from `first`, and check that no foreign row lies beyond them.
+
+        Only the first row is given its index, and SQLite numbers the rest. With explicit indexes, it would journal each
+        page that the statement changes.
+        """
         self._insert(table, [(first, *new[0])])
         self._insert(f"{table} ({columns})", new[1:])
         if self._db.last_insert_rowid() != first + len(new) - 1:
@@ -214,7 +223,10 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
         self._db.executemany(schema.numbered(sql, self._log), bindings)
 
     def _insert(self, table: str, new: Sequence[Row]) -> None:
-        """Many rows to a statement, which SQLite runs without Python's lock, and FTS5 makes one segment of."""
+        """Insert rows, many to a statement.
+
+        SQLite runs a whole statement without the GIL, and FTS5 makes one segment of it.
+        """
         # FAIL can spare SQLite a journal for the statement. The whole transaction is rolled back anyway.
         try:
             for size, runs in groupby(chunks(new, _ROWS_AT_ONCE), len):
