@@ -1,4 +1,23 @@
-"""An audit log that proves nothing was changed, and can still forget a person."""
+"""An audit log that proves nothing was changed, and can still forget a person.
+
+`Log` records, searches, erases and proves events, and `verify` checks an export or a proof without the log.
+`tallystick.client` talks to a server, and `tallystick.schemes` has the hashing and signing schemes.
+
+The packages and modules form layers. From the top down:
+- `cli`, `server`, `witness` and `client` are the programs and the client library. `http` and `web` are their HTTP
+  plumbing and browser pages.
+- `readers` turns users' files into events.
+- `log` is the engine, and `store` keeps its data in SQLite or PostgreSQL.
+- `verification` and `evidence` implement and verify the format of docs/format.md.
+- `model` defines events, times and results, and `schemes` knows nothing of the log.
+- `files`, `parallel` and `errors` are shared utilities. `reference_verifier` is a standalone script.
+
+Rules:
+- Imports point down the layers. The import-linter contracts in pyproject.toml give the exact order.
+- This module imports only `errors` when it loads. Any other public name needs an entry in `__all__`, in `_HOMES` and in
+  the `TYPE_CHECKING` block.
+- The public names and their signatures are listed in tests/public_api.txt, which a test compares with the code.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -38,7 +57,8 @@ __all__ = [
     "verify",
 ]
 
-# Loaded on first use, so that a verifier or a single scheme never loads the database.
+# The module that defines each name. It is imported on first use, so that a program that needs only the verifier or one
+# scheme never loads the database code.
 _HOMES = {
     "Erasure": "model.results",
     "ErasurePending": "model.results",

@@ -1,11 +1,18 @@
-"""Every error that Tallystick raises on purpose.
+"""The base classes of Tallystick's errors, the errors that several layers share, and a few checks of arguments.
 
-`VerificationError` alone means "this was tampered with". All others mean that
-the work could not be done, and say nothing about the evidence.
+More specific subclasses are defined beside the code that uses them, for example in `model.results`, `client.errors`,
+`store.failures`, `readers` and `schemes`. A few exceptions do not derive from `TallystickError`:
+`http.problems.Problem`, which becomes an HTTP response, those of the standalone `reference_verifier`, and some that
+only steer control flow.
+
+`VerificationError` is the verdict that evidence failed a check. Any other error means that the work could not be done,
+and is no verdict. `DatabaseDamaged` and `RolledBack` may still come from tampering, so `Log.verify` reports them as a
+`VerificationError`.
 """
 
 import io
 
+# The advice that ends a message about a database that lacks entries which the log has signed.
 WAYS_ON = (
     "There are two ways on. `tallystick restore --export FILE` brings back the missing entries from a later full "
     "export. `tallystick restore --new-origin NAME` goes on without them under a new name, and records the break"
@@ -13,7 +20,7 @@ WAYS_ON = (
 
 
 class TallystickError(Exception):
-    """The base of all errors below."""
+    """The base class of Tallystick's errors."""
 
 
 class InputError(TallystickError, ValueError):
@@ -25,11 +32,11 @@ class IdempotencyConflict(InputError):
 
 
 class Replayed(InputError):
-    """The very same signed request was seen before."""
+    """A signed request with the same signature was received before."""
 
 
 class Held(InputError):
-    """A legal hold covers some of what was to be erased, so nothing was."""
+    """A legal hold covers some of what was to be erased, so nothing was erased."""
 
     def __init__(self, name: str, what: str) -> None:
         super().__init__(name, what)
@@ -39,11 +46,11 @@ class Held(InputError):
 
 
 class TooSlow(InputError):
-    """A search had to read more entries than its time allowed."""
+    """A search ran past its time limit."""
 
 
 class NotFound(TallystickError, LookupError):
-    """The log has no such event or group."""
+    """What was asked for, such as an event, a group or a credential, does not exist."""
 
 
 class NotAuthenticated(TallystickError):
@@ -58,7 +65,7 @@ class NotAuthenticated(TallystickError):
 
 
 class StorageError(TallystickError):
-    """The data folder is missing, incomplete, busy, full or unreadable."""
+    """The data folder or the database is missing, incomplete, busy, full, unreadable or out of reach."""
 
 
 class DatabaseDamaged(StorageError):
@@ -66,7 +73,10 @@ class DatabaseDamaged(StorageError):
 
 
 class RolledBack(StorageError):
-    """The database lacks entries that the log has signed. To sign anything now would fork it."""
+    """The database lacks entries that the log has signed, so signing anything more would fork the log.
+
+    `size` is the number of entries in the database, or 0 if they differ from those that were signed.
+    """
 
     def __init__(self, finding: str, size: int) -> None:
         super().__init__(finding, size)
@@ -77,7 +87,7 @@ class RolledBack(StorageError):
 
 
 class VerificationError(TallystickError):
-    """The evidence does not hold. `index` is the entry at fault, where one can be named."""
+    """The evidence failed a check. `index` is the entry at fault, where one can be named."""
 
     def __init__(self, reason: str, index: int | None = None) -> None:
         super().__init__(reason, index)
@@ -89,13 +99,13 @@ class VerificationError(TallystickError):
 
 
 def quoted(text: object) -> str:
-    """Somebody else's text, made short and harmless enough to stand in a message."""
+    """Return untrusted text quoted, escaped and cut to 80 characters, so that it is safe to put in a message."""
     shown = repr(text)
     return shown if len(shown) <= 80 else f"{shown[:76]}...{shown[-1]}"
 
 
 def require_text(name: str, value: object) -> str:
-    """Return an argument that must be Unicode text, and not empty."""
+    """Return `value` if it is valid Unicode text and not empty. Otherwise raise an InputError that calls it `name`."""
     if not isinstance(value, str):
         raise InputError(f"{name} must be text, not {type(value).__name__}")
     if not value:
@@ -108,5 +118,6 @@ def require_text(name: str, value: object) -> str:
 
 
 def check_export_file(file: object) -> None:
+    """Raise InputError if `file` is a text file or has no `write` method."""
     if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
         raise InputError("an export is written to a file opened with 'wb'")

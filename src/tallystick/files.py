@@ -1,4 +1,4 @@
-"""Small private files that survive a crash."""
+"""Durable writes of small files that only their owner may read, such as key files."""
 
 import os
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from tallystick.errors import StorageError
 
 @contextmanager
 def file_errors(path: Path) -> Iterator[None]:
+    """Turn an OSError in the block into a StorageError that names the error's own file, or else `path`."""
     try:
         yield
     except OSError as error:
@@ -17,8 +18,9 @@ def file_errors(path: Path) -> Iterator[None]:
 
 
 def sync_folder(folder: Path) -> None:
-    """Make the names in a folder durable."""
-    with suppress(PermissionError):  # Windows cannot open a folder, nor can anyone a parent they may only enter.
+    """Make the creation, renaming and removal of files in a folder durable."""
+    # Windows cannot open a folder at all, and no system opens one that the user may enter but not read.
+    with suppress(PermissionError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -27,6 +29,10 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_private(path: Path, data: bytes, *, append: bool = False) -> None:
+    """Write `data` to a new file of mode 0600, or append it, and sync the file but not its folder.
+
+    Without `append`, any old file is deleted first, so a crash can leave no file or a partial one.
+    """
     if not append:
         path.unlink(missing_ok=True)
     flags = os.O_WRONLY | os.O_CREAT | (os.O_APPEND if append else os.O_EXCL)
@@ -37,7 +43,10 @@ def write_private(path: Path, data: bytes, *, append: bool = False) -> None:
 
 
 def replace_private(path: Path, data: bytes) -> None:
-    """Afterwards the file holds all of the old or all of the new. Callers take turns."""
+    """Replace a file atomically and durably: after a crash it contains either all of the old data or all of the new.
+
+    The temporary file has a fixed name, so callers must not replace the same file concurrently.
+    """
     with file_errors(path):
         path = path.resolve()
         temporary = path.with_name(path.name + ".part")

@@ -1,6 +1,12 @@
-"""Helper processes, since Python's threads cannot hash at once, and spreading a stream of batches over them.
+"""Helper processes, and a `map` that spreads a stream of batches over them.
 
-Each helper is a fresh interpreter that ends when its pipe closes, so none outlives a parent that is killed.
+Processes are needed because the GIL keeps threads from hashing small values in parallel. `ProcessPoolExecutor` is not
+used, because neither way of starting its workers is safe in a library: a spawned worker runs the caller's main script
+again, and a forked one can inherit another thread's lock and hang.
+
+Each helper is instead a fresh interpreter that imports only this module and that of its function. It exchanges
+length-prefixed MessagePack with its parent over standard input and output. It exits when its input closes, so no helper
+outlives a parent that is killed.
 """
 
 import gc
@@ -21,7 +27,8 @@ from tallystick.errors import InputError, TallystickError, quoted
 
 MAX_JOBS = 64
 
-# Helpers take a tenth of a second to start, and are not waited for meanwhile.
+# The calling process does this many batches itself, so that it does not sit idle for the tenth of a second that helpers
+# take to start.
 _BATCHES_AT_HOME = 4
 _NICENESS = 10
 _BOOT = "import sys; sys.path[:] = sys.argv[3:]; from tallystick.parallel import _serve; _serve(*sys.argv[1:3])"
@@ -31,7 +38,7 @@ Result = TypeVar("Result")
 
 
 def usual_jobs() -> int:
-    """More would only wait for the process that feeds them."""
+    """Return the default number of helpers: one per processor, up to 4. More would only wait for their parent."""
     return min(4, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
@@ -42,13 +49,20 @@ def check_jobs(jobs: int) -> int:
 
 
 def tune_for_bulk() -> None:
-    """For a process of our own that works through many batches."""
+    """Tune the interpreter for working through many batches.
+
+    The settings affect the whole process, so call this only in a process that Tallystick owns.
+    """
     gc.set_threshold(100_000)  # A batch makes many objects, and no cycles.
-    sys.setswitchinterval(0.0005)  # The thread that feeds the database needs Python's lock often, and briefly.
+    sys.setswitchinterval(0.0005)  # The thread that feeds the database needs the GIL often, and briefly.
 
 
 def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
-    """`map(work, batches)`, errors in their order included. `work` is an annotated function of a module."""
+    """Yield `work(batch)` for each batch, in order, using up to `jobs` helper processes.
+
+    `work` must meet the conditions that `Helper` states. An error from `batches` is raised after the results of all
+    earlier batches, as `map` would raise it. If `jobs` is 1 or no helper can be started, this process does the work.
+    """
     batches = iter(batches)
     with ExitStack() as stack:
         idle: deque[Helper] = deque()
@@ -62,6 +76,7 @@ def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs
                     return
                 raise
             with suppress(OSError):
+                # Helpers start at the second batch, so that a job of one batch starts none.
                 while number == 1 and jobs > 1 and len(idle) < jobs:
                     idle.append(stack.enter_context(closing(Helper(work, yielding=True))))
             if number < _BATCHES_AT_HOME or not (idle or busy):
@@ -77,9 +92,13 @@ def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs
 
 
 class Helper:
-    """A process that answers each value sent with `work` of it.
+    """A child process that answers each value sent to it with `work(value)`.
 
-    One that is `yielding` gives way for the processor, above all to its parent, for which everything waits.
+    `work` must be a module-level function whose parameter and result are annotated, since the annotations say how to
+    decode the messages. It should return its failures: an exception ends the process, and `receive` then raises a plain
+    TallystickError.
+
+    With `yielding`, the process runs at a lower priority, so that it does not slow down the parent that feeds it.
     """
 
     def __init__(self, work: Callable[[Any], Any], *, yielding: bool = False) -> None:
@@ -101,7 +120,7 @@ class Helper:
 
     def send(self, batch: object) -> None:
         assert self._process.stdin
-        with suppress(OSError):  # If it has ended, `receive` says so.
+        with suppress(OSError):  # If the process has ended, `receive` reports that.
             _write(self._process.stdin, batch)
 
     def receive(self) -> Any:
@@ -112,7 +131,9 @@ class Helper:
 
 
 def _serve(module: str, name: str) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # Sent to the whole group, they are for the parent to act on.
+    """Run a helper's main loop, until the parent closes the pipe."""
+    # These signals reach the whole process group, and it is the parent that must act on them.
+    for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     tune_for_bulk()
     work = getattr(import_module(module), name)
@@ -128,5 +149,6 @@ def _write(pipe: IO[bytes], value: object) -> None:
 
 
 def _read(pipe: IO[bytes]) -> bytes | None:
+    """Return the next message, or None if the pipe closed before all of it came."""
     size = int.from_bytes(pipe.read(8))
     return data if size and len(data := pipe.read(size)) == size else None

@@ -41,7 +41,7 @@ class Clients:
             thread.join()
 
     def send(self, http, url, method, path, *, key=None, **options):
-        """The answer, or None if the outcome is unknown. No other refusal may come."""
+        """Return the answer, or None if the outcome is unknown. Any refusal but a 503 fails the test."""
         headers = {"idempotency-key": key} if key else {}
         try:
             response = http.request(method, f"{url}{API}/{path}", auth=self._auth, headers=headers, **options)

@@ -9,7 +9,10 @@ MOMENTS = ["before", "during", "after"]
 
 
 class Relay:
-    """A commit is data that holds `commit`, on a connection that has sent `write`. Its answer holds `answer`."""
+    """A TCP relay that recognises a commit by three byte strings.
+
+    A commit is data that contains `commit`, on a connection that has sent `write`. Its answer contains `answer`.
+    """
 
     def __init__(self, port, *, write, commit, answer):
         self._to, self._write, self._commit, self._answer = port, write, commit, answer

@@ -75,8 +75,7 @@ if __name__ == "__main__":
             watch(transaction, name, name)
     watch(SqliteStore, "_empty_wal", "scrub")
     watch(purging, "rewrite", "scrub")
-    commit_worker.FEWEST_APPENDS = (
-        2  # So that this light load also reaches the second process, and its parent dies mid-commit.
-    )
+    # With a low threshold this light load also reaches the commit worker, whose parent then dies mid-commit.
+    commit_worker.FEWEST_APPENDS = 2
     threading.Thread(target=take_orders, daemon=True).start()
     sys.exit(main())

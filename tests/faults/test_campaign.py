@@ -120,7 +120,7 @@ class Site:
 
 
 def faults(chance, on_postgres):
-    """Endless. A round has every kind of fault, and each kind goes through all its variants before it repeats one."""
+    """Yield faults without end. A round has every kind, and a kind goes through all its variants before repeating."""
 
     def variants(*choices):
         while True:
@@ -177,7 +177,7 @@ def check_events(clients, events):
 
 
 def check_checkpoints(log, checkpoints):
-    """Each has the root that the final, verified tree had at that size."""
+    """Check that each checkpoint has the root that the final, verified tree had at that size."""
     assert checkpoints
     with handle_of(log).store.reading() as view:
         for checkpoint in checkpoints:
@@ -185,7 +185,7 @@ def check_checkpoints(log, checkpoints):
 
 
 def check_files(folder, clients):
-    """Those who were erased are in no file, and all others are. Returns how many files PostgreSQL has lost track of."""
+    """Check that erased people are in no file and all others are in one. Return how many files PostgreSQL orphaned."""
     orphans = []
     if url := database_of(folder):
         # What the manual tells an operator to do after a crash.

@@ -11,7 +11,8 @@ _UNWANTED_FEATURES = [
     # Each new context would load the address bar's pop-ups, which takes longer than most tests.
     "WebUIOmniboxPopup",
     "WebUIOmniboxAimPopup",
-    # This list takes the place of Playwright's. These of it call out, or would make tests uneven.
+    # This list replaces Playwright's own. The features below are those on its list that use the network or would make
+    # tests flaky.
     "AimEnabled",
     "AvoidCorsURLLoaderRestartOnRedirect",
     "AvoidUnnecessaryBeforeUnloadCheckSync",
@@ -39,7 +40,7 @@ PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touc
 
 
 def _program():
-    """The shell is the same engine. It builds no window around each page, which saves a quarter of the time."""
+    """Find Chromium. Its headless shell is the same engine without windows, and saves a quarter of the time."""
     return shutil.which("chromium-headless-shell") or shutil.which("chromium")
 
 
@@ -56,7 +57,7 @@ def chromium():
 
 @pytest.fixture(scope="module")
 def browser():
-    """Not for the session: while Playwright runs, its event loop keeps `asyncio.run` out of this thread."""
+    """Chromium for one module. It cannot last the session, since Playwright's event loop blocks `asyncio.run` here."""
     require(_program(), "chromium")
     with chromium() as browser:
         yield browser

@@ -95,7 +95,7 @@ class Cluster:
         return f"postgresql://{user}:{PASSWORD}@127.0.0.1:{port or self.port}/{database}"
 
     def new_database(self, options="", *, like="template0"):
-        """Its URL."""
+        """Create a database, and return its URL."""
         name = f"test{next(self._numbers)}"
         self.sql(
             "postgres", f"CREATE DATABASE {name} OWNER owner TEMPLATE {name_in(like)} STRATEGY file_copy {options}"
@@ -106,7 +106,7 @@ class Cluster:
         self.sql("postgres", f"DROP DATABASE {name_in(url)} WITH (FORCE)")
 
     def connect(self, database):
-        """As the superuser, with Tallystick's tables in reach. `database` is a name or a URL."""
+        """Connect as the superuser, with Tallystick's schema on the search path. `database` is a name or a URL."""
         url = self.url(name_in(database), "admin")
         return psycopg.connect(url, autocommit=True, options="-c search_path=tallystick")
 
@@ -118,9 +118,9 @@ class Cluster:
             return [result.fetchall() if result.description else [] for result in cursor.results()][-1]
 
     def files(self, database):
-        """All that a database's files hold: tables, TOAST, indexes and statistics, with their free space."""
+        """Return the bytes of a database's files: tables, TOAST, indexes and statistics, with their free space."""
         [(oid,)] = self.sql(database, "CHECKPOINT; SELECT oid FROM pg_database WHERE datname = current_database()")
-        # Of the catalogs only those with samples, since the others are full of English.
+        # Of the catalogs, only those with samples are read, since the others are full of English words.
         samples = "SELECT pg_relation_filenode(oid) FROM pg_class WHERE relname ~ '^pg_(statistic|toast_2619)$'"
         catalogs = {str(number) for (number,) in self.sql(database, samples)}
         found = b""

@@ -39,5 +39,5 @@ def settings(folder):
 
 
 def is_forgotten(folder):
-    held = folder_bytes(folder).lower()
-    return b"lindqvist" not in held and b"9400.00" not in held
+    contents = folder_bytes(folder).lower()
+    return b"lindqvist" not in contents and b"9400.00" not in contents

@@ -54,7 +54,7 @@ def kept_in(store, folder, request):
 
 
 def in_postgres_words(statements):
-    """The few of SQLite's idioms that tests of either store use."""
+    """Translate into PostgreSQL's dialect the few SQLite idioms that tests of both stores use."""
     for theirs, ours in {
         r"x'([0-9a-f]*)'": r"'\\x\1'::bytea",
         r"zeroblob\((length\(\w+\)|\d+)\)": r"decode(repeat('00', \1), 'hex')",

@@ -64,10 +64,13 @@ def sql(folder, statements, bindings=()):
 
 
 def folder_bytes(folder):
-    """All that the folder and its database hold. Another process reads it: a close here would drop SQLite's locks."""
+    """Return the bytes of every file in the folder and its database.
+
+    Another process reads the folder, since closing the database file in this one would drop SQLite's locks.
+    """
     command = ["find", "-L", folder, "-type", "f", "-exec", "cat", "{}", "+"]
-    held = subprocess.run(command, check=True, capture_output=True).stdout
-    return held + (cluster_of(folder).files(database_of(folder)) if database_of(folder) else b"")
+    contents = subprocess.run(command, check=True, capture_output=True).stdout
+    return contents + (cluster_of(folder).files(database_of(folder)) if database_of(folder) else b"")
 
 
 def exported(log, **options):

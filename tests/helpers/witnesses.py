@@ -23,7 +23,7 @@ NEVER_CALLED = "http://127.0.0.1"
 
 
 class Tree:
-    """Differs from every other tree at the leaf `forked_at`."""
+    """A Merkle tree of made-up leaves. With `forked_at`, it differs from the usual tree at that leaf."""
 
     def __init__(self, size, forked_at=None):
         self.nodes, self.roots, frontier = {}, [merkle.EMPTY_ROOT], merkle.Frontier()
@@ -46,7 +46,7 @@ def add(log, url=NEVER_CALLED, cosigner=COSIGNER):
 
 
 def cosign(log, cosigner=COSIGNER, time=None):
-    """Keep a cosignature of the log as it is, with no call."""
+    """Store a cosignature of the log as it is, without calling a witness."""
     note, time = Note.parse(log.checkpoint_note()), time or now() // 1000 * 1000
     cosigned = Cosigned(note.head().size, time, f"{note}{cosigner.cosign(note, time)}")
     keep_cosigned(handle_of(log), cosigner.public, cosigned)

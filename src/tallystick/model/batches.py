@@ -1,4 +1,8 @@
-"""Many events at a time. Python spends less on a column of a thousand texts than on a thousand events in turn."""
+"""Batches of events arranged in columns, and helpers for cutting sequences into batches.
+
+Python handles one column of a thousand texts much faster than a thousand events one by one. So a `Batch` groups its
+events by their attribute names, and keeps each group as columns.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -9,26 +13,30 @@ import msgspec
 from tallystick.errors import TallystickError
 from tallystick.model.shapes import Names
 
-MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20
+MAX_ITEMS, MAX_WEIGHT = 1000, 1 << 20  # The limits at which `in_batches` ends a batch.
 
 T = TypeVar("T")
-Run = TypeVar("Run", bound=Sequence[Any])  # A slice has the type of the whole.
+Run = TypeVar("Run", bound=Sequence[Any])  # A sequence whose slices have its own type.
 Key = TypeVar("Key", bound=Hashable)
 
 
 class ColumnGroup(msgspec.Struct, array_like=True):
-    """Those events of a batch that have the same attributes."""
+    """The events of a batch that have the same attribute names in the same order, as one column per name."""
 
     names: Names
-    columns: Sequence[Sequence[str]]  # For each name, a text of each event.
-    places: Sequence[int]  # Of each event in the batch.
+    columns: Sequence[Sequence[str]]  # `columns[n][e]` is the text of attribute `names[n]` in event `e`.
+    places: Sequence[int]  # Each event's position in the whole batch.
 
 
 Batch = list[ColumnGroup]
 
 
 def in_batches(items: Iterable[T], weigh: Callable[[T], int]) -> Iterator[list[T]]:
-    """The items before a failure still come out, so that a fault in one of them is found first."""
+    """Yield the items in lists, ending each list when it has MAX_ITEMS or weighs more than MAX_WEIGHT.
+
+    If `items` raises a TallystickError, the items before it are yielded first, so that the caller finds a fault in one
+    of them before it sees the later error.
+    """
     batch: list[T] = []
     total = 0
     try:
@@ -50,11 +58,12 @@ def chunks(items: Run, size: int) -> Iterator[Run]:
 
 
 def weight(texts: Mapping[str, str]) -> int:
-    """Roughly how much memory an event with these values takes."""
+    """Estimate how many bytes of memory an event with these values takes."""
     return 100 * len(texts) + len("".join(texts.values()))
 
 
 def places_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    """Return, for each distinct key, the positions at which it occurs."""
     places: defaultdict[Key, list[int]] = defaultdict(list)
     for place, key in enumerate(keys):
         places[key].append(place)
@@ -66,6 +75,7 @@ def transposed(rows: Iterable[Iterable[T]]) -> list[tuple[T, ...]]:
 
 
 def as_batch(events: Sequence[Mapping[str, str]]) -> Batch:
+    """Arrange flat events in columns."""
     return [
         ColumnGroup(names, transposed([events[place].values() for place in places]), places)
         for names, places in places_by(map(tuple, events)).items()
@@ -73,7 +83,7 @@ def as_batch(events: Sequence[Mapping[str, str]]) -> Batch:
 
 
 def for_each_event(work: Callable[[ColumnGroup], Iterable[T]], batch: Batch) -> list[T]:
-    """The results, in the batch's order."""
+    """Call `work`, which gives one result per event, on each group. Return the results in the batch's order."""
     if len(batch) == 1:
         return list(work(batch[0]))
     results: list[Any] = [None] * batch_size(batch)
@@ -93,6 +103,6 @@ def as_events(table: ColumnGroup) -> list[dict[str, str]]:
 
 
 def map_unique(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:
-    """`map`, for texts that recur."""
+    """Return `work` of each text, calling it only once for each distinct text."""
     done = {text: work(text) for text in dict.fromkeys(texts)}
     return list(map(done.__getitem__, texts))

@@ -1,4 +1,4 @@
-"""What an event may hold, and its two shapes: nested as people send it, flat as it is hashed."""
+"""What an event may contain, and its two forms: nested, as people send it, and flat, as it is hashed."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ MAX_NAME_BYTES = 1024
 MAX_VALUE_BYTES = 1 << 20
 MAX_EVENT_BYTES = 4 << 20
 
-OWN_PREFIX = "tallystick."  # Of the actions with which the log records what is done to it.
+OWN_PREFIX = "tallystick."  # Actions with this prefix are reserved for the log's records of what is done to it.
 FLAGS = ("is_failure", "is_anonymous")
 FIXED_ATTRIBUTES = (
     "action",
@@ -38,10 +38,12 @@ FIXED_ATTRIBUTES = (
     "target.href",
     "target.type",
 )
-# Each is followed by a dot and a key of the sender's choice, which may hold more dots.
+# Each of these is followed by a dot and a key of the sender's choice, which may contain more dots.
 MAPS = ("fields", "metadata", "actor.fields", "target.fields")
 
-_SURELY_SMALL = MAX_VALUE_BYTES // 4  # Characters in all names, or in all values.
+# A character takes at most 4 bytes. So names, or values, with fewer characters than this in total need no exact count
+# of their bytes.
+_SURELY_SMALL = MAX_VALUE_BYTES // 4
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
 _PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
@@ -50,7 +52,7 @@ _OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\
 
 @lru_cache(maxsize=4096)
 def attribute_path(name: str) -> tuple[str, ...] | None:
-    """Where the attribute `name` stands in a nested event, or None if there is no such attribute."""
+    """Return the keys that lead to the attribute `name` in a nested event, or None if there is no such attribute."""
     if name in FIXED_ATTRIBUTES:
         return tuple(name.split("."))
     for parent in MAPS:
@@ -63,7 +65,7 @@ def attribute_path(name: str) -> tuple[str, ...] | None:
 
 
 class AttributePatterns:
-    """Attribute names, of which one that ends in .* stands for all below it."""
+    """A set of attribute names, in which a name that ends in `.*` matches every attribute below it."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
         if isinstance(patterns, str):
@@ -87,29 +89,29 @@ def flatten(event: Mapping[str, object]) -> dict[str, str]:
     names, texts = tuple(flat), "".join(flat.values())
     if not (len(texts) < _SURELY_SMALL and _are_small(names) and _is_unicode(texts)):
         _check_sizes(flat)
-    for name, check in _meanings(names):
+    for name, check in _value_checks(names):
         check((flat[name],))
     return flat
 
 
 def check_columns(table: ColumnGroup) -> None:
-    """The checks of `flatten`, for texts under names that are known to be attributes."""
+    """Apply the checks of `flatten` to a group of events whose names are already known to be attributes."""
     texts = "".join(map("".join, table.columns))
     if not (len(texts) < _SURELY_SMALL and _are_small(table.names) and _is_unicode(texts)):
         for event in as_events(table):
             _check_sizes(event)
-    for name, check in _meanings(table.names):
+    for name, check in _value_checks(table.names):
         check(table.columns[table.names.index(name)])
 
 
 def refuse_own_action(action: str) -> None:
-    """Whoever supplies events must not be able to fake, say, the lifting of a hold."""
+    """Reject a reserved action, so that a sender cannot fake the log's own events, such as the lifting of a hold."""
     if action.startswith(OWN_PREFIX):
         raise InputError(f"actions that begin with '{OWN_PREFIX}' are the log's own")
 
 
 def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
-    """The inverse of `flatten`. None, for an erased value, stays None."""
+    """Return the nested form of a flat event, undoing `flatten`. None, for an erased value, stays None."""
     event: dict[str, Any] = {}
     for name, text in flat.items():
         *parents, last = attribute_path(name) or (name,)
@@ -124,6 +126,7 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
 
 @per_shape
 def _are_small(names: Names) -> bool:
+    """Return True if the names are certainly within the limits. False means only that `_check_sizes` must decide."""
     is_few = len(names) <= MAX_ATTRIBUTES and sum(map(len, names)) < _SURELY_SMALL
     return is_few and all(name.isascii() and len(name) <= MAX_NAME_BYTES for name in names)
 
@@ -136,6 +139,7 @@ def _is_unicode(text: str) -> bool:
 
 
 def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:
+    """Add the members of one level of a nested event to `flat`, with `prefix` before their names."""
     for key, value in members.items():
         if not isinstance(key, str):
             raise InputError(f"the name {prefix}{quoted(key)} must be text")
@@ -162,7 +166,7 @@ def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -
 
 def _as_text(name: str, value: object) -> str:
     if isinstance(value, str):
-        return str.__str__(value)  # The text of a subclass, such as an enum, whatever it prints as.
+        return str.__str__(value)  # This gives the real text of a subclass, such as an enum, however that prints.
     if name in FLAGS and isinstance(value, bool):
         return "true" if value else "false"
     if name == "created" and isinstance(value, datetime):
@@ -191,8 +195,8 @@ def _check_sizes(flat: Mapping[str, str]) -> None:
 
 
 @per_shape
-def _meanings(names: Names) -> list[tuple[str, Callable[[Sequence[str]], None]]]:
-    """Those of the attributes that cannot hold just any text, each with the check of a column of it."""
+def _value_checks(names: Names) -> list[tuple[str, Callable[[Sequence[str]], None]]]:
+    """Return the attributes among `names` whose text is restricted, each with a function that checks a column of it."""
     if "action" not in names:
         raise InputError("the event has no 'action'")
     checks: dict[str, Callable[[Sequence[str]], None]] = {

@@ -1,4 +1,4 @@
-"""What code that only records events needs of a log, whether the log is in this process or on a server."""
+"""The interface for code that only records events, whether the log is in this process or on a server."""
 
 from collections.abc import Iterable, Mapping
 from typing import Protocol, runtime_checkable
@@ -8,7 +8,7 @@ from tallystick.model.results import Receipt
 
 @runtime_checkable
 class Recorder(Protocol):
-    """Something that records events durably. `Log` and `Client` both are one.
+    """Something that records events durably. `Log` and `Client` both fit this protocol.
 
     A method returns only after the commit. A repeated call with the same `idempotency_key` records nothing and returns
     the first call's receipts. `InputError` means that nothing was recorded.

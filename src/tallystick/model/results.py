@@ -1,4 +1,4 @@
-"""What the log hands back."""
+"""The result objects that `Log` and the client return."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from tallystick.model.times import format_datetime
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
-    """The event is durable, and covered by the signed checkpoint."""
+    """The acknowledgement of one recorded event, which is durable and covered by the signed checkpoint."""
 
     id: str
     index: int
@@ -32,7 +32,7 @@ class Event:
     dropped: bool  # The whole item is erased, so `values` is empty.
 
     def to_dict(self) -> dict[str, Any]:
-        """The event nested as it was sent, plus id, index and received.
+        """Return the event nested as it was sent, with its id, index and time of receipt.
 
         An erased value is None and is listed under "erased", where "*" stands for the whole item.
         """
@@ -51,7 +51,7 @@ class Event:
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
-    """Events, newest first. `cursor` leads to the next page, and is None on the last."""
+    """One page of search results, newest first. `cursor` leads to the next page, and is None on the last."""
 
     events: tuple[Event, ...]
     cursor: str | None
@@ -59,44 +59,47 @@ class Page:
 
 @dataclass(frozen=True, kw_only=True)
 class Imported:
-    """What became of one source."""
+    """The outcome of importing one file or other source."""
 
     name: str
-    events: int  # How many were recorded now.
-    skipped: bool  # Its events were in the log already.
-    imported_before: datetime | None
-    erased_since: bool = False  # It may have brought back what an erasure took from that earlier import.
+    events: int  # How many events this import recorded.
+    skipped: bool  # The source's events were in the log already, so none was recorded.
+    imported_before: datetime | None  # When the same source was imported earlier, if it was.
+    erased_since: bool = False  # This import may have brought back values that were erased from the earlier one.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Erasure:
-    """What was erased, or in a dry run would be."""
+    """A report of what an erasure removed, or in a dry run would remove."""
 
-    events: int  # Entries changed, which may include the records of earlier erasures,
-    dropped: int  # and how many of them lost their whole item.
-    values: Mapping[str, int]  # Attribute -> how many of its values.
-    groups_forgotten: int  # Groups whose id the log no longer knows.
-    saved: int  # Saved searches and exports, and credentials, that held the text or were of such a group.
-    entry_ids: tuple[str, ...]  # Of the erasure entries that record this.
+    events: int  # How many entries were changed. They may include the records of earlier erasures.
+    dropped: int  # How many of those entries lost their whole item.
+    values: Mapping[str, int]  # Attribute -> how many of its values were erased.
+    groups_forgotten: int  # How many groups' ids the log no longer knows.
+    # How many saved searches, saved exports and credentials contained the text or belonged to a forgotten group.
+    saved: int
+    entry_ids: tuple[str, ...]  # The ids of the erasure entries that record this erasure.
     examples: tuple[Event, ...]  # In a dry run, the first few events.
-    # After erasing an actor or target: its id or name -> attribute -> how many values still hold it.
+    # After erasing an actor or target: its id or name -> attribute -> how many values still contain that text.
     mentions: Mapping[str, Mapping[str, int]]
-    # Values about an actor or target that stay while the id goes, so that no erasure by id can find them.
+    # Attribute -> how many values about an actor or target stay although its id is erased. No later erasure by id can
+    # find them.
     stranded: Mapping[str, int]
-    # Attributes whose key holds the text, and stays.
+    # The attributes whose name contains the text. Erasing a value does not remove its name.
     in_keys: tuple[str, ...]
     held: Mapping[str, int]  # With `skip_held`: legal hold -> how many events and ids it kept.
 
 
 def describe_erasure(erasure: Erasure, *, complete: bool) -> dict[str, object]:
-    """As JSON-ready data. `complete` says that no copy is left in the database's files."""
+    """Return the report as JSON-ready data. `complete` says that no copy is left in the database's files."""
     return {**vars(erasure), "examples": [event.to_dict() for event in erasure.examples], "complete": complete}
 
 
 class ErasurePending(StorageError):
     """The erasure is recorded, but copies of the values are still in the database's files.
 
-    They go at the next `Log.finish_erasures`, or when the log is next opened or closed with nobody in the way.
+    The next `Log.finish_erasures` removes them, as does opening or closing the log, unless a reader or writer blocks
+    that. `erasure` is the report that `erase` would have returned.
     """
 
     def __init__(self, message: str, erasure: Erasure) -> None:

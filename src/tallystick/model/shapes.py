@@ -1,9 +1,12 @@
-"""Events come in few shapes, so what follows from the names alone is worked out once for each."""
+"""A cache for results that depend only on an event's shape, which is the tuple of its attribute names.
+
+Most logs have few shapes, so such a result is computed once and serves many events.
+"""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-# Data that uses ids as keys has a new shape in every event.
+# The cache needs a bound, because data that uses ids as keys has a new shape in every event.
 _MAX_KEPT_CHARACTERS = 1 << 19
 
 Names = tuple[str, ...]
@@ -11,6 +14,8 @@ T = TypeVar("T")
 
 
 class _Cache(dict[Names, T], Generic[T]):
+    """A dict that computes a missing value, and empties itself when its keys have grown too large in total."""
+
     def __init__(self, work_out: Callable[[Names], T]) -> None:
         self._work_out, self._characters = work_out, 0
 
@@ -24,5 +29,5 @@ class _Cache(dict[Names, T], Generic[T]):
 
 
 def per_shape(work_out: Callable[[Names], T]) -> Callable[[Names], T]:
-    """Like `functools.cache`, but bounded by the size of the names."""
+    """Cache a function of attribute names, like `functools.cache` but bounded by the total size of the names."""
     return _Cache(work_out).__getitem__

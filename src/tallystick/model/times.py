@@ -1,4 +1,4 @@
-"""ISO 8601 text to Unix milliseconds, and back."""
+"""Conversions between ISO 8601 text, Unix milliseconds and `datetime`."""
 
 import re
 import time
@@ -9,15 +9,15 @@ from functools import lru_cache
 
 from tallystick.errors import InputError, quoted
 
-# Not `datetime.fromisoformat`: what that accepts changes with the Python version,
-# and a stored time must mean the same to every later one.
+# This pattern defines what a time is. `datetime.fromisoformat` cannot, because what it accepts changes with the Python
+# version, and a stored time must mean the same to every later version.
 _ISO_8601 = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)"
     r"(?:[Tt ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d{1,18}))?)?"
     r" ?(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
     re.ASCII,
 )
-# Of this form alone, every Python agrees.
+# Every Python version reads this one form alike, so it can be left to the faster `fromisoformat`.
 _PLAINEST = re.compile(r"\d\d\d\d-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d\d\d)?(?:Z|\+00:00)", re.ASCII)
 _EPOCH_TIME, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EPOCH = date(1970, 1, 1)
@@ -27,9 +27,10 @@ LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
 
 
 def parse_times(texts: Sequence[str]) -> list[int]:
+    """Return `parse_time` of each text. This is faster when all of them have the plainest form."""
     if all(map(_PLAINEST.fullmatch, texts)):
         with suppress(ValueError):
-            # A float has digits to spare for the milliseconds.
+            # A float is precise enough to give the exact millisecond.
             return [round(moment.timestamp() * 1000) for moment in map(datetime.fromisoformat, texts)]
     return list(map(parse_time, texts))
 
@@ -70,6 +71,6 @@ def format_datetime(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-@lru_cache(maxsize=16)  # The entries of a commit have the same.
+@lru_cache(maxsize=16)  # The entries of one commit share their time of receipt.
 def format_time(millis: int) -> str:
     return format_datetime(to_datetime(millis))
