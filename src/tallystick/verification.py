@@ -1,4 +1,9 @@
-"""`tallystick.verify`: the verifier in `evidence`, with a full export's lines shared out among helper processes."""
+"""`tallystick.verify`: the verifier in `evidence`, with its fast path and helper processes added.
+
+The lines of a full export are cut into batches for `fastpath`, which runs here or in a helper process. A batch that it
+declines goes through the plain path in this process, which names the fault. Everything else, including the cross-entry
+rules and the tree, is checked in this process by `evidence.verify`.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,12 +26,12 @@ def verify(
     witnesses: Iterable[str] = (),
     jobs: int = 1,
 ) -> Report:
-    """Verify an export or proof, from a binary file or as `Log.prove` returned it.
+    """Verify an export or proof, from a binary file or as `Log.prove` returned it, and report what was covered.
 
-    `key` is the log's public key and `since` an earlier signed checkpoint, which the log must extend.
-    `witnesses` are the keys of those whose cosignature is required.
-    With more than one of `jobs`, so many other processes share the hashing of a large full export.
-    Raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
+    `key` is the log's public key. `since` is an earlier signed checkpoint or signed note, which the log must extend.
+    `witnesses` are the public keys of the witnesses whose cosignatures are required.
+    If `jobs` is above 1, that many helper processes share the hashing of a large full export.
+    Raises VerificationError if the evidence is wrong, and InputError if it cannot be checked.
     """
     check_jobs(jobs)
     with ExitStack() as helpers:
@@ -42,7 +47,7 @@ def verify(
 
 
 def _batches(lines: Iterable[Line], size: int, sent: deque[fastpath.LineBatch]) -> Iterator[fastpath.LineBatch]:
-    """Cut the lines into batches. Each is also added to `sent`, for the plain path to check if it is declined."""
+    """Cut the lines into batches. Each is also added to `sent`, so that the plain path can check a declined one."""
     start = 0
     for some_lines in in_batches(lines, lambda line: 2 * len(line[1])):
         sent.append(fastpath.LineBatch(some_lines, size, start))

@@ -1,4 +1,8 @@
-"""C2SP cosignatures: a witness's word that a checkpoint extends all that it had seen of the log."""
+"""C2SP cosignatures, and the witnesses' keys that make them.
+
+By cosigning a checkpoint, a witness states that it extends every checkpoint of that log that the witness cosigned
+before.
+"""
 
 import os
 from collections.abc import Iterable
@@ -14,13 +18,15 @@ from tallystick.model.times import LATEST
 
 
 class Cosignature(NamedTuple):
+    """A verified cosignature: its line in the note, and when the witness signed."""
+
     line: Signature
-    time: int  # Unix milliseconds, of which the line holds the seconds.
+    time: int  # Unix milliseconds. The line itself has whole seconds.
 
 
 @dataclass(frozen=True)
 class WitnessKey:
-    """Names a witness and its Ed25519 key: `NAME+KEYID+BASE64`."""
+    """A witness's name and Ed25519 public key, written as `NAME+KEYID+BASE64`."""
 
     name: str
     public_bytes: bytes
@@ -39,13 +45,17 @@ class WitnessKey:
 
     @property
     def label(self) -> str:
+        """`NAME+KEYID`, which identifies the witness in messages and metrics."""
         return f"{self.name}+{self.key_id.hex()}"
 
     def __str__(self) -> str:
         return KeyLine(KeyType.WITNESS, self.name, self.key_id, self.public_bytes).format()
 
     def cosignature_on(self, note: Note) -> Cosignature | None:
-        """None if no line names this key. Raises VerificationError if one does, and is wrong."""
+        """Return this witness's verified cosignature on the note, or None if no signature line names this key.
+
+        Every line that names the key must verify, or VerificationError is raised. The first such line is returned.
+        """
         found = []
         for line in note.lines_of(self.name, self.key_id):
             seconds = int.from_bytes(line.payload[:8])
@@ -58,7 +68,7 @@ class WitnessKey:
 
 
 class Cosigner:
-    """A witness's private key."""
+    """A witness's private key, which makes cosignatures."""
 
     def __init__(self, name: str, seed: bytes) -> None:
         if not is_name(name):
@@ -78,20 +88,24 @@ class Cosigner:
         return cosigner
 
     def secret_line(self) -> str:
+        """Return the private key as the one line that `parse` reads."""
         line = KeyLine(KeyType.WITNESS, self.public.name, self.public.key_id, bytes(self._key))
         return PRIVATE_PREFIX + line.format()
 
     def cosign(self, note: Note, time: int) -> Signature:
+        """Return the signature line that cosigns the note at `time` (Unix milliseconds). The note is not checked."""
         seconds = time // 1000
         signature = self._key.sign(_message(note, seconds).encode()).signature
         return Signature(self.public.name, self.public.key_id, seconds.to_bytes(8) + signature)
 
 
 def parse_witness_keys(keys: Iterable[str]) -> list[WitnessKey]:
+    """Parse the witnesses' public keys, keeping their order and dropping duplicates."""
     if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
         raise InputError("witnesses must be a list of keys")
     return list(dict.fromkeys(map(WitnessKey.parse, keys)))
 
 
 def _message(note: Note, seconds: int) -> str:
+    """Return the text that a cosignature signs."""
     return f"cosignature/v1\ntime {seconds}\n{note.text}"

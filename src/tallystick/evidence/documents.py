@@ -1,4 +1,8 @@
-"""The files that leave a log: exports and proofs. See docs/format.md."""
+"""The JSON layout of exports and proofs, as "Files" in docs/format.md defines it.
+
+The structs refuse unknown members, since no signature would cover them. Some also describe answers of the native API,
+so their docstrings appear in its OpenAPI document.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -13,14 +17,14 @@ MAX_WITNESSES = 32
 
 
 class Consistency(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Links a file's checkpoint to the earlier one that had `size` entries."""
+    """A consistency proof: it shows that the tree of the first `size` entries is the start of a later tree."""
 
     size: Count
     proof: list[Hex32]
 
 
 class Witnessed(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A checkpoint that a witness cosigned, as a signed note, and its link to the file's own."""
+    """A checkpoint that a witness cosigned, as a signed note, and the consistency proof from it to the file's own."""
 
     note: str
     proof: list[Hex32]
@@ -30,24 +34,34 @@ AllWitnessed = Annotated[list[Witnessed], msgspec.Meta(max_length=MAX_WITNESSES)
 
 
 class ProvenEntry(Entry, frozen=True, forbid_unknown_fields=True):
+    """An entry with its inclusion proof."""
+
     proof: list[Hex32]
 
 
 class Header(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag_field="format"):
+    """The first JSON value of a file. Its `format` member selects the subclass, and its checkpoint is not verified."""
+
     checkpoint: dict[str, Any]
 
 
 class ExportHeader(Header, frozen=True, tag="tallystick/export/1"):
+    """The first line of a full export. Each further line is an `Entry`."""
+
     witnessed: AllWitnessed = []
 
 
 class GroupHeader(Header, frozen=True, tag="tallystick/group-export/1"):
+    """The first line of a group's export, with the signed group statement. Each further line is a `ProvenEntry`."""
+
     statement: dict[str, Any]
     consistency: Consistency | None = None
     witnessed: AllWitnessed = []
 
 
 class Proof(Header, frozen=True, tag="tallystick/proof/1"):
+    """A single event's proof: its leaf and values, a signed checkpoint, and the inclusion proof that connects them."""
+
     leaf: Leaf
     values: dict[str, Value] | None
     proof: list[Hex32]
@@ -62,6 +76,7 @@ _ENCODER = msgspec.json.Encoder(order="sorted")
 
 
 def format_line(document: object) -> bytes:
+    """Encode a header, an entry or a proof as one line of JSON with sorted keys."""
     return _ENCODER.encode(document) + b"\n"
 
 
@@ -74,6 +89,10 @@ def from_hex(proof: Sequence[str]) -> list[bytes]:
 
 
 def parse_header(document: object) -> ExportHeader | GroupHeader | Proof:
+    """Return the header of the format that the document names, checking only its shape.
+
+    A missing or unknown format raises InputError. A malformed header of a known format raises VerificationError.
+    """
     name = document.get("format") if isinstance(document, dict) else None
     if not isinstance(name, str):
         raise InputError("this is not a Tallystick export or proof: it names no format")

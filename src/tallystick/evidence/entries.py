@@ -19,6 +19,12 @@ Kind = Literal["event", "erasure", "key"]
 
 
 class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True, gc=False):
+    """The part of an entry that goes into the Merkle tree. It contains no personal data and is never erased.
+
+    `item` is the hash of the entry's values. `index` is the entry's position in the log, and `seq` its position among
+    the entries of its `tenant`, the number that the log gave its group (0 for none). `received` is Unix milliseconds.
+    """
+
     v: Literal[1]
     index: Count
     id: Hex16
@@ -29,7 +35,8 @@ class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True, gc=False):
     item: Hex32
 
     def hash(self) -> bytes:
-        # Canonical JSON, written out: no member has anything to escape.
+        """Return the RFC 6962 leaf hash of this leaf's canonical JSON."""
+        # A template is enough to write canonical JSON here, because no member can contain anything to escape.
         return hash_leaf(
             f'{{"id":"{self.id}","index":{self.index},"item":"{self.item}","kind":"{self.kind}",'
             f'"received":{self.received},"seq":{self.seq},"tenant":{self.tenant},"v":1}}'.encode()
@@ -37,36 +44,38 @@ class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True, gc=False):
 
 
 class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A leaf and its values. Each value is a (salt, text) pair, or a marker where the text was erased or withheld."""
+
     leaf: Leaf
     values: dict[str, Value] | None  # None once the whole item is dropped.
 
     def texts(self) -> dict[str, str]:
-        """The values that are not erased."""
+        """Return the text of each attribute that is not blank."""
         return {name: value[1] for name, value in (self.values or {}).items() if not isinstance(value, str)}
 
     def texts_or_none(self) -> dict[str, str | None]:
-        """Every attribute, with None where a marker stands."""
+        """Return the text of every attribute, with None for a blank."""
         return {name: None if isinstance(value, str) else value[1] for name, value in (self.values or {}).items()}
 
     def weight(self) -> int:
-        """Roughly how much memory it takes."""
+        """Estimate how many bytes of memory the values take."""
         return sum([100 + len(value[1]) for value in (self.values or {}).values() if value])
 
     def blanks(self) -> list[str]:
-        """The attributes for which a marker stands."""
+        """Return the names of the blank attributes: those that have a marker in place of their value."""
         return [name for name, value in (self.values or {}).items() if isinstance(value, str)]
 
     def blanked(self, names: Collection[str] | None) -> Self:
-        """This entry with markers for those attributes; for None, without its item."""
+        """Return a copy with markers in place of the named attributes. If `names` is None, drop the whole item."""
         if names is None or self.values is None:
             return msgspec.structs.replace(self, values=None)
         values = {name: marker_for(name, value) if name in names else value for name, value in self.values.items()}
         return msgspec.structs.replace(self, values=values)
 
     def verify_item(self) -> None:
-        """Check that the values hash to the leaf's `item`, and that only an event has lost them all (step 2).
+        """Check that the values hash to the leaf's `item`, or that a dropped item is an event's ("Export", step 2).
 
-        A marker passes here. `rules` checks that an erasure entry accounts for it.
+        Markers and dropped items pass here. `rules` checks that an erasure entry accounts for each.
         """
         index = self.leaf.index
         if self.values is None:

@@ -8,17 +8,19 @@ from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Count, Entry
 from tallystick.schemes import canonical_json
 
-# An erasure longer than this continues in another entry.
+# Once an `erases` list has reached this size, the remaining ranges go into another erasure entry.
 _ERASES_BYTES = 64 << 10
 
 
 class ErasedRange(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One element of `erases`: the attributes erased from a tenant's entries in the inclusive range `seq`."""
+
     attributes: tuple[str, ...] | None  # None drops the whole item of each event.
     seq: tuple[Count, Count]
 
 
 def extend_ranges(ranges: list[ErasedRange], seq: int, attributes: tuple[str, ...] | None) -> None:
-    """Add one entry, which comes after all in `ranges`, growing the last range where it can."""
+    """Add the entry `seq` to `ranges`, by extending the last range if possible. Call it in rising order of `seq`."""
     if ranges and ranges[-1].attributes == attributes and ranges[-1].seq[1] == seq - 1:
         ranges[-1] = ErasedRange(attributes, (ranges[-1].seq[0], seq))
     else:
@@ -26,7 +28,7 @@ def extend_ranges(ranges: list[ErasedRange], seq: int, attributes: tuple[str, ..
 
 
 def format_erases(ranges: Iterable[ErasedRange]) -> Iterator[str]:
-    """The `erases` text of as many entries as these ranges need."""
+    """Yield the `erases` text of each erasure entry that is needed to record these ranges."""
     part: list[object] = []
     size = 0
     for erased in ranges:
@@ -40,6 +42,10 @@ def format_erases(ranges: Iterable[ErasedRange]) -> Iterator[str]:
 
 
 def parse_erases(entry: Entry) -> list[ErasedRange]:
+    """Return the ranges that an erasure entry names.
+
+    Raises VerificationError unless `erases` exists, is canonical and names only earlier entries ("Export", step 4).
+    """
     index = entry.leaf.index
     text = entry.texts().get("erases")
     if text is None:

@@ -1,8 +1,8 @@
 """The one shortcut in verification: hashing the values of many events in one pass.
 
-`check_entries` and `check_lines` each give exactly what their namesakes in `verify` give, or decline by returning None.
-They never reject anything. The caller then runs the plain path, which finds the fault and names it. A property test
-holds the two paths together, and the verifier is complete without this module.
+`check_entries` and `check_lines` each give exactly what the function of the same name in `verify` gives, or decline by
+returning None. They never reject anything: the caller then runs the plain path, which finds the fault and names it. A
+property test checks that the two paths agree, and the verifier is complete without this module.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,12 +20,12 @@ from tallystick.model.batches import chunks
 from tallystick.model.shapes import Names, per_shape
 from tallystick.schemes.item_hash import ItemError
 
-# With all that is made of them, many more events than this would not fit the processor's cache.
+# Events are hashed this many at a time, so that they and their intermediate results stay in the processor's cache.
 HASHED_AT_ONCE = 64
 
 
 class LineBatch(NamedTuple):
-    """Lines of a full export, of which the first should be entry `start` of a log of `size` entries."""
+    """Consecutive lines of a full export. The first should be entry `start` of a log of `size` entries."""
 
     lines: list[Line]
     size: int
@@ -33,7 +33,7 @@ class LineBatch(NamedTuple):
 
 
 def check_lines(batch: LineBatch) -> list[EntryFacts] | None:
-    """Return what `verify.check_lines` yields, or None."""
+    """Return what `verify.check_lines` yields for the batch, or None to decline."""
     checked: list[EntryFacts] = []
     for lines in chunks(batch.lines, HASHED_AT_ONCE):
         try:
@@ -47,7 +47,10 @@ def check_lines(batch: LineBatch) -> list[EntryFacts] | None:
 
 
 def check_entries(entries: Sequence[Entry], size: int, start: int) -> list[EntryFacts] | None:
-    """Return what `verify.check_entries` yields, or None."""
+    """Return what `verify.check_entries` yields, or None to decline.
+
+    Events with no blank are hashed together. Every other entry is checked alone, as on the plain path.
+    """
     end = start + len(entries)
     if end > size or [entry.leaf.index for entry in entries] != list(range(start, end)):
         return None
@@ -64,11 +67,12 @@ def check_entries(entries: Sequence[Entry], size: int, start: int) -> list[Entry
 
 
 def hash_items(shapes: Iterable[Names], values: Iterable[tuple[str, str]]) -> list[bytes]:
-    """Return the item hashes of events that have values and no marker. New events are hashed with this too.
+    """Return the item hashes of events that have values and no marker. The log also hashes new events with this.
 
-    `shapes` has each event's attribute names. `values` has the (salt, text) pairs of all the events, end to end.
+    `shapes` has each event's attribute names. `values` has the (salt, text) pairs of all the events in one sequence, in
+    the order of those names. The salts are not checked here.
     """
-    # Most texts have nothing to escape, and a call for each would be a tenth of this function's time.
+    # Most texts have nothing to escape, so the test that `escape` begins with is repeated here to save the call.
     messages = [
         f"u{salt}:{text if text.isascii() and '%' not in text else escape(text)}".encode() for salt, text in values
     ]
@@ -82,11 +86,12 @@ def hash_items(shapes: Iterable[Names], values: Iterable[tuple[str, str]]) -> li
 
 
 def _is_intact_event(entry: Entry) -> bool:
-    """Whether it is an event that has values, none of which is a marker."""
+    """Return whether the entry is an event that has values, none of which is a marker."""
     return entry.leaf.kind == "event" and bool(entry.values and str not in map(type, entry.values.values()))
 
 
 def _facts_of_intact(event: Entry) -> EntryFacts:
+    """Return `EntryFacts.of(event)`, without looking for the markers that an intact event cannot have."""
     leaf, values = event.leaf, event.values or {}
     group = values["group.id"][1] if "group.id" in values else None
     return EntryFacts(leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), tuple(values), (), group, None)
@@ -98,6 +103,7 @@ def _check_alone(entry: Entry) -> EntryFacts:
 
 
 def _match_their_leaves(entries: Sequence[Entry]) -> bool:
+    """Return whether all of these intact events have well-formed salts, and values that hash to their leaf's `item`."""
     all_values: list[dict[str, Any]] = [entry.values or {} for entry in entries]
     values = list(chain.from_iterable(map(dict.values, all_values)))
     salts = [salt for salt, _ in values]
@@ -111,8 +117,9 @@ def _match_their_leaves(entries: Sequence[Entry]) -> bool:
 def _layout(names: Names) -> tuple[list[bytes], Callable[[list[bytes]], Any], int]:
     """Work out once what all events with these names share: the names' digests, and the order of the pairs.
 
-    Returns the list of the tag `d` and those digests, a function, and the number of names. Given that list followed by
-    the values' digests, the function picks them all in the order in which the item hash joins them.
+    Returns a list of the tag `d` and the names' digests, a function, and the number of names. Given that list followed
+    by the values' digests, the function returns them all in the order in which the item hash joins them. The names'
+    digests alone decide that order, because they come first in each pair and no two are equal.
     """
     tag_and_names, width = [b"d", *map(name_digest, names)], len(names)
     places = sorted(range(1, width + 1), key=tag_and_names.__getitem__)

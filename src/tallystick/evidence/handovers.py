@@ -1,4 +1,9 @@
-"""Key rotation: which of a log's keys may sign which tree, for somebody who trusts any one of them."""
+"""Key rotation: which of a log's keys may sign which tree, for somebody who trusts any one of them.
+
+A handover is a statement, signed by both the old and the new key, that the new key signs all trees above some size. A
+checkpoint carries the log's handovers in its `unsigned` member. To "open" a checkpoint is to verify it and return its
+contents. "Key entry" in docs/format.md gives the steps.
+"""
 
 from bisect import bisect_left
 from collections.abc import Mapping
@@ -19,23 +24,30 @@ MAX_HANDOVERS = 1000
 
 @dataclass(frozen=True)
 class KeyHistory:
-    """A log's keys, oldest first. Each but the last signed trees up to its handover's size, and none larger."""
+    """A log's keys, oldest first, and the handovers between them.
+
+    `handovers[i]` retires `keys[i]`, which may sign trees up to that handover's size and none larger.
+    """
 
     keys: tuple[PublicKey, ...]
     handovers: tuple[Handover, ...] = ()
     texts: tuple[str, ...] = ()  # Each signed handover, as canonical JSON.
 
     def key_for(self, size: int) -> PublicKey:
+        """Return the key that must sign a tree of this size ("Key entry", step 4)."""
         return self.keys[bisect_left(self.handovers, size, key=lambda handover: handover.size)]
 
     def attach(self, signed: dict[str, Any]) -> dict[str, Any]:
-        """A checkpoint carries the handovers, so that the first key is enough to open it."""
+        """Return the signed checkpoint with the handovers attached, so that any of the log's keys can open it."""
         if not self.texts:
             return signed
         return signed | {"unsigned": {"handovers": list(map(canonical_json.decode, self.texts))}}
 
     def handed_over(self, old: PrivateKey, new: PrivateKey, size: int, root: str) -> "KeyHistory":
-        """Both keys sign, so that each vouches for the other."""
+        """Return this history with one more handover, from `old` to `new` at the tree of this size and root.
+
+        Both keys sign the handover, so that each vouches for the other.
+        """
         if len(self.handovers) >= MAX_HANDOVERS:
             raise InputError(f"a log's key can be rotated at most {MAX_HANDOVERS:,} times")
         handover = Handover("tallystick/handover/1", old.public.origin, size, root, str(old.public), str(new.public))
@@ -44,7 +56,11 @@ class KeyHistory:
         return KeyHistory((*self.keys, new.public), (*self.handovers, handover), (*self.texts, text))
 
     def verify_key_entry(self, entry: Entry, root_before: bytes) -> bool:
-        """Check an entry of kind `key`. False if it is from before the log took its present origin."""
+        """Check that an entry of kind `key` records the handover at its index, and return True.
+
+        `root_before` is the root of the entries before it. An entry whose key is of another origin dates from before
+        the log was renamed: it is no handover of this history, and the result is False.
+        """
         texts, index = entry.texts(), entry.leaf.index
         if "key" in texts and texts["key"].partition("+")[0] != self.keys[0].origin:
             return False
@@ -57,6 +73,11 @@ class KeyHistory:
 
 
 class VerifiedCheckpoints(NamedTuple):
+    """A checkpoint and any earlier one, with their signatures verified, and the key history that was used for both.
+
+    It is not yet checked that the checkpoint extends the earlier one.
+    """
+
     checkpoint: Checkpoint
     earlier: Checkpoint | None
     history: KeyHistory
@@ -70,7 +91,12 @@ def open_checkpoints(
     name: str = "the checkpoint",
     known: KeyHistory | None = None,
 ) -> VerifiedCheckpoints:
-    """Open a checkpoint and, if given, an earlier one. Each is held to all handovers that either shows or are known."""
+    """Verify the signatures of a checkpoint and, if given, of an earlier one ("Key entry", steps 1 to 4).
+
+    `key` is the trusted key, and `name` is what messages call the checkpoint. There are up to three lists of handovers:
+    the one that each checkpoint carries, and `known`, which the caller already has. They must agree as far as each
+    goes, and the longest applies to both checkpoints. If `key` is not in that list, `key` itself must have signed both.
+    """
     history = KeyHistory((key,))
     for other in (known, _carried(signed), _carried(earlier)):
         if other and other.handovers:
@@ -84,7 +110,7 @@ def open_checkpoints(
 
 
 def is_signed_by(signed: Any, key: PublicKey) -> bool:
-    """Whether the statement claims a signature by that key. Nothing is verified."""
+    """Return whether the statement claims a signature by this key. The signature is not verified."""
     try:
         return key.verify_key.key_id in signed["signatures"][key.origin]
     except (KeyError, TypeError):
@@ -92,6 +118,7 @@ def is_signed_by(signed: Any, key: PublicKey) -> bool:
 
 
 def _open(signed: Any, history: KeyHistory, name: str) -> Checkpoint:
+    """Verify a checkpoint with the key that is due at its size. If a retired key signed instead, the error says so."""
     size = signed.get("size") if isinstance(signed, dict) else None
     key = history.key_for(size) if isinstance(size, int) else history.keys[-1]
     if not is_signed_by(signed, key):
@@ -102,6 +129,7 @@ def _open(signed: Any, history: KeyHistory, name: str) -> Checkpoint:
 
 
 def _carried(signed: Any) -> KeyHistory | None:
+    """Return the key history that a checkpoint carries, or None if it has no handovers ("Key entry", step 1)."""
     unsigned = signed.get("unsigned") if isinstance(signed, Mapping) else None
     handovers = unsigned.get("handovers", []) if isinstance(unsigned, Mapping) else []
     if not isinstance(handovers, list) or len(handovers) > MAX_HANDOVERS:
@@ -109,7 +137,8 @@ def _carried(signed: Any) -> KeyHistory | None:
     if not handovers:
         return None
     history = _chain(tuple(canonical_json.encode(one).decode() for one in handovers))
-    # Otherwise a retired key could borrow the handovers, and have its successor vouch for any small tree.
+    # Without this check, whoever has a retired key could sign a false tree of a size that the key once covered, attach
+    # the real handovers, and have the tree accepted by somebody who trusts only a later key.
     if isinstance(size := signed.get("size"), int) and size <= history.handovers[-1].size:
         raise VerificationError("the checkpoint carries a handover that is later than itself")
     return history
@@ -117,7 +146,10 @@ def _carried(signed: Any) -> KeyHistory | None:
 
 @lru_cache(maxsize=64)
 def _chain(texts: tuple[str, ...]) -> KeyHistory:
-    """A chain that holds together. That makes it the log's only if it has a trusted key in it."""
+    """Check that both keys signed each handover and that each follows from the one before, and return the history.
+
+    Anybody can make such a chain from keys of their own. It is the log's only if a trusted key is in it.
+    """
     keys: list[PublicKey] = []
     handovers: list[Handover] = []
     for number, text in enumerate(texts, 1):

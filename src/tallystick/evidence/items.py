@@ -1,7 +1,7 @@
 """The item hash of an entry's salted values, as "Item" in docs/format.md defines it.
 
-It is the Registers item hash of `{escape(name): salt + ":" + escape(text)}`. That object holds only ASCII text, so this
-module spells out the one case of the scheme that it needs. The tests hold it to `schemes.item_hash`.
+It is the Registers item hash of `{escape(name): salt + ":" + escape(text)}`. That object contains only ASCII text, so
+this module spells out the one case of the scheme that it needs. The tests compare it with `schemes.item_hash`.
 """
 
 import re
@@ -13,10 +13,11 @@ from tallystick.schemes.item_hash import ItemError
 
 MARKER_PREFIX = "**REDACTED**"
 
-# (salt, text), or the marker that stands for an erased value.
+# A stored value is (salt, text), or the marker that stands for an erased value.
 Value = tuple[str, str] | str
 
-# Both shapes are exact. With a loose salt, text could move across the colon under the same hash.
+# Both patterns must match exactly. If a salt could have any form, the start of a text that contains a colon could be
+# moved into the salt without changing the hash.
 _SALT = re.compile(r"[0-9a-f]{32}")
 _MARKER = re.compile(r"\*\*REDACTED\*\*[0-9a-f]{64}")
 _NEEDS_ESCAPE = re.compile(r"[^\x00-$&-\x7f]+")  # The percent sign, and all but ASCII.
@@ -29,14 +30,14 @@ def hash_values(values: Mapping[str, Value]) -> str:
 
 
 def name_digest(name: str) -> bytes:
-    """Item, step 2."""
+    """Return the digest of an attribute's name (Item, step 2)."""
     if name.startswith(MARKER_PREFIX):
         raise ItemError(f"attribute {quoted(name)}: a name cannot be a marker")
     return sha256(f"u{escape(name)}".encode()).digest()
 
 
 def value_digest(name: str, value: Value) -> bytes:
-    """Item, step 3. `name` is only for messages."""
+    """Return the digest of a value, which a marker gives in hex (Item, step 3). `name` is only for messages."""
     if isinstance(value, str):
         if not _MARKER.fullmatch(value):
             raise ItemError(f"{quoted(name)} holds a malformed erasure marker")
@@ -53,7 +54,7 @@ def marker_for(name: str, value: Value) -> str:
 
 
 def escape(text: str) -> str:
-    """Item, step 1: make text ASCII, so that the scheme's Unicode normalisation cannot touch it."""
+    """Percent-encode text to ASCII, so that the scheme's Unicode normalisation cannot change it (Item, step 1)."""
     if text.isascii() and "%" not in text:
         return text
     return _NEEDS_ESCAPE.sub(lambda run: "%" + run[0].encode().hex("%").upper(), text)

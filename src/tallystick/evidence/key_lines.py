@@ -1,4 +1,4 @@
-"""The one-line form that C2SP signed notes give to an Ed25519 key, be it a log's or a witness's."""
+"""The one-line form of an Ed25519 key that C2SP signed notes define. Logs and witnesses both use it."""
 
 import base64
 import re
@@ -15,16 +15,18 @@ _LINE = re.compile(r"([^+]+)\+([0-9a-f]{8})\+([A-Za-z0-9+/]{44})")
 
 
 class KeyType(IntEnum):
+    """The byte that precedes the key in a key line, and tells a log's key from a witness's."""
+
     LOG = 1
     WITNESS = 4
 
     def digest(self, name: str, public_bytes: bytes) -> bytes:
-        """Its first four bytes are the key's id."""
+        """Return the hash of a key's name, type and public bytes. Its first four bytes are the key's id."""
         return sha256(name.encode() + b"\n" + self.to_bytes() + public_bytes).digest()
 
 
 class KeyLine(NamedTuple):
-    """`NAME+KEYID+BASE64`, where `material` is the public bytes or the seed."""
+    """The parts of `NAME+KEYID+BASE64`. `material` is the public bytes or, for a private key, the seed."""
 
     type: KeyType
     name: str
@@ -33,7 +35,10 @@ class KeyLine(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, wanted: KeyType, noun: str) -> Self:
-        """The text may hold a secret, so no message repeats any of it. They call it the `noun`."""
+        """Parse a key line of the `wanted` type. The id is left for `check_id`.
+
+        The text may contain a secret, so error messages quote none of it and call it by `noun`.
+        """
         match = _LINE.fullmatch(text.strip())
         if match is None:
             raise InputError(f"that is not a {noun}: expected one line, NAME+KEYID+BASE64, of an Ed25519 key")
@@ -45,6 +50,7 @@ class KeyLine(NamedTuple):
         return cls(wanted, match[1], bytes.fromhex(match[2]), typed[1:])
 
     def check_id(self, public_bytes: bytes) -> None:
+        """Check that the id matches the name and these public bytes, which catches a mistyped key."""
         if self.key_id != self.type.digest(self.name, public_bytes)[:4]:
             raise InputError("the key is mistyped: its id does not match its name and bytes")
 
@@ -52,8 +58,10 @@ class KeyLine(NamedTuple):
         return f"{self.name}+{self.key_id.hex()}+{base64.b64encode(self.type.to_bytes() + self.material).decode()}"
 
     def __repr__(self) -> str:
+        """Leave out `material`, which may be a secret."""
         return f"<KeyLine {self.name}>"
 
 
 def is_name(text: str) -> bool:
+    """Return whether the text is allowed as a log's origin or a witness's name."""
     return 0 < len(text) <= 255 and text.isprintable() and " " not in text and "+" not in text

@@ -1,4 +1,4 @@
-"""A log's keys."""
+"""A log's Ed25519 keys. Each is bound to the log's origin, the name under which the log signs."""
 
 import os
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from tallystick.schemes.signed_json import SigningKey, VerifyKey
 
 @dataclass(frozen=True)
 class PublicKey:
-    """Names a log and its Ed25519 key: `ORIGIN+KEYID+BASE64`."""
+    """A log's origin and Ed25519 public key, written as `ORIGIN+KEYID+BASE64`."""
 
     origin: str
     public_bytes: bytes
@@ -31,7 +31,7 @@ class PublicKey:
 
     @property
     def fingerprint(self) -> str:
-        """32 digits that people can read to each other. The id, their first 8, is short enough to forge."""
+        """32 hex digits by which people can compare keys. The key id, their first 8, is short enough to forge."""
         return KeyType.LOG.digest(self.origin, self.public_bytes)[:16].hex(" ", 2)
 
     @cached_property
@@ -43,8 +43,11 @@ class PublicKey:
 
 
 class PrivateKey:
+    """A log's signing key, with its public key in `public`."""
+
     def __init__(self, origin: str, seed: bytes) -> None:
         check_origin(origin)
+        # A SigningKey is named by the key id, which depends on the public bytes. The first one only derives those.
         self.public = PublicKey(origin, SigningKey("unnamed", seed).verify_key.public_bytes)
         self.signing_key = SigningKey(self.public.key_id.hex(), seed)
 
@@ -60,6 +63,7 @@ class PrivateKey:
         return key
 
     def secret_line(self) -> str:
+        """Return the private key as the one line that `parse` reads."""
         line = KeyLine(KeyType.LOG, self.public.origin, self.public.key_id, self.signing_key.seed)
         return PRIVATE_PREFIX + line.format()
 

@@ -1,4 +1,8 @@
-"""C2SP signed notes, and the checkpoints that they hold."""
+"""C2SP signed notes: the text form of a checkpoint, which witnesses cosign.
+
+See "Signed notes and cosignatures" in docs/format.md. A malformed note raises InputError, and a wrong signature
+VerificationError.
+"""
 
 import base64
 import re
@@ -27,7 +31,7 @@ _SIZE = re.compile(r"0|[1-9][0-9]{0,18}")
 
 
 class TreeHead(msgspec.Struct, frozen=True):
-    """The log had `size` entries with this `root` (hex). Unlike a `Checkpoint`, a note does not say when."""
+    """What a note says: the log had `size` entries with this `root` (hex). Unlike a `Checkpoint`, it has no time."""
 
     origin: str
     size: int
@@ -38,6 +42,8 @@ Tree = Checkpoint | TreeHead
 
 
 class Signature(NamedTuple):
+    """One signature line of a note. `payload` is what follows the 4-byte key id."""
+
     name: str
     key_id: bytes
     payload: bytes
@@ -48,7 +54,7 @@ class Signature(NamedTuple):
 
 @dataclass(frozen=True)
 class Note:
-    """Nothing in a note is verified by parsing it."""
+    """A signed note: its text, with the final newline, and its signature lines. Parsing verifies no signature."""
 
     text: str
     signatures: tuple[Signature, ...]
@@ -66,17 +72,21 @@ class Note:
         return f"{self.text}\n{''.join(map(str, self.signatures))}"
 
     def head(self) -> TreeHead:
-        """The checkpoint in the text. Lines after the third are signed, and mean nothing here."""
+        """Parse the text as a checkpoint, without verifying it. Lines after the third are signed but ignored."""
         lines = self.text[:-1].split("\n")
         if len(lines) < 3 or not all(lines) or len(self.text.encode()) > MAX_CHECKPOINT_BYTES:
             raise InputError(f"the note is not an origin, a size and a root in up to {MAX_CHECKPOINT_BYTES:,} bytes")
         return TreeHead(lines[0], parse_size(lines[1]), parse_hash(lines[2]).hex())
 
     def lines_of(self, name: str, key_id: bytes) -> list[Signature]:
+        """Return the signature lines that name this key, without verifying them."""
         return [line for line in self.signatures if (line.name, line.key_id) == (name, key_id)]
 
     def signature_by(self, key: PublicKey) -> Signature | None:
-        """None if no line names that key. Raises VerificationError if one does, and is wrong."""
+        """Return the log's verified signature on the note, or None if no signature line names this key.
+
+        Every line that names the key must verify, or VerificationError is raised. The first such line is returned.
+        """
         lines = self.lines_of(key.origin, key.key_id)
         if not all(is_signature(line.payload, self.text, key.public_bytes) for line in lines):
             raise VerificationError("the log's signature does not match its text")
@@ -90,7 +100,10 @@ def sign_note(tree: Tree, key: PrivateKey) -> Note:
 
 
 def open_note(note: Note, history: KeyHistory, name: str) -> TreeHead:
-    """Return the note's checkpoint if the key that the log had at that size signed it. `name` is for messages."""
+    """Check that the note is signed by the key that the log had at the note's size, and return its checkpoint.
+
+    `name` is what messages call the note.
+    """
     head = note.head()
     key = history.key_for(head.size)
     if head.origin != key.origin:
@@ -112,7 +125,10 @@ def open_note(note: Note, history: KeyHistory, name: str) -> TreeHead:
 
 
 def extends(earlier: Tree, later: Tree, proof: Sequence[bytes]) -> bool:
-    """Whether the proof shows `earlier` to be the start of `later`. From the empty tree it must be empty."""
+    """Return whether the consistency proof shows `earlier` to be the start of `later`.
+
+    If `earlier` is the empty tree or has the same size, the proof must be empty.
+    """
     old_root, root = bytes.fromhex(earlier.root), bytes.fromhex(later.root)
     if earlier.size == 0:
         return not proof and old_root == merkle.EMPTY_ROOT and (later.size > 0 or root == old_root)
@@ -124,6 +140,7 @@ def extends(earlier: Tree, later: Tree, proof: Sequence[bytes]) -> bool:
 
 
 def is_signature(signature: bytes, message: str, public_bytes: bytes) -> bool:
+    """Return whether this is a valid Ed25519 signature of the message by that key."""
     try:
         VerifyKey(public_bytes).verify(message.encode(), signature)
     except (BadSignatureError, ValueError):
@@ -132,6 +149,7 @@ def is_signature(signature: bytes, message: str, public_bytes: bytes) -> bool:
 
 
 def parse_signatures(text: str) -> tuple[Signature, ...]:
+    """Parse a note's signature lines. There must be at least one, and each must end in a newline."""
     if not text.endswith("\n"):
         raise InputError("the note does not end in a blank line and whole lines of signatures")
     lines = text[:-1].split("\n")
@@ -158,6 +176,7 @@ def encode_base64(data: bytes) -> str:
 
 
 def decode_base64(text: str) -> bytes:
+    """Decode standard, padded base64. Text that does not encode back to itself is refused."""
     with suppress(ValueError):
         if encode_base64(data := base64.b64decode(text)) == text:
             return data

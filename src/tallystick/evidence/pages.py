@@ -14,9 +14,12 @@ from tallystick.evidence.verify import verify_included
 def verify_page(
     entries: Sequence[ProvenEntry], erasures: Sequence[ProvenEntry], checkpoint: Checkpoint, *, group: str | None = None
 ) -> None:
-    """Check that the entries are in the log unaltered, are of `group`, and have no blank but what `erasures` name.
+    """Check that the entries are in the checkpoint's tree, unaltered, and that an erasure entry names each blank.
 
-    This cannot show that the page lacks no entry, or that a value was not erased by an entry that is left out.
+    `erasures` are the erasure entries that the server sent to explain the blanks. With `group`, all entries must belong
+    to that group. The caller must have verified the checkpoint.
+
+    This cannot show that the page is complete, or that a value on it was not erased by an entry that was left out.
     """
     proven = (*entries, *erasures)
     for entry in proven:
@@ -29,7 +32,7 @@ def verify_page(
     for entry in proven:
         if entry.leaf.kind == "event":
             rules.check_group(EntryFacts.of(entry))
-    # An erasure entry counts in either list.
+    # An erasure entry can explain a blank whether it came in `entries` or in `erasures`.
     in_order = sorted((entry for entry in proven if entry.leaf.kind == "erasure"), key=lambda entry: entry.leaf.index)
     erased = [(erasure.leaf, parse_erases(erasure)) for erasure in in_order]
     for entry in entries:
@@ -39,6 +42,7 @@ def verify_page(
 
 
 def _check_listing(entries: Sequence[Entry], erasures: Sequence[Entry]) -> None:
+    """Check that no entry is listed twice, and that `erasures` contains only erasure entries."""
     seen = set()
     for entry in entries:
         if entry.leaf.index in seen:
@@ -50,7 +54,10 @@ def _check_listing(entries: Sequence[Entry], erasures: Sequence[Entry]) -> None:
 
 
 def _check_belong(entries: Sequence[Entry], group: str) -> None:
-    """An entry whose group.id is blank or dropped is tied to the group only by sharing the others' tenant number."""
+    """Check that the entries share one tenant number, which is not 0, and that none shows another `group.id`.
+
+    An entry whose `group.id` is blank or dropped is tied to the group only by that tenant number.
+    """
     tenant = next((entry.leaf.tenant for entry in entries if entry.texts().get("group.id") == group), None)
     for entry in entries:
         due = entries[0].leaf.tenant if tenant is None else tenant
@@ -59,6 +66,7 @@ def _check_belong(entries: Sequence[Entry], group: str) -> None:
 
 
 def _check_blanks(entry: Entry, erased: Sequence[ErasedRange]) -> None:
+    """Check that the entry lacks exactly what the ranges in `erased` name ("Export", steps 5 and 6)."""
     index = entry.leaf.index
     is_dropped = entry.leaf.kind == "event" and any(one.attributes is None for one in erased)
     named = {name for one in erased for name in one.attributes or ()}

@@ -12,7 +12,7 @@ from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.notes import MAX_NOTE_BYTES, Note
 from tallystick.schemes import canonical_json
 
-# Room for the largest event with every character written as an escape.
+# The limit is in characters. It leaves room for the largest event with every character written as an escape.
 MAX_LINE = 64 << 20
 
 Line = tuple[int, bytes]  # Its number in the file, and its text in UTF-8.
@@ -20,12 +20,16 @@ Model = TypeVar("Model")
 
 
 class DocumentReader:
-    """Reads a first JSON value, then one entry a line, from a file as any shell or editor saved it."""
+    """A reader of a file that has one JSON value and then one entry a line. Call `first`, and then `rest`.
+
+    It accepts what shells and editors make of such a file: a byte-order mark, UTF-16, CRLF and blank lines.
+    """
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._lines = _text_lines(stream)
 
     def first(self) -> Any:
+        """Return the first JSON value, or raise InputError. If the first line is `{`, the value is the whole file."""
         text = ""
         try:
             _, text = next(self._lines, (0, ""))
@@ -43,7 +47,10 @@ class DocumentReader:
             raise InputError(f"this is not a Tallystick export, proof or checkpoint: {error}") from None
 
     def note(self) -> str | None:
-        """The signed note that the file holds in place of JSON, if any. Its second line, a number, tells it apart."""
+        """Return the file's text if it is a signed note. Otherwise return None, and leave the file for `first`.
+
+        A note is recognised by its second line, which is a number. Its form is checked, but not its signatures.
+        """
         try:
             start = list(islice(self._lines, 2))
             self._lines = chain(start, self._lines)
@@ -51,6 +58,7 @@ class DocumentReader:
                 return None
             note, previous = "", start[0][0]
             for number, line in self._lines:
+                # `_text_lines` skips blank lines, so a gap in the numbers marks the one before the signatures.
                 note += "\n" * (number > previous + 1) + line.strip(" \t\n") + "\n"
                 previous = number
                 if len(note) > MAX_NOTE_BYTES:
@@ -66,7 +74,10 @@ class DocumentReader:
 
 
 def parse_lines(lines: Iterable[Line], model: type[Model], start: int | None = None) -> Iterator[Model]:
-    """Parse each line as a `model`. With `start`, the first line is that entry, and an error names its entry."""
+    """Parse each line as a `model`, or raise VerificationError.
+
+    If `start` is given, it is the index of the first line's entry, and an error names the entry at fault.
+    """
     decoder = msgspec.json.Decoder(model)
     for position, (number, line) in enumerate(lines, start or 0):
         data = line.strip(b" \t\r\n")
@@ -84,7 +95,7 @@ def parse_lines(lines: Iterable[Line], model: type[Model], start: int | None = N
 
 
 def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
-    """Each line that is not blank, with its number. Bytes that do not decode become lone surrogates."""
+    """Yield each line that is not blank, with its number. Bytes that are not valid UTF-8 become lone surrogates."""
     start = stream.read(2)
     utf16 = start in (b"\xff\xfe", b"\xfe\xff")  # What `>` writes in Windows PowerShell.
     raw = io.BufferedReader(_Rejoined(start, stream), 1 << 16)
@@ -104,7 +115,7 @@ def _text_lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
 
 
 class _Rejoined(io.RawIOBase):
-    """A stream with the bytes that were taken from its start put back. Closing it leaves the stream open."""
+    """A stream that gives the bytes already read from `stream`, and then the rest. Closing it leaves `stream` open."""
 
     def __init__(self, start: bytes, stream: IO[bytes]) -> None:
         self._start, self._stream = start, stream

@@ -1,4 +1,4 @@
-"""Turns entries into the results that `Log` and the client hand back. No verification depends on this."""
+"""Conversion of entries to the `Event` and `Receipt` that callers see. The verifier does not use this module."""
 
 from contextlib import suppress
 
@@ -9,10 +9,10 @@ from tallystick.model.times import parse_time, to_datetime
 
 
 def time_of(entry: Entry) -> int:
-    """When it happened: `created`, or failing that when the log received it."""
+    """Return when the event happened, in Unix milliseconds: its `created`, or else when the log received it."""
     created = entry.values and entry.values.get("created")
     if isinstance(created, tuple):
-        with suppress(InputError):  # Only an edited row gets here, and verification reports that.
+        with suppress(InputError):  # `created` is malformed only in an edited row, which verification reports.
             return parse_time(created[1])
     return entry.leaf.received
 

@@ -1,7 +1,8 @@
-"""The rules that hold between entries: steps 2 to 6 of "Export" in docs/format.md.
+"""The cross-entry rules: steps 2 to 6 of "Export" in docs/format.md, as far as one entry is not enough to check them.
 
-A blank is explained only by a later erasure entry, so something must be remembered of every entry until the end.
-That is 8 bytes: the entry's index, and the number of its outline, which most entries share with many others.
+A blank is explained only by a later erasure entry, so something must be kept of every entry until the end. That is 8
+bytes: the entry's index, and the number of its outline. An outline says which attributes have text and which blanks are
+still unexplained, and most entries share theirs with many others.
 """
 
 import sys
@@ -25,8 +26,8 @@ class EntryFacts(msgspec.Struct, array_like=True, gc=False):
     tenant: int
     seq: int
     leaf_hash: bytes
-    present: tuple[str, ...] | None  # The attributes that hold text, or None if the item is dropped.
-    blanks: tuple[str, ...]  # The attributes that hold a marker.
+    present: tuple[str, ...] | None  # The attributes that have text, or None if the item is dropped.
+    blanks: tuple[str, ...]  # The attributes that have a marker.
     group: str | None  # The text of `group.id`, if that is present.
     erasure_or_key: Entry | None  # The entry itself, unless it is an event.
 
@@ -42,7 +43,7 @@ class EntryFacts(msgspec.Struct, array_like=True, gc=False):
 
 
 class _Outline(msgspec.Struct, frozen=True, gc=False):
-    """Which attributes of an entry hold text, and which of its blanks still lack an erasure entry."""
+    """Which attributes of an entry have text, and which of its blanks no erasure entry has named yet."""
 
     is_event: bool
     present: tuple[str, ...] | None  # None if the item is dropped.
@@ -50,7 +51,7 @@ class _Outline(msgspec.Struct, frozen=True, gc=False):
 
 
 class _Tenant:
-    """The index and the outline's number of each of a tenant's entries, by `seq`."""
+    """The index and the outline number of each of a tenant's entries, in two arrays that are indexed by `seq`."""
 
     def __init__(self) -> None:
         self.indexes = array("I")
@@ -58,7 +59,11 @@ class _Tenant:
 
 
 class CrossEntryRules:
-    """Checks entries against those before them, and counts them. It takes all of a log's entries, or one tenant's."""
+    """A checker of each entry against those before it, which also counts what it has seen.
+
+    Pass `add` all of a log's entries, or all of one tenant's, in order. Then call `finish`: until it returns, a blank
+    may still lack its erasure entry.
+    """
 
     def __init__(self) -> None:
         self.entries = self.events = self.erasures = self.erased_values = self.dropped_events = 0
@@ -70,7 +75,7 @@ class CrossEntryRules:
         self._received = 0
 
     def add(self, entry: EntryFacts) -> None:
-        """Check the next entry, in the log's order."""
+        """Check the next entry in the log's order (steps 2, 3, 4 and 6)."""
         tenant = self._tenants[entry.tenant]
         self._check_order(entry, tenant)
         if entry.erasure_or_key is None:
@@ -92,7 +97,7 @@ class CrossEntryRules:
         self.dropped_events += is_dropped
 
     def finish(self) -> None:
-        """Step 5: after the last entry, every marker and every dropped item has been named by an erasure."""
+        """Check, after the last entry, that an erasure entry has named every marker and every dropped item (step 5)."""
         unsettled = {number for number, outline in enumerate(self._outlines) if outline.unexplained != ()}
         faults = (
             (index, number)
@@ -107,10 +112,14 @@ class CrossEntryRules:
             raise VerificationError(f"{what}, and no erasure entry accounts for that", index)
 
     def tenant_sizes(self) -> dict[int, int]:
+        """Return the number of entries of each tenant, by tenant number."""
         return {number: len(tenant.indexes) for number, tenant in self._tenants.items()}
 
     def check_group(self, event: EntryFacts) -> None:
-        """Step 3: an event has a `group.id` exactly if its tenant is not 0, and groups and tenants pair one to one."""
+        """Check that an event has a `group.id` exactly if its tenant is not 0 (step 3).
+
+        Groups and tenants must also pair one to one among the events seen so far. A dropped item passes.
+        """
         if event.present is None:
             return
         index, tenant, group = event.index, event.tenant, event.group
@@ -123,7 +132,7 @@ class CrossEntryRules:
             raise VerificationError(f"its group {quoted(group)} is filed under another group's tenant number", index)
 
     def _check_order(self, entry: EntryFacts, tenant: _Tenant) -> None:
-        """Step 2: `seq` counts the tenant's entries without a gap, and `received` never falls."""
+        """Check that `seq` counts the tenant's entries without a gap, and that `received` never falls (step 2)."""
         if entry.seq != len(tenant.indexes):
             raise VerificationError(
                 f"it has seq {entry.seq} in tenant {entry.tenant}, where {len(tenant.indexes)} is due: "
@@ -135,7 +144,7 @@ class CrossEntryRules:
         self._received = entry.received
 
     def _apply_erasure(self, erasure: Entry, tenant: _Tenant) -> None:
-        """Steps 4 and 6: `parse_erases` checks the list, and `_after_erasure` each entry that it names."""
+        """Check an erasure entry's list (step 4), then check and update the outline of each entry in it (step 6)."""
         for erased in parse_erases(erasure):
             names = None if erased.attributes is None else frozenset(erased.attributes)
             outcomes: dict[int, int] = {}  # Entries with the same outline have the same outcome.
@@ -147,6 +156,7 @@ class CrossEntryRules:
                 tenant.outlines[seq] = outcomes[before]
 
     def _number(self, outline: _Outline) -> int:
+        """Return the outline's number, giving it the next one if the outline is new."""
         number = self._outline_numbers.get(outline)
         if number is None:
             # Outlines mostly repeat the same names, and interning keeps one copy of each.
@@ -157,9 +167,9 @@ class CrossEntryRules:
 
 
 def _after_erasure(outline: _Outline, names: frozenset[str] | None, index: int, erasure_index: int) -> _Outline:
-    """Return the outline of entry `index` once an erasure has named these attributes or, for None, its whole item.
+    """Return the outline of entry `index` after an erasure of `names`, where None stands for the whole item.
 
-    Raises if the entry still holds what was named (step 6).
+    Raises VerificationError if the entry still contains what was erased (step 6).
     """
     if names is None:
         if not outline.is_event:

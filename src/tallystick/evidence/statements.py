@@ -1,4 +1,4 @@
-"""What the log signs. Each statement has a `type`, so that none can pass for another."""
+"""The statements that a log signs, as Matrix signed JSON. Each has a `type`, so that none can pass for another."""
 
 from typing import Any, Literal, TypeVar
 
@@ -11,7 +11,7 @@ from tallystick.schemes import signed_json
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
-    """The log had `size` entries, with this Merkle `root` (hex), at `time` (Unix milliseconds)."""
+    """The log's statement that it had `size` entries, with this Merkle `root` (hex), at `time` (Unix milliseconds)."""
 
     type: Literal["tallystick/checkpoint/1"]
     origin: str
@@ -21,7 +21,7 @@ class Checkpoint(msgspec.Struct, frozen=True):
 
 
 class GroupStatement(msgspec.Struct, frozen=True):
-    """In the tree of that size and root, `group` is this `tenant` and has `count` entries."""
+    """The log's statement that, in the tree of this size and root, `group` is this `tenant` and has `count` entries."""
 
     type: Literal["tallystick/group/1"]
     origin: str
@@ -33,7 +33,7 @@ class GroupStatement(msgspec.Struct, frozen=True):
 
 
 class Handover(msgspec.Struct, frozen=True):
-    """The key `old` signs trees up to this one, of that size and root, and the key `new` signs larger ones."""
+    """The statement that key `old` signs trees up to the one of this size and root, and key `new` signs larger ones."""
 
     type: Literal["tallystick/handover/1"]
     origin: str
@@ -51,7 +51,10 @@ def sign_statement(statement: Checkpoint | GroupStatement | Handover, key: Priva
 
 
 def open_statement(signed: object, model: type[Statement], *, key: PublicKey, name: str) -> Statement:
-    """Return the statement if `key` signed it. `name` is what messages call it."""
+    """Check that `signed` is a `model` statement of the key's origin and is signed by the key, and return it.
+
+    `name` is what messages call the statement.
+    """
     if not isinstance(signed, dict):
         raise VerificationError(f"{name} is missing")
     if signed.get("origin") != key.origin:

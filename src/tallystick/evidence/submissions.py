@@ -11,7 +11,7 @@ MAX_SUBMISSION_BYTES = MAX_NOTE_BYTES + (4 << 10)
 
 
 class Submission(NamedTuple):
-    """A signed checkpoint, and the proof that it extends the one of `old` entries."""
+    """A checkpoint as a signed note, and the consistency proof to it from the tree of `old` entries."""
 
     old: int
     proof: Sequence[bytes]
@@ -19,6 +19,7 @@ class Submission(NamedTuple):
 
     @classmethod
     def parse(cls, body: bytes) -> Self:
+        """Parse a request's body, or raise InputError. Neither the signatures nor the proof are verified."""
         start, blank_line, note = body.decode(errors="surrogateescape").partition("\n\n")
         first, *proof = start.split("\n")
         if not (blank_line and first.startswith("old ")):

@@ -1,4 +1,4 @@
-"""C2SP tiles: the tree and its leaves, in pieces of 256 that never change."""
+"""C2SP tiles: the tree's hashes and leaves, served in pieces of up to 256 whose contents never change."""
 
 import re
 from collections.abc import Iterable
@@ -12,18 +12,20 @@ from tallystick.schemes import canonical_json
 
 _HEIGHT = 8
 _FULL = 1 << _HEIGHT
-# Each tile has one path, so no number has a zero in front that the format does not ask for.
+# The pattern refuses leading zeros that the format does not require, so that each tile has exactly one path.
 _PATH = re.compile(r"(entries|0|[1-9][0-9]?)/(?!x000)((?:x[0-9]{3}/){0,6}[0-9]{3})(?:\.p/([1-9][0-9]{0,2}))?")
 
 
 class Tile(NamedTuple):
+    """The address of a tile. A tile of level L contains `width` consecutive nodes of the tree's level 8 * L."""
+
     level: int | None  # None for a bundle of leaves.
     number: int
     width: int
 
     @classmethod
     def parse(cls, path: str) -> Self | None:
-        """The tile at that path below `tile/`, if there can be one."""
+        """Return the tile that a path below `tile/` names, or None if the path is not valid."""
         match = _PATH.fullmatch(path)
         if match is None or int(match[3] or 0) >= _FULL:
             return None
@@ -36,12 +38,15 @@ class Tile(NamedTuple):
         return range(self.number * _FULL, self.number * _FULL + self.width)
 
     def is_within(self, size: int) -> bool:
+        """Return whether a tree of `size` leaves has everything that the tile contains."""
         return self.positions.stop <= size >> (_HEIGHT * (self.level or 0))
 
     def hashes(self, read: ReadNode) -> bytes:
+        """Return the tile's contents: its nodes, concatenated."""
         return b"".join(read(_HEIGHT * (self.level or 0), position) for position in self.positions)
 
 
 def bundle(leaves: Iterable[Leaf]) -> bytes:
+    """Encode a bundle of leaves: each leaf's canonical JSON, preceded by its length in two big-endian bytes."""
     encoded = (canonical_json.encode(msgspec.structs.asdict(leaf)) for leaf in leaves)
     return b"".join(len(leaf).to_bytes(2) + leaf for leaf in encoded)

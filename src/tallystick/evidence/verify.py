@@ -1,11 +1,10 @@
 """The verifier of exports and proofs. It needs the file and a public key, and nothing else.
 
-"Step N" is a step of "Export" in docs/format.md. This module holds steps 1, 7 and 8 and the start of step 2;
-`Entry.verify_item` hashes the values, and `rules` holds the rest of steps 2 to 6.
+Start at `verify_evidence`. "Step N" is a step of "Export" in docs/format.md. This module does steps 1, 7 and 8 and the
+start of step 2; `Entry.verify_item` hashes the values, and `rules` does the rest of steps 2 to 6.
 
-Every function here raises VerificationError if the evidence does not hold, and InputError if it cannot be checked.
-The checks come in the same order as in the browser's verifier and the reference verifier, so that all three name the
-same entry.
+Every check here raises VerificationError if the evidence is wrong, and InputError if it cannot be checked. The checks
+come in the same order as in the browser's verifier and the reference verifier, so that all three name the same entry.
 """
 
 from array import array
@@ -49,16 +48,19 @@ class Report:
     entries: int
     events: int
     erasures: int
-    erased_values: int  # In a proof, these may only be withheld.
+    erased_values: int  # In a proof, a blank may be merely withheld and not erased.
     dropped_events: int
-    group: str | None = None  # Of a group's export.
-    event_id: str | None = None  # Of a proof,
-    values: Mapping[str, str | None] | None = None  # with what it shows; None for a blank.
-    witnesses: tuple[Coverage, ...] | None = None  # One for each, if any was required.
+    group: str | None = None  # Set for a group's export.
+    event_id: str | None = None  # Set for a proof.
+    values: Mapping[str, str | None] | None = None  # What a proof shows, with None for a blank.
+    witnesses: tuple[Coverage, ...] | None = None  # One for each required witness, or None if none was.
 
 
 def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterator[EntryFacts]:
-    """Step 2, as far as each entry can be checked alone. The first is entry `start` of a log of `size` entries."""
+    """Check each entry's index and item hash, and yield its facts: the part of step 2 that needs no other entry.
+
+    The first entry must be entry `start` of a log of `size` entries. An entry is checked only when it is iterated over.
+    """
     for position, entry in enumerate(entries, start):
         check_position(entry.leaf.index, position, size)
         entry.verify_item()
@@ -66,7 +68,7 @@ def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterat
 
 
 def check_lines(lines: Iterable[Line], size: int, start: int = 0) -> Iterator[EntryFacts]:
-    """`check_entries`, for the lines of a full export."""
+    """Parse the lines of a full export, and check them as `check_entries` does."""
     return check_entries(parse_lines(lines, Entry, start), size, start)
 
 
@@ -80,14 +82,14 @@ def verify_evidence(
 ) -> Report:
     """Verify a full export, a group's export or a proof. `tallystick.verify` describes the arguments.
 
-    That function passes a `check_lines` which gives the same results sooner.
+    `check_lines` checks the lines of a full export. `tallystick.verify` passes a faster one with the same results.
     """
     public_key, since, required = PublicKey.parse(key), parse_trusted(since), parse_witness_keys(witnesses)
     header, lines = _read(evidence)
     checkpoints, earlier = open_with_trusted(header.checkpoint, since, key=public_key)  # Step 1.
     checkpoint = checkpoints.checkpoint
 
-    indexes: Sequence[int]  # Of the entries in the file.
+    indexes: Sequence[int]  # The log indexes of the file's entries.
     if isinstance(header, ExportHeader):
         rules = verify_log(check_lines(lines, checkpoint.size), checkpoints, earlier)
         report, indexes = summarise("export", rules, checkpoint, earlier), range(checkpoint.size)
@@ -101,7 +103,10 @@ def verify_evidence(
 def verify_log(
     entries: Iterable[EntryFacts], checkpoints: VerifiedCheckpoints, earlier: Tree | None = None
 ) -> CrossEntryRules:
-    """Steps 2 to 8, for what `check_entries` yields: these are all of the checkpoint's entries, unaltered."""
+    """Check that `entries`, as `check_entries` yields them, are all of the checkpoint's, unaltered (steps 2 to 8).
+
+    `earlier` defaults to `checkpoints.earlier`. Returns the finished rules, which have the counts and the groups.
+    """
     checkpoint, earlier, history = checkpoints.checkpoint, earlier or checkpoints.earlier, checkpoints.history
     rules, tree = CrossEntryRules(), merkle.Frontier()
     handover_indexes = {handover.size for handover in history.handovers}
@@ -136,7 +141,7 @@ def verify_log(
 def _verify_group(
     header: GroupHeader, lines: Iterable[Line], checkpoints: VerifiedCheckpoints, earlier: Tree | None
 ) -> tuple[Report, Sequence[int]]:
-    """Follow "A group's export" in docs/format.md. Return the report, and the indexes of the entries."""
+    """Verify a group's export, as "A group's export" in docs/format.md says. Return the report and the indexes."""
     checkpoint = checkpoints.checkpoint
     signer = checkpoints.history.key_for(checkpoint.size)
     statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
@@ -166,7 +171,7 @@ def _verify_group(
 
 
 def _verify_proof(proof: Proof, more_lines: Iterable[Line], checkpoint: Checkpoint, earlier: Tree | None) -> Report:
-    """Follow "A single event's proof" in docs/format.md."""
+    """Verify a proof, as "A single event's proof" in docs/format.md says."""
     for _ in parse_lines(more_lines, object):
         raise VerificationError("more follows the proof, which it does not cover")
     entry = Entry(proof.leaf, proof.values)
@@ -203,7 +208,10 @@ def verify_included(entry: Entry, proof: list[bytes], checkpoint: Checkpoint) ->
 
 
 def verify_extends(earlier: Tree, checkpoint: Checkpoint, consistency: Consistency | None) -> None:
-    """Step 8 for a file that lacks most entries: a consistency proof shows the earlier tree to be this one's start."""
+    """Check by a consistency proof that the checkpoint extends `earlier`: step 8, for a file that lacks most entries.
+
+    No proof is needed from size 0 or from the same size. A missing proof, or one from another size, raises InputError.
+    """
     _check_not_shrunk(earlier, checkpoint)
     if earlier.size in (0, checkpoint.size):
         if earlier.root != (checkpoint.root if earlier.size else merkle.EMPTY_ROOT.hex()):
@@ -235,7 +243,7 @@ def parse_trusted(trusted: TrustedCheckpoint | None) -> TrustedCheckpoint | None
 
 
 def signed_checkpoint_in(document: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
-    """Return the signed checkpoint that the caller kept, alone or as part of an export's header or of a proof."""
+    """Return the signed checkpoint in what the caller kept: the checkpoint itself, an export's header or a proof."""
     if document is None:
         return None
     if isinstance(document, Mapping) and "format" in document:
@@ -248,9 +256,9 @@ def signed_checkpoint_in(document: Mapping[str, Any] | None) -> Mapping[str, Any
 def open_with_trusted(
     signed: object, trusted: TrustedCheckpoint | None, *, key: PublicKey
 ) -> tuple[VerifiedCheckpoints, Tree | None]:
-    """Step 1, and the signature in step 8: verify a checkpoint and the caller's earlier one, and return both."""
+    """Verify the signatures of a checkpoint (step 1) and of the caller's earlier one (step 8), and return both."""
     if isinstance(trusted, str):
-        # A note carries no handovers, so the checkpoint's own say which key must have signed it.
+        # A note carries no handovers, so those of the later checkpoint decide which key must have signed the note.
         checkpoints = open_checkpoints(signed, key=key)
         return checkpoints, open_note(Note.parse(trusted), checkpoints.history, "the earlier checkpoint")
     checkpoints = open_checkpoints(signed, trusted, key=key)
@@ -263,6 +271,7 @@ def summarise(
     checkpoint: Checkpoint,
     since: Tree | None,
 ) -> Report:
+    """Return the report of a finished verification, with the counts from `rules`."""
     return Report(
         subject=subject,
         checkpoint=checkpoint,
@@ -278,7 +287,7 @@ def summarise(
 def _read(evidence: IO[bytes] | Mapping[str, Any]) -> tuple[ExportHeader | GroupHeader | Proof, Iterable[Line]]:
     """Return the first JSON value, and the lines that follow it."""
     if isinstance(evidence, Mapping):
-        canonical_json.encode(dict(evidence))  # Refuses what no file could have held.
+        canonical_json.encode(dict(evidence))  # This refuses any value that a file could not contain.
         return parse_header(dict(evidence)), ()
     if hasattr(evidence, "read") and isinstance(evidence.read(0), bytes):
         reader = DocumentReader(evidence)

@@ -1,4 +1,7 @@
-"""Checking the cosigned checkpoints that a file carries, against the witnesses that the verifier trusts."""
+"""Verification of the cosigned checkpoints that a file carries, against the witnesses that the caller trusts.
+
+It follows "Cosigned checkpoints" in docs/format.md, and runs after the rest of the file has been verified.
+"""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -13,20 +16,22 @@ from tallystick.evidence.notes import Note, extends, open_note
 
 @dataclass(frozen=True, kw_only=True)
 class Coverage:
-    """The witness with this `key` cosigned the log's first `size` entries at `time` (Unix milliseconds)."""
+    """What one witness vouches for: its `key` cosigned the log's first `size` entries at `time` (Unix milliseconds)."""
 
     key: str
     size: int
     time: int
-    entries: int  # How many of the entries that were verified are among them.
+    entries: int  # How many of the verified entries are among those first `size`.
 
 
 def verify_witnessed(
     carried: Sequence[Witnessed], keys: Sequence[WitnessKey], opened: VerifiedCheckpoints, indexes: Sequence[int]
 ) -> tuple[Coverage, ...] | None:
-    """`indexes` are those of the verified entries, rising.
+    """Check the cosignature of each witness in `keys`, and return what each covers, or None if `keys` is empty.
 
-    A cosignature that is wrong is tampering. One that is absent or too early shows nothing either way.
+    `indexes` are those of the verified entries, in rising order. A wrong cosignature is tampering, and raises
+    VerificationError. One that is absent, or too early to cover any of the entries, shows nothing either way and raises
+    InputError, but only after every witness has been checked for tampering.
     """
     found = {key: _coverage(carried, key, opened, indexes) for key in keys}
     for key, coverage in found.items():
@@ -41,6 +46,7 @@ def verify_witnessed(
 def _coverage(
     carried: Sequence[Witnessed], key: WitnessKey, opened: VerifiedCheckpoints, indexes: Sequence[int]
 ) -> Coverage | None:
+    """Verify the one note that this witness cosigned and return what it covers, or return None if there is none."""
     name, checkpoint = f"the checkpoint that {quoted(key.name)} cosigned", opened.checkpoint
     try:
         notes = [(Note.parse(one.note), from_hex(one.proof)) for one in carried]
