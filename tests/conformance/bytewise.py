@@ -59,7 +59,7 @@ def truncations():
 
 
 def mutations(count=300, seed=1):
-    """Random changes, in turns to the bytes and to the structure."""
+    """Random changes, alternately to the bytes and to the structure."""
     chance, log = random.Random(seed), sample()
     files = [log.export(), log.group(3), log.proof(3, 3), rotated_twice().export()]
     oddities = [None, True, 0, 1, 2, -1, 1.0, 2**53, "", "event", "key", SALT, "0" * 64, [], {}, [SALT, "x"]]

@@ -70,14 +70,19 @@ def earlier_checkpoints():
     for kind, make, *_ in kinds():
         yield case(f"{kind} rolled back", make(), failed(8), fork.checkpoint())
         yield case(f"{kind} since a false empty tree", make(), failed(), independent.export([], root="0" * 64)[0])
-        yield case(f"{kind} without a link", make(), VERIFIED if kind == "export" else UNCHECKED, log.checkpoint(3))
+        yield case(
+            f"{kind} without a consistency proof",
+            make(),
+            VERIFIED if kind == "export" else UNCHECKED,
+            log.checkpoint(3),
+        )
         yield case(f"{kind} since itself", make(), VERIFIED, make())
-    yield case("link from another size", log.group(2), UNCHECKED, log.checkpoint(3))
+    yield case("consistency proof from another size", log.group(2), UNCHECKED, log.checkpoint(3))
     for size in (3, 4):
-        proof, link = log.proof(2, size)[0], log.link(size)["proof"]
-        for wrong in ([], link[:-1], link + link[:1]):
+        proof, hashes = log.proof(2, size)[0], log.consistency(size)["proof"]
+        for wrong in ([], hashes[:-1], hashes + hashes[:1]):
             lines = proof | {"consistency": {"size": size, "proof": wrong}}
-            yield case(f"link of {len(wrong)} from {size}", lines, failed(), log.checkpoint(size))
+            yield case(f"consistency proof of {len(wrong)} from {size}", lines, failed(), log.checkpoint(size))
     yield case("altered since", log.export(), failed(), log.checkpoint(3) | {"time": 1})
     for since in ("", "null", "[]", "{", '{"size":3}', '{"format":"x"}', '{"format":"x","checkpoint":3}'):
         yield case(f"since {since!r}", log.export(), UNCHECKED, since)
@@ -141,7 +146,7 @@ def edits():
 
 
 def dishonest_logs():
-    """What only the key holder could make."""
+    """Logs that are properly signed and break a rule, which only the key holder could make."""
 
     def erasing(ranges, tenant=1):
         return fixed_erasure(ranges, tenant=tenant)
@@ -239,8 +244,8 @@ def statements():
         heads[f"{name} signature"] = (head | {"signatures": {ORIGIN: {f"ed25519:{KEY_ID}": written}}}, expected)
     for name, (checkpoint, expected) in heads.items():
         yield case(name, exported(checkpoint), expected)
-    for name, key, checkpoint, holds in signatures.degenerate(content):
-        yield case(name, exported(checkpoint), VERIFIED if holds else failed(), key=key)
+    for name, key, checkpoint, is_valid in signatures.degenerate(content):
+        yield case(name, exported(checkpoint), VERIFIED if is_valid else failed(), key=key)
     yield case("another key", exported(head), failed(), key=signatures.key_line(b"\x58" + b"\x66" * 31))
     bad_origins = [signatures.key_line(bytes(32), origin) for origin in ("a b", "a\u200b", "a" * 256)]
     for key in (
@@ -258,7 +263,10 @@ def statements():
 
 
 def borrowed_handovers():
-    """With them, whoever has a retired key could pass any small tree to somebody who trusts only a later key."""
+    """Checkpoints that carry handovers later than themselves.
+
+    If those were accepted, whoever has a retired key could pass any small tree to somebody who trusts only a later key.
+    """
     rotated = rotated_twice()
     for size in range(rotated.size + 1):
         early = Signed(rotated.entries[:size])

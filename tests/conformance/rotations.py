@@ -74,7 +74,9 @@ def rotations():
         yield case("statement by a retired key", group(signer), failed())
     yield case("a later key signs an earlier tree", log.export(), failed(), resigned(log.checkpoint(1), SECOND))
     yield case("handovers hidden from a proof", carrying([], FIRST), VERIFIED)
-    yield case("handovers hidden, but remembered", carrying([], FIRST), failed(), log.checkpoint())
+    yield case(
+        "handovers hidden, but carried by the earlier checkpoint", carrying([], FIRST), failed(), log.checkpoint()
+    )
     yield case("handovers hidden from an export", Signed(log.entries).export(), failed(1))
     yield case("handovers known only from the earlier checkpoint", carrying([]), VERIFIED, log.checkpoint())
 

@@ -43,7 +43,10 @@ class Case:
 
 
 def _earlier(data):
-    """As the command reads it. To `verify`, null would be no checkpoint at all, and a JSON string a note."""
+    """Read an earlier checkpoint as the command does.
+
+    JSON that is no object becomes {}, because `verify` would take null for no checkpoint and a string for a note.
+    """
     reader = DocumentReader(io.BytesIO(data))
     return reader.note() or (document if isinstance(document := reader.first(), dict) else {})
 
@@ -63,7 +66,7 @@ def text_of(lines):
 
 
 def entry(texts, **leaf):
-    """With fixed salts, so that a seed always gives the same files."""
+    """Return an entry with fixed salts, so that a seed always gives the same files."""
     values = {name: [random.Random(name + text).randbytes(16).hex(), text] for name, text in texts.items()}
     return {"leaf": {"kind": "event", "tenant": 0, "received": 1, "item": item_hash(values), **leaf}, "values": values}
 
@@ -99,7 +102,7 @@ class Signed:
     def checkpoint(self, size=None):
         return Signed(self.entries[:size]).header["checkpoint"]
 
-    def link(self, since):
+    def consistency(self, since):
         if not since:
             return None
         return {"size": since, "proof": [node.hex() for node in merkle.prove_consistency(since, self.size, self._node)]}
@@ -117,15 +120,15 @@ class Signed:
         statement = {"type": "tallystick/group/1", "group": "acme", "tenant": 1, "count": len(own)}
         statement |= {name: head[name] for name in ("origin", "size", "root")} | claims
         header = {"format": "tallystick/group-export/1", "checkpoint": head, "statement": sign(statement)}
-        return [header | {"consistency": self.link(since)}, *own]
+        return [header | {"consistency": self.consistency(since)}, *own]
 
     def proof(self, index=2, since=None):
-        link = {"consistency": self.link(since)} if since else {}
-        return [{"format": "tallystick/proof/1", "checkpoint": self.checkpoint(), **self.proven(index), **link}]
+        consistency = {"consistency": self.consistency(since)} if since else {}
+        return [{"format": "tallystick/proof/1", "checkpoint": self.checkpoint(), **self.proven(index), **consistency}]
 
     def page(self, entries, erasures=(), since=None):
         proven = {"entries": list(map(self.proven, entries)), "erasures": list(map(self.proven, erasures))}
-        return {"checkpoint": self.checkpoint(), "consistency": self.link(since), **proven}
+        return {"checkpoint": self.checkpoint(), "consistency": self.consistency(since), **proven}
 
 
 @cache

@@ -20,7 +20,7 @@ def key_line(point, origin=ORIGIN):
 
 
 def degenerate(content):
-    """Yield a name, a key, a signed statement, and whether it holds. Each satisfies some form of the equation."""
+    """Yield a name, a key, a signed statement, and whether it is valid. Each satisfies some form of the equation."""
     honest, nonce_point = _times_base(7), _times_base(11)
 
     def signed(point, *, secret=0, nonce=11, commitment=nonce_point, excess=0, cancels=True):

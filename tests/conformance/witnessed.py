@@ -39,7 +39,7 @@ def note(text, signer=FIRST):
 
 def cosigned(log, size, witness=AUDITOR, signer=FIRST):
     text = text_at(log, size)
-    proof = log.link(size)["proof"] if size else []
+    proof = log.consistency(size)["proof"] if size else []
     return {"note": note(text, signer) + cosignature(text, witness), "proof": proof}
 
 
@@ -106,7 +106,7 @@ def earlier_notes():
         yield case(f"note {name}", log.export(), expected, since)
     for number, since in enumerate(malformed_notes(text)):
         yield case(f"malformed note {number}", log.export(), UNCHECKED, since)
-    yield case("note without a link", log.group(), UNCHECKED, good)
+    yield case("note without a consistency proof", log.group(), UNCHECKED, good)
 
 
 def cosignatures():
@@ -149,10 +149,10 @@ def cosignatures():
     for name, (written, expected) in notes.items():
         yield requiring(f"note {name}", carrying(log.export(), good | {"note": written}), expected)
     for name, *witnessed in (
-        ("link reversed", good | {"proof": good["proof"][::-1]}),
-        ("link left out", good | {"proof": []}),
-        ("link from nothing", cosigned(log, 0) | {"proof": good["proof"]}),
-        ("link from the same size", cosigned(log, 8) | {"proof": good["proof"][:1]}),
+        ("consistency proof reversed", good | {"proof": good["proof"][::-1]}),
+        ("consistency proof left out", good | {"proof": []}),
+        ("consistency proof from nothing", cosigned(log, 0) | {"proof": good["proof"]}),
+        ("consistency proof from the same size", cosigned(log, 8) | {"proof": good["proof"][:1]}),
         ("a fork", cosigned(fork(), 3)),
         ("a fork of the same size", cosigned(fork(), 8) | {"proof": []}),
         ("two by one witness", good, cosigned(log, 4)),

@@ -16,7 +16,7 @@ from tests.helpers.independent import item_hash
 
 
 def rehashed(entry, name, value):
-    """The key holder can make a leaf fit any values, so that only their shape is left to refuse them."""
+    """Set a value and make the leaf match, as the key holder could, so that only a check of shape can refuse it."""
     values = entry.values | {name: value}
     return Entry(replace(entry.leaf, item=item_hash(json.loads(json.dumps(values)))), values)
 

@@ -42,7 +42,7 @@ def test_the_root_at_every_size_comes_from_stored_nodes():
 
 
 @pytest.mark.parametrize("size", range(1, 41))
-def test_every_proof_holds_and_every_corruption_of_it_fails(size):
+def test_every_proof_verifies_and_every_corruption_of_it_fails(size):
     head = {"size": size, "root": ROOTS[size]}
     for index in range(size):
         leaf, proof = TREE.read(0, index), merkle.prove_inclusion(index, size, TREE.read)

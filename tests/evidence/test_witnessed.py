@@ -20,7 +20,7 @@ OTHER = Cosigner("customer.example.com", bytes(32))
 
 @pytest.fixture
 def cosigned(log, receipts):
-    """Of the first 6 of 11 entries, with 3 of acme's 6."""
+    """A cosignature of the first 6 of the log's 11 entries, which covers 3 of acme's 6."""
     add(log)
     cosigned = cosign(log)
     log.append_many(EVENTS)

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("receipts")
 
 @pytest.fixture
 def store():
-    """These tests copy the folder."""
+    """Use only SQLite, because these tests copy the data folder."""
     return "sqlite"
 
 

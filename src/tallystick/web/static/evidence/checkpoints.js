@@ -1,5 +1,5 @@
-// Opening checkpoints: which of a log's keys may sign which tree, for somebody who trusts any one of them.
-// Files and pages both come through `openCheckpoints`, so only this module decides whose word counts.
+// Verification of checkpoints: which of a log's keys may sign which tree, for somebody who trusts any one of them.
+// Files and pages both go through `openCheckpoints`, so only this module decides which of the log's keys are trusted.
 
 import { textOf } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed } from "./errors.js";
@@ -15,7 +15,7 @@ const MAX_HANDOVERS = 1000;
  * @typedef {{type: string, origin: string, size: number, root: string, time: number}} Checkpoint
  */
 
-/** The signed checkpoint that the caller kept, alone or as part of an export's header or a proof. */
+/** Return the signed checkpoint in what the caller kept: the checkpoint itself, an export's header or a proof. */
 export function keptCheckpoint(kept) {
   const signed = isObject(kept) && "format" in kept ? kept.checkpoint : kept;
   if (isObject(signed) && "signatures" in signed) return signed;
@@ -23,7 +23,8 @@ export function keptCheckpoint(kept) {
 }
 
 /**
- * Open a checkpoint and, if given, an earlier one. Each is held to all handovers that either shows.
+ * Verify the signatures of a checkpoint and, if given, of an earlier one. The handovers that they carry must agree, and
+ * the longer list applies to both. If `key` is not in that list, `key` itself must have signed both.
  * @param {object} signed
  * @param {?object} signedEarlier From `keptCheckpoint`.
  * @param {import("./keys.js").PublicKey} key Any one of the log's keys.
@@ -41,7 +42,7 @@ export async function openCheckpoints(signed, signedEarlier, key) {
   return { checkpoint: await history.open(signed, "the checkpoint"), earlier, history };
 }
 
-/** A log's keys, oldest first. Each but the last signed trees up to its handover's size, and none larger. */
+/** A log's keys, oldest first. `handovers[i]` retires `keys[i]`, which may sign trees up to that handover's size. */
 class KeyHistory {
   handovers = [];
   texts = new Map(); // Size -> the signed handover, as canonical JSON.
@@ -54,10 +55,12 @@ class KeyHistory {
     return this.keys.some(({ line }) => line === key.line);
   }
 
+  /** Return the key that must sign a tree of this size. If no handover is that large, -1 selects the last key. */
   keyFor(size) {
     return this.keys.at(this.handovers.findIndex((handover) => handover.size >= size));
   }
 
+  /** Verify a checkpoint with the key that is due at its size. If a retired key signed instead, the error says so. */
   open(signed, name) {
     const key = this.keyFor(Number.isInteger(signed.size) ? signed.size : Infinity);
     const signer = this.keys.findIndex((each) => signatureBy(signed, each) !== undefined);
@@ -69,11 +72,11 @@ class KeyHistory {
     return openStatement(signed, CHECKPOINT, key, name);
   }
 
-  /** Check that a full export's entry records a handover exactly if there was one. `tree` holds the entries before. */
+  /** Check that a full export's entry records a handover exactly if there was one. `tree` has the entries before. */
   async checkEntry(entry, tree) {
     const { index, kind } = entry.leaf;
     const key = textOf(entry, "key");
-    // A key of another origin is from before the log took its present one.
+    // A key of another origin dates from before the log was renamed, so its entry is no handover of this history.
     const handsOver = kind === "key" && (key === undefined || key.split("+", 1)[0] === this.keys[0].origin);
     if (!this.texts.has(index)) {
       if (!handsOver) return;
@@ -87,7 +90,10 @@ class KeyHistory {
   }
 }
 
-/** The chain that a checkpoint carries, if it holds together. It is the log's only if a trusted key is in it. */
+/**
+ * Check that both keys signed each handover of a checkpoint and that each follows from the one before, and return the
+ * history. Anybody can make such a chain from keys of their own. It is the log's only if a trusted key is in it.
+ */
 async function historyIn(checkpoint) {
   const { handovers = [] } = isObject(checkpoint?.unsigned) ? checkpoint.unsigned : {};
   if (!Array.isArray(handovers) || handovers.length > MAX_HANDOVERS) {
@@ -109,7 +115,8 @@ async function historyIn(checkpoint) {
     history.handovers.push(handover);
     history.texts.set(handover.size, text);
   }
-  // Otherwise a retired key could borrow the handovers, and have its successor vouch for any small tree.
+  // Without this check, whoever has a retired key could sign a false tree of a size that the key once covered, attach
+  // the real handovers, and have the tree accepted by somebody who trusts only a later key.
   if (Number.isInteger(checkpoint?.size) && checkpoint.size <= history.handovers.at(-1)?.size) {
     throw new VerificationError("the checkpoint carries a handover that is later than itself");
   }

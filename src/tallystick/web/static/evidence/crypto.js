@@ -1,4 +1,4 @@
-// SHA-256 and Ed25519, both from WebCrypto. Digests travel as lower-case hex.
+// SHA-256 and Ed25519, both from WebCrypto. Digests are passed around as lower-case hex.
 
 import { CannotCheck } from "./errors.js";
 
@@ -17,7 +17,7 @@ export function toHex(bytes) {
   return hex;
 }
 
-/** The bytes of hex digits whose shape has been checked. */
+/** Decode hex digits. The caller must have checked that they are hex. */
 export function fromHex(hex) {
   const digit = (place) => (hex.charCodeAt(place) & 15) + 9 * (hex.charCodeAt(place) >> 6);
   const bytes = new Uint8Array(hex.length / 2);
@@ -29,12 +29,12 @@ export function fromBase64(text) {
   return Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
 }
 
-/** The hex digest of bytes, or of a text's UTF-8. */
+/** Return the hex digest of bytes, or of a text's UTF-8. */
 export async function sha256(data) {
   return toHex(new Uint8Array(await subtle().digest("SHA-256", typeof data === "string" ? UTF8.encode(data) : data)));
 }
 
-/** Let a hash of one string keep its latest results. Calls to WebCrypto are most of a check's time. */
+/** Wrap a hash function of one string in a bounded cache, because each call to WebCrypto is costly. */
 export function remembering(hash) {
   const results = new Map();
   return (input) => {
@@ -48,8 +48,8 @@ export function remembering(hash) {
 }
 
 /**
- * Whether the key signed the text. Browsers differ on degenerate keys and signatures, so this refuses first what
- * libsodium refuses: with a key of small order, anybody can sign anything.
+ * Return whether the key signed the text. Browsers differ on degenerate keys and signatures, so this first refuses
+ * those that libsodium refuses. With a key of small order, for example, anybody can sign anything.
  * @param {Uint8Array} publicBytes @param {Uint8Array} signature @param {string} text
  */
 export async function isSigned(publicBytes, signature, text) {
@@ -66,6 +66,7 @@ export async function isSigned(publicBytes, signature, text) {
   return subtle().verify("Ed25519", key, signature, UTF8.encode(text));
 }
 
+/** Return whether an encoded point has small order, or a y coordinate that is not reduced. */
 function isDegenerate(point) {
   const y = BigInt.asUintN(255, littleEndian(point));
   return y >= FIELD || SMALL_ORDER_Y.has(y);

@@ -4,28 +4,29 @@ import { fromHex, remembering, sha256 } from "./crypto.js";
 import { VerificationError, quoted } from "./errors.js";
 
 const MARKER_PREFIX = "**REDACTED**";
-// Both shapes are exact. With a loose salt, text could move across the colon under the same hash.
+// Both patterns must match exactly. If a salt could have any form, the start of a text that contains a colon could be
+// moved into the salt without changing the hash.
 const SALT = /^[0-9a-f]{32}$/;
 const MARKER = /^\*\*REDACTED\*\*[0-9a-f]{64}$/;
 
 const hashName = remembering((name) => sha256(`u${toAscii(name)}`));
 
-/** An attribute's text; undefined if it is absent or blank. */
+/** Return an attribute's text, or undefined if it is absent or blank. */
 export function textOf({ values }, name) {
   return values && Object.hasOwn(values, name) && Array.isArray(values[name]) ? values[name][1] : undefined;
 }
 
-/** Every attribute's text, with null where a marker stands; null for a dropped item. */
+/** Return a Map of every attribute's text, with null for a blank. Return null if the item is dropped. */
 export function textsOf(entry) {
   return entry.values && new Map(Object.keys(entry.values).map((name) => [name, textOf(entry, name) ?? null]));
 }
 
-/** The attributes for which a marker stands. */
+/** Return the names of the blank attributes: those that have a marker in place of their value. */
 export function blanksOf({ values }) {
   return Object.keys(values ?? {}).filter((name) => !Array.isArray(values[name]));
 }
 
-/** Check the values against the leaf. Whether their blanks are accounted for is another matter. */
+/** Check that the values hash to the leaf's `item`. Markers and an event's dropped item pass: see erasures.js. */
 export async function verifyItem({ leaf, values }) {
   if (values === null) {
     if (leaf.kind !== "event")
@@ -51,7 +52,7 @@ export function checkBelongs(entry, { group, tenant }) {
   }
 }
 
-/** Holds events to one tenant number for each group, and one group for each number. */
+/** A checker that an event has a `group.id` exactly if its tenant is not 0, and that the two pair one to one. */
 export class Groups {
   #groupOf = new Map();
   #tenantOf = new Map();
@@ -83,6 +84,7 @@ async function hashPair([name, value]) {
   return (await hashName(name)) + (await digest);
 }
 
+/** Percent-encode `%` and all that is not ASCII. This is `escape` in "Item" of docs/format.md. */
 function toAscii(text) {
   return text.replace(/[%\x80-\uffff]+/g, (run) => encodeURIComponent(run));
 }

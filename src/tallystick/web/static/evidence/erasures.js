@@ -8,11 +8,11 @@ import { Count, Text, listOf, orNull, pairOf, record } from "./shapes.js";
 const Erases = listOf(record({ attributes: orNull(listOf(Text)), seq: pairOf(Count) }));
 
 /**
- * All that erasures can tell about an entry. Most entries share theirs with many others.
+ * What is needed of an entry to check it against later erasures. Most entries have the same outline as many others.
  * @typedef {object} Outline
  * @property {boolean} isEvent
- * @property {?string[]} present Attributes that hold text; null if the item is dropped.
- * @property {?string[]} unexplained Blanks that no erasure has named; null for an unnamed drop.
+ * @property {?string[]} present Attributes that have text; null if the item is dropped.
+ * @property {?string[]} unexplained Blanks that no erasure has named; null for a dropped item that none has named.
  */
 
 /** @returns {Outline} */
@@ -23,7 +23,10 @@ export function outlineOf(entry) {
   return { isEvent, present, unexplained: blanksOf(entry) };
 }
 
-/** @returns {{names: ?Set<string>, first: number, last: number}[]} Inclusive ranges of seq; null names drop items. */
+/**
+ * Check that an erasure entry's `erases` is present, is canonical and names only earlier entries, and return it.
+ * @returns {{names: ?Set<string>, first: number, last: number}[]} Inclusive ranges of seq. Null `names` drops items.
+ */
 export function parseErases(erasure) {
   const { index, seq } = erasure.leaf;
   const text = textOf(erasure, "erases");
@@ -38,7 +41,10 @@ export function parseErases(erasure) {
   });
 }
 
-/** The outline of entry `index` once an erasure has named these attributes, or its whole item. */
+/**
+ * Return the outline of entry `index` after an erasure of `names`, where null stands for the whole item.
+ * @throws {VerificationError} If the entry still contains what was erased.
+ */
 export function explain(outline, names, index, erasureIndex) {
   if (names === null) {
     if (!outline.isEvent) return outline;
@@ -53,11 +59,12 @@ export function explain(outline, names, index, erasureIndex) {
   return { ...outline, unexplained: outline.unexplained && outline.unexplained.filter((name) => !names.has(name)) };
 }
 
+/** Return whether erasures account for everything that the entry lacks. */
 export function isSettled({ unexplained }) {
   return unexplained?.length === 0;
 }
 
-/** The failure of entry `index`, whose outline is not settled. */
+/** Return the error for entry `index`, whose outline is not settled. */
 export function unaccountedFor({ unexplained }, index) {
   const what = unexplained === null ? "its item is missing" : `${quoted(unexplained[0])} is blank`;
   return new VerificationError(`${what}, and no erasure entry accounts for that`, index);

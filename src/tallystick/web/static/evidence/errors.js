@@ -1,9 +1,9 @@
-// A check ends in one of three ways. It returns: verified. It throws VerificationError: failed.
-// It throws anything else, CannotCheck above all: could not check, which says nothing about the evidence.
+// The errors that decide a verdict. If a check returns, the verdict is "verified", and if it throws VerificationError,
+// "failed". Any other error, usually CannotCheck, means "could not check", which says nothing about the evidence.
 
 import { printable } from "./text.js";
 
-/** The evidence does not hold. `index` is the entry at fault, or null where none can be named. */
+/** The evidence is wrong. `index` is the entry at fault, or null where none can be named. */
 export class VerificationError extends Error {
   /** @param {string} reason @param {?number} [index] */
   constructor(reason, index = null) {
@@ -14,17 +14,17 @@ export class VerificationError extends Error {
   }
 }
 
-/** The input is no evidence or no key, or this browser lacks what the check needs. The message says which. */
+/** The input is not evidence or not a key, or this browser lacks what the check needs. The message says which. */
 export class CannotCheck extends Error {
   name = "CannotCheck";
 }
 
-/** A value is not JSON, or not of the shape that is due. Its reader decides what that means for the verdict. */
+/** A value is not JSON, or not of the expected shape. The code that catches this decides the verdict. */
 export class Malformed extends Error {
   name = "Malformed";
 }
 
-/** Return what `read` returns. If it finds its input malformed, fail verification and say `what` that was. */
+/** Return what `read` returns. If it throws Malformed, throw a VerificationError whose reason starts with `what`. */
 export function failIfMalformed(what, index, read) {
   try {
     return read();
@@ -33,7 +33,7 @@ export function failIfMalformed(what, index, read) {
   }
 }
 
-/** Somebody else's text, made short and harmless enough to stand in a message. */
+/** Quote untrusted text for a message: cut it short, and escape its invisible characters. */
 export function quoted(text) {
   return `'${printable(text.length <= 80 ? text : `${text.slice(0, 76)}...`)}'`;
 }

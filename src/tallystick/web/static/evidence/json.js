@@ -10,7 +10,7 @@ const WORDS = [true, false, null];
 
 /**
  * Read JSON text in any layout, or throw Malformed. Objects have no prototype, so `__proto__` is a key like any other.
- * A number such as 1.0 or 1e0 is read as the integer that it equals, or with `strict` refused.
+ * A number such as 1.0 or 1e0 is read as the integer that it equals, unless `strict` is set, which refuses it.
  */
 export function decode(text, { strict = false } = {}) {
   const parser = new Parser(text, strict);
@@ -19,7 +19,7 @@ export function decode(text, { strict = false } = {}) {
   return value;
 }
 
-/** The canonical text of a value, or throw Malformed. */
+/** Return the canonical text of a value, or throw Malformed. */
 export function encode(value, depth = 0) {
   if (WORDS.includes(value) || Number.isSafeInteger(value) || isText(value)) return JSON.stringify(value);
   if (typeof value !== "object" || depth >= MAX_DEPTH) throw new Malformed("a value has no canonical form");
@@ -28,13 +28,14 @@ export function encode(value, depth = 0) {
   return `{${keys.map((key) => `${encode(key)}:${encode(value[key], depth + 1)}`).join()}}`;
 }
 
-/** JavaScript's own order is by UTF-16 unit, which puts U+10000 before U+E000. */
+/** Compare strings by code point. JavaScript's own order is by UTF-16 unit, which puts U+10000 before U+E000. */
 function byCodePoint(left, right) {
   let place = 0;
   while (place < left.length && left[place] === right[place]) place++;
   return (left.codePointAt(place) ?? -1) - (right.codePointAt(place) ?? -1);
 }
 
+/** A recursive-descent parser of one JSON text. */
 class Parser {
   #text;
   #strict;
@@ -54,7 +55,7 @@ class Parser {
     return next === "{" ? this.#object(depth + 1) : this.#array(depth + 1);
   }
 
-  /** The next character that is not white space. */
+  /** Skip white space, and return the next character without consuming it. */
   peek() {
     for (;;) {
       const next = this.#text[this.#place];
@@ -126,12 +127,12 @@ class Parser {
 
   #integer([written, , whole, fraction = "", exponent = ""]) {
     if (this.#strict && (fraction || exponent)) throw this.error(`${quoted(written)} is not written as an integer`);
-    // By the digits, because a float would round 1.000000000000000005 to an integer.
+    // The digits are tested as text, because a float would round 1.000000000000000005 to an integer.
     const afterPoint = (whole + fraction).slice(Math.max(0, whole.length + Number(exponent)));
     const value = Number(written);
     if (/[1-9]/.test(afterPoint) || !Number.isSafeInteger(value) || Math.abs(Number(exponent)) >= 1e18) {
       throw this.error(`${quoted(written)} is not an integer within 2^53 - 1`);
     }
-    return value || 0; // Not -0.
+    return value || 0; // This turns -0 into 0.
   }
 }

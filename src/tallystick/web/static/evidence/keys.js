@@ -20,15 +20,16 @@ const OF_A_WITNESS = { type: 4, noun: "witness's key", name: "NAME", command: "w
  */
 
 /**
+ * Parse a log's public key.
  * @param {string} text `ORIGIN+KEYID+BASE64`.
  * @returns {Promise<PublicKey>}
- * @throws {CannotCheck} If it is no public key, or the page has no WebCrypto.
+ * @throws {CannotCheck} If it is not a public key, or the page has no WebCrypto.
  */
 export function parseKey(text) {
   return parse(text, OF_A_LOG);
 }
 
-/** Likewise, for the line that `tallystick witness key` prints. */
+/** Parse a witness's public key, which is the line that `tallystick witness key` prints. */
 export function parseWitnessKey(text) {
   return parse(text, OF_A_WITNESS);
 }

@@ -4,7 +4,7 @@ import { fromHex, remembering, sha256 } from "./crypto.js";
 import { CannotCheck, VerificationError } from "./errors.js";
 import { encode } from "./json.js";
 
-// Neighbouring entries share most of their path.
+// The cache pays off because the inclusion proofs of neighbouring entries share most of their nodes.
 const hashChildren = remembering((children) => sha256(fromHex(`01${children}`)));
 
 function hashLeaf(leaf) {
@@ -30,7 +30,7 @@ export class Frontier {
   }
 }
 
-/** Check that an entry's proof ties its leaf to the checkpoint. */
+/** Check that an entry's inclusion proof leads from its leaf to the checkpoint's root. */
 export async function verifyIncluded({ leaf, proof }, { size, root }) {
   if (leaf.index >= size) throw new VerificationError(`it lies outside a tree of ${size} entries`, leaf.index);
   const sides = siblingIsLeft(leaf.index, size - 1);
@@ -44,14 +44,17 @@ export async function verifyIncluded({ leaf, proof }, { size, root }) {
     throw new VerificationError("its leaf and inclusion proof do not lead to the signed root", leaf.index);
 }
 
-/** Check that the log only grew from `earlier` to `checkpoint`. `ifMissing` is the message for an absent link. */
-export async function verifyLink(earlier, checkpoint, link, ifMissing) {
+/**
+ * Check by a consistency proof that `checkpoint` extends `earlier`. None is needed from size 0 or from the same size.
+ * @throws {CannotCheck} With the message `ifMissing`, if the proof is absent or starts from another size.
+ */
+export async function verifyExtends(earlier, checkpoint, consistency, ifMissing) {
   checkNotShrunk(earlier, checkpoint);
   if (earlier.size === 0 || earlier.size === checkpoint.size) {
     checkNotRewritten(earlier, await evidentRoot(earlier, checkpoint));
-  } else if (link?.size !== earlier.size) {
+  } else if (consistency?.size !== earlier.size) {
     throw new CannotCheck(ifMissing);
-  } else if (!(await isConsistent(earlier, checkpoint, link.proof))) {
+  } else if (!(await isConsistent(earlier, checkpoint, consistency.proof))) {
     throw new VerificationError(
       `the tree of ${checkpoint.size} entries does not extend the earlier tree of ${earlier.size}`,
     );
@@ -67,6 +70,7 @@ export function checkNotShrunk(earlier, checkpoint) {
   );
 }
 
+/** Check that `rootThen`, the root of the log's first `earlier.size` entries, is the one that `earlier` signed. */
 export function checkNotRewritten(earlier, rootThen) {
   if (earlier.root === rootThen) return;
   throw new VerificationError(
@@ -75,13 +79,13 @@ export function checkNotRewritten(earlier, rootThen) {
   );
 }
 
-/** Whether the proof shows `earlier`, which is no larger, to be the start of `checkpoint`. */
+/** Return whether the consistency proof shows `earlier`, which must be no larger, to be the start of `checkpoint`. */
 export async function isExtension(earlier, checkpoint, proof) {
   if (earlier.size > 0 && earlier.size < checkpoint.size) return isConsistent(earlier, checkpoint, proof);
   return proof.length === 0 && earlier.root === (await evidentRoot(earlier, checkpoint));
 }
 
-/** For the two sizes that need no proof: none, and the checkpoint's own. */
+/** Return the root that `earlier` must have if its size is 0 or the checkpoint's own, which need no proof. */
 function evidentRoot(earlier, checkpoint) {
   return earlier.size ? checkpoint.root : new Frontier().root();
 }
@@ -101,7 +105,10 @@ async function isConsistent(earlier, checkpoint, proof) {
   return oldRoot === earlier.root && newRoot === checkpoint.root;
 }
 
-/** For each sibling on the way up from node `number` of a level that ends at `last`: is it the left one? */
+/**
+ * Return, for each sibling on the path from node `number` up to the root, whether that sibling is on the left.
+ * `last` is the number of the last node on the level where the path starts.
+ */
 function siblingIsLeft(number, last) {
   const sides = [];
   for (; last; [number, last] = [half(number), half(last)]) {

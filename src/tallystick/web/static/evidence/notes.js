@@ -1,4 +1,4 @@
-// C2SP signed notes, and the checkpoints that they hold.
+// C2SP signed notes: the text form of a checkpoint, which witnesses cosign.
 
 import { fromBase64, isSigned, toHex } from "./crypto.js";
 import { Malformed, VerificationError, quoted } from "./errors.js";
@@ -17,7 +17,7 @@ const SIZE = /^(0|[1-9][0-9]{0,18})$/;
  * @typedef {{origin: string, size: number, root: string}} TreeHead
  */
 
-/** Nothing in a note is verified by parsing it. */
+/** A signed note: its text and its signature lines. Parsing verifies no signature. */
 export class Note {
   #signatures;
 
@@ -35,7 +35,10 @@ export class Note {
     this.#signatures = lines.map(parseSignature);
   }
 
-  /** The checkpoint in the text. Lines after the third are signed, and mean nothing here. @returns {TreeHead} */
+  /**
+   * Parse the text as a checkpoint, without verifying it. Lines after the third are signed but ignored.
+   * @returns {TreeHead}
+   */
   head() {
     const lines = this.text.slice(0, -1).split("\n");
     if (lines.length < 3 || lines.includes("") || isLonger(this.text, MAX_CHECKPOINT_BYTES)) {
@@ -47,7 +50,7 @@ export class Note {
     return { origin, size: Number(size), root };
   }
 
-  /** What follows the key's id in each line that names that key. */
+  /** Return what follows the key id in each signature line that names this key, without verifying it. */
   payloadsBy({ origin, id }) {
     return this.#signatures.filter((line) => line.name === origin && line.id === id).map(({ payload }) => payload);
   }
@@ -74,7 +77,7 @@ export async function openNote(note, history, name) {
   );
 }
 
-/** False if no line names that key. Throws if one does, and is wrong. */
+/** Return whether any signature line names this key. Every line that does must verify, or this throws. */
 async function isSignedBy(note, key, name) {
   const signatures = note.payloadsBy(key);
   for (const signature of signatures) {

@@ -1,17 +1,17 @@
 // Verification of one page of search results.
 //
-// It shows that each entry is in the signed log, unaltered, and that each blank was erased on the record. It cannot
-// show what the server leaves out: an entry that matches, or the erasure of a value that it shows. An export can.
+// It shows that each entry is in the signed log, unaltered, and that an erasure entry names each blank. It cannot
+// detect that the server left out a matching entry, or the erasure of a value on the page. Only an export shows that.
 
 import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
 import { Groups, checkBelongs, textOf, textsOf, verifyItem } from "./entries.js";
 import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
 import { VerificationError, failIfMalformed, quoted } from "./errors.js";
-import { verifyIncluded, verifyLink } from "./merkle.js";
-import { AnyObject, Anything, Link, ProvenEntry, listOf, record } from "./shapes.js";
+import { verifyExtends, verifyIncluded } from "./merkle.js";
+import { AnyObject, Anything, OptionalConsistency, ProvenEntry, listOf, record } from "./shapes.js";
 
 const Page = record(
-  { checkpoint: AnyObject, entries: listOf(Anything), erasures: listOf(Anything), consistency: Link },
+  { checkpoint: AnyObject, entries: listOf(Anything), erasures: listOf(Anything), consistency: OptionalConsistency },
   { open: true },
 );
 
@@ -20,8 +20,9 @@ const Page = record(
  * @property {number} index Of the erasure entry.
  * @property {string} id
  * @property {number} time When the log received it, in Unix milliseconds.
- * @property {?string} reason Null if it is blank itself. That blank is accounted for only when the erasure entry
- * @property {?string} by is among a page's `entries`.
+ * @property {?string} reason Null if it is blank itself. Such a blank is checked against the erasures only when this
+ *   erasure entry is among the page's `entries`.
+ * @property {?string} by Null if it is blank, with the same caveat as `reason`.
  *
  * @typedef {object} CheckedEntry
  * @property {{index: number, id: string, kind: string, received: number, tenant: number, seq: number}} leaf
@@ -36,11 +37,11 @@ const Page = record(
  */
 
 /**
- * Verify a page. After that, `page.checkpoint` is the one to remember.
+ * Verify a page. If that succeeds, the caller should keep `page.checkpoint` and pass it as `since` next time.
  * @param {{checkpoint: object, entries: object[], erasures: object[], consistency: ?object}} page From the server.
  * @param {object} options
  * @param {import("./keys.js").PublicKey} options.key From `parseKey`: any one of the log's keys.
- * @param {?object} [options.since] The signed checkpoint that was remembered when the page was requested.
+ * @param {?object} [options.since] The signed checkpoint that the caller had when the page was requested.
  * @param {?string} [options.group] The id of the group to which all entries must belong.
  * @returns {Promise<CheckedPage>}
  * @throws {VerificationError} For the first fault, with the entry's `index` unless a checkpoint is at fault.
@@ -71,7 +72,7 @@ export async function verifyPage(page, { key, since = null, group = null }) {
 
   if (earlier) {
     const ifMissing = `the server sent no link to the earlier checkpoint of ${earlier.size} entries`;
-    await verifyLink(earlier, checkpoint, page.consistency, ifMissing);
+    await verifyExtends(earlier, checkpoint, page.consistency, ifMissing);
   }
   return { checkpoint, since: earlier, entries };
 }
@@ -87,7 +88,10 @@ function checkListing({ entries, erasures }) {
   }
 }
 
-/** An entry whose group.id is blank or dropped is tied to the group only by sharing the others' tenant number. */
+/**
+ * Check that the entries share one tenant number, which is not 0, and that none shows another `group.id`.
+ * An entry whose `group.id` is blank or dropped is tied to the group only by that tenant number.
+ */
 function checkGroup(entries, group) {
   const sample = entries.find((entry) => textOf(entry, "group.id") === group) ?? entries[0];
   for (const entry of entries) {
@@ -102,6 +106,7 @@ function describe(erasure) {
   return { index, id, time: received, reason: textOf(erasure, "reason") ?? null, by: textOf(erasure, "by") ?? null };
 }
 
+/** Check that the entry lacks exactly what the erasures name, and return it as a CheckedEntry. */
 function accountFor(entry, erasures) {
   const { leaf } = entry;
   const checked = { leaf, values: textsOf(entry), erased: new Map(), dropped: null };

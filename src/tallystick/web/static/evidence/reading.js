@@ -1,13 +1,15 @@
-// Reads a first JSON value, then one entry a line, from a file as any shell or editor saved it.
+// Reading an export, proof or checkpoint from a file, in bounded memory.
+// It accepts what shells and editors make of such a file: a byte-order mark, UTF-16, CRLF and blank lines.
 
 import { CannotCheck, Malformed, VerificationError, failIfMalformed } from "./errors.js";
 import { decode } from "./json.js";
 import { MAX_NOTE_BYTES, Note } from "./notes.js";
 import { strip } from "./text.js";
 
-// In characters: room for the largest event with every one written as an escape.
+// The limit is in characters. It leaves room for the largest event with every character written as an escape.
 const MAX_LINE = 64 << 20;
-// The page gets to paint and take input each time that this many bytes have been checked. It must be even.
+// The file is read this many bytes at a time, and the page can paint and take input between reads. The number must be
+// even, so that no read splits a UTF-16 unit.
 const CHUNK = 64 << 10;
 const CR = 13;
 const LF = 10;
@@ -20,10 +22,11 @@ const MARKED = [
   { label: "utf-16be", mark: [0xfe, 0xff], width: 2, unit: (bytes, place) => 256 * bytes[place] + bytes[place + 1] },
 ];
 
+/** A reader of a file that has one JSON value and then one entry a line. Call `first`, and then `rest`. */
 export class DocumentReader {
   #lines;
 
-  /** `onRead` is told how many bytes are done before each further read. What it throws ends the reading. */
+  /** `onRead` is called before each chunk is read, with the number of bytes done. If it throws, reading ends. */
   constructor(file, onRead = () => {}) {
     this.#lines = textLines(file, onRead);
   }
@@ -48,7 +51,7 @@ export class DocumentReader {
     }
   }
 
-  /** The remaining lines, each of this shape. If `indexed`, the nth of them is entry n, and errors say so. */
+  /** Yield the remaining lines, each parsed as `shape`. If `indexed`, the nth is entry n, and errors name it. */
   async *rest(shape, { indexed = false } = {}) {
     let position = 0;
     for await (const line of this.#lines) {
@@ -58,7 +61,7 @@ export class DocumentReader {
   }
 }
 
-/** The signed note that a file holds in place of JSON, or null. Its second line, a number, tells it apart. */
+/** Return the signed note that a file contains in place of JSON, or null. A note's second line is a number. */
 export async function noteIn(file) {
   try {
     const lines = textLines(file, () => {});
@@ -87,7 +90,7 @@ function tooLong(what) {
   return new CannotCheck(`${what} has more than ${MAX_LINE.toLocaleString("en")} characters`);
 }
 
-/** Each line that is not blank. Lines are split before they are decoded, so that bad bytes spoil only their own. */
+/** Yield each line that is not blank. Lines are split before they are decoded, so bad bytes spoil only one line. */
 async function* textLines(file, onRead) {
   const opening = await bytesOf(file, 0, 3);
   const encoding = MARKED.find(({ mark }) => mark.every((byte, place) => opening[place] === byte)) ?? UTF_8;
@@ -104,7 +107,7 @@ async function* textLines(file, onRead) {
         start = place + width;
       } else {
         line.count(unit);
-        // A CR before half a unit is a CRLF that was cut short.
+        // A CR that only half a UTF-16 unit follows is a CRLF that was cut short, so it does not end the line.
         if (unit === LF || (unit === CR && !(endsInHalfUnit && offset + place + width + 1 === file.size))) {
           if (line.end(bytes.subarray(start, place))) yield line;
           [line, start] = [new Line(line.number + 1, encoding), place + width];
@@ -118,6 +121,7 @@ async function* textLines(file, onRead) {
   if (line.end(new Uint8Array())) yield line;
 }
 
+/** One line of the file, decoded as its bytes arrive. */
 class Line {
   length = 0; // In characters, with the line's end.
   text = ""; // Null if its bytes do not decode.
@@ -143,7 +147,7 @@ class Line {
     }
   }
 
-  /** Take the last bytes, and say whether there is more than white space. */
+  /** Add the last bytes, and return whether the line has more than white space. */
   end(bytes) {
     this.extend(bytes, false);
     return this.text === null || strip(this.text) !== "";

@@ -1,10 +1,11 @@
-// The rules that hold between entries: order, tenants, and an erasure entry for every blank.
-// A blank is explained only by a later entry, so each entry leaves behind its index and a reference to its outline.
+// The cross-entry rules: order, tenants, and an erasure entry for every blank.
+// A blank is explained only by a later entry, so each entry's index and outline are kept until the end.
 
 import { Groups, blanksOf, verifyItem } from "./entries.js";
 import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
 import { VerificationError } from "./errors.js";
 
+/** The totals that a report gives. */
 export class Counts {
   entries = 0;
   events = 0;
@@ -21,11 +22,14 @@ export class Counts {
   }
 }
 
-/** Takes entries in the log's order: all of them, or all of one tenant. */
+/**
+ * A checker of each entry's values, and of the entry against those before it.
+ * Pass `add` all of a log's entries, or all of one tenant's, in order. Then call `finish`.
+ */
 export class CrossEntryRules {
   counts = new Counts();
   #groups = new Groups();
-  #tenants = new Map(); // Number -> {indexes, outlines}, both by seq.
+  #tenants = new Map(); // Tenant number -> {indexes, outlines}, two arrays that are indexed by seq.
   #outlines = new Map();
   #received = 0;
 
@@ -52,7 +56,7 @@ export class CrossEntryRules {
     this.counts.add(entry);
   }
 
-  /** Throw for the first entry that has a blank which nothing explained. */
+  /** Check, after the last entry, that an erasure entry has named every marker and every dropped item. */
   finish() {
     let fault = null;
     for (const { indexes, outlines } of this.#tenants.values()) {
@@ -75,6 +79,7 @@ export class CrossEntryRules {
     }
   }
 
+  /** Return the one stored copy of this outline, so that entries with equal outlines share an object. */
   #shared(outline) {
     const key = JSON.stringify(outline);
     if (!this.#outlines.has(key)) this.#outlines.set(key, outline);

@@ -53,7 +53,7 @@ export function pairOf(member) {
   return shape("a pair", (value, path) => Array.isArray(value) && value.length === 2 && eachIs(value, member, path));
 }
 
-/** An object with these members. Unless it is `open`, with no others: nothing would vouch for them. */
+/** Return the shape of an object with these members. Unless `open`, it refuses others, which nothing vouches for. */
 export function record(members, { open = false } = {}) {
   const expected = Object.entries(members);
   return (value, path = "$") => {
@@ -92,7 +92,7 @@ export const Witnessed = shape(
   (value = [], path) => Array.isArray(value) && value.length <= MAX_WITNESSES && eachIs(value, Cosigned, path),
 );
 /** A consistency proof, which may be null or absent. */
-export const Link = (value, path) => Consistency(value ?? null, path);
+export const OptionalConsistency = (value, path) => Consistency(value ?? null, path);
 export const PROVEN_MEMBERS = { leaf: Leaf, values: orNull(Values), proof: listOf(Digest) };
 export const Entry = record({ leaf: Leaf, values: orNull(Values) });
 export const ProvenEntry = record(PROVEN_MEMBERS);

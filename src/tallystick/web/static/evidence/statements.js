@@ -1,4 +1,4 @@
-// What the log signs. Each statement has a `type`, so that none can pass for another.
+// The statements that a log signs, as Matrix signed JSON. Each has a `type`, so that none can pass for another.
 
 import { fromBase64, isSigned } from "./crypto.js";
 import { VerificationError, failIfMalformed, quoted } from "./errors.js";
@@ -26,17 +26,18 @@ export async function openStatement(signed, members, key, name) {
   return unverified(signed, members, name);
 }
 
-/** These members of a statement, checked for their shape alone. */
+/** Return these members of a statement, checking their shape but not the signature. */
 export function unverified(signed, members, name) {
   failIfMalformed(`${name} is malformed`, null, () => record(members, { open: true })(signed));
   return Object.fromEntries(Object.keys(members).map((member) => [member, signed[member]]));
 }
 
-/** Whatever stands in the place of that key's signature. Nothing is verified. */
+/** Return what the statement gives as this key's signature, or undefined. The signature is not verified. */
 export function signatureBy(signed, key) {
   return signed.signatures?.[key.origin]?.[`ed25519:${key.id}`];
 }
 
+/** Return what is wrong with this key's signature of `text`, or null if it verifies. */
 async function signatureFault(signed, text, key) {
   const signature = signatureBy(signed, key);
   if (signature === undefined || !isObject(signed.signatures)) return `there is no signature by ed25519:${key.id}`;

@@ -2,17 +2,17 @@
 // The checks come in the order of the Python verifier's, so that both name the same entry.
 
 import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
-import { DocumentReader, noteIn } from "./reading.js";
 import { checkBelongs, textsOf, verifyItem } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
-import { Counts, CrossEntryRules } from "./rules.js";
-import { Frontier, checkNotRewritten, checkNotShrunk, verifyIncluded, verifyLink } from "./merkle.js";
+import { Frontier, checkNotRewritten, checkNotShrunk, verifyExtends, verifyIncluded } from "./merkle.js";
 import { openNote } from "./notes.js";
+import { DocumentReader, noteIn } from "./reading.js";
+import { Counts, CrossEntryRules } from "./rules.js";
 import {
   AnyObject,
   Anything,
   Entry,
-  Link,
+  OptionalConsistency,
   PROVEN_MEMBERS,
   ProvenEntry,
   Text,
@@ -25,8 +25,11 @@ import { verifyWitnessed } from "./witnessed.js";
 
 const FORMATS = new Map([
   ["tallystick/export/1", { members: {}, check: checkExport }],
-  ["tallystick/group-export/1", { members: { statement: AnyObject, consistency: Link }, check: checkGroup }],
-  ["tallystick/proof/1", { members: { ...PROVEN_MEMBERS, consistency: Link }, check: checkProof }],
+  [
+    "tallystick/group-export/1",
+    { members: { statement: AnyObject, consistency: OptionalConsistency }, check: checkGroup },
+  ],
+  ["tallystick/proof/1", { members: { ...PROVEN_MEMBERS, consistency: OptionalConsistency }, check: checkProof }],
 ]);
 
 /**
@@ -35,15 +38,15 @@ const FORMATS = new Map([
  * @property {"export" | "group export" | "proof"} subject
  * @property {import("./checkpoints.js").Checkpoint} checkpoint
  * @property {?(import("./checkpoints.js").Checkpoint | import("./notes.js").TreeHead)} since
- * @property {?import("./witnessed.js").Coverage[]} witnesses One for each, if any was required.
+ * @property {?import("./witnessed.js").Coverage[]} witnesses One for each required witness, or null if none was.
  * @property {number} entries
  * @property {number} events
  * @property {number} erasures
- * @property {number} erasedValues In a proof, these may only be withheld.
+ * @property {number} erasedValues In a proof, a blank may be merely withheld and not erased.
  * @property {number} droppedEvents
- * @property {string} [group] Of a group's export.
- * @property {object} [leaf] Of a proof,
- * @property {?Map<string, ?string>} [values] with what it shows: null for a blank, or for a dropped item.
+ * @property {string} [group] Set for a group's export.
+ * @property {object} [leaf] Set for a proof.
+ * @property {?Map<string, ?string>} [values] What a proof shows, with null for a blank. Null if the item is dropped.
  */
 
 /**
@@ -56,7 +59,7 @@ const FORMATS = new Map([
  * @param {(fraction: number) => void} [options.onProgress] Told how much of the file is done, from 0 to 1.
  * @param {AbortSignal} [options.signal] Ends the check, which then throws the signal's reason.
  * @returns {Promise<Report>}
- * @throws {VerificationError} If the evidence does not hold. Any other error means "could not check".
+ * @throws {VerificationError} If the evidence is wrong. Any other error means "could not check".
  */
 export async function verifyFile(file, { key, since = null, witnesses = [], onProgress, signal }) {
   const { note = null, signed = null } = since ? await readEarlier(since) : {};
@@ -70,7 +73,7 @@ export async function verifyFile(file, { key, since = null, witnesses = [], onPr
     record({ format: Text, checkpoint: AnyObject, witnessed: Witnessed, ...members })(header),
   );
   const opened = await openCheckpoints(header.checkpoint, signed, key);
-  // A note carries no handovers, so the checkpoint's own say which key must have signed it.
+  // A note carries no handovers, so those of the later checkpoint decide which key must have signed the note.
   if (note) opened.earlier = await openNote(note, opened.history, "the earlier checkpoint");
   const { entriesBelow, ...report } = await check({ header, reader, witnesses, ...opened });
   const covered = await verifyWitnessed(header.witnessed ?? [], witnesses, opened, entriesBelow);
@@ -156,7 +159,7 @@ async function checkGroup({ header, reader, witnesses, checkpoint, earlier, hist
     );
   }
   rules.finish();
-  await checkLink(header, checkpoint, earlier);
+  await checkConsistency(header, checkpoint, earlier);
   const entriesBelow = (size) => indexes.findLastIndex((index) => index < size) + 1;
   return { subject: "group export", ...rules.counts, group: statement.group, entriesBelow };
 }
@@ -166,17 +169,17 @@ async function checkProof({ header: proof, reader, checkpoint, earlier }) {
   if (!done) throw new VerificationError("more follows the proof, which it does not cover");
   await verifyItem(proof);
   await verifyIncluded(proof, checkpoint);
-  await checkLink(proof, checkpoint, earlier);
+  await checkConsistency(proof, checkpoint, earlier);
   const counts = new Counts();
   counts.add(proof);
   const entriesBelow = (size) => Number(proof.leaf.index < size);
   return { subject: "proof", ...counts, leaf: proof.leaf, values: textsOf(proof), entriesBelow };
 }
 
-async function checkLink({ consistency }, checkpoint, earlier) {
+async function checkConsistency({ consistency }, checkpoint, earlier) {
   if (!earlier) return;
   const ifMissing =
     `this file holds no link to the earlier checkpoint of ${earlier.size} entries; ` +
     "ask for one that was made with --since and that checkpoint, or for a full export";
-  await verifyLink(earlier, checkpoint, consistency, ifMissing);
+  await verifyExtends(earlier, checkpoint, consistency, ifMissing);
 }

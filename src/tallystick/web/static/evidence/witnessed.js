@@ -1,4 +1,4 @@
-// Checking the cosigned checkpoints that a file carries, against the witnesses that the verifier trusts.
+// Verification of the cosigned checkpoints that a file carries, against the witnesses that the caller trusts.
 
 import { isSigned, toHex } from "./crypto.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
@@ -9,13 +9,15 @@ import { LATEST } from "./shapes.js";
 const MALFORMED = "a cosigned checkpoint is malformed";
 
 /**
- * The witness with this `key` cosigned the log's first `size` entries at `time` (Unix milliseconds). Of the entries
- * that were verified, that covers `entries`.
+ * The witness with this `key` cosigned the log's first `size` entries at `time` (Unix milliseconds). `entries` is how
+ * many of the verified entries are among them.
  * @typedef {{key: string, size: number, time: number, entries: number}} Coverage
  */
 
 /**
- * A cosignature that is wrong is tampering. One that is absent or too early shows nothing either way.
+ * Check the cosignature of each witness in `keys`, and return what each covers. A wrong cosignature is tampering, and
+ * throws VerificationError. One that is absent, or too early to cover any of the entries, shows nothing either way and
+ * throws CannotCheck.
  * @param {{note: string, proof: string[]}[]} carried
  * @param {import("./keys.js").PublicKey[]} keys From `parseWitnessKey`.
  * @param {object} opened From `openCheckpoints`.
@@ -37,6 +39,7 @@ export async function verifyWitnessed(carried, keys, opened, entriesBelow) {
   });
 }
 
+/** Verify the one note that this witness cosigned and return its size and time, or return null if there is none. */
 async function cosignedBy(key, notes, { checkpoint, history }) {
   const name = `the checkpoint that ${quoted(key.origin)} cosigned`;
   const own = notes.filter(({ note }) => note.payloadsBy(key).length > 0);
@@ -61,7 +64,7 @@ async function cosignedBy(key, notes, { checkpoint, history }) {
   return { size: head.size, time };
 }
 
-/** Return when the witness signed. */
+/** Verify a cosignature, and return when the witness signed, in Unix milliseconds. */
 async function openCosignature(payload, note, key) {
   const name = `the cosignature of ${quoted(key.origin)}`;
   const seconds = BigInt(`0x${toHex(payload.subarray(0, 8))}`);

@@ -1,4 +1,5 @@
-// The form: takes the files and the key, runs the check, and never leaves a verdict beside other input.
+// The offline verifier's form. It takes the files and keys and runs the check. Any change of input clears the verdict,
+// so that a verdict never stands beside input that it was not about.
 
 import { CannotCheck } from "../evidence/errors.js";
 import { verifyFile } from "../evidence/verify.js";
@@ -45,7 +46,7 @@ async function takeDropped(input, file) {
   reset();
 }
 
-/** The field that a drag is over. A file dropped anywhere else is the export, or the browser would open it. */
+/** Return the field that a drag is over. Elsewhere a file counts as the export, so the browser does not open it. */
 function fieldUnder(event) {
   return event.target.closest?.("[data-drop]") ?? document.querySelector('[data-drop="file"]');
 }
@@ -78,7 +79,7 @@ byId("form").addEventListener("submit", (event) => {
   verify();
 });
 byId("form").addEventListener("input", reset);
-// Choosing the same file again counts as cancelling, although the file may have changed.
+// Choosing the same file again fires `cancel` and not `input`, although the file may have changed.
 byId("form").addEventListener("cancel", reset);
 byId("key").addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.isComposing) return;

@@ -1,4 +1,4 @@
-// The query string, which holds all that is being looked at: filters, page and open event.
+// The view's state, which is kept in the query string: the filters, the page and the open event.
 
 import { isEmbedded } from "./link.js";
 
@@ -8,7 +8,7 @@ export function param(name) {
   return new URLSearchParams(location.search).get(name) ?? "";
 }
 
-/** The cursors of the pages before this one, as far as they are known. */
+/** Return the cursors of the pages before this one, as far as they are known. */
 export function trail() {
   return history.state?.trail ?? [];
 }

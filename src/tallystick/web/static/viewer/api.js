@@ -1,4 +1,4 @@
-// Calls to the native API, as the link.
+// Calls to the native API, authorised by the link's token.
 
 import { link } from "./link.js";
 
@@ -19,7 +19,7 @@ export async function post(path, body) {
   return readJson(await request(path, {}, { method: "POST", headers, body: JSON.stringify(body) }));
 }
 
-/** A successful response, with its body unread. */
+/** Return a successful response with its body unread, or throw a Refusal. */
 export async function request(path, query, { headers, ...options }) {
   const { token, log } = link;
   const url = new URL(`../v1/logs/${encodeURIComponent(log)}${path && `/${path}`}`, location.href);
@@ -32,7 +32,7 @@ export async function request(path, query, { headers, ...options }) {
     throw new Refusal(0, "offline", "the server cannot be reached");
   });
   if (response.ok) return response;
-  // A fresh link came while the old one was being refused.
+  // If a fresh link arrived while the old token was being refused, the request is repeated with the new token.
   if (response.status === 401 && token !== link.token) return request(path, query, { headers, ...options });
   const problem = await response.json().catch(() => null);
   const detail = problem?.detail ?? `the server answered with status ${response.status}`;

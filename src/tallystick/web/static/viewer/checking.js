@@ -1,4 +1,5 @@
-// The only way by which events reach the screen: from a page's evidence, checked against what the browser remembers.
+// Fetching and verifying pages of events. Events reach the screen only through this module, which takes them from a
+// page's evidence and checks that against the key and the checkpoint that the browser has stored.
 
 import { openCheckpoints } from "../evidence/checkpoints.js";
 import { textsOf } from "../evidence/entries.js";
@@ -26,25 +27,29 @@ export const PAGE_SIZE = 50;
  * @property {?string} cursor
  * @property {?object} checkpoint
  * @property {?string} obstacle Why it could not be checked.
- * @property {?object} failure Why it failed. The memory has that too, but can be cleared while the page is on screen.
+ * @property {?object} failure Why it failed. The stored copy of this can be cleared while the page is on screen.
  */
 
-/** The key that the server names. It counts only on a first visit. */
+/** The key that the server names. It is trusted only on a first visit. */
 let offeredKey = null;
 
-/** The checkpoint that was remembered when the page opened. */
+/** The checkpoint that the browser had stored when the viewer opened. */
 export let lastVisit = null;
 
-/** The key of the first visit, against which pages are checked, and the one to which the log has been handed since. */
+/** `key` is the key of the first visit, which is trusted. `signer` signed the checkpoint that was last verified. */
 export let [key, signer] = [null, null];
 
-/** @returns {Promise<Page>} */
+/**
+ * Fetch a page of events and verify it. A failed or impossible check is reported in the result and is not thrown.
+ * @returns {Promise<Page>}
+ */
 export async function fetchPage({ q, group, cursor }, signal) {
-  // Read before asking. An honest answer is then never older than this, whatever other tabs do meanwhile.
+  // The stored checkpoint is read before the request, so an honest answer is never older, whatever other tabs store.
   const known = recall();
   const query = { q, group, cursor, limit: PAGE_SIZE, proof: true, since: known.checkpoint?.size };
   const naming = offeredKey ? null : get("", {}, signal);
-  // A key that is named after the events are listed may be newer than their checkpoint, which would then fail.
+  // A first visit gets the key before the events. After a rotation between the two, a key that came second would be
+  // newer than the events' checkpoint, which would then fail.
   if (!known.key) await naming;
   const [answer, summary] = await Promise.all([get("events", query, signal), naming]);
   if (summary) [offeredKey, lastVisit] = [String(summary.key), known.checkpoint];
@@ -71,12 +76,15 @@ export async function fetchPage({ q, group, cursor }, signal) {
   }
 }
 
-/** The entries with these ids, of any kind. */
+/** Fetch and verify the entries with these ids, of any kind. */
 export function fetchByIds(ids, signal) {
   return fetchPage({ q: `id:${ids.join()}`, group: link.group }, signal);
 }
 
-/** Remember a checkpoint that extends `since`. If another answer has moved the memory on, the two must agree first. */
+/**
+ * Raise the stored high-water mark to a checkpoint that is known to extend `since`. If another tab or request has
+ * stored a different checkpoint meanwhile, first check that the two are consistent, and then keep the larger.
+ */
 async function advance(since, checkpoint) {
   let agreed = since;
   for (let kept = recall().checkpoint; kept && kept.root !== agreed?.root; kept = recall().checkpoint) {
@@ -103,7 +111,7 @@ function verifyHead({ checkpoint, consistency }, since) {
   return verifyPage({ checkpoint, consistency, entries: [], erasures: [] }, { key, since });
 }
 
-/** A failure's title and text. What is wrong with the whole log goes before what is wrong with one entry. */
+/** Return a failure's title and text. A fault of the whole log takes precedence over a fault of one entry. */
 async function diagnose(error, evidence, known) {
   if (await fails(verifyHead(evidence ?? {}, null))) {
     if (key.line === offeredKey) return ["the log's signature does not hold", sentence(error.message)];
@@ -118,7 +126,7 @@ async function diagnose(error, evidence, known) {
   return [error.index === null ? "the evidence does not hold" : "an entry was tampered with", sentence(error.message)];
 }
 
-/** On a page that failed, tell the entries at fault from the others. None of them counts as verified. */
+/** Check one entry of a failed page by itself, to see whether it is at fault. It never counts as verified. */
 async function alone(evidence, proven, group) {
   try {
     const { entries } = await verifyPage({ ...evidence, entries: [proven] }, { key, group });

@@ -1,4 +1,4 @@
-// The panel with all of one entry.
+// The panel that shows one entry in full.
 
 import { go, param } from "./address.js";
 import { fetchByIds } from "./checking.js";
@@ -30,7 +30,7 @@ export function setUpDetail() {
   isNarrow.onchange = () => panel.open && openPanel();
 }
 
-/** Follow the address. The entry is taken from `entries` if it is among them, and is otherwise fetched. */
+/** Show the entry that the address names, if any. It is fetched unless it is among `entries`. */
 export async function drawDetail(entries) {
   const id = param("event");
   running?.abort();
@@ -117,7 +117,7 @@ function sections(entry) {
   return [...rows].map(([title, own]) => own.length > 0 && section(title, own));
 }
 
-/** The section of an attribute, and its name there. */
+/** Return the title of an attribute's section, and its label there. */
 function placeOf(name) {
   const [, artifact, part] = /^artifacts\.(\d{1,9})\.(.+)$/s.exec(name) ?? [];
   if (artifact) return [`Attachment ${Number(artifact) + 1}`, part];
@@ -144,7 +144,7 @@ function valueOf(entry, name) {
   ];
 }
 
-/** When, by whom and why: once for each erasure, however many values it took. */
+/** Describe when, by whom and why the entry's values were erased, once for each erasure. */
 function erasures({ erased, dropped }) {
   if (dropped) return [why(dropped, "All of this event's values")];
   const byIndex = new Map([...erased.values()].map((erasure) => [erasure.index, erasure]));
@@ -159,13 +159,13 @@ function why({ id, time, reason, by }, what) {
     "div.why",
     element("p", element("strong", "Erased: "), what),
     element("p.muted", moment(time), by && ", by ", by && line(by)),
-    // Whether the reason was erased on the record is checked only once the erasure's own entry is on show.
+    // A missing reason is called blank, not erased, since that is checked only when the erasure's own entry is shown.
     element("p.muted", "Reason: ", reason === null ? element("span.tag", "Blank") : folded(reason)),
     button("button.link", () => go({ event: id }), "Show the record"),
   );
 }
 
-/** A long text is cut short until it is asked for. */
+/** Return an element for the text. A long text is cut short, with a button that shows all of it. */
 function folded(text) {
   if (text.length <= FOLDED) return block(text);
   const unfold = () => {

@@ -1,4 +1,4 @@
-// Building the page. Nothing here parses markup, and the page's policy would refuse it.
+// Helpers that build the page's elements. None parses markup, which the Content-Security-Policy would refuse.
 
 const SVG = "http://www.w3.org/2000/svg";
 
@@ -6,7 +6,7 @@ export function byId(id) {
   return document.getElementById(id);
 }
 
-/** `element("p.muted", ...)`. Children that are false, null or undefined are left out. */
+/** Create an element, as in `element("p.muted", ...)`. Children that are false, null or undefined are left out. */
 export function element(selector, ...children) {
   const [tag, ...classes] = selector.split(".");
   const node = document.createElement(tag);
@@ -48,7 +48,7 @@ export function icon(name) {
   return fill(svg, use);
 }
 
-/** The children of a `dl`, from [term, ...detail] rows. */
+/** Return the children of a `dl`, from [term, ...detail] rows. */
 export function facts(rows) {
   return rows.filter(Boolean).map(([term, ...detail]) => element("div", element("dt", term), element("dd", ...detail)));
 }
@@ -63,7 +63,7 @@ export function saveJson(value, name) {
   save(new Blob([`${JSON.stringify(value)}\n`], { type: "application/json" }), name);
 }
 
-/** Make the buttons in `container` one tab stop, within which two arrow keys, Home and End move. */
+/** Make the buttons in `container` one tab stop, within which the keys `back`, `forth`, Home and End move the focus. */
 export function rove(container, back, forth) {
   const buttons = () => [...container.querySelectorAll("button")];
   container.addEventListener("focusin", ({ target }) => {

@@ -25,7 +25,7 @@ export function setUpEraser(onErased) {
     event.preventDefault();
     if (!isBusy) run("Looking for what would be erased…", preview);
   };
-  // Not on the second half of a double click, which was meant for Preview.
+  // The second half of a double click is ignored, because it was meant for the Preview button.
   byId("erase-confirm").onclick = ({ detail: clicks }) => clicks < 2 && run("Erasing…", erase).then(onErased);
   dialog.oncancel = (event) => isBusy && event.preventDefault();
   dialog.onclose = () => isBusy || dialog.open || reset();
@@ -106,7 +106,7 @@ async function erase() {
   show("done", outcome, ...notes(result));
 }
 
-/** A field drops line breaks, which would turn one id into another. */
+/** Return the field's value, or `original` if it is unedited. A field drops line breaks, which would change an id. */
 function exactly(field, original) {
   return original?.replace(/[\r\n]/g, "") === field.value ? original : field.value;
 }
@@ -119,7 +119,7 @@ function show(step, ...content) {
   byId("erase-confirm").hidden = step !== "previewed";
   say(byId("erase-close"), step === "done" ? "Done" : "Cancel");
   fill(report, ...content).hidden = content.length === 0;
-  if (content.length) report.focus(); // Never the red button, which a second Enter would press.
+  if (content.length) report.focus(); // If the red button had the focus, a second Enter would press it.
 }
 
 function isNothing({ events, groups_forgotten, saved }) {

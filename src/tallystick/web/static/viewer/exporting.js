@@ -1,4 +1,4 @@
-// The export dialog. A plain download could not carry the link's header, so the file is fetched and then saved.
+// The export dialog. A plain download cannot send the token's header, so the file is fetched and then saved.
 
 import { Refusal, request } from "./api.js";
 import { byId, fill, save, say } from "./dom.js";

@@ -1,4 +1,4 @@
-// From the filters in the address to a search in the log's query language.
+// Translation of the filters in the address to a search in the log's query language.
 
 import { go, param } from "./address.js";
 import { link } from "./link.js";
@@ -21,18 +21,18 @@ export function isFiltered() {
   return FILTERS.some(param);
 }
 
-/** The group on show, or null for all. A group's link shows no other, whatever the address says. */
+/** Return the group on show, or null for all. A group's link shows no other, whatever the address says. */
 export function groupShown() {
   return link.group ?? (param("group") || null);
 }
 
-/** The bounds in Unix milliseconds, each null if it is open. */
+/** Return the time range's bounds in Unix milliseconds, each null if it is open. */
 export function range() {
   const hours = HOURS.get(param("last"));
   return hours ? [Date.now() - 3_600_000 * hours, null] : [parseTime(param("from")), parseTime(param("to"))];
 }
 
-/** The parameters for the API. A bound that is no time goes as it is, for the server to say what is wrong. */
+/** Return the API's search parameters. An invalid time is passed on, so that the server says what is wrong. */
 export function search() {
   const bounds = range().map((bound, side) => (bound === null ? literal(param(["from", "to"][side])) : toIso(bound)));
   const terms = [
@@ -42,7 +42,7 @@ export function search() {
     param("action") && `action:${literal(param("action")).replace(/\\\*$/, "*")}`,
     param("crud") && `crud:${param("crud").split(",").map(literal).join()}`,
     SHOWN.get(param("show")),
-    param("q"), // Last, so that an open quote in it swallows nothing.
+    param("q"), // The typed query comes last, so that an unclosed quote in it cannot swallow a filter.
   ];
   return { q: terms.filter(Boolean).join(" "), group: groupShown() };
 }

@@ -6,7 +6,8 @@ import { range, search, setFilters } from "./filters.js";
 import { brief, parseTime, toIso } from "./times.js";
 import { counted } from "./words.js";
 
-// The server finishes a count that nobody waits for, and runs only a few of a group's searches at once.
+// Requests are limited here because the server finishes even an abandoned count, and runs only a few of a group's
+// searches at once.
 const MAX_PENDING = 2;
 
 const bars = byId("bars");
@@ -28,7 +29,7 @@ export function clearHistogram(status = "") {
   say(byId("count"), status);
 }
 
-/** Resolves once it is drawn, or has failed. */
+/** Fetch and draw the count and the bars. The promise also resolves if that fails. */
 export async function loadHistogram({ isNewSearch }) {
   if (isTooSlow && !isNewSearch) return;
   running?.abort();
@@ -70,7 +71,7 @@ function barOf({ start, end, count }, most) {
   return labelled(`${counted(count, "event")} from ${brief(start)} to ${brief(end)}`, bar);
 }
 
-/** The first and last bars may reach beyond the range in force. */
+/** Filter to a bar's time span, within the current range: the first and last bars may reach beyond that. */
 function narrow(start, end) {
   const [from, to] = range();
   setFilters({ last: "", from: toIso(Math.max(start, from ?? start)), to: toIso(Math.min(end, to ?? end)) });

@@ -29,7 +29,7 @@ export function openLink(onRenewed) {
     onRenewed();
   };
   addEventListener("hashchange", () => location.hash && replace(location.hash.slice(1)));
-  // Only an origin that the server lists can be the parent: the browser holds it to `frame-ancestors`.
+  // Only an origin that the server lists can be the parent: the browser enforces `frame-ancestors`.
   addEventListener("message", ({ source, data }) => {
     if (isEmbedded && source === window.parent && data?.type === "tallystick:link") {
       replace(String(data.url).split("#")[1] ?? "");
@@ -37,7 +37,7 @@ export function openLink(onRenewed) {
   });
 }
 
-/** Ask the embedding page for a fresh link, once for each link. The message holds nothing, so anybody may read it. */
+/** Ask the embedding page for a fresh link, once for each link. The message has no secret, so anybody may read it. */
 export function askForLink() {
   if (isEmbedded && asked !== link.token) window.parent.postMessage({ type: "tallystick:link-needed" }, "*");
   asked = link.token;
@@ -54,7 +54,10 @@ function read(token) {
   }
 }
 
-// A tab's frames share its session storage, and may show different groups. So a frame has only its history entry.
+/**
+ * Take the token out of the address, and keep it for a reload. An embedded viewer keeps it only in its history entry,
+ * because a tab's frames share session storage and may show different groups.
+ */
 function keep(token) {
   history.replaceState({ ...history.state, token }, "", location.pathname + location.search);
   try {

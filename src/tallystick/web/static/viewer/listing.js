@@ -14,9 +14,9 @@ import { counted, number } from "./words.js";
 
 const PATIENCE_MILLIS = 30_000;
 
-/** What is on screen, or why nothing is. */
+/** The page on screen, or the error that explains why there is none. */
 let [page, problem] = [null, null];
-/** The log's size when the page was listed. Entries from there on are news. */
+/** The log's size when the page was listed. Entries from that index on are new. */
 let listedSize = 0;
 /** The filters and cursor of the last load, and the filters of the last count. */
 let [loadedAs, countedAs] = [null, null];
@@ -51,7 +51,7 @@ export function reload() {
   return load();
 }
 
-/** Hear from the log. Changed values are redrawn in place; new events are shown, or offered if the list is not live. */
+/** Poll the log. Changed values are redrawn in place. New events are shown, or offered if the list is not live. */
 export async function catchUp() {
   if (isLoading() || isShutOut()) return;
   if (problem && !isAboutTheSearch(problem)) return load({ quietly: true });
@@ -67,7 +67,10 @@ export async function catchUp() {
   }
 }
 
-/** `quietly` is for a load that nobody asked for: it dims nothing, and if it fails, what is on screen stays. */
+/**
+ * Load and show the page that the address names. `quietly` is for a load that the reader did not ask for: it dims
+ * nothing, and if it fails, what is on screen stays.
+ */
 async function load({ quietly = false } = {}) {
   running.abort();
   const { signal } = (running = new AbortController());
@@ -94,7 +97,7 @@ async function load({ quietly = false } = {}) {
   await loadHistogram({ isNewSearch });
 }
 
-/** Check the same entries again, since an erasure may have taken from them, and see whether newer ones match. */
+/** Fetch the entries on screen again, since an erasure may have changed them, and see whether newer ones match. */
 async function refresh(signal) {
   const fresh = await fetchByIds(
     page.entries.map(({ leaf }) => leaf.id),
@@ -137,7 +140,7 @@ function fail(error) {
   else showProblem(error, reload);
 }
 
-/** An update did not come. The events stay, unless the link has ended or the log is damaged. */
+/** Report a failed update. The events stay on screen, unless the link no longer works or the log is damaged. */
 function stall(error) {
   if (error.status === 401 || hearRefusal(error)) fail(error);
   else say(byId("connection"), error.code === "offline" ? "Offline. Reconnecting…" : "Updates are delayed");
@@ -147,7 +150,7 @@ function isLoading() {
   return byId("results").getAttribute("aria-busy") === "true";
 }
 
-/** Rows must not move under somebody who is reading one, or is about to pick one. */
+/** Return whether new events may be shown at once. Rows must not move while somebody reads or points at one. */
 function isLive() {
   const isReading = param("cursor") || param("event") || scrollY > 0;
   return byId("follow").checked && !isReading && !document.querySelector("tbody:hover, tbody:focus-within");

@@ -1,4 +1,4 @@
-// Starts the viewer, and asks the log for news while it is in view.
+// The viewer's entry point. It sets up the page, and polls the log while the tab is visible.
 
 import { onAddress } from "./address.js";
 import { setUpDetail } from "./detail.js";
@@ -18,7 +18,7 @@ import { line } from "./words.js";
 
 const POLL_MILLIS = 3000;
 const RENEWAL_MILLIS = 60_000;
-// After a slow round, rest this many times as long. An open tab must not keep a server busy.
+// After a slow poll, the viewer waits this many times as long as it took. An open tab must not keep a server busy.
 const REST = 5;
 
 let [timer, isPolling] = [null, false];

@@ -1,13 +1,13 @@
-// What this browser remembers of a log: its key, its largest checkpoint, and any failure. All tabs share it.
+// The browser's rollback guard. It stores a log's key, the largest checkpoint seen, and any failure, for all tabs.
 
 import { link } from "./link.js";
 
-// Stored apart, so that a tab which writes a checkpoint cannot overwrite the failure that another has just found.
+// The parts are stored apart, so that a tab which writes a checkpoint cannot overwrite a failure that another found.
 const PARTS = ["trusted", "failure"];
 
 const unstored = new Map();
 
-/** False once the browser has refused to store something. From then on, the memory lasts only as long as the page. */
+/** False once the browser has refused to store something. What it refused lasts only as long as the page. */
 export let isLasting = true;
 
 /** @returns {{key: ?string, checkpoint: ?object, failure: ?{title: string, text: string, time: number}}} */
@@ -29,11 +29,11 @@ export function forget() {
   try {
     for (const part of PARTS) localStorage.removeItem(nameOf(part));
   } catch {
-    // Then nothing was stored.
+    // Storage is unavailable, so there is nothing to remove.
   }
 }
 
-/** Hear when another tab has found a failure, or has started afresh. */
+/** Call `onFailure` when another tab stores a failure, and `onForgotten` when another tab starts afresh. */
 export function watchMemory({ onFailure, onForgotten }) {
   let isForgotten = false; // Each part is removed with an event of its own.
   addEventListener("storage", ({ key, newValue }) => {
@@ -44,7 +44,7 @@ export function watchMemory({ onFailure, onForgotten }) {
   });
 }
 
-// By the link's name for the log. The origin in the key would not do, since a forger chooses that.
+// Storage is keyed by the log's name in the link. The origin in the log's key would not do, since a forger chooses it.
 function nameOf(part) {
   return `tallystick:${link.log}:${part}`;
 }

@@ -1,4 +1,4 @@
-// What stands in place of the events when there are none to show.
+// The notices that stand in place of the events when there are none to show.
 
 import { button, byId, element, fill, icon } from "./dom.js";
 import { clearFilters, isFiltered } from "./filters.js";
@@ -13,7 +13,7 @@ const CLOSED = {
   invalid: ["lock", "This link is not valid", "It may have been cut short when it was copied. Ask for a new one."],
 };
 
-/** Shut the page because of its link, or with null open it. */
+/** Replace the page with a notice of why its link does not work. If `reason` is null, show the page again. */
 export function showClosed(reason) {
   byId("closed").hidden = !reason;
   byId("app").hidden = byId("actions").hidden = Boolean(reason);
@@ -39,7 +39,7 @@ export function showProblem(error, retry) {
   }
 }
 
-/** Whether asking again would only get the same refusal. */
+/** Return whether the search itself was refused, so that asking again would get the same answer. */
 export function isAboutTheSearch({ status }) {
   return [400, 414, 422, 431].includes(status);
 }

@@ -20,7 +20,7 @@ export function setUpTable() {
   fill(rows, ...Array.from({ length: 8 }, placeholder));
 }
 
-/** Rows that have not changed stay in the page, and with them the reader's selection and focus. */
+/** Draw a row for each entry. Unchanged rows stay in the page, which keeps the reader's selection and focus. */
 export function drawRows(entries) {
   const focused = rows.contains(document.activeElement) && document.activeElement.closest("tr").dataset.id;
   const old = new Map([...rows.children].map((row) => [drawn.get(row), row]));

@@ -4,14 +4,14 @@ import { param } from "./address.js";
 
 const ISO_8601 = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(?:Z|([+-]\d\d):?(\d\d)?)?)?$/i;
 
-/** Unix milliseconds, or null. As in the log, and unlike in `Date`, a time with no offset is UTC. */
+/** Parse ISO 8601 to Unix milliseconds, or null. As in the log, and unlike in `Date`, a time with no offset is UTC. */
 export function parseTime(text) {
   const [, day, minute = "00:00", second = 0, fraction = "", hours = "+00", minutes = "00"] = ISO_8601.exec(text) ?? [];
   const start = day ? Date.parse(`${day}T${minute}${hours}:${minutes}`) : NaN;
   return Number.isNaN(start) ? null : start + 1000 * second + Number(fraction.slice(0, 3).padEnd(3, "0"));
 }
 
-/** When it happened: `created`, or failing that when the log received it. */
+/** Return when the event happened: its `created`, or else when the log received it. */
 export function timeOf({ leaf, values }) {
   return parseTime(values?.get("created") ?? "") ?? leaf.received;
 }
@@ -28,24 +28,24 @@ export function toIso(millis) {
   return new Date(millis).toISOString().replace(".000", "");
 }
 
-/** Like 2026-01-31 09:30:00. */
+/** Format a time like 2026-01-31 09:30:00. */
 export function clock(millis) {
   return new Date(millis + 60_000 * offset(millis)).toISOString().slice(0, -5).replace("T", " ");
 }
 
-/** Like 2026-01-31 09:30:00 UTC+01:00. */
+/** Format a time like 2026-01-31 09:30:00 UTC+01:00. */
 export function moment(millis) {
   const minutes = offset(millis);
   const hours = new Date(60_000 * Math.abs(minutes)).toISOString().slice(11, 16);
   return `${clock(millis)} UTC${minutes ? (minutes > 0 ? "+" : "-") + hours : ""}`;
 }
 
-/** Without the seconds where they are 0. */
+/** Format a time as `clock` does, but without the seconds if they are 0. */
 export function brief(millis) {
   return clock(millis).replace(/:00$/, "");
 }
 
-/** The time that a `datetime-local` field holds. */
+/** Return the value of a `datetime-local` field in Unix milliseconds. */
 export function fromField(value) {
   return Date.parse(isUtc() ? `${value}Z` : value);
 }

@@ -41,7 +41,7 @@ export function setUpToolbar(onRepeat) {
 
 export function drawToolbar() {
   for (const [name, field] of Object.entries(fields)) {
-    // Only on a change, so that opening an event does not wipe what is being typed.
+    // A field is set only when its parameter changes, so that opening an event does not wipe what is being typed.
     const value = fieldValue(name);
     const isBeingSet = field.type === "datetime-local" && field === document.activeElement;
     if (drawn.get(name) !== value && !isBeingSet) field.value = value;

@@ -14,7 +14,7 @@ const CONFESSIONS = new Map([
   ["rolled_back", ["the log was rolled back", "The server says that its database lacks entries that it has signed."]],
 ]);
 
-/** The page on screen, and the server's own report of a failure. That lasts only while the server repeats it. */
+/** The page on screen, and the server's own report of a failure. That report lasts only until a page loads. */
 let [page, confession] = [null, null];
 
 export function setUpVerdict() {
@@ -41,7 +41,7 @@ export function showVerdict(shown) {
   drawVerdict();
 }
 
-/** Raise the alarm if the server's refusal says that the log is damaged. */
+/** Raise the alarm if the server's refusal says that the log is damaged, and return whether it does. */
 export function hearRefusal({ code }) {
   const [title, text] = CONFESSIONS.get(code) ?? [];
   if (title) confession = { title, text };
@@ -52,7 +52,7 @@ export function hearRefusal({ code }) {
 export function drawVerdict() {
   const [verdict, failure] = [currentVerdict(), currentFailure()];
   const badge = byId("verdict");
-  // The dialog stands in front of the banner, and must not go on saying what is no longer so.
+  // The dialog covers the banner, so it is closed when the verdict that it explains has changed.
   if (byId("trust").open && verdict !== badge.dataset.verdict) byId("trust").close();
   badge.hidden = !verdict;
   const fingerprint = verdict === "verified" ? signer.fingerprint : "";

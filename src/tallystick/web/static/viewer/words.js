@@ -1,4 +1,4 @@
-// Numbers, messages and other people's text, as they are shown.
+// Formatting of numbers, messages and untrusted text for display.
 
 import { printable, printablePieces } from "../evidence/text.js";
 import { element } from "./dom.js";
@@ -14,17 +14,17 @@ export function counted(count, noun, plural = `${noun}s`) {
   return `${number(count)} ${count === 1 ? noun : plural}`;
 }
 
-/** Somebody else's text on one line, cut short. */
+/** Return an element with untrusted text on one line, cut short. */
 export function line(text) {
   return marked("bdi", printablePieces(cut(text, LINE), { isOneLine: true }));
 }
 
-/** The same, for where no element can stand. */
+/** Return what `line` shows as a string, for places that take no element. */
 export function plain(text) {
   return line(text).textContent;
 }
 
-/** Somebody else's text in full, with its own line breaks. */
+/** Return an element with untrusted text in full, with its own line breaks. */
 export function block(text) {
   return marked("bdi.verbatim", printablePieces(text));
 }
@@ -33,13 +33,13 @@ export function cut(text, length) {
   return text.length <= length ? text : `${text.slice(0, length).replace(/\p{Surrogate}$/u, "")}…`;
 }
 
-/** An error's message, which starts in lower case and may quote anything, as a sentence. */
+/** Turn an error's message, which starts in lower case and may quote anything, into a sentence. */
 export function sentence(message) {
   const text = printable(cut(message, 600));
   return `${text.charAt(0).toUpperCase()}${text.slice(1)}${/[.?…]$/.test(text) ? "" : "."}`;
 }
 
-/** Every second piece is escapes, which are set off from text that only looks like one. */
+/** Build an element from `printablePieces`. Escapes are styled, to tell them from text that only looks like one. */
 function marked(selector, pieces) {
   const first = pieces.slice(0, MAX_MARKS).map((text, place) => (place % 2 ? element("span.escape", text) : text));
   return element(selector, ...first, pieces.slice(MAX_MARKS).join(""));
