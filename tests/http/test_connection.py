@@ -19,7 +19,7 @@ PROBE = b"GET /metricz HTTP/1.1\r\nHost: x\r\n\r\n"
 
 @pytest.fixture
 def signed_head(server):
-    """Of a write of EVENT, with further headers that are not signed."""
+    """Return a function that makes the signed head of a write of EVENT, plus any further, unsigned headers."""
     publisher = server.credential("publisher")
     request = AWSRequest("POST", server.url + "/v1/logs/default/events", {"Idempotency-Key": "k"}, EVENT)
     SigV4Auth(Credentials(publisher["id"], publisher["secret"]), "tallystick", "local").add_auth(request)

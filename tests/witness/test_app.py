@@ -116,6 +116,6 @@ def test_two_processes_and_kill_9_never_cosign_twice_from_one_size(witness, tmp_
             client.result()
     steps.sort()
     assert all(before[1] <= after[0] for before, after in pairwise(steps))
-    held = witness.watched(HASHED).head.size
-    assert held >= steps[-1][1]
-    assert witness.add_checkpoint(TREE.submission(held, held + 1)).cosignature
+    stored = witness.watched(HASHED).head.size
+    assert stored >= steps[-1][1]
+    assert witness.add_checkpoint(TREE.submission(stored, stored + 1)).cosignature

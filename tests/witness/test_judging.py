@@ -10,7 +10,7 @@ from tests.helpers.witnesses import LOG_KEY, Tree
 HONEST, FORKED = Tree(60), Tree(60, forked_at=0)
 
 
-def holding(size):
+def witness_at(size):
     return Watched(str(LOG_KEY.public), note=str(HONEST.note(size)) if size else None)
 
 
@@ -20,22 +20,22 @@ def outcome(watched, submission):
 
 
 def test_every_pair_of_small_trees():
-    for held in range(1, 13):
-        watched = holding(held)
-        for size in range(held, 13):
-            honest, forked = HONEST.submission(held, size), FORKED.submission(held, size)
+    for old in range(1, 13):
+        watched = witness_at(old)
+        for size in range(old, 13):
+            honest, forked = HONEST.submission(old, size), FORKED.submission(old, size)
             assert outcome(watched, honest) == (200, None)
-            is_proven = size == held or held & (held - 1)
+            is_proven = size == old or old & (old - 1)
             assert outcome(watched, forked) == (422, "fork" if is_proven else "unlinked")
-            # Nobody can frame an honest log with its own checkpoint and a wrong link.
+            # Nobody can frame an honest log with its own checkpoint and a wrong consistency proof.
             spoilt = [[*honest.proof[:n], bytes(32), *honest.proof[n + 1 :]] for n in range(len(honest.proof))]
             for proof in (*spoilt, [], forked.proof, honest.proof[1:], [*honest.proof, bytes(32)]):
                 if proof != honest.proof:
-                    assert outcome(watched, honest._replace(proof=proof)) == (422, "unlinked" if size > held else None)
+                    assert outcome(watched, honest._replace(proof=proof)) == (422, "unlinked" if size > old else None)
 
 
 @pytest.mark.parametrize(
-    ("held", "submission", "expected"),
+    ("old", "submission", "expected"),
     [
         (0, HONEST.submission(0, 0), (200, None)),
         (0, HONEST.submission(0, 5), (200, None)),
@@ -50,13 +50,13 @@ def test_every_pair_of_small_trees():
         (5, Submission(5, [], Note(FORKED.note(5).text, HONEST.note(5).signatures)), (403, None)),
     ],
 )
-def test_statuses_and_evidence(held, submission, expected):
-    assert outcome(holding(held), submission) == expected
+def test_statuses_and_evidence(old, submission, expected):
+    assert outcome(witness_at(old), submission) == expected
 
 
 def test_a_retired_key_signs_no_larger_tree():
     new = PrivateKey.generate("example.com/log")
-    watched = holding(5).rotated(new.public)
+    watched = witness_at(5).rotated(new.public)
     assert outcome(watched, HONEST.submission(5, 6)) == (403, None)
     assert outcome(watched, HONEST.submission(5, 6, new)) == (200, None)
     assert outcome(watched, FORKED.submission(5, 5)) == (422, "fork")
@@ -65,7 +65,7 @@ def test_a_retired_key_signs_no_larger_tree():
 
 
 def test_replays_take_bounded_room_and_push_out_no_fork():
-    watched = holding(30)
+    watched = witness_at(30)
     offers = [FORKED.submission(30, size) for size in range(30, 60)]
     offers += [HONEST.submission(0, size) for size in range(1, 30)]
     offers += [HONEST.submission(30, size)._replace(proof=[]) for size in range(31, 60)]

@@ -1,4 +1,4 @@
-"""Bounds on the memory that the bodies of requests and answers hold."""
+"""Limits on the memory that request and response bodies take."""
 
 import asyncio
 
@@ -8,11 +8,14 @@ from starlette.types import Message, Receive, Scope, Send
 from tallystick.http.problems import Problem
 
 PIECE_BYTES = 256 << 10
-ARRIVED = "tallystick.arrived"  # In the scope of a request whose body is all there.
+ARRIVED = "tallystick.arrived"  # `Connection` sets this key in a request's scope once the whole body has arrived.
 
 
 def at_most(limit: int, scope: Scope, receive: Receive) -> Receive:
-    """Refuses a larger body: at once if its length is stated, and otherwise as it arrives."""
+    """Wrap `receive` so that a body of more than `limit` bytes is refused with 413.
+
+    A body whose Content-Length is too large is refused at once, and any other as it arrives.
+    """
     received = 0
 
     def check(size: float) -> None:
@@ -42,24 +45,27 @@ async def read_body(receive: Receive) -> bytes:
 
 
 class Outbox:
-    """Large answers that their clients have yet to take. Where there is no more room, the oldest is cut off."""
+    """A memory budget for large responses that their clients have not yet read.
+
+    When a new response does not fit, the oldest ones are cut off to make room.
+    """
 
     def __init__(self, room: int) -> None:
         self._room = room
-        self._held: dict[asyncio.Timeout, int] = {}
+        self._unsent: dict[asyncio.Timeout, int] = {}
 
     async def send(self, message: Message, send: Send) -> None:
-        """Raises TimeoutError if it is cut off."""
+        """Send a body in pieces. Raise TimeoutError if it is cut off to make room for a newer one."""
         body, more = message["body"], message.get("more_body", False)
         async with asyncio.timeout(None) as deadline:
-            while self._held and len(body) + sum(self._held.values()) > self._room:
-                oldest = next(iter(self._held))
-                del self._held[oldest]
+            while self._unsent and len(body) + sum(self._unsent.values()) > self._room:
+                oldest = next(iter(self._unsent))
+                del self._unsent[oldest]
                 oldest.reschedule(0)
-            self._held[deadline] = len(body)
+            self._unsent[deadline] = len(body)
             try:
                 for start in range(0, len(body), PIECE_BYTES):
                     end = start + PIECE_BYTES
                     await send({**message, "body": body[start:end], "more_body": more or end < len(body)})
             finally:
-                self._held.pop(deadline, None)
+                self._unsent.pop(deadline, None)

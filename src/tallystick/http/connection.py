@@ -1,4 +1,8 @@
-"""One HTTP/1.1 connection, with the bounds on memory and time that uvicorn's own lacks."""
+"""One HTTP/1.1 connection, with the limits on memory and time that uvicorn's own protocol class lacks.
+
+This module overrides uvicorn's internals (such as `cycle` and `pipeline`), so check it when uvicorn is upgraded. A
+"head" is a request's line and headers, and a "cycle" is uvicorn's object for one request and its response.
+"""
 
 import asyncio
 from itertools import chain
@@ -16,14 +20,17 @@ _TOO_LARGE = Problem(431, "head_too_large", f"the URL and headers have more than
 
 
 class _Stop(Exception):
-    """Stops the parser."""
+    """Raised in a parser callback to stop the parser, which then reports an `HttpParserError`."""
 
 
 class Connection(HttpToolsProtocol):
-    limits: HttpLimits
+    """uvicorn's protocol, with limits on heads, trailers, pipelined requests and clients that stop reading."""
+
+    limits: HttpLimits  # `AppServer` sets this on a subclass, because uvicorn constructs the instances.
     _head_timer: asyncio.TimerHandle | None = None
     _stall_timer: asyncio.TimerHandle | None = None
-    # Of a head or of trailers. A piece in which something ended is not counted, since it may be mostly body.
+    # The bytes received so far of an unfinished head or of trailers. A read that completes a head or a request, or
+    # that contains body, resets the count and is not counted itself, since it may be mostly body.
     _gathered = 0
     _is_in_body = False
     _is_ending = False
@@ -36,14 +43,14 @@ class Connection(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         for timer in filter(None, (self._head_timer, self._stall_timer)):
             timer.cancel()
-        for cycle in self._ahead:
+        for cycle in self._ahead:  # uvicorn tells only the latest request that its client has left.
             cycle.disconnected = True
             cycle.message_event.set()
         super().connection_lost(exc)
 
     def pause_writing(self) -> None:
         super().pause_writing()
-        # Merely to close would wait for ever for the client to take what is buffered.
+        # The timer aborts the connection, because `close` would wait for ever for the client to read the buffer.
         self._stall_timer = self.loop.call_later(self.limits.stall_seconds, self.transport.abort)
 
     def resume_writing(self) -> None:
@@ -72,7 +79,7 @@ class Connection(HttpToolsProtocol):
             self._end(_TOO_LARGE)
         if self._is_ending or len(self.pipeline) >= MAX_PIPELINED or self.parser.get_method() == b"CONNECT":
             raise _Stop
-        if self.parser.should_upgrade():
+        if self.parser.should_upgrade():  # `_parse` feeds this request again, without its Upgrade header.
             return
         latest = self.cycle
         super().on_headers_complete()
@@ -98,18 +105,24 @@ class Connection(HttpToolsProtocol):
         except httptools.HttpParserError:
             self._end(_INVALID)
         except httptools.HttpParserUpgrade as upgrade:
-            # Java and `curl --http2` offer h2c. The parser would skip the body, so it starts again without the offer.
+            # Java and `curl --http2` offer an upgrade to h2c. The parser skips the body of such a request, so a new
+            # parser is given the same request without the Upgrade header.
             line = b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, self.parser.get_http_version().encode())
             headers = [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
             self.parser = httptools.HttpRequestParser(self)
             self._parse(b"\r\n".join([line, *headers, b"", data[upgrade.args[0] :]]))
 
     def _await_head(self) -> None:
+        """Start the timeout for the next request's head, unless it is already running."""
         if self._head_timer is None:
             self._head_timer = self.loop.call_later(self.limits.head_seconds, self.transport.abort)
 
     def _end(self, problem: Problem) -> None:
-        """Read no more. The refusal is sent only where it cannot pass for the answer to another request."""
+        """Stop reading, and close the connection.
+
+        If the latest request arrived whole and is still unanswered, the connection closes after that answer. `problem`
+        is sent only where the client cannot mistake it for the answer to another request.
+        """
         if self._is_ending:
             return
         self._is_ending, cycle = True, self.cycle

@@ -1,4 +1,4 @@
-"""What every request passes first: the limits on load and body, and last: its log line and metrics."""
+"""The middleware around every route, which applies the limits on load and body size and observes each request."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ _NO_STORE = (b"cache-control", b"no-store")
 
 
 class Guarded(Protocol):
-    """A log's server, or a witness."""
+    """What `Guard` needs from the service behind it, which is a log's server or a witness."""
 
     @property
     def limits(self) -> HttpLimits: ...
@@ -31,6 +31,11 @@ class Guarded(Protocol):
 
 
 class Guard:
+    """ASGI middleware that limits requests, turns exceptions into error responses, and logs and counts each request.
+
+    `refusal` builds the error response, so that an API can have its own error format.
+    """
+
     def __init__(
         self,
         app: ASGIApp,
@@ -47,8 +52,8 @@ class Guard:
                 host.metrics.seconds.labels(route),
             )
         )
-        self._requests = 0
-        self._buffered = 0
+        self._requests = 0  # Requests in progress.
+        self._buffered = 0  # Bytes of body that those requests have received.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, limits = time.monotonic(), self._host.limits
@@ -86,7 +91,7 @@ class Guard:
         except Exception as error:
             problem = Problem(408, "stalled", "") if status and isinstance(error, TimeoutError) else problem_of(error)
             note.code = problem.code
-            if not status:  # Otherwise the answer stays unfinished, and the connection is closed.
+            if not status:  # A response that has already begun is left unfinished, which closes the connection.
                 await self._refusal(scope, problem)(scope, receive, send_with_headers)
         finally:
             self._requests -= 1
@@ -94,7 +99,7 @@ class Guard:
             self._observe(scope, note, status or 499, time.monotonic() - started)
 
     def _observe(self, scope: Scope, note: Note, status: int, seconds: float) -> None:
-        # The route's pattern and not the path, which may hold a token or a person's id.
+        # The route's pattern is recorded instead of the path, which may contain a token or a person's id.
         route = getattr(scope.get("route"), "path", "unknown")
         method = scope["method"] if scope["method"] in _METHODS else "other"
         counter, histogram = self._series(method, route, status)
@@ -118,6 +123,7 @@ class Guard:
 
 
 async def _in_time(receive: Receive, deadline: float) -> Message:
+    """Receive the next message, or refuse the request with 408 if none arrives before the deadline."""
     try:
         async with asyncio.timeout(deadline - time.monotonic()):
             return await receive()

@@ -1,4 +1,8 @@
-"""The server's own log and metrics. Neither holds an event's values, a query, a path or a secret."""
+"""The process's own diagnostic log and metrics.
+
+Neither may contain an event's values, a request's path or query, or a secret: an erasure could not reach them there. So
+the messages of exceptions and warnings are left out unless they are known to be safe.
+"""
 
 import json
 import logging
@@ -23,19 +27,19 @@ from starlette.types import Scope
 from tallystick.errors import DatabaseDamaged, StorageError, VerificationError
 from tallystick.model.times import format_time
 
-NOTE = "tallystick.note"
+NOTE = "tallystick.note"  # The key of a request's `Note` in its ASGI scope.
 
-logger = logging.getLogger("tallystick.server")
+logger = logging.getLogger("tallystick.server")  # The name is released. The witness logs under it too.
 
 
 @dataclass(slots=True)
 class Note:
-    """What the handlers of a request have to say in its log line."""
+    """The fields that a request's handlers fill in for its log line."""
 
-    request: str
+    request: str  # The request's id, which is also sent as X-Request-Id.
     log: str | None = None
     credential: str | None = None
-    code: str | None = None
+    code: str | None = None  # The error code, if the request failed.
 
 
 def note_of(scope: Scope) -> Note:
@@ -48,6 +52,8 @@ def client_address(scope: Scope) -> str:
 
 
 class RequestMetrics:
+    """A Prometheus registry with the metrics on the process and on its requests."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -67,7 +73,10 @@ def log_failure(error: BaseException, **fields: object) -> None:
 
 
 def log_as_json(*, requests: bool) -> None:
-    """Send our lines and the libraries' warnings to standard error, one JSON object each."""
+    """Send our lines and the libraries' warnings to standard error, one JSON object each.
+
+    Requests that succeed are logged only if `requests` is true.
+    """
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
@@ -78,13 +87,16 @@ def log_as_json(*, requests: bool) -> None:
 def _log_warning(
     message: object, category: type[Warning], filename: str, lineno: int, file: object = None, line: object = None
 ) -> None:
-    """Its message may quote anything."""
+    """Log a warning's category and location, but not its message, which may quote anything."""
     log_event("warning", logging.WARNING, error=category.__name__, at=[f"{Path(filename).name}:{lineno}"])
 
 
 class _JsonLines(logging.Formatter):
+    """Formats each log record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
-        # A library's arguments may be anything, so only its fixed text is kept. asyncio writes them into that.
+        # A library's log arguments may contain anything, so only the format string is kept. asyncio puts values into
+        # that string itself, so it is cut at the first newline, bracket or quote.
         text = re.split(r"""[\n(<'"]""", record.msg.strip())[0] if isinstance(record.msg, str) else record.name
         level = "info" if record.levelno < logging.INFO else record.levelname.lower()
         line = {"time": format_time(int(record.created * 1000)), "level": level, "event": text.strip()}
@@ -95,7 +107,10 @@ class _JsonLines(logging.Formatter):
 
 
 def _describe(error: BaseException) -> dict[str, object]:
-    """Only a storage error's message is known to quote no event."""
+    """Return the log fields for an error.
+
+    Only a storage error's message is included, because no other is known never to quote an event.
+    """
     if isinstance(error, StorageError) and not isinstance(error, DatabaseDamaged):
         return {"error": type(error).__name__, "detail": str(error)}
     if isinstance(error, VerificationError | DatabaseDamaged):

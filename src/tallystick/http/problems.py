@@ -1,4 +1,4 @@
-"""Errors as HTTP answers: RFC 9457 problem documents."""
+"""The mapping from exceptions to HTTP error responses, which are RFC 9457 problem documents."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -27,7 +27,10 @@ _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}  # Python 3.1
 
 
 class Problem(Exception):
-    """`code` is stable, for programs. `detail` goes to the caller alone, and never into the server's log."""
+    """An HTTP error response, raised as an exception.
+
+    `code` is a stable name for programs to match. `detail` goes only to the caller, and never into the server's log.
+    """
 
     def __init__(self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(detail)
@@ -42,6 +45,7 @@ class Problem(Exception):
 
 
 def try_later(status: int, code: str, detail: str, seconds: int = 1) -> Problem:
+    """Return a problem with a Retry-After header."""
     return Problem(status, code, detail, {"retry-after": str(seconds)})
 
 
@@ -50,7 +54,11 @@ def forbidden(detail: str) -> Problem:
 
 
 def problem_of(error: Exception) -> Problem:
-    """The answer to any error. What is the server's fault is logged, and told without paths or others' data."""
+    """Return the problem with which to answer any exception.
+
+    An error that is the server's fault is logged, and answered with a fixed text that reveals no file path and no other
+    caller's data.
+    """
     match error:
         case Problem():
             return error

@@ -1,4 +1,4 @@
-"""Running the app on uvicorn, until a signal asks it to drain."""
+"""Listening on a socket, and running an ASGI app on uvicorn until a signal asks it to drain."""
 
 import gc
 import signal
@@ -26,6 +26,7 @@ def listen(address: str, port: int) -> socket.socket:
 
 
 def url_of(listener: socket.socket, *, tls: bool = False) -> str:
+    """Return a URL that reaches the listener, with the loopback address in place of a wildcard."""
     address, port = listener.getsockname()[:2]
     address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
     return f"http{'s' * tls}://{f'[{address}]' if ':' in address else address}:{port}"
@@ -41,6 +42,8 @@ def load_tls(certificate: str, key: str | None) -> ssl.SSLContext:
 
 
 class AppServer(uvicorn.Server):
+    """A uvicorn server that uses our `Connection`, and calls `ready` once it accepts requests."""
+
     def __init__(
         self,
         app: ASGIApp,
@@ -61,7 +64,8 @@ class AppServer(uvicorn.Server):
             server_header=False,
             proxy_headers=bool(trusted_proxies),
             forwarded_allow_ips=list(trusted_proxies),
-            timeout_keep_alive=75,  # Longer than proxies keep an idle connection, so they never meet a closed one.
+            # This is longer than proxies keep an idle connection, so a proxy never reuses one that we have closed.
+            timeout_keep_alive=75,
             timeout_graceful_shutdown=limits.drain_seconds,
             ssl_context_factory=(lambda *_: tls) if tls else None,
         )
@@ -77,15 +81,16 @@ class AppServer(uvicorn.Server):
         await super().shutdown(sockets)
 
     def run_until_signalled(self, listener: socket.socket) -> None:
-        # A thread that searches would otherwise hold up each step of a commit for 5 ms.
+        """Tune the whole process for serving, and serve until SIGINT or SIGTERM."""
+        # With the default interval, a searching thread would keep the GIL from a commit for 5 ms at each step.
         sys.setswitchinterval(0.001)
-        gc.freeze()  # The modules need not be searched for garbage again and again.
+        gc.freeze()  # The collector need not scan the loaded modules again and again.
         gc.set_threshold(20_000)
         with suppress(ImportError, ValueError, OSError):
             import resource
 
             resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-        # uvicorn raises the signal again once it has drained, and that is a clean end.
+        # uvicorn raises the signal again once it has drained. These handlers absorb it, so the process exits cleanly.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self.handle_exit)
         self.run([listener])

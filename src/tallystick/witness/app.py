@@ -1,4 +1,4 @@
-"""The witness's routes."""
+"""The witness's HTTP routes: C2SP's `add-checkpoint`, each log's latest cosigned checkpoint, and metrics."""
 
 import logging
 import re
@@ -21,6 +21,8 @@ from tallystick.witness.judging import Verdict
 
 
 class WitnessService:
+    """A witness folder served over HTTP, with the limits and metrics that `Guard` needs."""
+
     def __init__(self, folder: WitnessFolder) -> None:
         self.limits = HttpLimits(body_seconds=20, drain_seconds=10, requests=256)
         self.metrics = RequestMetrics()

@@ -1,4 +1,8 @@
-"""A witness's folder: its key, and one file for each log, which is only ever replaced whole and under a lock."""
+"""A witness's state on disk: its private key, and one JSON file for each log that it watches.
+
+A log's file is `logs/HASH.json`, named by the SHA-256 of its origin. It is only ever replaced whole and under a lock,
+so several processes can share a folder, and readers need no lock.
+"""
 
 import fcntl
 import os
@@ -25,17 +29,23 @@ _KEY_FILE = "witness.key"
 
 
 class Outcome(NamedTuple):
+    """The result of a submission: the verdict, and the cosignature if the checkpoint was accepted."""
+
     verdict: Verdict
-    size: int  # What the witness now holds.
+    size: int  # The size of the witness's stored checkpoint after this submission.
     cosignature: str = ""
-    kept: Conflict | None = None
+    kept: Conflict | None = None  # The conflict that this submission added to the evidence, if any.
 
 
 class _File(msgspec.Struct, forbid_unknown_fields=True, tag_field="format", tag="tallystick/witness/1"):
+    """The contents of one log's file."""
+
     log: Watched
 
 
 class WitnessFolder:
+    """An existing witness's folder, opened with its key. `create` makes a new one."""
+
     def __init__(self, folder: Path) -> None:
         self._logs, key_file = folder / "logs", folder / _KEY_FILE
         with file_errors(folder):
@@ -62,6 +72,7 @@ class WitnessFolder:
         return cls(folder)
 
     def trust(self, key: PublicKey, *, rotated: bool) -> None:
+        """Start watching the log with this key or, if `rotated`, retire that log's present key in favour of it."""
         path = self._path(origin_hash(key.origin))
         with _locked(path):
             try:
@@ -72,7 +83,8 @@ class WitnessFolder:
                 _write(path, Watched(str(key)))
                 return
             if watched.key != str(key):
-                successor = watched.rotated(key)  # First, so that nobody is told to add --rotated in vain.
+                # This refuses a retired key. It comes first, so that nobody is told to add --rotated in vain.
+                successor = watched.rotated(key)
                 if not rotated:
                     raise InputError(
                         f"the witness trusts another key of {quoted(key.origin)}; to retire that one, add --rotated"
@@ -88,10 +100,13 @@ class WitnessFolder:
         return sorted(map(_read, paths), key=lambda watched: watched.key)
 
     def add_checkpoint(self, submission: Submission) -> Outcome:
-        """Compare and store in one step, and return a cosignature only once its checkpoint is on disk."""
+        """Judge a submission, and store its checkpoint or the conflict that it shows, all under the log's lock.
+
+        A cosignature is returned only once its checkpoint is on disk.
+        """
         offered = submission.note.head()
         path = self._path(origin_hash(offered.origin))
-        _read(path)  # Before the lock, whose file a stranger must not be able to make.
+        _read(path)  # Refuse an unknown log before locking, so that a stranger cannot create lock files.
         with _locked(path):
             watched, moment = _read(path), now()
             verdict, note, conflict = judge(watched, submission, moment)
@@ -103,7 +118,7 @@ class WitnessFolder:
             line = str(self.cosigner.cosign(note, moment))
             if watched.note is None or offered != watched.head:
                 _write(path, msgspec.structs.replace(watched, note=f"{note}{line}", time=moment // 1000 * 1000))
-            else:  # The process that stored it may have died before its name was synced.
+            else:  # The checkpoint is already stored, but its writer may have died before syncing the folder.
                 sync_folder(self._logs)
             return Outcome(verdict, offered.size, line)
 
@@ -116,6 +131,7 @@ def origin_hash(origin: str) -> str:
 
 
 def _read(path: Path) -> Watched:
+    """Return a log's stored state. Raise NotFound for an unknown log, and StorageError for a damaged file."""
     with file_errors(path), suppress(FileNotFoundError):
         try:
             watched = msgspec.json.decode(path.read_bytes(), type=_File).log
@@ -133,7 +149,7 @@ def _write(path: Path, watched: Watched) -> None:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Keeps out other threads and processes alike. The kernel lets go when the holder dies."""
+    """Lock `path` against other threads and processes alike. The kernel releases the lock if this process dies."""
     with file_errors(path):
         descriptor = os.open(path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
         try:
