@@ -30,7 +30,7 @@ def appends(*batch):
 
 @pytest.fixture
 def keys(log, folder):
-    """The server's, which another process's rotation does not change."""
+    """The server's own keyring, which a rotation by another process does not change."""
     return read_keyring(Location(folder), "default")
 
 
@@ -42,7 +42,7 @@ def idle(log, folder):
 
 @pytest.fixture
 def worker(idle, keys):
-    """It has committed one batch."""
+    """A running commit worker that has committed one batch."""
     wait_for(lambda: idle.commit("default", keys, appends()))
     return idle
 
@@ -77,7 +77,7 @@ def test_it_leaves_the_first_commit_after_a_rotation_to_the_server(worker, keys,
 
 def test_it_never_reads_the_key_file(idle, keys, folder):
     (folder / "keys/default.key").unlink()
-    os.mkfifo(folder / "keys/default.key")  # To read it would block.
+    os.mkfifo(folder / "keys/default.key")  # Reading a FIFO would block.
     wait_for(lambda: idle.commit("default", keys, appends()))
 
 
@@ -101,7 +101,7 @@ def test_a_death_in_the_middle_leaves_the_outcome_unknown_and_a_successor_comes_
     with handle_of(log).store.writing(), ThreadPoolExecutor(1) as pool:
         os.kill(process.pid, signal.SIGSTOP)
         waiting = pool.submit(worker.commit, "default", keys, batch)
-        wait_for(worker._turn.locked)
+        wait_for(worker._lock.locked)
         assert not worker.commit("default", keys, appends())  # Another log's batch would not wait for this one.
         time.sleep(0.05)
         process.kill()

@@ -179,7 +179,7 @@ def test_an_overloaded_server_says_when_to_come_back(folder, limits):
                 "/v1/logs/default/erasures", json=preview, headers={"Authorization": f"Bearer {link.partition('#')[2]}"}
             )
 
-        def is_refused_beside_a_slow_request():  # If the two cross, it is the slow one that is refused.
+        def is_refused_beside_a_slow_request():  # This is retried, since the slow request may be the one refused.
             with raw(server, head(link, "POST /v1/logs/default/erasures", "Content-Length: 200") + bytes(90)):
                 return any((answer := attempt()).status_code == 503 and answer.headers["retry-after"] for _ in range(3))
 
@@ -206,7 +206,7 @@ def test_during_failures_a_weak_key_passes_only_from_where_it_is_known():
         429,
         401,
     ]
-    assert throttle.failed(here, Problem(401, "expired", "")).status == 401  # On which the widget gets a new session.
+    assert throttle.failed(here, Problem(401, "expired", "")).status == 401  # A 401 makes the widget renew its session.
     throttle.admit_weak(here, "known")
     with pytest.raises(Problem, match="too many"):
         throttle.admit_weak(here, "guessed")

@@ -1,4 +1,4 @@
-"""All routes, put together."""
+"""The server's ASGI app, which joins all the routes, and the server that runs it."""
 
 import socket
 from functools import partial
@@ -37,16 +37,18 @@ def make_app(host: Host) -> ASGIApp:
 
 
 def _refusal(scope: Scope, problem: Problem) -> Response:
+    """Return the error response in the format of the API that the path belongs to."""
     return refusal(scope, problem) if is_retraceds(scope["path"]) else problem.response()
 
 
 async def _health(host: Host, request: Request) -> Response:
+    """Answer 200 if the home log passes the checks that precede a write, and its last commit did not just fail."""
     home = host.logs[host.config.home]
     try:
         await home.look_up(lambda view: open_for_writing(view, home.keys))
     except VerificationError:
         raise try_later(503, "tampered", "the stored log does not verify, so it takes no writes", 60) from None
-    except RolledBack:
+    except RolledBack:  # `problem_of` gives this error its own code.
         raise
     except TallystickError:
         raise try_later(503, "unavailable", "the database is unavailable", 2) from None
@@ -64,7 +66,7 @@ async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:
 
 
 class Server(AppServer):
-    """Serves the logs, and does their background work."""
+    """The HTTP server, which also runs the background jobs and the witness client for as long as it serves."""
 
     def __init__(self, host: Host, **options: Any) -> None:
         super().__init__(make_app(host), host.limits, **options)

@@ -1,7 +1,8 @@
-"""A second process that commits for a busy server, whose one interpreter is then left to its requests.
+"""The commit worker: a second process that commits for a busy server, so that commits and requests use two cores.
 
-It is merely one more writer of the log, with every check that any writer makes. Whenever it cannot take a batch,
-the server commits that itself.
+The worker is just one more writer of the log, and makes every check that any writer makes. Whenever it cannot take a
+batch, the server commits that batch itself. The server sends the key in use with each batch, and the worker never reads
+a key file.
 """
 
 import os
@@ -25,13 +26,15 @@ from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_key
 from tallystick.model.batches import weight
 from tallystick.parallel import Helper
 
-# A server at which fewer callers wait has time to spare.
+# With fewer appends in a batch, the server has time to spare and commits the batch itself.
 FEWEST_APPENDS = 8
-MAX_WEIGHT = 32 << 20  # Sending makes copies.
-_RETRY_SECONDS = 60
+MAX_WEIGHT = 32 << 20  # A larger batch is not sent either, because sending copies it in memory.
+_RETRY_SECONDS = 60  # The least time between two attempts to start the process.
 
 
-class _Order(msgspec.Struct, array_like=True):
+class _Request(msgspec.Struct, array_like=True):
+    """A batch for the worker to commit, with all that it needs to open the log."""
+
     folder: bytes
     database: str | None
     timeout: float
@@ -40,20 +43,26 @@ class _Order(msgspec.Struct, array_like=True):
     appends: list[tuple[Sequence[Mapping[str, str]], WriteConditions]]
 
 
-# An error is pickled. Only the two processes hold the pipes.
+# For each append, its leaves or its pickled exception. Unpickling is safe, as only the two processes have the pipes.
 _Outcomes = list[list[Leaf] | bytes]
 
 
 class CommitWorker:
+    """The server's side of the commit worker. It starts the process on demand, and sends it one batch at a time."""
+
     def __init__(self, location: Location, timeout: float) -> None:
-        self._order = partial(_Order, os.fsencode(location.folder), location.database, timeout)
-        self._turn = threading.Lock()
+        self._request = partial(_Request, os.fsencode(location.folder), location.database, timeout)
+        self._lock = threading.Lock()
         self._helper: Helper | None = None
         self._next_start, self._is_closed = 0.0, False
 
     def commit(self, log: str, keys: Keyring, batch: Sequence[Append]) -> bool:
-        """As `sequencer.commit`. False if it left the batch untouched; if it raises, the outcome is unknown."""
-        if not (_is_worth_sending(batch) and self._turn.acquire(blocking=False)):
+        """Have the worker commit the batch and set each append's outcome, as `sequencer.commit` does.
+
+        Return False if the batch was left untouched, in which case the caller must commit it. If this raises, the batch
+        may or may not have been committed.
+        """
+        if not (_is_worth_sending(batch) and self._lock.acquire(blocking=False)):
             return False
         try:
             if self._helper is None or not self._helper.is_running:
@@ -61,7 +70,7 @@ class CommitWorker:
                 return False
             outcomes = self._ask(self._helper, log, keys, batch)
         finally:
-            self._turn.release()
+            self._lock.release()
         if outcomes is None:
             return False
         for append, outcome in zip(batch, outcomes, strict=True):
@@ -69,34 +78,37 @@ class CommitWorker:
         return True
 
     def close(self) -> None:
-        with self._turn:
+        with self._lock:
             self._is_closed = True
-            self._dismiss()
+            self._stop_helper()
 
     def _start_soon(self, log: str, keys: Keyring) -> None:
-        self._dismiss()
+        """Start the process in the background, unless the last attempt was too recent."""
+        self._stop_helper()
         if time.monotonic() >= self._next_start:
             self._next_start = time.monotonic() + _RETRY_SECONDS
             with suppress(RuntimeError):
-                threading.Thread(target=self._start, args=(log, keys), name="tallystick-deputy").start()
+                threading.Thread(target=self._start, args=(log, keys), name="tallystick-commit-worker").start()
 
     def _start(self, log: str, keys: Keyring) -> None:
-        """Holds the turn until the process has answered once, so that no batch waits for it to load."""
-        with self._turn, suppress(OSError, TallystickError):
+        """Start the process, and keep the lock until it has answered once, so that no batch waits for it to load."""
+        with self._lock, suppress(OSError, TallystickError):
             if not self._is_closed:
-                self._helper = Helper(_carry_out)
+                self._helper = Helper(_commit_request)
                 self._ask(self._helper, log, keys, [])
 
     def _ask(self, helper: Helper, log: str, keys: Keyring, batch: Sequence[Append]) -> _Outcomes | None:
         try:
-            helper.send(self._order(log, format_keys([keys.pair]), [(each.events, each.conditions) for each in batch]))
+            helper.send(
+                self._request(log, format_keys([keys.pair]), [(each.events, each.conditions) for each in batch])
+            )
             outcomes: _Outcomes | None = helper.receive()
         except BaseException:
-            self._dismiss()  # A late answer must not pass for that of the next batch.
+            self._stop_helper()  # Otherwise a late answer could be mistaken for that of the next batch.
             raise
         return outcomes
 
-    def _dismiss(self) -> None:
+    def _stop_helper(self) -> None:
         if self._helper is not None:
             self._helper.close()
             self._helper = None
@@ -110,25 +122,32 @@ def _is_worth_sending(batch: Sequence[Append]) -> bool:
 
 
 class _OtherKeyNeeded(Exception):
-    """Raised as a commit checks the head, and so before it has written anything."""
+    """The log's head is not signed by the key that the server sent, as happens after a rotation.
+
+    It is raised while a commit checks the head, and so before anything has been written.
+    """
 
 
 class _NoKeySource(KeySource):
-    """The server's source may be a pipe, or hold something else by now. Only the server takes up a new key."""
+    """A key source that refuses to be read, so that only the server ever switches to a new key.
+
+    The worker cannot read the server's source again: it may be a pipe, or its contents may have changed.
+    """
 
     def read(self) -> list[KeyPair]:
         raise _OtherKeyNeeded
 
 
-_opened: dict[str, tuple[str, Handle]] = {}
+_opened: dict[str, tuple[str, Handle]] = {}  # Log name -> the keys that it was opened with, and its handle.
 
 
-def _carry_out(order: _Order) -> _Outcomes | None:
+def _commit_request(request: _Request) -> _Outcomes | None:
+    """Commit a batch and return its outcomes, or return None if nothing was written and the server must commit it."""
     try:
-        handle = _open(order)
+        handle = _open(request)
     except TallystickError:
         return None
-    batch = [Append(events, conditions) for events, conditions in order.appends]
+    batch = [Append(events, conditions) for events, conditions in request.appends]
     try:
         if batch:
             commit(handle, batch)
@@ -137,11 +156,15 @@ def _carry_out(order: _Order) -> _Outcomes | None:
     return [each.outcome if isinstance(each.outcome, list) else pickle.dumps(each.outcome) for each in batch]
 
 
-def _open(order: _Order) -> Handle:
-    if order.log in _opened and _opened[order.log][0] != order.keys:
-        _opened.pop(order.log)[1].store.close()
-    if order.log not in _opened:
-        location = Location(Path(os.fsdecode(order.folder)), order.database, {order.log: order.keys})
-        store, keys, _ = open_log(location, order.log, create=False, timeout=order.timeout)
-        _opened[order.log] = order.keys, Handle(store, Keyring(_NoKeySource(keys.source.file), keys.guard, keys.pair))
-    return _opened[order.log][1]
+def _open(request: _Request) -> Handle:
+    """Return the log's cached handle, reopening the log if the server has sent other keys."""
+    if request.log in _opened and _opened[request.log][0] != request.keys:
+        _opened.pop(request.log)[1].store.close()
+    if request.log not in _opened:
+        location = Location(Path(os.fsdecode(request.folder)), request.database, {request.log: request.keys})
+        store, keys, _ = open_log(location, request.log, create=False, timeout=request.timeout)
+        _opened[request.log] = (
+            request.keys,
+            Handle(store, Keyring(_NoKeySource(keys.source.file), keys.guard, keys.pair)),
+        )
+    return _opened[request.log][1]

@@ -1,4 +1,4 @@
-"""The logs that a server holds open, and the threads that work on them."""
+"""The logs that a server keeps open, and the thread pools that work on them."""
 
 import threading
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
+    """The options with which a server is started."""
+
     location: Location
     home: str = "default"  # The log whose admins may list and create the others.
     base_url: str | None = None
@@ -38,7 +40,7 @@ class Config:
 
 
 class Hosted:
-    """One log. Its coroutines keep all blocking work off the event loop."""
+    """One open log of a server. Its coroutines run all blocking work in the host's thread pools."""
 
     def __init__(self, host: "Host", name: str, *, create: bool, origin: str | None) -> None:
         self.name, self._host = name, host
@@ -46,12 +48,16 @@ class Hosted:
             host.config.location, name, create=create, origin=origin, timeout=host.limits.lock_seconds
         )
         self.store, self.keys = self.handle.store, self.handle.keys
-        # As last read, so possibly stale: good for finding a credential, but not for trusting it.
+        # This cache may be stale. Use it to find a credential, and `check` to learn whether that is still valid.
         self.settings = Settings()
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:
-        """A database from a backup serves nobody: it may hold revoked credentials, and erased values."""
+        """Read the settings again, cache them and return them. This blocks.
+
+        Raise RolledBack if the database is behind the high-water mark. Such a database may come from a backup, with
+        revoked credentials and erased values in it, so it must not be served.
+        """
         mark = self.keys.guard.read_mark()
         with self.store.reading() as view:
             check_size(view, mark)
@@ -59,7 +65,7 @@ class Hosted:
         return settings
 
     async def check(self, grant: Grant) -> Settings:
-        """Raise unless the grant stands at this moment."""
+        """Check that the grant is valid at this moment, and return the current settings."""
         secret = self.keys.pair.secret
         settings = await self._host.lookups.run(self.refresh)
         if self.keys.pair.secret != secret:
@@ -68,17 +74,21 @@ class Hosted:
         return settings
 
     async def look_up(self, work: Callable[[Snapshot], T]) -> T:
-        """For reads that take no time to speak of."""
+        """Run a very quick read on a snapshot, in the pool that authentication also uses."""
         return await self._host.lookups.run(partial(self._read, work))
 
     async def read_for_large_write(self, work: Callable[[Snapshot], T]) -> T:
-        """It should hold up no authentication, nor wait for a search."""
+        """Run a read that belongs to a large write, where it neither delays authentication nor waits for a search."""
         return await self._host.large_writes.run(partial(self._read, work))
 
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
-        """For reads that may be slow. They should give up after `Limits.search_seconds`."""
+        """Run a read that may be slow, within the limits on concurrent searches.
 
-        def if_still_allowed(view: Snapshot) -> T:  # Its body or its turn may have been long in coming.
+        `work` itself should give up after `Limits.search_seconds`.
+        """
+
+        def if_still_allowed(view: Snapshot) -> T:
+            # The grant may have ended while the request's body arrived, or while the search waited for a slot.
             grant.check(read_settings(view, self.keys), self.keys)
             return work(view)
 
@@ -86,7 +96,7 @@ class Hosted:
             return await self._host.searches.run(partial(self._read, if_still_allowed))
 
     async def change(self, work: Callable[[], T]) -> T:
-        """For every write but an append."""
+        """Run a write other than an append."""
         return await self._host.changes.run(work)
 
     async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
@@ -95,7 +105,10 @@ class Hosted:
     def export(
         self, grant: Grant, lines: Callable[[Snapshot], Iterable[bytes]], *, form: str, group: str | None, name: str
     ) -> Download:
-        """A response that records the export in the log, and then streams it from one snapshot as `name.form`."""
+        """Return a response that records the export in the log, and then streams it from one snapshot.
+
+        The file is called `name.form`. The grant is checked again between chunks, so revoking it ends the download.
+        """
 
         def produce() -> Generator[bytes, None, None]:
             with self.store.reading() as view:
@@ -125,6 +138,8 @@ class Hosted:
 
 
 class Host:
+    """The state that all of a server's requests share: its open logs, thread pools, limits and metrics."""
+
     def __init__(self, config: Config) -> None:
         self.config, self.limits = config, config.limits
         self.metrics, self.throttle = Metrics(), Throttle(config.limits)
@@ -134,7 +149,8 @@ class Host:
         self.worker = CommitWorker(config.location, self.limits.lock_seconds)
         self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
-        self.logs: dict[str, Hosted] = {}  # Replaced and never changed, so that any thread may go through it.
+        # This dict is replaced and never changed in place, so any thread may iterate over it without a lock.
+        self.logs: dict[str, Hosted] = {}
         self._opening = threading.Lock()
         self.stopping = threading.Event()  # Tells long background work to end.
 
@@ -148,11 +164,14 @@ class Host:
         return log_names(self.config.location)
 
     async def named(self, name: str) -> Hosted | None:
-        """The log of that name, which may have been made since the server started."""
+        """Return the log of that name, or None. A log that was created since the server started is opened."""
         return self.logs.get(name) or await self.lookups.run(lambda: self.open(name) if name in self.names() else None)
 
     async def find(self, pick: Callable[[Hosted], T | None], name: str | None = None) -> tuple[Hosted, T] | None:
-        """The first log, or only the one named, in whose `settings` `pick` finds something."""
+        """Return the first log in whose `settings` `pick` finds something, and what it found.
+
+        With `name`, only that log is tried. The cached settings are tried first, and on a miss they are read again.
+        """
         for hosted in self.logs.values():
             if name in (None, hosted.name) and (found := pick(hosted)) is not None:
                 return hosted, found
@@ -172,7 +191,7 @@ class Host:
                 try:
                     hosted = self.logs.get(name) or self.open(name)
                     hosted.refresh()
-                except TallystickError as error:  # One damaged log must not shut out the others' users.
+                except TallystickError as error:  # One damaged log must not shut out the users of the others.
                     failure = error
                     continue
                 if (found := pick(hosted)) is not None:

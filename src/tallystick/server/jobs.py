@@ -1,4 +1,4 @@
-"""What the server does for each log in the background."""
+"""The background jobs that the server runs periodically for each log."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -23,19 +23,23 @@ class Job(NamedTuple):
 
 
 def refresh(host: Host, hosted: Hosted) -> None:
+    """Keep the cached settings up to date with changes that other processes make."""
     hosted.refresh()
 
 
 def finish_erasures(host: Host, hosted: Hosted) -> None:
+    """Retry any pending purge of erased values from the disk, and report whether one is still pending."""
     host.metrics.pending_erasures.labels(hosted.name).set(not hosted.store.purge(0))
 
 
 def forget_signatures(host: Host, hosted: Hosted) -> None:
-    with extending(hosted.handle) as writer:  # Also brings this folder's memory up to date.
+    """Delete the stored signatures of requests that are too old to be replayed."""
+    with extending(hosted.handle) as writer:  # This also brings the data folder's rollback guard up to date.
         forget_old_signatures(writer.transaction)
 
 
 def apply_retention(host: Host, hosted: Hosted) -> None:
+    """Drop the events whose retention period has ended, and stop early if the server is shutting down."""
     for _ in drop_expired(hosted.handle):
         if host.stopping.wait(0.05):  # The pause lets other writers in.
             return
@@ -51,7 +55,7 @@ JOBS = {
 
 
 class Outages:
-    """Of one kind of background work. Each failure is counted, and only the first of an outage is logged."""
+    """The failure tracker for one background job. It counts every failure, and logs only the first of each outage."""
 
     def __init__(self, host: Host, job: str) -> None:
         self._metrics, self._job = host.metrics, job
@@ -59,12 +63,13 @@ class Outages:
 
     @contextmanager
     def surviving(self, log: str) -> Iterator[None]:
+        """Catch and record any exception from the job's work on this log. A success ends the log's outage."""
         try:
             yield
         except Exception as error:
             self._metrics.job_failures.labels(self._job).inc()
             if log not in self._failing:
-                log_failure(error, log=log, chore=self._job)
+                log_failure(error, log=log, chore=self._job)  # `chore` is the released name of this log field.
             self._failing.add(log)
         else:
             self._failing.discard(log)
@@ -72,6 +77,7 @@ class Outages:
 
 @asynccontextmanager
 async def running_jobs(host: Host) -> AsyncIterator[None]:
+    """Run every job in the background for the duration of the block."""
     workers = Workers("job", len(JOBS))
     tasks = [asyncio.create_task(_repeat(host, workers, name, job)) for name, job in JOBS.items()]
     try:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tallystick.http.limits import HttpLimits
 
-MAX_SMALL_BODY_BYTES = 256 << 10  # Of one that holds no events.
+MAX_SMALL_BODY_BYTES = 256 << 10  # The limit on a request body that contains no events.
 MAX_BATCH = 10_000
 MAX_PAGE = 1000
 MAX_LOGS = 1000
@@ -15,11 +15,11 @@ class Limits(HttpLimits):
     """The server's limits on time and load."""
 
     search_seconds: float = 20
-    lock_seconds: float = 10  # For the database's write lock.
-    queued_events: int = 50_000  # Of one log.
+    lock_seconds: float = 10  # How long a write waits for the database's write lock.
+    queued_events: int = 50_000  # Events that may wait for a commit, in each log.
     exports: int = 8
     exports_per_group: int = 2
-    searches: int = 1024  # Running or waiting.
+    searches: int = 1024  # Searches that are running or waiting.
     searches_per_group: int = 128
-    failures: int = 30  # Failed authentications from one address in a burst,
-    failures_per_second: float = 1  # and from then on.
+    failures: int = 30  # Failed authentications that one address may make in a burst.
+    failures_per_second: float = 1  # The rate that is allowed after that burst.

@@ -10,12 +10,15 @@ from tallystick.http.observing import RequestMetrics
 
 
 class Metrics(RequestMetrics):
+    """The request metrics, plus those on commits, background jobs, erasures and witnesses."""
+
     def __init__(self) -> None:
         super().__init__()
         registry = self.registry
         self.events = Counter("tallystick_events", "Events acknowledged", registry=registry)
         self.commits = Histogram("tallystick_commit_seconds", "Time for a shared commit", registry=registry)
         self.queued = Gauge("tallystick_queued_events", "Events that wait for a commit", registry=registry)
+        # "chore" is the released word for a background job, in both the metric's name and its label.
         self.job_failures = Counter(
             "tallystick_chore_failures", "Background work that failed", ["chore"], registry=registry
         )

@@ -1,4 +1,4 @@
-"""One log's waiting appends. While a commit runs in its thread, the next batch gathers."""
+"""Group commit for one log: while a commit runs in its thread, the appends that arrive gather into the next batch."""
 
 import asyncio
 import time
@@ -16,14 +16,20 @@ from tallystick.log.commit.sequencer import Append
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.metrics import Metrics
 
-# A server that takes no traffic cannot learn from a commit that its disk has room again.
+# How long a failed commit makes the health check fail. The failure has to expire: an unhealthy server may be sent no
+# traffic, and then no commit would ever show that its disk has room again.
 _FAILURE_SECONDS = 5
-_NEVER_SPLIT = 16  # Callers.
+_NEVER_SPLIT = 16  # Up to this many callers are not divided between two commits.
 
 _Waiting = tuple[Append, asyncio.Future[None]]
 
 
 class AppendQueue:
+    """The appends that wait for one log's next commit. It is used only from the event loop, so it needs no lock.
+
+    `room` is the number of events that may be waiting or being committed. An empty queue accepts an append of any size.
+    """
+
     def __init__(self, commit: Callable[[list[Append]], None], workers: Workers, metrics: Metrics, room: int) -> None:
         self._commit, self._workers, self._metrics, self._room = commit, workers, metrics, room
         self._waiting: deque[_Waiting] = deque()
@@ -33,6 +39,7 @@ class AppendQueue:
 
     @property
     def is_failing(self) -> bool:
+        """Whether the last commit failed in storage or was interrupted, within the last few seconds."""
         return time.monotonic() < self._failing_until
 
     async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
@@ -61,7 +68,11 @@ class AppendQueue:
         self._task = None
 
     def _take(self, just_answered: int) -> tuple[list[_Waiting], int]:
-        """Of many callers only half, so that the other half is answered and heard again during this commit."""
+        """Remove the next batch from the queue, and return it with its number of events.
+
+        Take at most half of the active callers (those waiting and those just answered), or `_NEVER_SPLIT` if that is
+        more. The event loop can then answer the others, and read their next requests, while this batch commits.
+        """
         most = max(_NEVER_SPLIT, (len(self._waiting) + just_answered + 1) // 2)
         batch: list[_Waiting] = []
         size = 0

@@ -1,4 +1,4 @@
-"""A download that is made in a thread as the client takes it."""
+"""Streaming downloads, which a thread produces one chunk at a time as the client reads them."""
 
 import asyncio
 import re
@@ -17,7 +17,12 @@ MEDIA_TYPES = {"jsonl": "application/jsonl", "csv": "text/csv"}
 
 
 class Download(Response):
-    """An error before the first chunk is raised. A later one cuts the connection, so no part passes for all."""
+    """A response that streams a generator's lines as a file attachment.
+
+    It takes `slot`, awaits `before` once, and awaits `between` before each chunk after the first. An error before the
+    first chunk becomes an ordinary error response. A later error cuts the connection, so that the client cannot mistake
+    a partial file for a whole one.
+    """
 
     def __init__(
         self,
@@ -51,9 +56,9 @@ class Download(Response):
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         while chunk:
             if left.done():
-                left.result()  # Raises if the client is still there, and its request's body was refused.
+                left.result()  # This raises if the task ended because the request's body was refused.
                 break
-            # An open snapshot holds up erasures, so a client that has stopped reading is dropped.
+            # An open snapshot delays the purge after an erasure, so a client that has stopped reading is dropped.
             async with asyncio.timeout(self._stall_seconds):
                 await send({"type": "http.response.body", "body": chunk, "more_body": True})
             if chunk := await take():
@@ -75,6 +80,7 @@ async def _until_disconnected(receive: Receive) -> None:
 
 
 def _attachment(filename: str) -> str:
+    """Return a Content-Disposition with an ASCII file name, and also the UTF-8 name where the two differ."""
     plain = re.sub(r"[^A-Za-z0-9._-]", "_", filename)
     exact = quote(re.sub(r"[\s/\\\x00-\x1f]", "_", filename), safe="", errors="replace")
     return f'attachment; filename="{plain}"' + ("" if exact == plain else f"; filename*=UTF-8''{exact}")

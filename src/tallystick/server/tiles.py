@@ -1,4 +1,7 @@
-"""C2SP tiles, for anybody to rebuild a log's tree. They need no credential, so they are off unless asked for."""
+"""The routes for C2SP tiles, from which anybody can rebuild a log's tree.
+
+They need no credential, so they are off unless the operator passes `--tiles`.
+"""
 
 from functools import partial
 
@@ -20,7 +23,7 @@ _IMMUTABLE = {"cache-control": "public, max-age=31536000, immutable"}
 def routes(host: Host) -> list[Route]:
     if not host.config.tiles:
         return []
-    # Strangers get two of the threads that search, whatever they ask for.
+    # These callers are anonymous, so all of them together get at most two of the search threads.
     slots = Slots("requests for tiles", 256, 256, at_once=2)
 
     async def answer(request: Request) -> Response:

@@ -1,4 +1,4 @@
-"""The viewer's page and files. They hold nothing of any log, so they need no credential."""
+"""The routes for the viewer's page and static files. These contain no log data, so they need no credential."""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -11,7 +11,7 @@ from tallystick.http.problems import Problem
 from tallystick.server.hosting import Host
 from tallystick.web.viewer import viewer_files
 
-# Not from `mimetypes`: on some systems it calls a script plain text, which no browser runs as a module.
+# `mimetypes` is not used: on some systems it calls a script plain text, which no browser runs as a module.
 _MEDIA_TYPES = {"": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -42,6 +42,7 @@ def routes(host: Host) -> list[Route]:
 
 
 def _policy(embedders: Sequence[str]) -> str:
+    """Return the viewer's Content-Security-Policy, under which only `embedders` may show it in a frame."""
     ancestors = " ".join(embedders) or "'none'"
     return (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "

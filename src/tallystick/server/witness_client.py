@@ -1,4 +1,8 @@
-"""Keeping each log's witnesses up to date in the background, each in a task of its own."""
+"""The log's side of the C2SP witness protocol: submitting checkpoints, and storing the cosignatures that come back.
+
+`submit` makes one submission, and `tallystick witnessing submit` also uses it. In a server, `witnessing` keeps every
+witness of every log up to date, each in a task of its own, so that a slow witness delays no other.
+"""
 
 import asyncio
 import ipaddress
@@ -25,17 +29,18 @@ from tallystick.server.hosting import Host, Hosted
 from tallystick.server.jobs import Outages
 from tallystick.store.protocol import Snapshot
 
-LOOK_SECONDS = 2.0
-PAUSE_SECONDS = 5.0  # After a cosignature. It doubles with each failure,
-LONGEST_PAUSE_SECONDS = 60.0  # up to this.
-RENEW_SECONDS = 3600  # A quiet log's cosignature is renewed, so that its age tells of the witness.
+LOOK_SECONDS = 2.0  # How often each log's size and list of witnesses are read.
+PAUSE_SECONDS = 5.0  # The pause after a cosignature. It doubles with each failure, up to LONGEST_PAUSE_SECONDS.
+LONGEST_PAUSE_SECONDS = 60.0
+RENEW_SECONDS = 3600  # An idle log's cosignature is renewed too, so that its age shows whether the witness works.
 
+# These are released: they are the values of the `cause` label of `tallystick_witness_failures_total`.
 _CAUSES = ("unavailable", "refused", "invalid", "conflict", "ahead", "log")
 
 CALL_SECONDS = 10.0
 MAX_CALLS = 4
 MAX_ANSWER_BYTES = 64 << 10
-MAX_CLOCK_ERROR = 15 * 60_000
+MAX_CLOCK_ERROR = 15 * 60_000  # Milliseconds.
 
 _REFUSALS = {
     403: ("refused", "it does not trust the log's present key; after a rotation, give it the new one"),
@@ -46,7 +51,10 @@ _REFUSALS = {
 
 
 class NotCosigned(TallystickError):
-    """`cause` is one of a few words, for metrics. The message repeats no text of the witness's."""
+    """A submission produced no valid cosignature.
+
+    `cause` is one of `_CAUSES`, for the metrics. The message never repeats text that the witness sent.
+    """
 
     def __init__(self, cause: str, reason: str) -> None:
         super().__init__(reason)
@@ -54,25 +62,31 @@ class NotCosigned(TallystickError):
 
 
 async def submit(handle: Handle, witness: Witness, workers: Workers) -> Cosigned:
-    """Get a cosignature and keep it. No snapshot, lock or thread is held while the witness is waited for."""
+    """Get the log's latest checkpoint cosigned by one witness, and store and return the cosignature.
+
+    If the witness answers that it last cosigned another size, try again from that size. No snapshot, lock or thread is
+    in use while the witness's answer is awaited.
+    """
     key, old = WitnessKey.parse(witness.key), witness.cosigned.size if witness.cosigned else 0
     async with await workers.run(partial(_client, witness.url)) as client:
         for _ in range(MAX_CALLS):
-            # From a new snapshot each time: the witness may know of entries from another server.
+            # Each attempt reads a new snapshot, because the witness may know of entries that another server added.
             submission = await workers.run(partial(_prepare, handle, old))
             status, answer = await _call(client, f"{witness.url}/add-checkpoint", submission.encode())
             if status == 200:
                 cosigned = _open_answer(submission.note, answer, key)
                 await workers.run(partial(keep_cosigned, handle, key, cosigned))
                 return cosigned
-            # Version 1.0.0 also answers a fork with 409, and then names the size that it was sent.
-            if status != 409 or (old := _held_size(answer)) == submission.old:
+            # A 409 names the size to retry from. Under version 1.0.0 of the protocol a fork also gets 409, and then
+            # the size is the one that was just sent.
+            if status != 409 or (old := _witness_size(answer)) == submission.old:
                 cause, reason = _REFUSALS.get(status, ("unavailable", "it did not cosign"))
                 raise NotCosigned(cause, f"{reason} (HTTP {status})")
     raise NotCosigned("unavailable", f"it held another size each of {MAX_CALLS} times")
 
 
 def _prepare(handle: Handle, old: int) -> Submission:
+    """Return a submission of the latest checkpoint, with the consistency proof from size `old`."""
     with handle.store.reading() as view:
         note = current_note(view, handle.keys)
         size = note.head().size
@@ -88,7 +102,7 @@ def _client(url: str) -> httpx.AsyncClient:
         host = httpx.URL(url).host
         return httpx.AsyncClient(
             verify=_tls(),
-            trust_env=not _is_loopback(host),  # A proxy from the environment could not reach it.
+            trust_env=not _is_loopback(host),  # A proxy from the environment could not reach our loopback.
             follow_redirects=False,
             timeout=None,
             headers={"accept-encoding": "identity", "content-type": "text/plain; charset=utf-8"},
@@ -111,7 +125,10 @@ def _is_loopback(host: str) -> bool:
 
 
 async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, str]:
-    """One deadline covers it all, so that an answer which trickles in cannot extend it."""
+    """Post the body, and return the answer's status and text.
+
+    One deadline covers the whole call, so that an answer which trickles in cannot extend it.
+    """
     answer = b""
     try:
         async with asyncio.timeout(CALL_SECONDS), client.stream("POST", url, content=body) as response:
@@ -128,7 +145,8 @@ async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, 
         raise NotCosigned("unavailable", f"the call failed ({type(error).__name__})") from None
 
 
-def _held_size(answer: str) -> int:
+def _witness_size(answer: str) -> int:
+    """Return the size that the witness last cosigned, from the body of its 409."""
     try:
         return parse_size(answer.removesuffix("\n"))
     except InputError:
@@ -136,6 +154,7 @@ def _held_size(answer: str) -> int:
 
 
 def _open_answer(note: Note, answer: str, key: WitnessKey) -> Cosigned:
+    """Verify the witness's cosignature of the note and its time, and return the cosigned note."""
     try:
         cosignature = key.cosignature_on(Note(note.text, parse_signatures(answer)))
     except InputError:
@@ -151,6 +170,7 @@ def _open_answer(note: Note, answer: str, key: WitnessKey) -> Cosigned:
 
 @asynccontextmanager
 async def witnessing(host: Host) -> AsyncIterator[None]:
+    """Keep the witnesses of every open log up to date for the duration of the block."""
     workers = Workers("witness", 4)
     task = asyncio.create_task(_supervise(host, workers))
     try:
@@ -162,7 +182,7 @@ async def witnessing(host: Host) -> AsyncIterator[None]:
 
 
 async def _supervise(host: Host, workers: Workers) -> None:
-    """Follows the stored witnesses, which a command or another server may change at any time."""
+    """Keep one `_Submitter` for each configured witness. Another process may change the list at any time."""
     submitters: dict[str, dict[tuple[str, str], _Submitter]] = {}
     outages = Outages(host, "witnessing")
     async with asyncio.TaskGroup() as tasks:
@@ -185,7 +205,7 @@ def _read(hosted: Hosted, view: Snapshot) -> tuple[int, list[Witness]]:
 
 
 class _Submitter:
-    """One log's dealings with one witness."""
+    """The submissions of one log to one witness, with their backoff and their metrics."""
 
     def __init__(self, host: Host, hosted: Hosted, witness: Witness, workers: Workers) -> None:
         self._metrics, self._hosted, self._witness, self._workers = host.metrics, hosted, witness, workers
@@ -199,7 +219,8 @@ class _Submitter:
             self._metrics.witness_failures.labels(*self._labels, cause)
 
     def update(self, witness: Witness, size: int, tasks: asyncio.TaskGroup) -> None:
-        if witness.cosigned != self._witness.cosigned:  # Perhaps another server got it.
+        """Note the witness's stored state, and start a submission if one is due and none is running or pausing."""
+        if witness.cosigned != self._witness.cosigned:  # The new cosignature may come from another server.
             self._metrics.witness_ahead.labels(*self._labels).set(0)
         self._witness = witness
         if (self._task is None or self._task.done()) and (self._size() != size or self._age() >= RENEW_SECONDS):
@@ -220,9 +241,10 @@ class _Submitter:
         except Exception as error:
             cause = error.cause if isinstance(error, NotCosigned) else "log"
             self._metrics.witness_failures.labels(log, label, cause).inc()
-            if cause == "ahead":  # It stays up until a cosignature: a rolled-back log may grow past the witness.
+            # Only a cosignature clears this gauge. A rolled-back log may outgrow the witness, which changes the cause.
+            if cause == "ahead":
                 self._metrics.witness_ahead.labels(log, label).set(1)
-            if cause != self._cause and isinstance(error, NotCosigned):  # Once for each outage.
+            if cause != self._cause and isinstance(error, NotCosigned):  # An outage is logged once for each cause.
                 log_event("not cosigned", logging.WARNING, log=log, witness=label, code=cause, detail=str(error))
             elif cause != self._cause:
                 log_failure(error, log=log, witness=label)

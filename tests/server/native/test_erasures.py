@@ -39,11 +39,11 @@ def test_a_retry_erases_nothing_that_came_later(erase, log):
 
 
 @pytest.fixture
-def _frequent_chores(monkeypatch):
+def _frequent_jobs(monkeypatch):
     monkeypatch.setitem(jobs.JOBS, "finish_erasures", jobs.Job(jobs.finish_erasures, 0.02))
 
 
-@pytest.mark.usefixtures("_frequent_chores")
+@pytest.mark.usefixtures("_frequent_jobs")
 def test_a_reader_in_the_way_is_reported_and_the_server_finishes_later(erase, log, server, folder, monkeypatch):
     monkeypatch.setattr(erasures, "_PURGE_SECONDS", 0)
     reading = log.scan()

@@ -48,7 +48,7 @@ def test_an_export_that_is_refused_is_not_recorded(server, reader, log):
     assert log.count("action:tallystick.export") == 0
 
 
-def test_an_export_link_needs_no_credential_and_holds_no_secret(server, reader):
+def test_an_export_link_needs_no_credential_and_contains_no_secret(server, reader):
     body = {"format": "csv", "q": 'actor.name:"Zoë Lindqvist" -a+b&c', "expires_in": 60}
     url = server.call(reader, "POST", "export-links", json=body).json()["url"]
     lines = server.http.get(url).text.splitlines()

@@ -1,4 +1,4 @@
-"""schemathesis makes requests from the document, and holds each answer against it."""
+"""schemathesis makes requests from the document, and checks each answer against it."""
 
 from urllib.parse import urlencode
 
@@ -70,7 +70,8 @@ def test_the_document_is_true(api, declared):
     @settings(max_examples=12, suppress_health_check=list(HealthCheck), phases=[Phase.generate])
     @given(st.one_of([operation.as_strategy(mode, path_parameters=ids) for mode in modes(declared)]))
     def generated(case):
-        assume(len(urlencode({"all": str(case.query)})) < 60_000)  # More than the server takes, or a client signs.
+        # A longer query is more than the server accepts or a client signs.
+        assume(len(urlencode({"all": str(case.query)})) < 60_000)
         check(case)
 
     generated()

@@ -71,7 +71,7 @@ class Project:
         return self.call("POST", path or self.publisher + "/graphql", who, json=body, status=status).json()
 
     def nodes(self, query, fields, who=None, **options):
-        """Of the events that match, newest first."""
+        """Return the GraphQL nodes of the events that match, newest first."""
         text = "query($q: String) { search(query: $q, last: 1000) { edges { node { " + fields + " } } } }"
         return [edge["node"] for edge in self.graphql(text, who, q=query, **options)["data"]["search"]["edges"]]
 

@@ -1,4 +1,4 @@
-"""Every route against every kind of caller. An answer may hold only what its caller is allowed to see."""
+"""Every route against every kind of caller. An answer may contain only what its caller is allowed to see."""
 
 import re
 from dataclasses import dataclass
@@ -153,7 +153,7 @@ class World(Project):
             NOBODY: {"group": None},
         }
         self.report(*(event(mark, created="2024-01-01", **owner) for mark, owner in owners.items()))
-        reader, doomed = key(self.credential("reader")["token"]), self.credential("admin")
+        reader, revoked = key(self.credential("reader")["token"]), self.credential("admin")
         expired = Grant(log=self.name, role="publisher", group="acme", expires=now())
         self.callers = {
             "admin": key(self.credential("admin")["token"]),
@@ -173,14 +173,14 @@ class World(Project):
             "viewer token": self.viewer_token(),
             "nobody": "",
             "unknown key": key("0" * 32),
-            "revoked key": key(doomed["token"]),
+            "revoked key": key(revoked["token"]),
             "secret": key(self.credential("admin")["secret"]),
             "link": served.link(log=self.name, role="admin", group="acme").partition("#")[2],
-            "revoked session": self.session(key(doomed["token"])),
+            "revoked session": self.session(key(revoked["token"])),
             "expired session": issue_token(self.hosted.keys, "viewer session", expired),
             "ended session": self.session(actor_id="gone"),
         }
-        revoke_credential(self.hosted.handle, doomed["id"], by="test")
+        revoke_credential(self.hosted.handle, revoked["id"], by="test")
         self.call("DELETE", f"{self.viewer}/group/acme/actor/gone/viewersessions")
         self.export = self.save_export(self.callers["session"], "acme's export")
         saved = self.call("POST", E + "/search/saved", self.callers["enterprise"], json={"name": "feed"})

@@ -36,9 +36,9 @@ def test_text_is_stored_as_sent_and_the_digest_is_not(project):
         "fields.a.b": "e\u0301\x00",
         "fields.": "",
     }
-    held = folder_bytes(project.served.host.config.location.folder)
-    assert receipt["hash"].encode() not in held
-    assert bytes.fromhex(receipt["hash"]) not in held
+    on_disk = folder_bytes(project.served.host.config.location.folder)
+    assert receipt["hash"].encode() not in on_disk
+    assert bytes.fromhex(receipt["hash"]) not in on_disk
 
 
 @pytest.mark.parametrize("address", ["::1", "::ffff:10.0.0.1", "0.0.0.0", "1.2.3.4:80", "1:2:3:4:5:6:7:8", ""])
@@ -146,7 +146,7 @@ def test_any_origin_may_call_and_probes_are_answered(project):
     assert [project.call("GET", path, "").text for path in ("/auditlog/", "/metricz")] == ["", "{}"]
 
 
-def test_guessing_is_throttled_and_no_log_line_holds_a_secret(tmp_path, caplog):
+def test_guessing_is_throttled_and_no_log_line_contains_a_secret(tmp_path, caplog):
     caplog.set_level("DEBUG", "tallystick.server")
     with serving(tmp_path / "data", limits={"failures": 2, "failures_per_second": 0.001}) as served:
         project = Project(served)

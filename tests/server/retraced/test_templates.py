@@ -22,7 +22,7 @@ def render(template, document=DOCUMENT):
 
 
 @pytest.mark.parametrize(
-    ("path", "comparator", "holds", "fails"),
+    ("path", "comparator", "matches", "fails"),
     [
         ("action", "is", "user.login", "user"),
         ("fields.n", "is", "10", 10),
@@ -40,8 +40,8 @@ def render(template, document=DOCUMENT):
         ("action", "matches", r"^(?<noun>user)\.", "^login"),
     ],
 )
-def test_rules_compare_as_javascript_does(path, comparator, holds, fails):
-    assert [Rule(path, comparator, value).matches(DOCUMENT) for value in (holds, fails)] == [True, False]
+def test_rules_compare_as_javascript_does(path, comparator, matches, fails):
+    assert [Rule(path, comparator, value).matches(DOCUMENT) for value in (matches, fails)] == [True, False]
 
 
 def test_a_missing_value_fails_a_rule_without_an_error():

@@ -1,4 +1,22 @@
-"""The native API. docs/api.md describes it."""
+"""The native API, under /v1/logs. docs/api.md describes it.
+
+- `operations` has the `@operation` decorator that declares each handler, and the `Call` that a handler is given.
+- `endpoint` authenticates and authorises a request and calls its handler, with arguments from `parsing`.
+- `events`, `evidence`, `exports`, `erasures`, `access` and `logs` have the handlers. `models` has their shared types.
+- `openapi` builds /openapi.json from the same declarations.
+
+Rules:
+
+- An operation is declared once. Its route, its checks and its part of the OpenAPI document all come from that
+  declaration. A new module of handlers must be added to `OPERATIONS` below.
+- The docstrings of handlers, and of the models of bodies and answers, are published in the OpenAPI document. Write them
+  for users, and keep a handler's to one line, because it is copied with its white space.
+- `endpoint` checks the caller's log and role, but each handler must confine the caller to their own group, with
+  `Call.group` or `within_group`.
+- A POST or DELETE that writes to the caller's log passes on `Call.conditions`, so that the write's own transaction
+  checks for revocation, replay and retry.
+- Unknown parameters and members are refused, and never ignored.
+"""
 
 from collections import defaultdict
 

@@ -1,4 +1,4 @@
-"""Credentials and viewer links."""
+"""The operations that make viewer links, and that list, create and revoke credentials."""
 
 from typing import Annotated, Literal
 
@@ -16,6 +16,8 @@ Short = Annotated[str, Meta(min_length=1, max_length=MAX_SHORT_TEXT)]
 
 
 class NewLink(Model):
+    """A request for a link to the viewer."""
+
     group: Annotated[Short, Meta(description="Show only this group.")] | None = None
     role: Annotated[Literal["reader", "admin"], Meta(description="An admin link can also erase.")] = "reader"
     actor: Annotated[Short, Meta(description="Who gets it, for the records of their exports and erasures.")] | None = (
@@ -25,12 +27,16 @@ class NewLink(Model):
 
 
 class NewCredential(Model):
+    """A request for a new credential."""
+
     role: Role
     group: Annotated[Short, Meta(description="Limits a reader to this group.")] | None = None
     label: Short | None = None
 
 
 class Credential(Model):
+    """A credential, without its secrets."""
+
     id: str
     role: Role
     group: str | None
@@ -39,7 +45,7 @@ class Credential(Model):
 
 
 class IssuedCredential(Credential):
-    """`id` and `secret` sign requests to this API. `token` is for Retraced's."""
+    """A new credential with its secrets. `id` and `secret` sign requests to this API. `token` is for Retraced's API."""
 
     secret: str
     token: str
@@ -47,12 +53,14 @@ class IssuedCredential(Credential):
 
 
 class Credentials(Model):
+    """The credentials of a log."""
+
     credentials: list[Credential]
 
 
 @operation("POST", LOG + "/links", READERS, {201: ExpiringUrl})
 async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
-    """A link to the viewer. It works for anyone, until it expires or this credential is revoked."""
+    """Make a link to the viewer. It works for anyone, until it expires or this credential is revoked."""
     if body.role == "admin" and call.grant.role != "admin":
         raise forbidden("only an admin can make an admin link")
     expires = expiry_in(body.expires_in)
@@ -69,7 +77,7 @@ async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
 
 @operation("GET", LOG + "/credentials", ADMINS, {200: Credentials})
 async def list_credentials(call: Call) -> object:
-    """The credentials in force, without their secrets."""
+    """List the credentials in force, without their secrets."""
     settings = await call.log.check(call.grant)
     return {"credentials": list(map(credentials.describe, settings.credentials.values()))}
 
@@ -89,5 +97,7 @@ async def create_credential(call: Call, body: NewCredential) -> object:
 @operation("DELETE", LOG + "/credentials/{id}", ADMINS, {204: None}, refusals=[404, 409])
 async def revoke_credential(call: Call) -> None:
     """Revoke a credential at once, with every link and viewer session that was made from it."""
-    log, doomed, by = call.log, call.request.path_params["id"], call.grant.name
-    await log.change(lambda: credentials.revoke_credential(log.handle, doomed, by=by, conditions=call.conditions))
+    log, credential_id, by = call.log, call.request.path_params["id"], call.grant.name
+    await log.change(
+        lambda: credentials.revoke_credential(log.handle, credential_id, by=by, conditions=call.conditions)
+    )

@@ -1,4 +1,8 @@
-"""From a request to an operation's handler: who is calling (401), and whether they may (403)."""
+"""The path from a request to its operation's handler: authentication (401), authorisation (403) and parsing.
+
+A caller either signs the request with a credential, by Escher or SigV4, or sends a viewer link's token as a bearer
+token. Both ways end in `Endpoint._answer`, with a `Grant` that says what the caller may do.
+"""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -30,7 +34,7 @@ SIGV4 = AwsProfile("local", "tallystick", accept_as_sent=True, max_expires=MAX_U
 
 
 class Endpoint:
-    """The operations of one path."""
+    """The ASGI app for one path, which serves the operations of that path by method."""
 
     def __init__(self, host: Host, operations: Sequence[Operation]) -> None:
         self._host = host
@@ -52,7 +56,7 @@ class Endpoint:
                 if scheme.lower() == "bearer"
                 else self._signed(scope, receive, send)
             )
-        except TimeoutError:
+        except TimeoutError:  # The client has stopped reading the response, and `Guard` deals with that.
             raise
         except Exception as error:
             raise self._host.throttle.failed(scope, problem_of(error)) from None
@@ -71,12 +75,13 @@ class Endpoint:
             raise NotAuthenticated("the Idempotency-Key header must be among the signed headers", "unsigned_header")
         if signed.presigned and scope["method"] != "GET":
             raise NotAuthenticated("a presigned URL can only read", "presigned_write")
-        # The scheme allows for a signer's clock being off. A link that we hand out should end when it says.
+        # The scheme extends a signature's life to allow for clock skew, but a presigned URL should expire on time.
         if signed.presigned and datetime.now(UTC) >= signed.valid_until - timedelta(seconds=signed.profile.clock_skew):
             raise NotAuthenticated("the URL has expired", "expired")
         if (found := await self._find(signed.key_id)) is None:
             raise NotAuthenticated("the credential was revoked", "revoked")
         hosted, grant = found[0], Grant.of(found[0].name, found[1])
+        # Without an idempotency key, a signature is good for only one write, so that the request cannot be replayed.
         signature = Signature(signed.signature, 1000 * int(signed.valid_until.timestamp())) if key is None else None
         await self._answer(hosted, grant, WriteConditions(key, signature, grant), Request(scope, receive), send)
 
@@ -93,9 +98,10 @@ class Endpoint:
     async def _answer(
         self, hosted: Hosted, grant: Grant, conditions: WriteConditions, request: Request, send: Send
     ) -> None:
+        """Check that an authenticated caller's grant is valid and allows the operation, then run it and answer."""
         operation, note = self._operations[request.method], note_of(request.scope)
         note.log, note.credential = grant.log, grant.credential
-        # An append skips this read, since its commit looks again anyway.
+        # A credential's append skips this database read, because its commit checks the grant anyway.
         is_checked = not operation.appends or grant.expires is not None
         if is_checked:
             await hosted.check(grant)
@@ -106,7 +112,7 @@ class Endpoint:
             )
         except Exception as error:
             if not is_checked and isinstance(error, ValueError | Problem):
-                await hosted.check(grant)  # Whatever else is wrong, a revoked caller is told only that.
+                await hosted.check(grant)  # A revoked caller must learn of nothing but the revocation.
             raise
         if not isinstance(result, Response):
             result = json_response(result, next(iter(operation.answers)))
@@ -129,6 +135,7 @@ def _authorise(operation: Operation, grant: Grant, log: str | None) -> None:
 
 
 async def _call(operation: Operation, call: Call) -> object:
+    """Parse the query and the body into the types that the handler declares, and call it."""
     arguments = {}
     query = parse_query(call.request.scope["query_string"], operation.query)
     if operation.query:
@@ -144,10 +151,14 @@ def _header(scope: Scope, wanted: bytes) -> str | None:
 
 
 def _idempotency_key(scope: Scope) -> str | None:
-    """As the signature covers it. Otherwise a replay with one more space would count as a new request."""
+    """Return the Idempotency-Key header with its white space normalised, as it is for the signature.
+
+    Otherwise a replay with one more space would keep its valid signature and count as a new request.
+    """
     key = _header(scope, b"idempotency-key")
     return None if key is None else " ".join(key.split())
 
 
 def _raise(refusal: Exception) -> ASGIApp:
+    """Raise the signature middleware's refusal, so that it is throttled and answered like any other error."""
     raise refusal

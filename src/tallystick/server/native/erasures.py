@@ -1,4 +1,4 @@
-"""Erasing."""
+"""The operation that erases values, or previews an erasure."""
 
 from typing import Annotated
 
@@ -14,14 +14,17 @@ from tallystick.server.native.endpoint import json_response
 from tallystick.server.native.models import Group, Model, StoredEvent, Text
 from tallystick.server.native.operations import ADMINS, LOG, Call, operation
 
-# After that the server goes on trying in the background.
+# How long a request waits for the erased values to be purged from disk. After that, a background job keeps trying.
 _PURGE_SECONDS = 3
 
 Remark = Annotated[str, Meta(min_length=1, max_length=MAX_REASON)]
 
 
 class NewErasure(Model):
-    """Exactly one of `actor`, `target`, `containing`, `event` and `before`, as for `tallystick erase`."""
+    """A request to erase.
+
+    Give exactly one of `actor`, `target`, `containing`, `event` and `before`, as for `tallystick erase`.
+    """
 
     reason: Remark
     actor: Text | None = None
@@ -38,7 +41,10 @@ class NewErasure(Model):
 
 
 class Erasure(Model):
-    """As `tallystick erase --json` prints it. `complete` says that no copy is left in the database's files."""
+    """The report of an erasure or a preview, as `tallystick erase --json` prints it.
+
+    `complete` says that no copy of the erased values is left in the database's files.
+    """
 
     events: Count
     dropped: Count
@@ -56,7 +62,7 @@ class Erasure(Model):
 
 @operation("POST", LOG + "/erasures", ADMINS, {200: Erasure, 202: Erasure}, links=True, refusals=[404, 409])
 async def erase(call: Call, body: NewErasure) -> Response:
-    """Erase values for good, or preview that. 202: it is recorded, but a reader still keeps copies on disk."""
+    """Erase values for good, or preview that. 202 means that it is recorded, but a reader keeps copies on disk."""
     selector = choose_selector(
         actor=body.actor,
         target=body.target,
@@ -66,6 +72,7 @@ async def erase(call: Call, body: NewErasure) -> Response:
         attributes=body.attributes,
         in_keys=body.in_keys,
     )
+    # A name that the caller supplied proves nothing, so the record adds the link or credential behind it.
     first, *vouching = filter(None, (body.by, call.grant.name, call.grant.via))
     by = f"{first} ({', '.join(vouching)})" if vouching else first
     handle, group = call.log.handle, call.group(body.group)

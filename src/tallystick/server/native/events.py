@@ -1,4 +1,4 @@
-"""Appending, fetching and searching events."""
+"""The operations that append, fetch, search and count events."""
 
 from collections.abc import Sequence
 from typing import Annotated, Literal
@@ -23,17 +23,22 @@ from tallystick.store.protocol import Snapshot
 
 # A larger body is parsed in a thread, so that other requests need not wait for it.
 _PARSED_AT_ONCE = 32 << 10
+# More proofs than this are made in the pool for large writes, so that they do not delay authentication.
 _PROVED_AT_ONCE = 20
 
 Query = Annotated[str, Meta(max_length=MAX_QUERY, description="In the language of `tallystick search`.")]
 
 
 class AppendQuery(Model):
+    """The query parameters of an append."""
+
     proof: Annotated[bool, Meta(description="Add each event's proof to its receipt.")] = False
     since: Since | None = None
 
 
 class Receipt(Model):
+    """The acknowledgement that one event is durably recorded."""
+
     id: Hex16
     index: Count
     received: Time
@@ -41,11 +46,15 @@ class Receipt(Model):
 
 
 class Matching(Model):
+    """The query parameters that select events."""
+
     q: Query = ""
     group: Group | None = None
 
 
 class SearchQuery(Matching):
+    """The query parameters of a search."""
+
     limit: Annotated[int, Meta(ge=1, le=MAX_PAGE)] = 50
     cursor: Annotated[str, Meta(pattern="^[A-Za-z0-9_-]{32}$", description="From the page before.")] | None = None
     order: Literal["newest", "oldest"] = "newest"
@@ -54,29 +63,37 @@ class SearchQuery(Matching):
 
 
 class Page(Model):
+    """One page of a search. `cursor` fetches the next page, and is null when there is none."""
+
     events: list[StoredEvent]
     cursor: str | None
     evidence: PageEvidence | UnsetType = UNSET
 
 
 class Matches(Model):
+    """The number of events that match."""
+
     count: Count
 
 
 class Bucket(Model):
+    """The number of events that match in one span of time."""
+
     start: Time
     end: Time
     count: Count
 
 
 class Histogram(Model):
+    """The number of events that match, in all and by span of time."""
+
     count: Count
     buckets: list[Bucket]
 
 
 @operation("POST", LOG + "/events", PUBLISHERS, {201: Receipt | list[Receipt]}, refusals=[409], appends=True)
 async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receipt]:
-    """Record one event, or a list of them: all or none. The answer has the same shape."""
+    """Record one event, or a list of them: all or none. The answer is one receipt, or a list of them."""
     is_small = len(call.body) <= _PARSED_AT_ONCE
     events, is_list = _parse(call.body) if is_small else await call.host.large_writes.run(lambda: _parse(call.body))
     leaves = await call.log.append(events, call.conditions)
@@ -93,7 +110,7 @@ async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receip
 
 @operation("GET", LOG + "/events", READERS, {200: Page}, links=True, refusals=[422])
 async def search_events(call: Call, query: SearchQuery) -> Page:
-    """One page of the events that match."""
+    """Get one page of the events that match."""
 
     def read(view: Snapshot) -> Page:
         entries, cursor = _plan(view, call, query).page(query.limit, query.cursor, rising=query.order == "oldest")
@@ -108,7 +125,7 @@ async def search_events(call: Call, query: SearchQuery) -> Page:
 
 @operation("GET", LOG + "/events/{id}", READERS, {200: StoredEvent}, links=True, refusals=[404])
 async def get_event(call: Call) -> StoredEvent:
-    """One event, or the record of an erasure."""
+    """Get one event, or the record of an erasure."""
     event_id, keys = call.request.path_params["id"], call.log.keys
     entry = await call.log.look_up(lambda view: find_entry(view, event_id, within_group(view, keys, call.grant.group)))
     return to_event(entry).to_dict()
@@ -116,13 +133,13 @@ async def get_event(call: Call) -> StoredEvent:
 
 @operation("GET", LOG + "/count", READERS, {200: Matches}, links=True, refusals=[422])
 async def count_events(call: Call, query: Matching) -> Matches:
-    """How many events match."""
+    """Count the events that match."""
     return Matches(count=await call.log.search(call.grant, lambda view: _plan(view, call, query).count()))
 
 
 @operation("GET", LOG + "/histogram", READERS, {200: Histogram}, links=True, refusals=[422])
 async def count_events_by_time(call: Call, query: Matching) -> Histogram:
-    """How many events match in each of up to 60 equal spans of time, from the first match to the last."""
+    """Count the events that match in each of up to 60 equal spans of time, from the first match to the last."""
     spans = await call.log.search(call.grant, lambda view: histogram(_plan(view, call, query)))
     buckets = [Bucket(start=format_time(start), end=format_time(end), count=count) for start, end, count in spans]
     return Histogram(count=sum(bucket.count for bucket in buckets), buckets=buckets)
@@ -133,6 +150,7 @@ def _plan(view: Snapshot, call: Call, query: Matching) -> Search:
 
 
 def _parse(body: bytes) -> tuple[list[dict[str, str]], bool]:
+    """Return the body's events, checked and flattened, and whether they were sent as a list."""
     sent = parse_events(body)
     is_list = isinstance(sent, list)
     if is_list and len(sent) > MAX_BATCH:

@@ -1,4 +1,4 @@
-"""Checkpoints and proofs."""
+"""The operations that return checkpoints and proofs."""
 
 from typing import Annotated
 
@@ -18,6 +18,8 @@ from tallystick.store.protocol import Snapshot
 
 
 class ProofQuery(Model):
+    """The query parameters of an event's proof."""
+
     reveal: Annotated[list[Text], Meta(description="Show only these attributes; `NAME.*` is all below it.")] | None = (
         None
     )
@@ -25,19 +27,21 @@ class ProofQuery(Model):
 
 
 class ConsistencyQuery(Model):
+    """The two tree sizes of a consistency proof."""
+
     old: Count = msgspec.field(name="from")
     new: Count = msgspec.field(name="to")
 
 
 @operation("GET", LOG + "/checkpoint", ANYONE, {200: SignedCheckpoint}, links=True)
 async def get_checkpoint(call: Call) -> SignedCheckpoint:
-    """The latest signed checkpoint."""
+    """Get the latest signed checkpoint."""
     return await call.log.look_up(lambda view: open_head(view, call.log.keys).signed)
 
 
 @operation("GET", LOG + "/events/{id}/proof", READERS, {200: Proof}, links=True, refusals=[404])
 async def prove_event(call: Call, query: ProofQuery) -> Proof:
-    """The proof that one event is in the log, as `tallystick verify` reads it."""
+    """Get the proof that one event is in the log, in the form that `tallystick verify` reads."""
 
     def read(view: Snapshot) -> Proof:
         entry = find_entry(view, call.request.path_params["id"], within_group(view, call.log.keys, call.grant.group))
@@ -48,7 +52,7 @@ async def prove_event(call: Call, query: ProofQuery) -> Proof:
 
 @operation("GET", LOG + "/consistency", ANYONE, {200: Consistency}, links=True, refusals=[404])
 async def prove_consistency(call: Call, query: ConsistencyQuery) -> Consistency:
-    """The RFC 6962 proof that the tree of one size is the start of the tree of another."""
+    """Get the RFC 6962 consistency proof that the tree of size `from` is the start of the tree of size `to`."""
 
     def read(view: Snapshot) -> Consistency:
         old, new, size = query.old, query.new, open_head(view, call.log.keys).checkpoint.size

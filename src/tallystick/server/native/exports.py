@@ -1,4 +1,4 @@
-"""Exports, and presigned URLs for them."""
+"""The operations that stream an export, and that make a presigned URL for one."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -25,6 +25,8 @@ from tallystick.store.protocol import Snapshot
 
 
 class ExportQuery(Model):
+    """The query parameters of an export."""
+
     format: Literal["jsonl", "csv"] = "jsonl"
     group: Group | None = None
     since: Since | None = None
@@ -32,12 +34,14 @@ class ExportQuery(Model):
 
 
 class NewExportLink(ExportQuery):
+    """A request for a presigned URL of an export."""
+
     expires_in: Annotated[int, Meta(ge=1, le=MAX_URL_SECONDS, description="Seconds.")] = 3600
 
 
 @operation("GET", LOG + "/export", READERS, {200: list(MEDIA_TYPES.values())}, links=True, refusals=[404])
 async def export(call: Call, query: ExportQuery) -> Response:
-    """The log or one group's part of it, streamed from one snapshot. The export is recorded in the log."""
+    """Stream the log, or one group's part of it, from one snapshot. The export is recorded in the log."""
     group, keys = await _check_export(call, query), call.log.keys
 
     def lines(view: Snapshot) -> Iterator[bytes]:
@@ -50,7 +54,7 @@ async def export(call: Call, query: ExportQuery) -> Response:
 
 @operation("POST", LOG + "/export-links", READERS, {201: ExpiringUrl}, refusals=[404])
 async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
-    """A presigned URL for an export. It works for anyone, until it expires or this credential is revoked."""
+    """Make a presigned URL for an export. It works for anyone, until it expires or this credential is revoked."""
     group, credential = await _check_export(call, body), str(call.grant.credential)
     asked = {"format": body.format, "group": group, "since": body.since, "q": body.q}
     query = urlencode({name: value for name, value in asked.items() if value is not None}, quote_via=quote)
@@ -66,7 +70,7 @@ async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
 
 
 async def _check_export(call: Call, query: ExportQuery) -> str | None:
-    """Return the group to export. What cannot be exported is refused here, before it is recorded."""
+    """Check the request, and return the group to export. A bad request must fail before the export is recorded."""
     group, keys = call.group(query.group), call.log.keys
     if query.format == "csv" and query.since is not None:
         raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")

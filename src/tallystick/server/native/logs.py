@@ -1,4 +1,4 @@
-"""The logs of an installation."""
+"""The operations that describe, list and create the logs of a server."""
 
 from typing import Annotated
 
@@ -26,7 +26,10 @@ class Access(Model):
 
 
 class LogSummary(Model):
-    """A verifier should get `key` by a way that does not depend on this server."""
+    """A log's name and public key, and the caller's access to it.
+
+    A verifier should get `key` by a way that does not depend on this server.
+    """
 
     name: str
     key: str
@@ -34,10 +37,14 @@ class LogSummary(Model):
 
 
 class Logs(Model):
+    """The names of the logs that the caller may know of."""
+
     logs: list[str]
 
 
 class NewLog(Model):
+    """A request for a new log."""
+
     name: Annotated[str, Meta(pattern=f"^{LOG_NAME.pattern}$")]
     origin: Annotated[str, Meta(min_length=1, max_length=255, description="The name that it signs under.")] | None = (
         None
@@ -45,6 +52,8 @@ class NewLog(Model):
 
 
 class CreatedLog(Model):
+    """A new log's name and public key, and its first admin credential."""
+
     name: str
     key: str
     credential: IssuedCredential
@@ -52,7 +61,7 @@ class CreatedLog(Model):
 
 @operation("GET", LOG, ANYONE, {200: LogSummary}, links=True)
 async def get_log(call: Call) -> LogSummary:
-    """The log's public key, and what the caller may do in it."""
+    """Get the log's public key, and what the caller may do in the log."""
     grant, head = call.grant, await call.log.look_up(lambda view: open_head(view, call.log.keys))
     return LogSummary(
         name=call.log.name,
@@ -65,13 +74,13 @@ async def get_log(call: Call) -> LogSummary:
 
 @operation("GET", "/v1/logs", ANYONE, {200: Logs})
 async def list_logs(call: Call) -> Logs:
-    """The name of the caller's log or, for an admin of the server's home log, of every log."""
+    """List the name of the caller's log or, for an admin of the server's home log, of every log."""
     return Logs(logs=await call.host.lookups.run(call.host.names) if _is_home_admin(call) else [call.log.name])
 
 
 @operation("POST", "/v1/logs", ADMINS, {201: CreatedLog}, refusals=[409])
 async def create_log(call: Call, body: NewLog) -> object:
-    """Make a log, with its first admin credential. Only for an admin of the server's home log."""
+    """Make a log, with its first admin credential. Only an admin of the server's home log may do this."""
     if not _is_home_admin(call):
         raise forbidden("only an admin of the server's home log can make logs")
 
@@ -85,7 +94,7 @@ async def create_log(call: Call, body: NewLog) -> object:
         location, timeout = call.host.config.location, call.host.limits.lock_seconds
         handle = open_log(location, body.name, create=True, origin=body.origin, timeout=timeout)
         try:
-            if not handle.is_new:
+            if not handle.is_new:  # A concurrent request or process created it first.
                 raise exists
             issued = create_credential(handle, "admin", by=call.grant.name)
         finally:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-# Their schemas are written out in openapi.py, since their names are partly the sender's choice.
+# These two are plain dicts, because the names of some of their members vary. openapi.py writes out their schemas.
 StoredEvent = Annotated[dict[str, Any], Meta(extra_json_schema={"$ref": "#/components/schemas/StoredEvent"})]
 SignedCheckpoint = Annotated[dict[str, Any], Meta(extra_json_schema={"$ref": "#/components/schemas/SignedCheckpoint"})]
 
@@ -19,9 +19,11 @@ Since = Annotated[
 
 
 class Model(msgspec.Struct, forbid_unknown_fields=True):
-    pass
+    """The base of the API's queries, bodies and answers. It refuses unknown members."""
 
 
 class ExpiringUrl(Model):
+    """A URL that works without a credential until `expires`."""
+
     url: str
     expires: Time

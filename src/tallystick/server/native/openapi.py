@@ -56,7 +56,7 @@ _IDEMPOTENCY_KEY = {
 
 
 class Problem(Model):
-    """An RFC 9457 problem document. `code` is stable, for programs."""
+    """An RFC 9457 problem document. `code` is a stable name for programs to match, and `detail` is for people."""
 
     type: str
     title: str
@@ -89,15 +89,19 @@ def describe_api(operations: Sequence[Operation]) -> Schema:
 
 
 class _Components:
+    """The named schemas that the document refers to, collected as the operations are described."""
+
     def __init__(self) -> None:
         self.schemas: dict[str, Schema] = {}
 
     def schema(self, model: Any) -> Schema:
+        """Return the schema of a type, and collect the named schemas that it refers to."""
         (schema,), found = msgspec.json.schema_components([model], ref_template=_REFERENCE)
         self.schemas |= found
         return dict(schema)
 
     def inline(self, model: type) -> Schema:
+        """Return a struct's full definition instead of a reference, and leave it out of the named schemas."""
         self.schema(model)
         return self.schemas.pop(model.__name__)
 
@@ -165,6 +169,7 @@ def _stored_event() -> Schema:
 
 
 def _event_members(flag: Schema) -> Schema:
+    """Return the schema of the members that new and stored events share. `flag` is the schema of a boolean member."""
     text = {"type": ["string", "null"]}
 
     def describe(members: dict[str, Any]) -> Schema:

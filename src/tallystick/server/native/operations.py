@@ -1,4 +1,4 @@
-"""One declaration for each operation, from which come both its checks and its part of the OpenAPI document."""
+"""How an operation is declared. Its route, its checks and its part of the OpenAPI document all come from that."""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ LOG = "/v1/logs/{log}"
 
 
 class Call(msgspec.Struct, frozen=True):
+    """An authenticated and authorised request, as its handler is given it."""
+
     host: Host
     log: Hosted
     grant: Grant
@@ -30,7 +32,10 @@ class Call(msgspec.Struct, frozen=True):
     body: bytes
 
     def group(self, asked: str | None) -> str | None:
-        """The group to act on. A caller who is limited to one gets that one, and may name no other."""
+        """Return the group to act on, or None for the whole log.
+
+        A caller who is limited to one group gets that group, and is refused for naming another.
+        """
         if self.grant.group is not None and asked not in (None, self.grant.group):
             raise forbidden("this credential or link is limited to another group")
         return asked if self.grant.group is None else self.grant.group
@@ -45,16 +50,20 @@ Handler = Callable[..., Awaitable[Any]]
 
 @dataclass(frozen=True, kw_only=True)
 class Operation:
+    """One method of one path: its handler, who may call it, and what it takes and returns."""
+
     method: str
     path: str
     handler: Handler
     roles: Collection[Role]
-    links: bool  # Whether a viewer link of such a role may call it too.
-    answers: Mapping[int, Any]  # Status -> the body's type, a list of media types, or None. The first is usual.
-    refusals: Collection[int]  # Beyond those that any operation can give.
-    query: Any  # The types of the handler's arguments of these names.
-    body: Any
-    appends: bool  # Its body is events, which the handler parses itself, and its commit checks the grant.
+    links: bool  # Whether a viewer link with one of those roles may call it too.
+    # Status -> the body's type, a list of media types, or None. The first status is used unless the handler returns
+    # a Response of its own.
+    answers: Mapping[int, Any]
+    refusals: Collection[int]  # The error statuses to document, beyond those that any operation can give.
+    query: Any  # The type of the handler's `query` argument, or None if it has none.
+    body: Any  # The type of the handler's `body` argument, or None if it has none.
+    appends: bool  # Whether the body is events. The handler then parses it itself, and the commit checks the grant.
 
 
 def operation(
@@ -67,6 +76,8 @@ def operation(
     refusals: Collection[int] = (),
     appends: bool = False,
 ) -> Callable[[Handler], Operation]:
+    """Return a decorator that turns a handler into an `Operation`. Its type hints give the query's and body's types."""
+
     def declare(handler: Handler) -> Operation:
         hints = get_type_hints(handler)
         return Operation(

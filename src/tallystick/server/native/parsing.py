@@ -1,4 +1,4 @@
-"""A query string or a JSON body as a model. What is unknown or repeated is refused, not passed over."""
+"""Parsing query strings and JSON bodies into models. Unknown or repeated names are refused, and never ignored."""
 
 import re
 from contextlib import suppress
@@ -12,17 +12,21 @@ from msgspec import inspect
 from tallystick.errors import InputError, quoted
 from tallystick.schemes import canonical_json
 
-_OF_A_SIGNATURE = ("X-Escher-", "X-Amz-")
+_SIGNATURE_PREFIXES = ("X-Escher-", "X-Amz-")  # A presigned URL's own parameters start with these.
 
 
 def parse_query(raw: bytes, model: Any) -> Any:
+    """Return the query string as an instance of `model`. If `model` is None, check that there are no parameters.
+
+    Only a parameter whose type is a list may be repeated.
+    """
     try:
         pairs = parse_qsl(raw.decode(), keep_blank_values=True, errors="strict") if raw else []
     except UnicodeError:
         raise InputError("the query string is not UTF-8") from None
     kinds, given = _kinds(model), dict[str, Any]()
     for name, text in pairs:
-        if name.startswith(_OF_A_SIGNATURE):
+        if name.startswith(_SIGNATURE_PREFIXES):
             continue
         if name not in kinds:
             raise InputError(f"{quoted(name)} is not a parameter here; there are: {', '.join(kinds) or 'none'}")
@@ -40,15 +44,20 @@ def parse_query(raw: bytes, model: Any) -> Any:
 
 
 def parse_events(body: bytes) -> Any:
-    """As `parse_json`, but quicker, since the checks of an event leave no room for numbers or deep nesting anyway."""
+    """Parse a body of events, as `parse_json` does but faster.
+
+    The fast path skips the checks on numbers and on depth, because an event with either fault is refused later anyway.
+    """
     with suppress(msgspec.DecodeError, ValueError, RecursionError):
         value = msgspec.json.decode(body)
-        if msgspec.json.encode(value) == msgspec.json.format(body, indent=-1):  # So no key was there twice.
+        # Decoding drops a duplicate key, so there was none if the value encodes back to the minified body.
+        if msgspec.json.encode(value) == msgspec.json.format(body, indent=-1):
             return value
     return parse_json(body)
 
 
 def parse_json(body: bytes) -> Any:
+    """Parse a body strictly, refusing duplicate keys. A byte-order mark is allowed."""
     try:
         return canonical_json.decode(body.removeprefix(b"\xef\xbb\xbf"))
     except canonical_json.CanonicalJSONError as error:
@@ -56,6 +65,7 @@ def parse_json(body: bytes) -> Any:
 
 
 def convert(value: object, model: Any, name: str) -> Any:
+    """Return `value` as an instance of `model`, or raise an InputError that calls the value `name`."""
     try:
         return msgspec.convert(value, model)
     except msgspec.ValidationError as error:
@@ -64,6 +74,7 @@ def convert(value: object, model: Any, name: str) -> Any:
 
 @cache
 def _kinds(model: Any) -> dict[str, type]:
+    """Return the kind of type of each of the model's parameters, looking through `Annotated` and `| None`."""
     kinds: dict[str, type] = {}
     info = model and inspect.type_info(model)
     for field in info.fields if isinstance(info, inspect.StructType) else ():

@@ -1,4 +1,4 @@
-"""Who is calling (401), and whether they may (403)."""
+"""Authentication (401) and authorisation (403) for Retraced's routes."""
 
 import re
 
@@ -15,10 +15,16 @@ from tallystick.server.retraced.calls import Call, Operation, Who, json_body
 
 
 class _Exchange(msgspec.Struct):
+    """The body that exchanges a viewer token for a session."""
+
     token: str | None = None
 
 
 async def authenticate(host: Host, operation: Operation, request: Request) -> Call:
+    """Identify the caller by the kind of token that the route takes, and return the call for its handler.
+
+    The grant is also checked against the database, except for an append, whose commit does that.
+    """
     header = request.headers.get("authorization", "")
     if operation.who is Who.NEW_VIEWER:
         return await _viewer(host, request, "viewer token", (await json_body(request, _Exchange)).token or "")
@@ -27,17 +33,18 @@ async def authenticate(host: Host, operation: Operation, request: Request) -> Ca
         return await _viewer(host, request, "viewer session", header or in_url)
     if not (match := re.search(r"token=(\S+)", header)):
         raise NotAuthenticated("the Authorization header holds no token=KEY", "malformed")
-    call = await _key_holder(host, request, match[1])
+    call = await _caller_with_key(host, request, match[1])
     if call.credential and call.credential.adopted:
-        # It may have been revoked and adopted again, as another credential.
+        # The cached settings may be stale: the same key may have been revoked, and adopted as another credential.
         await host.lookups.run(call.log.refresh)
-        call = await _key_holder(host, request, match[1])
+        call = await _caller_with_key(host, request, match[1])
     if not operation.appends:
         await call.log.check(call.grant)
     return call
 
 
 def authorise(who: Who, grant: Grant) -> None:
+    """Refuse with 403 unless the grant allows a route that is meant for `who`."""
     if who is Who.PUBLISHER and grant.role == "reader":
         raise forbidden("this takes the token of a publisher or an admin")
     if who is Who.LOG_READER and grant.group is not None:
@@ -48,7 +55,8 @@ def authorise(who: Who, grant: Grant) -> None:
         raise forbidden("this takes a session for the whole group, made with a publisher's token")
 
 
-async def _key_holder(host: Host, request: Request, token: str) -> Call:
+async def _caller_with_key(host: Host, request: Request, token: str) -> Call:
+    """Return the call of the credential with this bearer token. The credential may since have been revoked."""
     found = await host.find(
         lambda hosted: hosted.settings.by_token_hash.get(token_hash(hosted.keys, token)),
         request.path_params.get("project"),
@@ -62,6 +70,7 @@ async def _key_holder(host: Host, request: Request, token: str) -> Call:
 
 
 async def _viewer(host: Host, request: Request, purpose: Purpose, token: str) -> Call:
+    """Return the call of a viewer token or session, after checking its MAC and that it is still valid."""
     name = read_unverified(token).log
     if request.path_params.get("project", name) != name or (hosted := await host.named(name)) is None:
         raise NotAuthenticated("the session is not of this project")
@@ -71,6 +80,7 @@ async def _viewer(host: Host, request: Request, purpose: Purpose, token: str) ->
 
 
 def _noted(call: Call) -> Call:
+    """Add the caller's log and credential to the request's log line, and return the call."""
     note = note_of(call.request.scope)
     note.log, note.credential = call.grant.log, call.grant.credential
     return call

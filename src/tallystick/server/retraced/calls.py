@@ -1,4 +1,4 @@
-"""A route of Retraced's API, and what its handler is given."""
+"""The declaration of a route of Retraced's API, and the `Call` that its handler is given."""
 
 import re
 from collections.abc import Awaitable, Callable, Mapping
@@ -31,15 +31,17 @@ class Who(Enum):
     """Who may use a route."""
 
     PUBLISHER = auto()  # The token of a publisher or an admin.
-    LOG_READER = auto()  # Those, and that of a reader of the whole log.
-    GROUP_READER = auto()  # An enterprise token, or that of any other reader of one group.
+    LOG_READER = auto()  # The token of a publisher, an admin, or a reader of the whole log.
+    GROUP_READER = auto()  # An enterprise token, or the token of any other reader of one group.
     NEW_VIEWER = auto()  # A viewer token, in the body.
     VIEWER = auto()  # A viewer session.
-    MANAGING_VIEWER = auto()  # One that came from a publisher's token, and covers its whole group.
+    MANAGING_VIEWER = auto()  # A session that came from a publisher's or admin's token, and covers its whole group.
 
 
 @dataclass(frozen=True)
 class Call:
+    """An authenticated request, with the helpers that handlers use to parse it, read the log and record events."""
+
     host: Host
     log: Hosted
     grant: Grant
@@ -52,7 +54,11 @@ class Call:
 
     @property
     def retry_conditions(self) -> WriteConditions:
-        """For publishers only: all share a log's idempotency keys, so a customer must not get to use one up."""
+        """The write conditions with the request's Idempotency-Key.
+
+        Use them only on publishers' routes. Publishers share the log's idempotency keys, and a customer must not be
+        able to use one up.
+        """
         return WriteConditions(self.request.headers.get("idempotency-key"), grant=self.grant)
 
     @property
@@ -62,16 +68,16 @@ class Call:
 
     @property
     def owner(self) -> dict[str, str]:
-        """How replies say whose something is. A log is a project with one environment."""
+        """The members with which a reply names an object's owner. A log is a project with one environment."""
         return {"project_id": self.log.name, "environment_id": self.log.name, "group_id": self.group}
 
     @property
     def actor(self) -> str | None:
-        """Who is looking, as the group's own events name them."""
+        """The `actor.id` for the events that record what this caller does."""
         return f"enterprise:{self.credential.id[:7]}" if self.credential else self.grant.actor
 
     def parameter(self, name: str) -> str | None:
-        """None also for an empty one, which is how the clients leave it out."""
+        """Return a query parameter, or None if it is missing or empty. Retraced's clients send unset ones empty."""
         given = self.request.query_params.getlist(name)
         if len(given) > 1:
             raise InputError(f"the parameter '{name}' is given twice")
@@ -87,6 +93,7 @@ class Call:
         return await json_body(self.request, model)
 
     async def read(self, work: Callable[[Reader], T]) -> T:
+        """Run `work` in a search thread, with a `Reader` that is confined to what the caller may see."""
         keys, seconds = self.log.keys, self.host.limits.search_seconds
         return await self.log.search(self.grant, lambda view: work(Reader(view, keys, self.grant, seconds)))
 
@@ -105,8 +112,9 @@ class Call:
         await self.log.append([flatten(event)], self.conditions)
 
     async def record_view(self) -> None:
+        """Record that the caller read events, unless it is a viewer that asked to skip the record."""
         if self.credential:
-            # The route's pattern and not the URL, which may name a person.
+            # The route's pattern is recorded instead of the URL, which may name a person.
             route = self.request.scope["route"].path.removeprefix("/auditlog")
             await self.record(self.credential.view_action or DEFAULT_VIEW_ACTION, "r", f"{self.request.method} {route}")
         elif self.parameter("skipViewLogEvent") != "true":
@@ -119,12 +127,14 @@ Handler = Callable[[Call], Awaitable[Response]]
 
 @dataclass(frozen=True)
 class Operation:
+    """One method of one path: who may call it, and its handler."""
+
     method: str
     path: str
     who: Who
     handler: Handler
-    appends: bool = False  # Its commit checks the caller, so nothing else needs to.
-    token_parameter: str | None = None  # May stand in for the Authorization header.
+    appends: bool = False  # Whether it records events. If so, its body may be large, and its commit checks the grant.
+    token_parameter: str | None = None  # A query parameter that may stand in for the Authorization header.
 
 
 def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
@@ -132,6 +142,7 @@ def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = 
 
 
 def checked_view_action(action: str | None) -> str:
+    """Return the action for view events, or the default. Refuse one that only the log itself may record."""
     refuse_own_action(action or "")
     return action or DEFAULT_VIEW_ACTION
 

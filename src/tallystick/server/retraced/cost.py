@@ -1,4 +1,4 @@
-"""What a GraphQL document may ask for. All of it is checked before any event is read."""
+"""Limits on the cost of a GraphQL request, all of which are checked before any event is read."""
 
 from collections.abc import Mapping
 
@@ -27,12 +27,15 @@ MAX_VALUES = 500_000
 
 
 class Size:
-    """Of one definition, with its fragments written out. Raises as soon as it passes a limit, so also for a cycle."""
+    """The size of one GraphQL definition, with its fragments expanded.
+
+    The constructor raises as soon as a limit is passed, which also stops a cycle of fragments.
+    """
 
     def __init__(self, definition: ExecutableDefinitionNode, fragments: Mapping[str, SelectionSetNode]) -> None:
         self._fragments = fragments
         self.selections = self.aliases = 0
-        self.inner_aliases = 0  # Those below a query. Each can repeat an event's text in the reply.
+        self.inner_aliases = 0  # Aliases inside a query. Each can repeat an event's text in the reply.
         self._walk(definition.selection_set, 1, is_top=True)
 
     def _walk(self, selections: SelectionSetNode | None, depth: int, *, is_top: bool) -> None:
@@ -53,7 +56,10 @@ class Size:
 
 
 def parse_within_limits(text: str) -> tuple[DocumentNode, list[Size]]:
-    """Call this before validating, whose time grows with the square of the selections."""
+    """Parse a document, and return it with the size of each definition. Raise GraphQLError if it is too large.
+
+    Call this before validation, whose time grows with the square of the number of selections.
+    """
     _at_most(MAX_CHARACTERS, len(text), "characters")
     document = parse(text, max_tokens=MAX_TOKENS)
     definitions = [node for node in document.definitions if isinstance(node, ExecutableDefinitionNode)]
@@ -64,7 +70,7 @@ def parse_within_limits(text: str) -> tuple[DocumentNode, list[Size]]:
 
 
 def check_rows(rows: list[int], sizes: list[Size]) -> None:
-    """`rows` has a number for each query that the request would run."""
+    """Check the amount of data that a request asks for. `rows` has the page size of each query that it would run."""
     _at_most(MAX_QUERIES, len(rows), "queries")
     _at_most(MAX_ROWS, sum(rows), "rows")
     _at_most(MAX_VALUES, sum(rows) * max(size.selections for size in sizes), "rows times selections")

@@ -1,4 +1,4 @@
-"""An entry in the shapes that Retraced's clients expect. An erased value is null."""
+"""Entries in the shapes that Retraced's clients expect. An erased value is null, or `[erased]` in CSV."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +13,7 @@ from tallystick.model.times import format_time
 ERASED = "[erased]"
 
 _TIMES = ("created", "received", "canonical_time")
-# Retraced's, less those from geo-IP. It leaves out the last.
+# These are the columns of Retraced's CSV export, without those from geo-IP and with `actor_id` added.
 _COLUMNS = (
     *("action", "component", "created", "crud", "description", "is_anonymous", "is_failure", "source_ip", "version"),
     *("id", "received", "canonical_time", "fields", "group", "target", "external_id", "metadata"),
@@ -22,7 +22,7 @@ _COLUMNS = (
 
 
 def stored_document(entry: Entry) -> dict[str, Any]:
-    """As Retraced stores an event: times in milliseconds, and `url` for `href`."""
+    """Return the entry as Retraced stores an event, with times in milliseconds and `url` for `href`."""
     document = {"id": entry.leaf.id, **nest(entry.texts_or_none())}
     document.pop("artifacts", None)
     document["received"], document["canonical_time"] = entry.leaf.received, time_of(entry)
@@ -35,7 +35,10 @@ def stored_document(entry: Entry) -> dict[str, Any]:
 
 
 def graphql_node(document: Mapping[str, Any]) -> dict[str, Any]:
-    """A missing actor, group or target is an object of nulls, which the widget's columns rely on."""
+    """Return a stored document as a GraphQL `Event`.
+
+    A missing actor, group or target becomes an object of nulls, which the widget's columns rely on.
+    """
     node = {**dict.fromkeys(FLAGS, False), "group": {}, **_with_pairs(document)}
     node |= {name: _to_the_second(document[name]) + "Z" for name in _TIMES if document.get(name) is not None}
     for name in ("actor", "target"):
@@ -54,6 +57,7 @@ def csv_lines(entries: Iterable[Entry]) -> Iterator[bytes]:
 
 
 def _with_pairs(members: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the members with `fields` and `metadata` as lists of key-value pairs, since GraphQL has no maps."""
     maps = {name: members[name] for name in ("fields", "metadata") if name in members}
     return {**members, **{name: [{"key": key, "value": value} for key, value in maps[name].items()] for name in maps}}
 

@@ -1,4 +1,4 @@
-"""From a request to its handler, and from any error to Retraced's error body. Every origin may call."""
+"""The path from a request to its handler, and from any error to Retraced's error body. CORS allows every origin."""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from tallystick.server.retraced.callers import authenticate, authorise
 from tallystick.server.retraced.calls import Operation, reply
 from tallystick.server.retraced.incoming import InvalidEvents
 
-# No route reads a cookie, so another site gains nothing that it does not bring along.
+# Allowing every origin is safe because no route reads a cookie: another site can use only a token that it already has.
 _CORS = [
     (b"access-control-allow-origin", b"*"),
     (b"access-control-expose-headers", b"Content-Disposition, ETag, Retry-After, X-Retraced-RequestId"),
@@ -25,7 +25,7 @@ _PATHS = re.compile(r"(/auditlog)?/((publisher|viewer|enterprise|admin)/v1|v1/pr
 
 
 class Endpoint:
-    """The operations of one path."""
+    """The ASGI app for one path, which serves the operations of that path by method."""
 
     def __init__(self, host: Host, operations: Sequence[Operation]) -> None:
         self._host = host
@@ -36,7 +36,7 @@ class Endpoint:
         try:
             response = await self._answer(Request(scope, receive))
             await _with_headers(scope, response)(scope, receive, send)
-        except TimeoutError:
+        except TimeoutError:  # The client has stopped reading the response, and `Guard` deals with that.
             raise
         except Exception as error:
             raise self._host.throttle.failed(scope, problem_of(error)) from None
@@ -54,7 +54,7 @@ class Endpoint:
             return await operation.handler(call)
         except (ValueError, Problem):
             if operation.appends:
-                await call.log.check(call.grant)  # Whatever else is wrong, a revoked caller is told only that.
+                await call.log.check(call.grant)  # A revoked caller must learn of nothing but the revocation.
             raise
 
     def _preflight(self, request: Request) -> Response:
@@ -67,11 +67,12 @@ class Endpoint:
 
 
 def is_retraceds(path: str) -> bool:
-    """Whether or not it is a route here."""
+    """Return whether the path belongs to one of Retraced's APIs, even if this server has no route for it."""
     return _PATHS.match(path) is not None
 
 
 def refusal(scope: Scope, problem: Problem) -> Response:
+    """Return the problem as an error response in Retraced's format."""
     text = "Unauthorized" if problem.status == 401 else problem.detail.encode(errors="backslashreplace").decode()
     body: dict[str, object] = {"status": problem.status, "type": "Error", "error": text}
     if isinstance(problem, InvalidEvents):

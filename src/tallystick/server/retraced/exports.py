@@ -1,4 +1,4 @@
-"""A viewer's saved exports, and their CSV."""
+"""The viewer API's routes that save, list and change exports, and download them as CSV."""
 
 import re
 import unicodedata
@@ -15,11 +15,13 @@ from tallystick.model.times import EARLIEST, LATEST, format_time
 from tallystick.server.retraced.calls import VIEWER, Call, Operation, Who, reply
 from tallystick.server.retraced.documents import csv_lines
 from tallystick.server.retraced.reading import Moment, Reader, millis, of_kinds, one_of
-from tallystick.server.retraced.saved import Drawer, Saved
+from tallystick.server.retraced.saved import Saved, SavedRecords
 from tallystick.store.protocol import Snapshot
 
 
 class _Selection(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
+    """The filters that choose an export's events, which Retraced calls its `exportBody`."""
+
     version: Literal[1] | None = None
     search_query: str | None = None
     show_create: bool | None = None
@@ -38,40 +40,46 @@ class _Selection(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True
 
 
 class _Export(Saved, frozen=True, kw_only=True):
+    """A saved export. Only its filters are stored, and each download runs the search again."""
+
     selection: _Selection
 
 
 class _Change(msgspec.Struct, rename="camel"):
+    """The body that changes a saved export."""
+
     export_body: _Selection
 
 
 class _NewExport(_Change):
+    """The body that saves a new export."""
+
     name: str
 
 
 async def _save(call: Call) -> Response:
     body = await call.body(_NewExport)
-    await call.read(body.export_body.search)  # Refuses a bad query now, and not at each download.
+    await call.read(body.export_body.search)  # Refuse a bad query when it is saved, and not at each download.
     export = _Export(name=require_text("the name", body.name), target=call.grant.target, selection=body.export_body)
-    return reply(_shown(call, await _drawer(call).add(export), export), 201)
+    return reply(_shown(call, await _saved_exports(call).add(export), export), 201)
 
 
 async def _list(call: Call) -> Response:
-    exports = (await _drawer(call).newest_first())[: call.number("limit")]
+    exports = (await _saved_exports(call).newest_first())[: call.number("limit")]
     return reply([_shown(call, key, export) | {"saved_at": format_time(export.saved)} for key, export in exports])
 
 
 async def _update(call: Call) -> Response:
     selection = (await call.body(_Change)).export_body
     await call.read(selection.search)
-    await _drawer(call).update(call.request.path_params["id"], selection=selection)
+    await _saved_exports(call).update(call.request.path_params["id"], selection=selection)
     return Response(status_code=204)
 
 
 async def _render(call: Call) -> Response:
     if (form := call.parameter("format")) not in (None, "csv"):
         raise InputError(f"the only format is csv, not {quoted(form)}")
-    export = await _drawer(call).get(call.request.path_params["id"])
+    export = await _saved_exports(call).get(call.request.path_params["id"])
 
     def lines(view: Snapshot) -> Iterator[bytes]:
         reader = Reader(view, call.log.keys, call.grant)
@@ -80,8 +88,8 @@ async def _render(call: Call) -> Response:
     return call.log.export(call.grant, lines, form="csv", group=call.group, name=_file_name(export.name))
 
 
-def _drawer(call: Call) -> Drawer[_Export]:
-    return Drawer(call, "export", _Export)
+def _saved_exports(call: Call) -> SavedRecords[_Export]:
+    return SavedRecords(call, "export", _Export)
 
 
 def _shown(call: Call, export_id: str, export: _Export) -> dict[str, str]:
@@ -89,7 +97,10 @@ def _shown(call: Call, export_id: str, export: _Export) -> dict[str, str]:
 
 
 def _file_name(name: str) -> str:
-    """Plain ASCII: the widget takes all that follows `filename=` as the name, so there must be no `filename*`."""
+    """Return an ASCII file name for an export.
+
+    The widget takes all that follows `filename=` as the name, so the header must not need a `filename*` after it.
+    """
     unaccented = unicodedata.normalize("NFKD", re.sub(r"\s", "_", name)).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9._-]", "_", unaccented)[:100].strip("._") or "export"
 

@@ -1,4 +1,7 @@
-"""Events as Retraced's publishers send them: its rules, less those that refuse ordinary input."""
+"""Parsing and checking the events that Retraced's publishers send.
+
+The rules are Retraced's own, except for those that refuse ordinary input. docs/retraced.md lists the differences.
+"""
 
 import re
 from collections.abc import Iterator
@@ -15,31 +18,40 @@ from tallystick.server.native.parsing import convert, parse_json
 
 _UNSET_IN_GO = "0001-01-01T00:00:00Z"
 _MAX_INVALID = 100
-# Retraced's own patterns are loose, so a stricter one would lose events that it took. Ports and lists pass too.
+# Retraced's own patterns are loose, so a strict one would refuse events that Retraced accepts. This one also passes
+# an address with a port, and a list of addresses.
 _HAS_ADDRESS = re.compile(r"[0-9](\.[0-9]{1,3}){3}|::|(:[0-9A-Fa-f]{1,4}){7}")
 
 _Flag = bool | Literal["true", "false"] | None
 
 
 class _Strict(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
-    pass
+    """The base of an event's parts. It refuses unknown members, and leaves out nulls when it is converted back."""
 
 
 class _Group(_Strict):
+    """An event's `group`."""
+
     id: str | None = None
     name: str | None = None
 
 
 class _Actor(_Group):
+    """An event's `actor`."""
+
     href: str | None = None
     fields: dict[str, str] | None = None
 
 
 class _Target(_Actor):
+    """An event's `target`."""
+
     type: str | None = None
 
 
 class _Event(_Strict):
+    """The types of an event's members. All are optional here, so that `_violations` can list the missing ones."""
+
     action: str | None = None
     crud: str | None = None
     created: str | None = None
@@ -58,11 +70,13 @@ class _Event(_Strict):
 
 
 class _Bulk(msgspec.Struct, forbid_unknown_fields=True):
+    """The body of a bulk request."""
+
     events: list[Any]
 
 
 class InvalidEvents(Problem):
-    """A bulk request broke the rules for which Retraced lists each violation."""
+    """The refusal of a bulk request, with the list of invalid events that Retraced's error body has."""
 
     def __init__(self, invalid: list[dict[str, Any]]) -> None:
         super().__init__(400, "invalid_input", f"event {invalid[0]['index']}: {invalid[0]['message']}")
@@ -70,10 +84,13 @@ class InvalidEvents(Problem):
 
 
 class Incoming(NamedTuple):
-    sent: dict[str, Any]  # The digest tells an empty map from none, which `flat` does not.
+    """An accepted event, both as it was sent and flattened for the log."""
+
+    sent: dict[str, Any]  # The digest needs this form: it tells an empty map from a missing one, and `flat` cannot.
     flat: dict[str, str]
 
     def receipt(self, event_id: str) -> dict[str, str]:
+        """Return the event's id with the digest that Retraced's SDKs recompute and compare."""
         return {"id": event_id, "hash": digest_event(self.sent, event_id=event_id)}
 
 
@@ -104,9 +121,10 @@ def parse_bulk(body: bytes) -> list[Incoming]:
 
 
 def _shaped(value: object, name: str) -> dict[str, Any]:
-    """With types checked, nulls left out, and flags as booleans."""
+    """Check the types of an event's members, and return it with nulls left out and flags as booleans."""
     event: dict[str, Any] = msgspec.to_builtins(convert(value, _Event, name))
-    if event.get("created") == _UNSET_IN_GO:  # As a date, it would bury the event below all others.
+    # Go sends its zero time for an unset one. Taken as a date, it would sort the event before all others.
+    if event.get("created") == _UNSET_IN_GO:
         del event["created"]
     return event | {flag: event[flag] in (True, "true") for flag in FLAGS if flag in event}
 

@@ -1,4 +1,4 @@
-"""Making users' text stay text in Markdown."""
+"""Escaping events' text, so that Markdown shows it literally."""
 
 import re
 from typing import Any
@@ -14,17 +14,21 @@ _MARKUP = re.compile(
     re.VERBOSE,
 )
 _NAMED = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
-# Such a key can close no emphasis, and a template must be able to name `fields._id`.
+# A key of this form is left unescaped, so that a template can name `fields._id`. That is safe because leading
+# underscores cannot close an emphasis.
 _PLAIN_KEY = re.compile(r"_*[A-Za-z0-9]+")
 
 
 def escape(text: str) -> str:
-    """With character references, as Handlebars does. A backslash would not keep a backtick from ending a code span."""
+    """Replace the characters that could be markup with character references, as Handlebars does.
+
+    A backslash would not be enough, because it does not keep a backtick from ending a code span.
+    """
     return _MARKUP.sub(lambda match: _NAMED.get(match[0]) or f"&#x{ord(match[0]):X};", text)
 
 
 def escape_all(value: Any) -> Any:
-    """A stored document with every text and key escaped, so that no template can print one as markup."""
+    """Return a stored document with its texts and keys escaped, so that no template can print one as markup."""
     if isinstance(value, dict):
         return {key if _PLAIN_KEY.fullmatch(key) else escape(key): escape_all(member) for key, member in value.items()}
     if value is None:

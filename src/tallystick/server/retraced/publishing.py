@@ -1,4 +1,4 @@
-"""Recording events."""
+"""The publisher API's routes that record events, singly or in bulk."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -20,8 +20,10 @@ _MAX_ERRORS = 10
 
 
 class _Request(msgspec.Struct, rename="camel"):
+    """A GraphQL request, from a POST's body or a GET's query string."""
+
     query: str
-    variables: dict[str, Any] | str | None = None  # Older tools send their JSON as text.
+    variables: dict[str, Any] | str | None = None  # Older tools send the variables as a string of JSON.
     operation_name: str | None = None
 
 
@@ -40,12 +42,12 @@ async def _graphql(call: Call) -> Response:
 
 
 def _answer(request: _Request, reader: Reader) -> tuple[Response, bool]:
-    """The reply, and whether it shows anything of the log."""
+    """Run a GraphQL request, and return the reply and whether it shows anything of the log."""
     try:
         document, sizes = parse_within_limits(request.query)
         if errors := validate(SCHEMA, document, max_errors=_MAX_ERRORS):
             return _reply(None, errors), False
-        # A first run that reads nothing tells exactly what the variables, fragments and directives ask for.
+        # A dry run, which reads nothing, finds each query's page size once variables, fragments and directives apply.
         rows: list[int] = []
         trial = _execute(request, document, lambda name, arguments: rows.append(rows_wanted(arguments)))
         if trial.errors or not rows:
@@ -53,12 +55,14 @@ def _answer(request: _Request, reader: Reader) -> tuple[Response, bool]:
         check_rows(rows, sizes)
     except GraphQLError as error:
         return _reply(None, [error]), False
+    # Each alias inside a query can repeat an event's text in the reply, so the aliases share the budget.
     reader.room //= 1 + max(size.inner_aliases for size in sizes)
     result = _execute(request, document, lambda name, arguments: QUERIES[name](reader, arguments))
     return _reply(result.data, result.errors), any((result.data or {}).values())
 
 
 def _execute(request: _Request, document: DocumentNode, run: Callable[[str, Arguments], object]) -> ExecutionResult:
+    """Execute the document, with `run(name, arguments)` as the resolver of each top-level query."""
     variables = request.variables or None
     if isinstance(variables, str):
         variables = convert(parse_json(variables.encode()), dict[str, Any] | None, "'variables'")
@@ -71,7 +75,7 @@ def _reply(data: object, errors: Sequence[GraphQLError] | None) -> Response:
         return reply({"data": data})
     for error in errors:
         if error.path and not isinstance(error.original_error, InputError | GraphQLError | None):
-            raise error.original_error  # Not the caller's fault, so not the caller's to read.
+            raise error.original_error  # This is the server's failure, so the caller must not see its message.
     shown = [error.formatted | {"message": error.message[:500]} for error in errors[:_MAX_ERRORS]]
     return reply({"errors": shown} | ({} if data is None else {"data": data}), 400)
 

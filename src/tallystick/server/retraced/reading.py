@@ -1,4 +1,4 @@
-"""The one way in which these routes read events: within the caller's group and target, and within a budget."""
+"""The only way in which Retraced's routes read events: within the caller's group and target, and within a budget."""
 
 import math
 import time
@@ -25,15 +25,15 @@ DEFAULT_ROWS = 20
 MAX_ROWS = 10_000
 MAX_REPLY_BYTES = 64 << 20
 
-_NAMES_SOUGHT = 200  # For one request,
-_EVENTS_SEARCHED = 10  # each in this many events.
+_NAMES_SOUGHT = 200  # One request looks up at most this many missing names of actors and targets.
+_EVENTS_SEARCHED = 10  # Each name is looked for in this many of the latest events with that id.
 
 # Unix milliseconds or ISO 8601.
 Moment = Annotated[int, Meta(ge=EARLIEST, le=LATEST)] | str | None
 
 
 class Reader:
-    """Serves one request from one snapshot."""
+    """One request's access to one snapshot, confined to what the grant may see and limited in time and size."""
 
     def __init__(self, view: Snapshot, keys: Keyring, grant: Grant, seconds: float = math.inf) -> None:
         self.view, self._keys, self._group = view, keys, grant.group
@@ -41,20 +41,24 @@ class Reader:
         self._seconds, self._deadline = seconds, time.monotonic() + seconds
         self._view_action = grant.view_action or DEFAULT_VIEW_ACTION
         self._names: dict[tuple[int, str, str], str | None] = {}
-        self.room = MAX_REPLY_BYTES
+        self.room = MAX_REPLY_BYTES  # Roughly how many more bytes of events the reply may contain.
 
     @cached_property
     def _templates(self) -> list[Template]:
         return read_templates(self.view, self._keys)
 
     def search(self, query: str | None, *also: Clause) -> Search:
-        # Whatever `kind:` or `id:` ask for, a client could make nothing of an entry that is not an event.
+        """Plan a search for the events that the caller may see and that match the query and the further clauses."""
+        # Retraced's clients understand only events, so other entries are left out even if `kind:` or `id:` names them.
         clauses = [Clause((InCategory(Category.EVENT),)), *self._target, *also]
         self._check_time()
         return plan(self.view, self._keys, query or "", self._group, clauses, self._seconds)
 
     def take(self, entries: Iterable[Entry], limit: int) -> list[Entry]:
-        """A page is never cut short, since clients work out the number of pages from the total."""
+        """Return up to `limit` entries, or raise InputError if they exceed the reply's budget.
+
+        A page is never cut short, since clients work out the number of pages from the total.
+        """
         taken = []
         for entry in islice(entries, limit):
             self.room -= entry.weight()
@@ -64,12 +68,15 @@ class Reader:
         return taken
 
     def index_of(self, event_id: str) -> int | None:
-        """Also of an event that was dropped since, but never of one that the caller may not see."""
+        """Return an event's index, even if its item was dropped, or None if it is unknown or hidden from the caller."""
         clauses = [Clause((HasId(event_id),)), *within_group(self.view, self._keys, self._group), *self._target]
         return next((entry.leaf.index for entry in Search(self.view, clauses).entries()), None)
 
     def markdown(self, entry: Entry) -> str:
-        """As in Retraced, an actor or target that was sent without a name goes by its last known one."""
+        """Return the entry's `display.markdown`.
+
+        As in Retraced, an actor or target that was sent without a name goes by its last known one.
+        """
         self._check_time()
         document = stored_document(entry)
         for role in ("actor", "target"):
@@ -79,7 +86,10 @@ class Reader:
         return display(self._templates, document)
 
     def _name(self, tenant: int, role: str, party_id: str) -> str | None:
-        """Only from the same group's events, and those that the caller may see. An erased name ends the search."""
+        """Return the last known name of an actor or target, or None if there is none or that name was erased.
+
+        Only events of the same group that the caller may see are searched, and view events are skipped.
+        """
         key = (tenant, role, party_id)
         if key not in self._names and len(self._names) < _NAMES_SOUGHT:
             views = Clause(tuple(Equals("action", one) for one in {self._view_action, DEFAULT_VIEW_ACTION}), True)
@@ -94,18 +104,22 @@ class Reader:
 
 
 def one_of(attribute: str, texts: Sequence[str | None] | None) -> list[Clause]:
-    """No clause where no text is given."""
+    """Return a clause that the attribute equals one of the texts, in a list that is empty if no text is given."""
     options = tuple(Equals(attribute, text) for text in texts or () if text is not None)
     return [Clause(options)] if options else []
 
 
 def of_kinds(create: object, read: object, update: object, delete: object) -> list[Clause]:
-    """The widget's four boxes. With all of them ticked or none, events without a `crud` are included."""
+    """Return the clauses for the widget's four `crud` checkboxes.
+
+    With all or none of them ticked there is no clause, so events without a `crud` are included.
+    """
     letters = [letter for letter, ticked in zip("crud", (create, read, update, delete), strict=True) if ticked]
     return one_of("crud", letters) if len(letters) < 4 else []
 
 
 def millis(name: str, moment: Moment, default: int) -> int:
+    """Return a moment in Unix milliseconds, or `default` if it is missing, empty or 0."""
     if not moment:
         return default
     try:

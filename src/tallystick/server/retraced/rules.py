@@ -1,4 +1,4 @@
-"""The conditions under which a display template applies. They compare as JavaScript does, where Retraced runs them."""
+"""The conditions under which a display template applies. Retraced runs them in JavaScript, so they compare its way."""
 
 import math
 import operator
@@ -12,13 +12,16 @@ Comparator = Literal[
     "is", "not", "eq", "neq", "gt", "gte", "lt", "lte", "contains", "ncontains", "matches", "exists", "nexists"
 ]
 
-# The pattern is the operator's but the text is anybody's, and `re` cannot be interrupted.
+# The operator writes the pattern, but anybody can supply text on which it is very slow. So matching needs a timeout,
+# which `regex` has and `re` lacks.
 _MATCH_SECONDS = 0.1
 _OPPOSITES = {"not": "is", "neq": "eq", "ncontains": "contains", "nexists": "exists"}
 _ORDERINGS = {"eq": operator.eq, "gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 
 
 class Rule(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """One condition of a template, which compares the value at a dotted `path` in a stored document with `value`."""
+
     path: str
     comparator: Comparator
     value: str | bool | int | float | None = None
@@ -63,6 +66,7 @@ def _text(value: object) -> str:
 
 
 def _number(value: Any) -> float:
+    """Convert a value to a number much as JavaScript does: empty text is 0, and what is not a number is NaN."""
     try:
         return float(value or 0)
     except (TypeError, ValueError, OverflowError):

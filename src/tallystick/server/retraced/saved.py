@@ -1,4 +1,7 @@
-"""What a group saves: exports and searches. Most have no route that deletes them, so the oldest makes room."""
+"""Storage for a group's saved exports, saved searches and active searches.
+
+Retraced's API has no route that deletes the first two, so at the limit a new record replaces the oldest one.
+"""
 
 import os
 from collections.abc import Callable
@@ -14,21 +17,26 @@ from tallystick.model.times import now
 from tallystick.server.retraced.calls import Call
 from tallystick.store.protocol import Snapshot, Transaction
 
-MAX_SAVED = 1000  # Of each kind, for one group.
+MAX_SAVED = 1000  # The limit on one group's records of each kind.
 MAX_SAVED_BYTES = 32 << 10
 
 
 class Saved(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The base of a saved export or search."""
+
     name: str
     saved: int = msgspec.field(default_factory=now)
-    target: str | None = None  # That of the session which saved it.
+    target: str | None = None  # The target to which the session that saved it was limited, if any.
 
 
 Model = TypeVar("Model", bound=Saved)
 
 
-class Drawer(Generic[Model]):
-    """The things of one kind that the caller can reach: the group's or, in a session for one target, that target's."""
+class SavedRecords(Generic[Model]):
+    """The saved records of one kind that the caller can reach.
+
+    These are the group's records or, in a session that is limited to one target, only those saved for that target.
+    """
 
     def __init__(self, call: Call, kind: str, model: type[Model]) -> None:
         self._call, self._kind = call, kind
@@ -41,6 +49,7 @@ class Drawer(Generic[Model]):
         return await self._call.read(lambda reader: self._reachable(self._records.items(reader.view))[::-1])
 
     async def add(self, value: Model) -> str:
+        """Save a record and return its id. At the limit, first delete the oldest record that the caller can reach."""
         record_id = os.urandom(16).hex()
 
         def write(transaction: Transaction) -> None:
@@ -61,7 +70,7 @@ class Drawer(Generic[Model]):
         await self._change(write)
 
     async def delete(self, record_id: str) -> None:
-        """What is not there counts as deleted."""
+        """Delete a record. Do nothing if it does not exist or the caller cannot reach it."""
 
         def write(transaction: Transaction) -> None:
             if self._find(transaction, record_id):
@@ -73,6 +82,7 @@ class Drawer(Generic[Model]):
         return self._call.grant.target in (None, value.target)
 
     def _reachable(self, records: dict[str, Model]) -> list[tuple[str, Model]]:
+        """Return the records that the caller can reach, oldest first."""
         return sorted((item for item in records.items() if self._can_reach(item[1])), key=lambda item: item[1].saved)
 
     def _find(self, view: Snapshot, record_id: str) -> Model | None:
@@ -90,6 +100,7 @@ class Drawer(Generic[Model]):
         self._records.put(transaction, record_id, value)
 
     async def _change(self, write: Callable[[Transaction], None]) -> None:
+        """Run `write` in a transaction that first checks that the caller's grant is still valid."""
         log, conditions = self._call.log, self._call.conditions
 
         def commit() -> None:

@@ -1,4 +1,4 @@
-"""Retraced's GraphQL schema, and what answers its three queries."""
+"""Retraced's GraphQL schema, and the resolvers of its three queries."""
 
 import base64
 import re
@@ -58,13 +58,15 @@ Arguments = Mapping[str, Any]
 
 
 class _Cursor(NamedTuple):
+    """A decoded cursor, which names an event by its time and id."""
+
     time: int
     event_id: str
-    total: int | None
+    total: int | None  # `searchPaginated` carries its first count along, so that the number of pages stays the same.
 
 
 def rows_wanted(arguments: Arguments) -> int:
-    """For any of the three queries."""
+    """Return the page size that the arguments of any of the three queries ask for."""
     for name in ("first", "last", "pageLimit", "pageOffset"):
         if (arguments.get(name) or 0) < 0:
             raise InputError(f"'{name}' is negative")
@@ -139,8 +141,10 @@ def _edge(reader: Reader, entry: Entry, *total: int) -> dict[str, object]:
 
 
 def _position(reader: Reader, cursor: _Cursor, *, rising: bool, inclusive: bool) -> tuple[int, int]:
+    """Return the (time, index) beyond which a search resumes. If `inclusive`, the cursor's own event comes first."""
     index = reader.index_of(cursor.event_id)
-    if index is None:  # Such as a cursor that Retraced gave out. Better to repeat its millisecond than to skip it.
+    if index is None:
+        # The id is unknown, as in a cursor that Retraced gave out. Repeating its millisecond is safer than skipping it.
         return cursor.time, -1 if rising else reader.view.end()
     return cursor.time, index - inclusive if rising else index + inclusive
 

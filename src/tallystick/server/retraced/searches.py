@@ -1,4 +1,9 @@
-"""The enterprise API's searches: saved, active and ad hoc."""
+"""The enterprise API's searches: saved, active and ad hoc.
+
+A saved search is a stored filter. Activating it stores a copy, which a client then polls for the matching events that
+it has not yet seen. An ad hoc search stores nothing. In both cases the client keeps its own position, as an opaque
+token.
+"""
 
 import base64
 from typing import Annotated, TypeVar
@@ -16,7 +21,7 @@ from tallystick.model.times import EARLIEST, LATEST, now
 from tallystick.server.retraced.calls import ENTERPRISE, Call, Operation, Who, reply
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, Moment, Reader, millis, one_of
-from tallystick.server.retraced.saved import Drawer, Saved
+from tallystick.server.retraced.saved import Saved, SavedRecords
 
 MAX_PAGE_SIZE = 200
 
@@ -27,6 +32,8 @@ _Past = tuple[Annotated[int, Meta(ge=EARLIEST, le=LATEST)], Count]  # The time a
 
 
 class _NewSearch(msgspec.Struct):
+    """The body that saves a search."""
+
     name: str
     actions: _Texts | None = None
     actor_ids: _Texts | None = None
@@ -34,19 +41,25 @@ class _NewSearch(msgspec.Struct):
 
 
 class _Search(Saved, frozen=True, kw_only=True):
+    """A saved or active search, as it is stored."""
+
     actions: list[str] | None
     actor_ids: list[str] | None
     start: int
 
 
 class _Activation(msgspec.Struct):
+    """The body that activates a saved search."""
+
     saved_search_id: str
 
 
 class _Next(msgspec.Struct, array_like=True):
-    """An active search sends the entries from `first` up to `end` by time, and then those that have come since.
+    """A client's position in an active search, which it sends as `next`.
 
-    Going by time alone would lose every event that arrives late, with an earlier `created`.
+    The search sends the entries with indexes from `first` up to `end` in order of time, resuming after `past`. It then
+    moves on to the entries that were appended since. A position by time alone would miss every event that arrives late
+    with an earlier `created`.
     """
 
     search: str
@@ -56,7 +69,10 @@ class _Next(msgspec.Struct, array_like=True):
 
 
 class _Scroll(msgspec.Struct, array_like=True):
-    """Holds the whole ad hoc search, since a client need send only the ETag for the next page."""
+    """A client's position in an ad hoc search, which is sent as the ETag.
+
+    It contains the whole search, because a client need send only the ETag to get the next page.
+    """
 
     actor: str | None
     action: str | None
@@ -82,6 +98,7 @@ async def _deactivate(call: Call) -> Response:
 
 
 async def _pump(call: Call) -> Response:
+    """Answer a poll of an active search with its next page of events."""
     search_id, token, size = call.request.path_params["id"], call.parameter("next"), _page_size(call)
     search = await _active(call).get(search_id)
     start = _unpack(token, _Next, "'next'") if token else _Next(search_id)
@@ -99,15 +116,19 @@ async def _pump(call: Call) -> Response:
         return reply({"events": list(map(stored_document, events)), **body}), is_echo
 
     response, is_echo = await call.read(read)
-    if not is_echo:  # If reading the record of a read were recorded too, the search would never run dry.
+    # A page of nothing but the caller's own events records no view. Otherwise each poll would find the view event of
+    # the poll before, and the search would never run dry.
+    if not is_echo:
         await call.record_view()
     return response
 
 
 def _page_from(reader: Reader, search: _Search, place: _Next, limit: int) -> list[Entry]:
+    """Return up to `limit` matching entries from the place's range of indexes, in order of time."""
     indexes = range(place.first, place.end)
     if not indexes:
         return []
+    # A search cannot select by index. But `received` never decreases along the log, so it narrows the range instead.
     earliest, latest = (reader.view.entry(index).leaf.received for index in (indexes[0], indexes[-1]))
     found = reader.search(
         None,
@@ -140,12 +161,12 @@ async def _ad_hoc(call: Call) -> Response:
     return response
 
 
-def _saved(call: Call) -> Drawer[_Search]:
-    return Drawer(call, "saved-search", _Search)
+def _saved(call: Call) -> SavedRecords[_Search]:
+    return SavedRecords(call, "saved-search", _Search)
 
 
-def _active(call: Call) -> Drawer[_Search]:
-    return Drawer(call, "active-search", _Search)
+def _active(call: Call) -> SavedRecords[_Search]:
+    return SavedRecords(call, "active-search", _Search)
 
 
 def _page_size(call: Call) -> int:
@@ -157,7 +178,7 @@ def _past(entry: Entry) -> tuple[int, int]:
 
 
 def _pack(place: object) -> str:
-    """It needs no seal: whatever it says, the caller's own token decides what can be read."""
+    """Encode a position as a token. It needs no MAC, because only the caller's grant decides what can be read."""
     return base64.urlsafe_b64encode(msgspec.json.encode(place)).rstrip(b"=").decode()
 
 

@@ -1,4 +1,7 @@
-"""Viewer tokens, and the sessions that they are exchanged for. Neither is stored."""
+"""The routes that make viewer tokens, exchange them for sessions, and end sessions.
+
+Neither a token nor a session is stored: each is a grant with a MAC.
+"""
 
 from msgspec.structs import replace
 from starlette.responses import Response
@@ -11,7 +14,7 @@ from tallystick.model.times import now
 from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action, reply
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION
 
-LIFETIME = 5 * 60_000  # Of a token and of its sessions, from when the token was made.
+LIFETIME = 5 * 60_000  # A token and its sessions expire this many milliseconds after the token was made.
 
 _SESSIONS = "/v1/project/{project}/group/{group:path}/actor/{actor:path}/viewersessions"
 
@@ -52,5 +55,5 @@ OPERATIONS = [
     Operation("GET", PUBLISHER + "/viewertoken", Who.LOG_READER, _make_token),
     Operation("POST", "/viewer/v1/viewersession", Who.NEW_VIEWER, _start_session),
     Operation("DELETE", "/viewer" + _SESSIONS, Who.PUBLISHER, _end_sessions),
-    Operation("DELETE", _SESSIONS, Who.PUBLISHER, _end_sessions),  # Where the Go SDK sends it.
+    Operation("DELETE", _SESSIONS, Who.PUBLISHER, _end_sessions),  # The Go SDK leaves out the /viewer prefix.
 ]

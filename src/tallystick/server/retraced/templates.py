@@ -20,28 +20,31 @@ from tallystick.store.protocol import Snapshot
 
 MAX_TEMPLATES = 2000
 
-_RECORD = "all"
+_RECORD = "all"  # All of a log's templates are stored as one record, with this id.
 _FALLBACK = (
     "**{{#if actor.name}}{{actor.name}}{{else}}{{#if actor.id}}{{actor.id}}{{else}}An unknown actor{{/if}}{{/if}}**"
     " performed the action **{{action}}**"
     "{{#if target.name}} on the item **{{target.name}}**{{/if}}."
 )
 
-_handlebars = Handlebars(escape_html=False)  # It is given only text that is escaped already.
-_handlebars.register_helper("log", lambda arguments, options: "")  # Its own would print events' values.
+_handlebars = Handlebars(escape_html=False)  # `escape_all` has already escaped all that it is given.
+_handlebars.register_helper("log", lambda arguments, options: "")  # The built-in `log` would print events' values.
 
 
 class Template(msgspec.Struct, frozen=True):
+    """A display template, which applies to the events that match all the conditions in `rule`."""
+
     name: str
     rule: list[Rule]
     template: str
 
 
 def display(templates: Sequence[Template], document: Mapping[str, Any]) -> str:
-    """The first template that applies to a stored document and says anything, or else Retraced's fallback."""
+    """Render a stored document with the first template that applies and prints anything, or else with the fallback."""
     for template in templates:
         if all(rule.matches(document) for rule in template.rule):
-            with suppress(ValueError, TypeError, RecursionError):  # A branch that `parse_templates` did not reach.
+            # `parse_templates` renders only an empty document, so a branch that it did not reach can still fail.
+            with suppress(ValueError, TypeError, RecursionError):
                 if markdown := _compiled(template.template)(escape_all(document)):
                     return markdown
     named = {name: document[name] for name in ("actor", "action", "target") if name in document}
@@ -49,7 +52,7 @@ def display(templates: Sequence[Template], document: Mapping[str, Any]) -> str:
 
 
 def parse_templates(sent: object) -> list[Template]:
-    """One template, a list, or a list under `templates`, as Retraced's admin API takes and returns them."""
+    """Parse and check templates in the forms of Retraced's admin API: one, a list, or a list under `templates`."""
     if isinstance(sent, dict):
         sent = sent.get("templates", [sent])
     if not isinstance(sent, list):
@@ -64,7 +67,7 @@ def read_templates(view: Snapshot, keys: Keyring) -> list[Template]:
 
 
 def set_templates(handle: Handle, templates: list[Template], *, by: str) -> None:
-    """They decide what viewers are shown, so the log records the change."""
+    """Replace the log's templates. They decide what viewers are shown, so the change is recorded as an event."""
     with extending(handle) as writer:
         _records(handle.keys).put(writer.transaction, _RECORD, templates)
         writer.add_event(own_event("templates.set", "u", by=by, count=str(len(templates))))
@@ -79,7 +82,7 @@ def _parse_template(number: int, sent: Any) -> Template:
         if isinstance(sent, dict) and isinstance(sent.get("rule"), str):
             sent = sent | {"rule": msgspec.json.decode(sent["rule"])}
         template = msgspec.convert(sent, Template)
-        msgspec.json.encode(template)  # Refuses what is not Unicode.
+        msgspec.json.encode(template)  # This refuses text that is not valid Unicode.
         _compiled(template.template)({})
     except (msgspec.MsgspecError, ValueError, TypeError, RecursionError) as error:
         name = f" ({quoted(sent['name'])})" if isinstance(sent, dict) and "name" in sent else ""

@@ -1,4 +1,7 @@
-"""Enterprise tokens: a group's reader credentials that have a view action. Publishers and viewers manage them."""
+"""The routes with which publishers and viewers manage enterprise tokens.
+
+An enterprise token is the bearer token of a reader credential that is limited to one group and has a view action.
+"""
 
 import msgspec
 from starlette.responses import Response
@@ -19,11 +22,15 @@ _OF_A_GROUP = PUBLISHER + "/group/{group:path}/enterprisetoken"
 
 
 class _FromPublisher(msgspec.Struct):
+    """The body with which a publisher creates or changes a token."""
+
     display_name: str
     view_log_action: str | None = None
 
 
 class _FromViewer(msgspec.Struct, rename="camel"):
+    """The body with which a viewer creates or renames a token."""
+
     display_name: str
 
 
@@ -78,10 +85,12 @@ async def _viewer_deletes(call: Call) -> Response:
 
 
 def _shown(call: Call, credential: Credential, token_key: str) -> dict[str, str | None]:
+    """Return a token as a reply shows it. The publisher API calls the token `token`, and the viewer API `id`."""
     return {token_key: bearer_token(call.log.keys, credential.id), "display_name": credential.label or ""}
 
 
 def _is_managed(call: Call, credential: Credential) -> bool:
+    """Return whether the credential is an enterprise token of the call's group. These routes reach no other."""
     return credential.group == call.group and credential.view_action is not None
 
 

@@ -1,4 +1,4 @@
-"""The viewer API's search that returns stored documents, and not GraphQL's."""
+"""The viewer API's plain search, which returns stored documents and does not use GraphQL."""
 
 from itertools import islice
 from typing import Annotated
@@ -16,6 +16,8 @@ from tallystick.server.retraced.reading import DEFAULT_ROWS, MAX_ROWS, Moment, R
 
 
 class _Query(msgspec.Struct, frozen=True):
+    """The filters and the page that a search asks for."""
+
     search_text: str | None = None
     offset: Count | None = None
     length: Annotated[int, Meta(ge=0, le=MAX_ROWS)] | None = None
@@ -28,6 +30,8 @@ class _Query(msgspec.Struct, frozen=True):
 
 
 class _Request(msgspec.Struct):
+    """The body of a search."""
+
     query: _Query = _Query()
 
 
