@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-MODULES = ["importing", "serving", "scaling", "startup", "digest_set", "escher", "signed_json"]
+MODULES = ["importing", "verifying", "serving", "scaling", "startup", "digest_set", "escher", "signed_json"]
 
 if unknown := set(sys.argv[1:]) - set(MODULES):
     sys.exit(f"there is no benchmark {min(unknown)}; there are: {' '.join(MODULES)}")
