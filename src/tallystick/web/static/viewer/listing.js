@@ -12,7 +12,7 @@ import { drawRows } from "./table.js";
 import { hearRefusal, showVerdict } from "./verdict.js";
 import { counted, number } from "./words.js";
 
-const PATIENCE_MILLIS = 30_000;
+const TIMEOUT_MILLIS = 30_000;
 
 /** The page on screen, or the error that explains why there is none. */
 let [page, problem] = [null, null];
@@ -57,7 +57,7 @@ export async function catchUp() {
   if (problem && !isAboutTheSearch(problem)) return load({ quietly: true });
   const { signal } = running;
   try {
-    const { root } = await get("checkpoint", {}, AbortSignal.timeout(PATIENCE_MILLIS));
+    const { root } = await get("checkpoint", {}, AbortSignal.timeout(TIMEOUT_MILLIS));
     const wasAway = Boolean(byId("connection").textContent);
     say(byId("connection"), "");
     if (signal.aborted || !page || (root === page.checkpoint?.root && !wasAway)) return;
