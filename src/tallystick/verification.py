@@ -15,7 +15,12 @@ from tallystick.evidence.reading import Line
 from tallystick.evidence.rules import EntryFacts
 from tallystick.evidence.verify import Report, TrustedCheckpoint, check_lines, verify_evidence
 from tallystick.model.batches import in_batches
+from tallystick.model.shapes import Names
 from tallystick.parallel import check_jobs, parallel_map
+
+# A batch's facts as a helper sends them. Most entries have the same attributes, and sending those with each would slow
+# verification down. So this has the distinct values of `present`, each entry's position among them, and the facts.
+_Packed = tuple[list[Names | None], list[int], list[EntryFacts]]
 
 
 def verify(
@@ -38,10 +43,10 @@ def verify(
 
         def check_in_batches(lines: Iterable[Line], size: int) -> Iterator[EntryFacts]:
             sent: deque[fastpath.LineBatch] = deque()
-            results = parallel_map(fastpath.check_lines, _batches(lines, size, sent), jobs)
+            results = parallel_map(_check_batch, _batches(lines, size, sent), jobs)
             for checked in helpers.enter_context(closing(results)):
                 batch = sent.popleft()
-                yield from check_lines(*batch) if checked is None else checked
+                yield from check_lines(*batch) if checked is None else _unpacked(checked)
 
         return verify_evidence(evidence, key=key, since=since, witnesses=witnesses, check_lines=check_in_batches)
 
@@ -53,3 +58,21 @@ def _batches(lines: Iterable[Line], size: int, sent: deque[fastpath.LineBatch]) 
         sent.append(fastpath.LineBatch(some_lines, size, start))
         yield sent[-1]
         start += len(some_lines)
+
+
+def _check_batch(batch: fastpath.LineBatch) -> _Packed | None:
+    if (checked := fastpath.check_lines(batch)) is None:
+        return None
+    distinct: dict[Names | None, int] = {}
+    positions = []
+    for facts in checked:
+        positions.append(distinct.setdefault(facts.present, len(distinct)))
+        facts.present = None
+    return list(distinct), positions, checked
+
+
+def _unpacked(packed: _Packed) -> list[EntryFacts]:
+    distinct, positions, checked = packed
+    for facts, position in zip(checked, positions, strict=True):
+        facts.present = distinct[position]
+    return checked

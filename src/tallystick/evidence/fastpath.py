@@ -21,7 +21,7 @@ from tallystick.model.shapes import Names, per_shape
 from tallystick.schemes.item_hash import ItemError
 
 # Events are hashed this many at a time, so that they and their intermediate results stay in the processor's cache.
-HASHED_AT_ONCE = 64
+HASHED_AT_ONCE = 32
 
 
 class LineBatch(NamedTuple):

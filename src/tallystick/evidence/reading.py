@@ -78,15 +78,15 @@ def parse_lines(lines: Iterable[Line], model: type[Model], start: int | None = N
 
     If `start` is given, it is the index of the first line's entry, and an error names the entry at fault.
     """
-    decoder = msgspec.json.Decoder(model)
+    decode, encode = msgspec.json.Decoder(model).decode, msgspec.json.Encoder().encode
     for position, (number, line) in enumerate(lines, start or 0):
         data = line.strip(b" \t\r\n")
         try:
-            parsed = decoder.decode(data)
+            parsed = decode(data)
             # Duplicate keys must be refused: msgspec keeps the last of them, and another reader may show the first.
             # msgspec also writes the shortest JSON there is, so a line with a duplicate is longer than its
             # re-encoding. Any longer line goes through our own strict parser too, which refuses duplicates.
-            if len(data) != len(msgspec.json.encode(parsed)):
+            if len(data) != len(encode(parsed)):
                 canonical_json.decode(data)
         except (msgspec.DecodeError, ValueError) as error:
             reason = f"line {number} is malformed or cut short: {quoted(str(error))}"
