@@ -3,7 +3,17 @@
 import importlib
 import sys
 
-MODULES = ["importing", "verifying", "serving", "scaling", "startup", "digest_set", "escher", "signed_json"]
+MODULES = [
+    "importing",
+    "verifying",
+    "serving",
+    "scaling",
+    "forgetting",
+    "startup",
+    "digest_set",
+    "escher",
+    "signed_json",
+]
 
 if unknown := set(sys.argv[1:]) - set(MODULES):
     sys.exit(f"there is no benchmark {min(unknown)}; there are: {' '.join(MODULES)}")

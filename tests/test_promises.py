@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import random
+import re
 import subprocess
 import sys
 
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 import tallystick
 from tallystick import Log, VerificationError
 from tallystick.model.events import OWN_PREFIX
+from tests.helpers import people
 from tests.helpers.support import (
     EVENTS,
     copy_of,
@@ -156,7 +159,7 @@ def test_7_the_largest_event_survives_an_export(log):
 
 
 def test_8_a_group_sees_only_its_own_events(log, receipts):
-    log.erase(containing="2026", reason="r")
+    log.erase(before="2027-01-01", attributes=["created"], reason="r")
     for query in ("group.id:globex", "morita", f"id:{receipts[1].id}", "-group.id:acme"):
         assert (indexes(log, query, group="acme"), log.count(query, group="acme")) == ([], 0)
     assert indexes(log, "kind:event,erasure", group="acme") == [0, 2, 4, 6]
@@ -214,3 +217,36 @@ def test_9_the_database_yields_no_credential_and_an_added_one_grants_nothing(fol
     server.call(reader, "GET", "events", status=500)
     with Log(folder) as log, pytest.raises(VerificationError, match="credentials and settings"):
         log.verify()
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.both_stores), *range(1, 12)])
+def test_11_forgetting_takes_all_that_is_theirs_and_nothing_of_anybody_elses(log, folder, seed):
+    chance = random.Random(seed)
+    person, *others = everybody = people.people(chance)
+    sent = list(people.events(chance, everybody))
+    receipts = log.append_many(event for event, _ in sent)
+    distinctive = set(person.identifiers) - {text for other in others for text in other.identifiers}
+
+    result = log.forget(person.id, as_target=["member"], reason="request")
+
+    taken = 0
+    for receipt, (event, written) in zip(receipts, sent, strict=True):
+        blanks = {name for name, text in log.get(receipt.id).values.items() if text != event[name]}
+        due = {name for name, text in written.items() if text in distinctive}
+        taken += len(due)
+        if is_actor := event["actor.id"] == person.id:
+            due |= {name for name in event if name.startswith(("actor.", "source_ip"))}
+        if is_target := (event["target.id"], event["target.type"]) == (person.id, "member"):
+            due |= {"target.id", "target.type"}
+        # Free text in their own events may also go, for a detail of theirs that is not distinctive.
+        free = {"description", "fields.path", "fields.note"} if is_actor or is_target else set()
+        assert due <= blanks <= due | free, event
+    assert taken > 0
+    assert {one.text for one in result.left if one.why == "shared"} == set(person.identifiers) - distinctive
+    files = folder_bytes(folder)
+    for text in distinctive:
+        for spelling in {people.flattened(text), *(spell(text) for spell in people.SPELLINGS)}:
+            # It may be part of somebody else's longer identifier.
+            whole = rb"(?<![\w.';])(?<!%27)%s(?!\w|\.\w)".replace(b"%s", re.escape(spelling.encode()))
+            assert not re.search(whole, files), spelling
+    log.verify()

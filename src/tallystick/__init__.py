@@ -34,7 +34,7 @@ from tallystick.errors import (
 if TYPE_CHECKING:
     from tallystick.evidence.verify import Report
     from tallystick.log.api import Log
-    from tallystick.model.results import Erasure, ErasurePending, Event, Imported, Page, Receipt
+    from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Imported, Leftover, Page, Receipt
     from tallystick.readers import EventFile
     from tallystick.verification import verify
 
@@ -43,9 +43,11 @@ __all__ = [
     "ErasurePending",
     "Event",
     "EventFile",
+    "Forgetting",
     "IdempotencyConflict",
     "Imported",
     "InputError",
+    "Leftover",
     "Log",
     "NotFound",
     "Page",
@@ -64,7 +66,9 @@ _HOMES = {
     "ErasurePending": "model.results",
     "Event": "model.results",
     "EventFile": "readers",
+    "Forgetting": "model.results",
     "Imported": "model.results",
+    "Leftover": "model.results",
     "Log": "log.api",
     "Page": "model.results",
     "Receipt": "model.results",

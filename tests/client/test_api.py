@@ -75,6 +75,19 @@ def test_erasing(client, log, receipts, proxy):
     assert pending.value.erasure.dropped == 2
 
 
+def test_forgetting(client, log, receipts, proxy):
+    options = {"as_target": ["user"], "also": ["retainer", "Lind"], "reason": "request 1"}
+    assert client.forget("u-17", **options, dry_run=True) == log.forget("u-17", **options, dry_run=True)
+    with pytest.raises(InputError, match="each a list"):
+        client.forget("u-17", also="Lindqvist", reason="request 1")
+    result = client.forget("u-17", reason="request 1")
+    assert verify(result.certificate, key=log.public_key).summary.events == result.events == 3
+
+    proxy.then(edited(lambda answer: answer["certificate"]["summary"].update(values=99)))
+    with pytest.raises(VerificationError, match="summary"):
+        client.forget("u-40", reason="request 2")
+
+
 def test_a_legal_hold_refuses_an_erasure(client, log, receipts):
     place_hold(handle_of(log), "case-1", group="acme", actor=None, reason="a lawsuit", by="test")
     with pytest.raises(InputError, match="legal hold"):

@@ -8,11 +8,10 @@ import pytest
 from tallystick import reference_verifier
 from tallystick.evidence.verify import verify_evidence
 from tests.conformance import cases
+from tests.conformance.certificates import certificates
 
-each_family = pytest.mark.parametrize("family", cases.FAMILIES, ids=lambda family: family.__name__)
 
-
-@each_family
+@pytest.mark.parametrize("family", [*cases.FAMILIES, certificates], ids=lambda family: family.__name__)
 def test_the_verifier_gives_the_stated_verdict_with_and_without_its_fast_path(family):
     for file in family():
         plain = file.in_python(verify_evidence)
@@ -20,7 +19,7 @@ def test_the_verifier_gives_the_stated_verdict_with_and_without_its_fast_path(fa
         assert plain[:2] == (file.expected or plain[:2]), file
 
 
-@each_family
+@pytest.mark.parametrize("family", cases.FAMILIES, ids=lambda family: family.__name__)
 def test_the_reference_verifier_agrees(family, tmp_path):
     """It takes no earlier checkpoint and no witness, so a case that has either is run without them."""
     differences = []

@@ -11,6 +11,7 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.api import handle_of
 from tests.conformance import cases, page_cases
+from tests.conformance.certificates import certificates
 from tests.conformance.samples import VERIFIED, Signed, blank, case, drop, event, failed, sample, text_of
 from tests.helpers.independent import KEY, KEY_ID, ORIGIN, erasure
 from tests.helpers.support import exported, sql
@@ -53,7 +54,7 @@ def assert_agreement(modules, files):
     assert not differences, "\n".join(differences)
 
 
-@pytest.mark.parametrize("family", cases.FAMILIES, ids=lambda family: family.__name__)
+@pytest.mark.parametrize("family", [*cases.FAMILIES, certificates], ids=lambda family: family.__name__)
 def test_both_verifiers_give_the_same_verdict(modules, family):
     assert_agreement(modules, list(family()))
 

@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from tallystick.errors import TallystickError
 from tallystick.web import verifier
+from tests.conformance.certificates import certificate
 from tests.conformance.samples import Signed, as_bytes, blank, entry, sample
 from tests.conformance.witnessed import AUDITOR, CUSTOMER, carrying, cosigned, fork
 from tests.helpers.browser import PHONE
@@ -161,3 +162,11 @@ def test_the_command_needs_no_log_and_no_web_stack(html, tmp_path):
     )
     subprocess.run([sys.executable, "-c", script, "verifier", "-o", "v.html"], cwd=tmp_path, check=True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [html.read_bytes()]
+
+
+def test_a_certificate_says_what_it_does_and_does_not_establish(page, html):
+    page.goto(html.as_uri())
+    page.fill("#key", KEY)
+    choose(page, "#file", certificate())
+    shown = verdict(page, "Verified", "The log recorded this erasure")
+    assert all(text in shown for text in ("3 values in 2 events", "1970-01-01 00:00:00 UTC", "Whose values they were"))

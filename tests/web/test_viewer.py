@@ -225,6 +225,26 @@ def test_an_admin_erases_only_what_was_previewed(site, page, log, folder, receip
         expect(page.locator("#erase-report")).to_contain_text("Copies are still on the server's disk")
 
 
+def test_an_admin_forgets_a_person_and_gets_the_certificate(site, page, log, folder, receipts):
+    log.append({"action": "note", "description": "<b>Zoë</b> left", "target.id": "u-17", "target.type": "user"})
+    site.open(page, f"?event={receipts[0].id}", role="admin")
+    page.get_by_role("button", name="Forget the actor…").click()
+    page.get_by_label("Reason").fill("request 7")
+    page.keyboard.press("Enter")
+    report = page.locator("#erase-report")
+    expect(report).to_contain_text(re.compile("erase 5 values in 3 events.*acme: actor.id .2.*same id: user .1"))
+    report.get_by_text("“Zoë” is only part of a name").click()
+    expect(report.get_by_text("<b>Zoë</b> left")).to_be_visible()
+
+    page.get_by_label("Target types under which").fill("member, user")
+    page.get_by_label("Other identifiers").fill("March retainer\n")
+    page.click("#erase-preview")
+    page.click("#erase-confirm")
+    expect(report).to_contain_text("Erased 9 values in 5 events")
+    assert verify(download(page, "Download the certificate"), key=log.public_key).summary.values == 9
+    assert b"Lindqvist" not in folder_bytes(folder)
+
+
 def test_a_lost_connection_and_a_failing_server_mend_by_themselves(site, page, receipts):
     site.open(page)
     expect(page.locator("#count")).to_have_text("5 events")

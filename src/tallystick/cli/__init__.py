@@ -48,6 +48,7 @@ _MODULES = {
     "log.demo": "demo",
     "log.erase": "erase",
     "log.evidence": "checkpoint prove export",
+    "log.forget": "forget access-report",
     "log.search": "search",
     "log.verifier": "verifier",
     "log.verify": "verify",

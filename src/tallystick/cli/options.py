@@ -105,6 +105,13 @@ def data_folder() -> Path:
     return Path(_setting("data", "tallystick-data"))
 
 
+def check_outside_data_folder(output: str) -> None:
+    if output != "-" and Path(output).resolve().is_relative_to(data_folder().resolve()):
+        raise InputError(
+            f"{output} is inside the data folder, where no copy may outlive an erasure; write it elsewhere"
+        )
+
+
 def log_name() -> str:
     return _setting("log", "default")
 

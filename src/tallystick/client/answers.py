@@ -16,6 +16,7 @@ from tallystick.model.results import Erasure, Event
 from tallystick.model.times import parse_time, to_datetime
 
 T = TypeVar("T")
+Report = TypeVar("Report", bound=Erasure)
 
 # What decoding or converting malformed JSON can raise.
 MALFORMED = (ValueError, msgspec.DecodeError, RecursionError)
@@ -139,11 +140,11 @@ def event_of(nested: dict[str, Any]) -> Event:
     )
 
 
-def erasure_of(response: httpx.Response) -> Erasure:
+def erasure_of(response: httpx.Response, model: type[Report]) -> Report:
     report = read(response, dict[str, Any])
     try:
         examples = msgspec.convert(report.get("examples"), list[dict[str, Any]])
-        return msgspec.convert(report | {"examples": [vars(event_of(event)) for event in examples]}, Erasure)
+        return msgspec.convert(report | {"examples": [vars(event_of(event)) for event in examples]}, model)
     except MALFORMED as error:
         raise _not_understood(error) from None
 

@@ -9,21 +9,21 @@ from datetime import date, datetime
 from typing import IO, Any, Literal
 
 from tallystick.client import answers
-from tallystick.client.answers import Credential, erasure_of, event_of, read, read_evidence
+from tallystick.client.answers import Credential, Report, erasure_of, event_of, read, read_evidence
 from tallystick.client.appending import MAX_BATCH, MAX_BODY_BYTES, Appending, encode_event, split
 from tallystick.client.calling import Caller, choose_key, encode, writing
 from tallystick.client.exporting import Download
 from tallystick.client.steps import Steps
 from tallystick.client.trust import Seen, Trust, asking_proof
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
-from tallystick.evidence.documents import Consistency, Proof, from_hex
+from tallystick.evidence.documents import Certificate, Consistency, Proof, from_hex
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.pages import verify_page
 from tallystick.evidence.results import to_event
 from tallystick.evidence.statements import Checkpoint
-from tallystick.evidence.verify import signed_checkpoint_in, verify_included
+from tallystick.evidence.verify import signed_checkpoint_in, verify_certificate, verify_included
 from tallystick.model.events import AttributePatterns
-from tallystick.model.results import Erasure, ErasurePending, Event, Page, Receipt
+from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Page, Receipt
 
 MAX_PAGE = 1000
 
@@ -125,6 +125,7 @@ class Api:
         containing: str | None = None,
         event: str | None = None,
         before: str | date | None = None,
+        target_type: str | None = None,
         group: str | None = None,
         attributes: Collection[str] = (),
         in_keys: bool = False,
@@ -139,7 +140,7 @@ class Api:
         Give exactly one of these selectors:
 
         - `actor`: blank `actor.*` and `source_ip` in the events of the actor with this id.
-        - `target`: blank `target.*` in the events about the target with this id.
+        - `target`: blank `target.*` in the events about the target with this id, and of `target_type` if given.
         - `containing`: blank every value that contains this text as a whole word. With `in_keys`, also drop all values
           of each event that has the text in a field's key.
         - `event`: drop all values of the event with this id.
@@ -159,12 +160,51 @@ class Api:
             raise InputError("'before' is a datetime without a time zone")
         selector = {"actor": actor, "target": target, "containing": containing, "event": event, "before": before}
         scope = {"group": group, "attributes": AttributePatterns(attributes).patterns, "in_keys": in_keys}
+        if target_type is not None:  # A server of an earlier release refuses a member that it does not know.
+            selector["target_type"] = target_type
         body = encode(selector | scope | {"reason": reason, "by": by, "skip_held": skip_held, "dry_run": dry_run})
+        return (yield from self._erase("erasures", body, Erasure, dry_run, idempotency_key))
+
+    def forget(
+        self,
+        actor: str,
+        *,
+        as_target: Collection[str] = (),
+        also: Collection[str] = (),
+        group: str | None = None,
+        reason: str,
+        by: str | None = None,
+        skip_held: bool = False,
+        dry_run: bool = False,
+        idempotency_key: str | None = None,
+    ) -> Steps[Forgetting]:
+        """Erase for good what the log has of the person with this actor id, as `Log.forget` does. Needs the admin role.
+
+        Their details go from their own events, and from those whose target has this id and a type in `as_target`.
+        Elsewhere a value goes only if it contains a distinctive identifier. `also` adds identifiers that the log cannot
+        know. The other arguments are those of `erase`.
+
+        The server reads the whole log, or the whole `group`, so a large log needs a client with a longer `timeout`.
+        After ErasurePending, repeat the call to get the certificate. If the client has the log's public key, it
+        verifies the certificate.
+        """
+        if isinstance(as_target, str) or isinstance(also, str):
+            raise InputError("as_target and also are each a list of texts")
+        person = {"actor": actor, "as_target": list(as_target), "also": list(also), "group": group}
+        body = encode(person | {"reason": reason, "by": by, "skip_held": skip_held, "dry_run": dry_run})
+        before = self.largest
+        result = yield from self._erase("forget", body, Forgetting, dry_run, idempotency_key)
+        if self._trust and result.entry_ids:
+            certificate = read_evidence(result.certificate, Certificate)
+            verify_certificate(certificate, (yield from self._trust.accept(certificate.checkpoint, before)))
+        return result
+
+    def _erase(self, route: str, body: bytes, model: type[Report], dry_run: bool, key: str | None) -> Steps[Report]:
         if dry_run:
-            return erasure_of((yield from self._caller.call("POST", "erasures", body=body)))
-        with writing(choose_key(idempotency_key)) as write:
-            response = yield from self._caller.call("POST", "erasures", body=body, write=write)
-            erasure = erasure_of(response)
+            return erasure_of((yield from self._caller.call("POST", route, body=body)), model)
+        with writing(choose_key(key)) as write:
+            response = yield from self._caller.call("POST", route, body=body, write=write)
+            erasure = erasure_of(response, model)
         if response.status_code == 202:
             raise ErasurePending("the erasure is recorded; the server removes the last copies when it can", erasure)
         return erasure

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.events import MAPS, attribute_path
+from tallystick.model.events import MAPS, attribute_path, own_attribute_for
 
 # Every record has these attributes, or gets them from a formatter. Any others came through `extra`.
 _STANDARD = frozenset({*vars(logging.makeLogRecord({})), "message", "asctime"})
@@ -77,13 +77,11 @@ def _is_of_artifact(name: str) -> bool:
 
 def _attribute(name: str) -> str:
     """Return the attribute under which to store a name from `extra`."""
-    if attribute_path(name):
+    if attribute_path(name) and not name.startswith("changes."):
         return name
     if name in _PARTIES:
         return f"{name}.id"
-    party, _, key = name.partition(".")
-    # A name such as `actor.email` goes under `actor.fields`, where an erasure of the actor will find it.
-    return f"{party}.fields.{key}" if party in ("actor", "target") else f"fields.{name}"
+    return own_attribute_for(name)
 
 
 def _text(value: Any) -> str:

@@ -69,8 +69,31 @@ class Proof(Header, frozen=True, tag="tallystick/proof/1"):
     witnessed: AllWitnessed = []
 
 
-_HEADERS: dict[object, type[ExportHeader | GroupHeader | Proof]] = {
-    model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, Proof)
+class Summary(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """What a certificate's entries say: how many values went from how many events, when and why.
+
+    `held` is how many matches a legal hold kept. `reason` is None if it has been erased since.
+    """
+
+    values: Count
+    events: Count
+    held: Count
+    time: str
+    reason: str | None
+
+
+class Certificate(Header, frozen=True, tag="tallystick/certificate/1"):
+    """The evidence that a person was forgotten: the entries that record it, with their proofs, and their summary."""
+
+    summary: Summary
+    entries: list[ProvenEntry]
+    witnessed: AllWitnessed = []
+
+
+AnyHeader = ExportHeader | GroupHeader | Proof | Certificate
+
+_HEADERS: dict[object, type[AnyHeader]] = {
+    model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, Proof, Certificate)
 }
 _ENCODER = msgspec.json.Encoder(order="sorted")
 
@@ -88,7 +111,7 @@ def from_hex(proof: Sequence[str]) -> list[bytes]:
     return [bytes.fromhex(digest) for digest in proof]
 
 
-def parse_header(document: object) -> ExportHeader | GroupHeader | Proof:
+def parse_header(document: object) -> AnyHeader:
     """Return the header of the format that the document names, checking only its shape.
 
     A missing or unknown format raises InputError. A malformed header of a known format raises VerificationError.

@@ -14,13 +14,17 @@ from typing import IO, Any, Literal
 
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence import merkle
+from tallystick.evidence.certificates import summarise_forgetting
 from tallystick.evidence.cosignatures import parse_witness_keys
 from tallystick.evidence.documents import (
+    AnyHeader,
+    Certificate,
     Consistency,
     ExportHeader,
     GroupHeader,
     Proof,
     ProvenEntry,
+    Summary,
     from_hex,
     parse_header,
 )
@@ -42,7 +46,7 @@ TrustedCheckpoint = Mapping[str, Any] | str
 class Report:
     """What a successful verification covered."""
 
-    subject: Literal["log", "export", "group export", "proof"]
+    subject: Literal["log", "export", "group export", "proof", "certificate"]
     checkpoint: Checkpoint
     since: Tree | None
     entries: int
@@ -54,6 +58,7 @@ class Report:
     event_id: str | None = None  # Set for a proof.
     values: Mapping[str, str | None] | None = None  # What a proof shows, with None for a blank.
     witnesses: tuple[Coverage, ...] | None = None  # One for each required witness, or None if none was.
+    summary: Summary | None = None  # Set for a certificate.
 
 
 def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterator[EntryFacts]:
@@ -80,7 +85,7 @@ def verify_evidence(
     witnesses: Iterable[str] = (),
     check_lines: Callable[[Iterable[Line], int], Iterator[EntryFacts]] = check_lines,
 ) -> Report:
-    """Verify a full export, a group's export or a proof. `tallystick.verify` describes the arguments.
+    """Verify a full export, a group's export, a proof or a certificate. `tallystick.verify` describes the arguments.
 
     `check_lines` checks the lines of a full export. `tallystick.verify` passes a faster one with the same results.
     """
@@ -95,6 +100,9 @@ def verify_evidence(
         report, indexes = summarise("export", rules, checkpoint, earlier), range(checkpoint.size)
     elif isinstance(header, GroupHeader):
         report, indexes = _verify_group(header, lines, checkpoints, earlier)
+    elif isinstance(header, Certificate):
+        report = _report_certificate(header, lines, checkpoint, earlier)
+        indexes = [entry.leaf.index for entry in header.entries]
     else:
         report, indexes = _verify_proof(header, lines, checkpoint, earlier), [header.leaf.index]
     return replace(report, witnesses=verify_witnessed(header.witnessed, required, checkpoints, indexes))
@@ -193,6 +201,40 @@ def _verify_proof(proof: Proof, more_lines: Iterable[Line], checkpoint: Checkpoi
     )
 
 
+def _report_certificate(
+    certificate: Certificate, more_lines: Iterable[Line], checkpoint: Checkpoint, earlier: Tree | None
+) -> Report:
+    """Verify a certificate, as "A certificate" in docs/format.md says."""
+    for _ in parse_lines(more_lines, object):
+        raise VerificationError("more follows the certificate, which it does not cover")
+    summary = verify_certificate(certificate, checkpoint)
+    if earlier:
+        if 0 < earlier.size < checkpoint.size:
+            raise InputError("a certificate has no consistency proof; check a later full export against it instead")
+        verify_extends(earlier, checkpoint, None)
+    return Report(
+        subject="certificate",
+        checkpoint=checkpoint,
+        since=earlier,
+        entries=len(certificate.entries),
+        events=1,
+        erasures=len(certificate.entries) - 1,
+        erased_values=summary.values,
+        dropped_events=0,
+        summary=summary,
+    )
+
+
+def verify_certificate(certificate: Certificate, checkpoint: Checkpoint) -> Summary:
+    """Check a certificate's entries against a verified checkpoint, and its summary against those entries."""
+    for entry in certificate.entries:
+        entry.verify_item()
+        verify_included(entry, from_hex(entry.proof), checkpoint)
+    if summarise_forgetting(certificate.entries) != certificate.summary:
+        raise VerificationError("the certificate's summary is not what its entries say")
+    return certificate.summary
+
+
 def check_position(index: int, due: int, size: int) -> None:
     """Check that an entry has the index that is due at its place, in a log of `size` entries."""
     if due >= size:
@@ -284,7 +326,7 @@ def summarise(
     )
 
 
-def _read(evidence: IO[bytes] | Mapping[str, Any]) -> tuple[ExportHeader | GroupHeader | Proof, Iterable[Line]]:
+def _read(evidence: IO[bytes] | Mapping[str, Any]) -> tuple[AnyHeader, Iterable[Line]]:
     """Return the first JSON value, and the lines that follow it."""
     if isinstance(evidence, Mapping):
         canonical_json.encode(dict(evidence))  # This refuses any value that a file could not contain.

@@ -36,6 +36,8 @@ from tallystick.log.commit.imports import Source, import_source
 from tallystick.log.commit.sequencer import Sequencer
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
+from tallystick.log.erasure.forget import Forgetter
+from tallystick.log.erasure.person import Person
 from tallystick.log.erasure.selectors import choose_selector
 from tallystick.log.folder import DEFAULT_TIMEOUT, Location, open_log
 from tallystick.log.proofs.audit import verify_live
@@ -45,7 +47,7 @@ from tallystick.log.search.planner import plan
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
-from tallystick.model.results import Erasure, Event, Imported, Page, Receipt
+from tallystick.model.results import Erasure, Event, Forgetting, Imported, Page, Receipt
 from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
 
@@ -194,6 +196,7 @@ class Log:
         containing: str | None = None,
         event: str | None = None,
         before: str | date | None = None,
+        target_type: str | None = None,
         group: str | None = None,
         attributes: Collection[str] = (),
         in_keys: bool = False,
@@ -208,8 +211,10 @@ class Log:
         Give exactly one of these selectors:
 
         - `actor`, an id, erases `actor.*` and `source_ip` in that actor's events.
-        - `target`, an id, erases `target.*` in the events about that target.
-        - `containing` erases every value that contains the text as a whole word. It reads every entry.
+        - `target`, an id, erases `target.*` in the events about that target. `target_type` limits that to one type,
+          and is required for a number that is the id of targets of several types.
+        - `containing` erases every value that contains the text as a whole word, however that is escaped. It reads
+          every entry.
         - `event`, an id, drops that event's whole item.
         - `before` drops the whole item of each event whose `created`, or failing that `received`, is earlier. It is ISO
           8601 text, a date, or a datetime with a time zone.
@@ -233,6 +238,7 @@ class Log:
             containing=containing,
             event=event,
             before=before,
+            target_type=target_type,
             attributes=attributes,
             in_keys=in_keys,
         )
@@ -241,6 +247,38 @@ class Log:
             return eraser.erase(wait=wait)
         with self._store.reading() as view:
             return eraser.preview(view)
+
+    def forget(
+        self,
+        actor: str,
+        *,
+        as_target: Collection[str] = (),
+        also: Collection[str] = (),
+        group: str | None = None,
+        reason: str,
+        by: str = "application",
+        skip_held: bool = False,
+        dry_run: bool = False,
+        wait: float = 10,
+    ) -> Forgetting:
+        """Erase for good what the log has of the person with this actor id, and end their links and sessions.
+
+        Their details go from their own events, and from those whose target has this id and a type in `as_target`.
+        Elsewhere a value goes only if it contains a distinctive identifier, such as their email or full name. `also`
+        adds identifiers that the log cannot know. Whatever may be theirs and stays is listed in the result's `left`.
+
+        This reads the whole log, or the whole `group`. The other arguments and the errors are those of `erase`. After
+        a crash or ErasurePending, the same call finishes the work and returns the certificate.
+        """
+        wait = _seconds("wait", wait)
+        person = Person(actor, as_target, also, group)
+        forgetter = Forgetter(self._handle, person, reason=reason, by=by, skip_held=skip_held)
+        if dry_run:
+            with self._store.reading() as view:
+                return forgetter.preview(view)
+        result = forgetter.forget(wait=wait)
+        forgetter.finish()
+        return result
 
     def finish_erasures(self, *, wait: float = 10) -> bool:
         """Remove the copies of erased values that a reader or a crash left on disk.

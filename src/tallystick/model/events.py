@@ -46,8 +46,9 @@ MAPS = ("fields", "metadata", "actor.fields", "target.fields")
 _SURELY_SMALL = MAX_VALUE_BYTES // 4
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
+_CHANGE = re.compile(r"changes\.(.+)\.(old|new)", re.DOTALL)
 _PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
-_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?"]))
+_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?", r"changes(\.[^.]+)?"]))
 
 
 @lru_cache(maxsize=4096)
@@ -58,10 +59,27 @@ def attribute_path(name: str) -> tuple[str, ...] | None:
     for parent in MAPS:
         if name.startswith(parent + "."):
             return (*parent.split("."), name[len(parent) + 1 :])
+    if match := _CHANGE.fullmatch(name):
+        return ("changes", *match.groups())
     if match := _ARTIFACT_VALUE.fullmatch(name):
         number, algorithm = match.groups()
         return ("artifacts", number, "name") if algorithm is None else ("artifacts", number, "digest", algorithm)
     return None
+
+
+@lru_cache(maxsize=4096)
+def key_in(name: str) -> str | None:
+    """Return the part of an attribute's name that the sender chose, as in `fields.KEY`, or None if it has none."""
+    *parents, key = attribute_path(name) or (name,)
+    if parents[:1] == ["changes"]:
+        return parents[1]
+    return key if ".".join(parents) in MAPS else None
+
+
+def own_attribute_for(name: str) -> str:
+    """Return the attribute to use for a name that is none. That for `actor.email` is one that an erasure finds."""
+    party, _, key = name.partition(".")
+    return f"{party}.fields.{key}" if party in ("actor", "target") and key else f"fields.{name}"
 
 
 class AttributePatterns:
@@ -161,7 +179,9 @@ def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -
                 raise InputError(f"{quoted(name)} must be a mapping, not {type(value).__name__}")
             _collect(value or {}, name + ".", flat)
         else:
-            raise InputError(f"{quoted(name)} is not an attribute; put your own under 'fields'")
+            raise InputError(
+                f"{quoted(name)} is not an attribute; put your own under 'fields', as {quoted(own_attribute_for(name))}"
+            )
 
 
 def _as_text(name: str, value: object) -> str:

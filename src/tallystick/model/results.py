@@ -1,9 +1,9 @@
 """The result objects that `Log` and the client return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from tallystick.errors import StorageError
 from tallystick.model.events import nest
@@ -80,7 +80,7 @@ class Erasure:
     saved: int
     entry_ids: tuple[str, ...]  # The ids of the erasure entries that record this erasure.
     examples: tuple[Event, ...]  # In a dry run, the first few events.
-    # After erasing an actor or target: its id or name -> attribute -> how many values still contain that text.
+    # After erasing an actor or target: each text that was erased -> attribute -> how many values still contain it.
     mentions: Mapping[str, Mapping[str, int]]
     # Attribute -> how many values about an actor or target stay although its id is erased. No later erasure by id can
     # find them.
@@ -88,11 +88,42 @@ class Erasure:
     # The attributes whose name contains the text. Erasing a value does not remove its name.
     in_keys: tuple[str, ...]
     held: Mapping[str, int]  # With `skip_held`: legal hold -> how many events and ids it kept.
+    # Those of `mentions` that are distinctive, and so safe to erase wherever they are. After `forget`, those it took.
+    identifiers: tuple[str, ...] = ()
+    # With `containing`: attribute -> how many values stay because they have an email only inside a longer one.
+    glued: Mapping[str, int] = field(default_factory=dict)
+
+
+Why = Literal["remains", "glued", "shared", "number", "word", "part", "foreign", "other"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leftover:
+    """A text of the person's that stays in some values, for the operator to decide. See docs/forgetting.md."""
+
+    text: str
+    why: Why
+    count: int  # How many values contain it.
+    by_group: Mapping[str, Mapping[str, int]]  # Group, or "" for none -> attribute -> how many.
+    examples: tuple[Mapping[str, str], ...]  # Up to three, each with its "event" id, "attribute" and "text".
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forgetting(Erasure):
+    """A report of what forgetting a person removed, or in a dry run would remove, and of what stays."""
+
+    by_group: Mapping[str, Mapping[str, int]]  # Group, or "" for none -> attribute -> how many values went.
+    left: tuple[Leftover, ...]
+    # Type -> how many events have a target of that type with the person's id, which was not taken to be them.
+    target_types: Mapping[str, int]
+    # JSON-ready evidence of the erasure, for `verify`. It is None in a dry run, and if nothing matched.
+    certificate: Mapping[str, Any] | None = None
 
 
 def describe_erasure(erasure: Erasure, *, complete: bool) -> dict[str, object]:
     """Return the report as JSON-ready data. `complete` says that no copy is left in the database's files."""
-    return {**vars(erasure), "examples": [event.to_dict() for event in erasure.examples], "complete": complete}
+    left = {"left": [vars(one) for one in erasure.left]} if isinstance(erasure, Forgetting) else {}
+    return {**vars(erasure), **left, "examples": [event.to_dict() for event in erasure.examples], "complete": complete}
 
 
 class ErasurePending(StorageError):

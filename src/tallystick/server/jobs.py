@@ -9,6 +9,7 @@ from typing import NamedTuple
 from tallystick.errors import TallystickError
 from tallystick.http.observing import log_failure
 from tallystick.http.workers import Workers
+from tallystick.log.admin.credentials import drop_ended_links
 from tallystick.log.commit.idempotency import forget_old_signatures
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.retention import drop_expired
@@ -33,9 +34,10 @@ def finish_erasures(host: Host, hosted: Hosted) -> None:
 
 
 def forget_signatures(host: Host, hosted: Hosted) -> None:
-    """Delete the stored signatures of requests that are too old to be replayed."""
+    """Delete the stored signatures of requests too old to be replayed, and the hashes that ended expired links."""
     with extending(hosted.handle) as writer:  # This also brings the data folder's rollback guard up to date.
         forget_old_signatures(writer.transaction)
+        drop_ended_links(writer)
 
 
 def apply_retention(host: Host, hosted: Hosted) -> None:

@@ -161,6 +161,8 @@ def test_retention_goes_by_the_entry_and_not_by_its_index_record(log, folder, re
         ({"before": "last year"}, "ISO 8601"),
         ({"event": "x", "attributes": ["erases"]}, "never be erased"),
         ({"event": "x", "attributes": ["amount"]}, "did you mean 'fields.amount'"),
+        ({"event": "x", "attributes": ["actor.email"]}, "did you mean 'actor.fields.email'"),
+        ({"actor": "u-17", "target_type": "user"}, "goes only with target"),
         ({"event": "x", "attributes": "crud"}, "list of names"),
         ({"actor": "u-17", "reason": " "}, "the reason is blank"),
         ({"actor": "u-17", "reason": "x" * 4097}, "limit is 4,096"),
@@ -184,3 +186,46 @@ def test_refused(log, receipts, arguments, message):
 def test_an_unknown_group(log):
     with pytest.raises(NotFound, match="no group 'acme'"):
         log.erase(actor="u", group="acme", reason="r")
+
+
+def test_containing_finds_escapes_and_leaves_times_and_longer_emails(log):
+    event = {"action": "a", "created": "2026-03-17", "fields.at": "17:30", "fields.n": "user 17"}
+    log.append(event | {"fields.url": "?q=sales%40x.example", "fields.to": "pre.sales@x.example"})
+    assert log.erase(containing="17", reason="r").values == {"fields.n": 1}
+    erasure = log.erase(containing="sales@x.example", reason="r")
+    assert (erasure.values, erasure.glued) == ({"fields.url": 1}, {"fields.to": 1})
+    assert log.erase(containing="2026-03-17", reason="r").events == 0
+    assert log.erase(containing="2026-03-17", attributes=["created"], reason="r").events == 1
+
+
+def test_the_hints_cover_every_value_and_say_which_are_distinctive(log):
+    own = {
+        "actor.id": "17",
+        "actor.fields.email": "ida@x.example",
+        "actor.fields.role": "clerk",
+        "source_ip": "192.0.2.7",
+    }
+    other = {"actor.id": "40", "source_ip": "192.0.2.7", "fields.to": "ida%40x.example", "description": "17 to a clerk"}
+    log.append_many([{"action": "a"} | own, {"action": "a", "created": "2026-03-17"} | other])
+    erasure = log.erase(actor="17", reason="r")
+    assert erasure.mentions == {
+        "ida@x.example": {"fields.to": 1},
+        "192.0.2.7": {"source_ip": 1},
+        "17": {"description": 1},
+        "clerk": {"description": 1},
+    }
+    assert erasure.identifiers == ("ida@x.example",)
+
+
+def test_a_number_that_is_the_id_of_two_types_of_target_needs_the_type(log):
+    log.append_many({"action": "a", "target.id": "17", "target.type": kind} for kind in ("member", "invoice"))
+    with pytest.raises(InputError, match="such as 'invoice' and 'member'; say which with --target-type"):
+        log.erase(target="17", reason="r")
+    log.erase(target="17", target_type="member", reason="r")
+    assert blanks(log) == {0: ["target.id", "target.type"]}
+
+
+def test_the_preview_knows_that_a_group_loses_its_last_name(log, receipts):
+    for event, forgotten in ((receipts[0], 0), (receipts[1], 1)):
+        options = {"event": event.id, "attributes": ["group.id"], "reason": "r"}
+        assert log.erase(**options, dry_run=True).groups_forgotten == log.erase(**options).groups_forgotten == forgotten

@@ -92,7 +92,7 @@ def test_flags_and_crud_take_their_usual_spellings(read):
     [
         ("verb,n\n", {}, "input, line 1: there is no action column; name one with --map action=COLUMN"),
         ("action\n", {"mapping": {"actor.idd": "x"}}, "not an attribute (did you mean 'actor.id'?)"),
-        ("action\n", {"constants": {"colour": "x"}}, "--set: 'colour' is not an attribute; use fields.NAME"),
+        ("action\n", {"constants": {"colour": "x"}}, "--set: 'colour' is not an attribute; use 'fields.colour'"),
         ("action,user\n", {"mapping": {"actor.id": "usr"}}, "no column 'usr' (did you mean 'user'?)"),
         ('{"action": "a"}', {"mapping": {"actor.id": "x"}}, "input: there is no column 'x' for --map actor"),
         ('{"verb": "a"}', {"mapping": {"action": "x"}}, "line 1: there is no column 'x' for --map action"),

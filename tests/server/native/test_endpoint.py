@@ -40,6 +40,7 @@ TABLE = {
     "export": (READERS, {}),
     "create_export_link": (LINKERS, {"json": {}}),
     "erase": (ERASERS, {"json": {"actor": "u-0", "reason": "r"}}),
+    "forget": (ERASERS, {"json": {"actor": "u-0", "reason": "r"}}),
     "create_link": (LINKERS, {"json": {}}),
     "list_credentials": ({"admin"}, {}),
     "create_credential": ({"admin"}, {"json": {"role": "reader"}}),

@@ -1,5 +1,9 @@
 import pytest
 
+from tallystick.errors import NotAuthenticated
+from tallystick.log.admin import credentials
+from tallystick.log.state.grants import Grant, issue_token
+from tallystick.model.times import now
 from tallystick.server import jobs
 from tallystick.server.native import erasures
 from tests.helpers.serving import wait_for
@@ -84,3 +88,68 @@ def test_a_name_that_a_link_was_given_is_recorded_with_who_gave_it(receipts, ser
     assert log.get(entry).values["by"] == f"credential:other (link:{admin['id']})"
     server.call(link, "GET", "export")
     assert [one.values["fields.via"] for one in log.scan("action:tallystick.export")] == [f"link:{admin['id']}"]
+
+
+@pytest.fixture
+def forget(receipts, server):
+    admin = server.credential("admin")
+
+    def forget(status=200, key=None, who=admin, **body):
+        headers = {"Idempotency-Key": key} if key else {}
+        body = {"actor": "u-17", "reason": "r"} | body
+        return server.call(who, "POST", "forget", json=body, headers=headers, status=status).json()
+
+    return forget
+
+
+def test_a_retry_of_forget_gets_the_certificate_and_erases_nothing_later(forget, erase, log):
+    assert (forget(dry_run=True)["events"], log.count("Lindqvist")) == (3, 2)
+    first = forget(key="k")
+    log.append({"action": "again", "actor.id": "u-17"})
+    retry = forget(key="k")
+    assert (retry["values"], retry["certificate"]["summary"]) == (first["values"], first["certificate"]["summary"])
+    assert (log.count("Lindqvist"), log.count("actor.id:u-17")) == (0, 1)
+    assert forget(409, actor="u-40", key="k")["code"] == "idempotency_conflict"
+    erase(actor="u-18", key="e")
+    assert forget(409, actor="u-18", key="e")["code"] == "idempotency_conflict"
+
+
+def test_their_links_and_sessions_end_and_nobody_elses(forget, server, log, folder):
+    keys = server.host.open("default").keys
+    earlier_release = "#" + issue_token(keys, "link", Grant(log="default", role="reader", actor="u-17", expires=2**50))
+    theirs = [server.link(actor="u-17", group="acme"), server.link(actor="Zoë Lindqvist"), earlier_release]
+    others = [server.link(actor="u-40"), server.link()]
+    session = Grant(log="default", role="reader", group="acme", actor="u-17", issued=now(), view_action="view")
+    for link in theirs:
+        server.call(link, "GET", "export")
+    forget()
+    for link in theirs:
+        assert server.call(link, "GET", "export", status=401).json()["code"] == "revoked"
+    with pytest.raises(NotAuthenticated):
+        session.check(server.host.open("default").refresh(), keys)
+    assert [text for text in (b"u-17", b"Lindqvist") if text in folder_bytes(folder)] == []
+    for link in (*others, server.link(actor="u-17")):
+        server.call(link, "GET", "events")
+
+
+def test_the_hashes_that_end_links_are_deleted_once_those_have_expired(forget, server, monkeypatch):
+    forget()
+    hosted = server.host.open("default")
+    jobs.forget_signatures(server.host, hosted)
+    assert len(hosted.refresh().forgotten) == 2
+    monkeypatch.setattr(credentials, "now", lambda: now() + 32 * 86_400_000)
+    jobs.forget_signatures(server.host, hosted)
+    assert hosted.refresh().forgotten == {}
+
+
+def test_who_may_forget(forget, server, log):
+    log.append({"action": "a", "group.id": "globex", "actor.id": "u-17", "description": "Zoë Lindqvist"})
+    elsewhere = server.link(actor="u-17", group="globex")
+    server.call(server.link(actor="u-17", group="acme"), "GET", "export")
+    forget(403, who=server.credential("reader"))
+    assert "the person's own" in forget(400, who=server.link(role="admin", actor="u-17"))["detail"]
+    of_acme = server.link(role="admin", group="acme")
+    forget(403, who=of_acme, group="globex")
+    done = forget(who=of_acme)
+    assert (set(done["by_group"]), done["left"], log.count("actor.id:u-17")) == ({"acme", ""}, [], 1)
+    server.call(elsewhere, "GET", "events")

@@ -33,6 +33,7 @@ DEEP = {
     "prove_event": {"query": {"since": 2}},
     "prove_consistency": {"query": {"from": 2, "to": 5}},
     "erase": {"body": {"actor": "u-40", "reason": "r", "dry_run": True}, "media_type": "application/json"},
+    "forget": {"body": {"actor": "u-18", "also": ["9400.00", "user"], "reason": "r"}, "media_type": "application/json"},
     "create_log": {"body": {"name": "deep"}, "media_type": "application/json"},
     "create_credential": {"body": {"role": "admin"}, "media_type": "application/json"},
 }

@@ -52,8 +52,7 @@ def _tour(log: str) -> None:
     run("search actor.id:u-1042 --limit 3")
 
     _heading("2. Zoë Lindqvist, user u-1042, asks to be forgotten")
-    run("erase --actor u-1042 --reason 'request 2026-014' --by privacy-team --yes")
-    run("erase --containing Lindqvist --reason 'request 2026-014' --by privacy-team --yes")
+    run("forget u-1042 --reason 'request 2026-014' --by privacy-team --yes --certificate certificate.json")
     run("search --group northwind action:user.login --limit 4")
     files = [path for path in Path(_DATA).rglob("*") if path.is_file()]
     if any(trace in path.read_bytes().lower() for path in files for trace in (b"lindqvist", b"u-1042")):
@@ -64,6 +63,7 @@ def _tour(log: str) -> None:
     _heading("3. An auditor needs only an export and the public key; the old checkpoint still holds")
     run("export -o log.jsonl")
     run("verify log.jsonl --key key.txt --since monday.json")
+    run("verify certificate.json --key key.txt")
 
     _heading("4. Somebody edits a refund in the database file, from 9400.00 to 1400.00")
     database = Path(_DATA, "log.db")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from tallystick.cli.log.table import event_table
-from tallystick.cli.options import json_option, location_options, login_name, open_log, warn_of_old_copy
+from tallystick.cli.options import Command, json_option, location_options, login_name, open_log, warn_of_old_copy
 from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_either, say_json
 from tallystick.errors import StorageError, quoted
 
@@ -18,11 +18,38 @@ if TYPE_CHECKING:
     from tallystick.store.protocol import Store
 
 _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
+_FORGET = "To erase a person, with their mentions in other events, answer no and use `tallystick forget`."
+
+
+def erasure_options(command: Command) -> Command:
+    """Add the options that `erase` and `forget` share."""
+    for option in (
+        click.option(
+            "--wait",
+            metavar="SECONDS",
+            type=click.FloatRange(0, 86400),
+            default=10,
+            help="How long to wait for readers. [default: 10]",
+        ),
+        click.option("--dry-run", is_flag=True, help="Only preview."),
+        click.option("--yes", is_flag=True, help="Do not preview and ask."),
+        click.option("--skip-held", is_flag=True, help="Erase what no legal hold covers, instead of refusing."),
+        click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]"),
+        click.option("--reason", metavar="TEXT", help="Why, for the record. Required."),
+    ):
+        command = option(command)
+    return command
+
+
+def check_wait(wait: float) -> None:
+    if math.isnan(wait):
+        raise click.BadParameter("expected a number of seconds", param_hint="--wait")
 
 
 @click.command()
 @click.option("--actor", metavar="ID", help="Blank actor.* and source_ip in this actor's events.")
 @click.option("--target", metavar="ID", help="Blank target.* in the events about this target.")
+@click.option("--target-type", metavar="TYPE", help="With --target: only targets of this type.")
 @click.option("--containing", metavar="TEXT", help="Blank every value that contains this text as a whole word.")
 @click.option("--event", metavar="ID", help="Drop this event's whole item.")
 @click.option("--before", metavar="DATE", help="Drop the whole item of every event from before this ISO 8601 time.")
@@ -37,22 +64,12 @@ _ADVICE = "Once nothing is in the way, run `tallystick erase --finish`."
 @click.option(
     "--in-keys", is_flag=True, help="With --containing: also drop the item of events with the text in a field's key."
 )
-@click.option("--reason", metavar="TEXT", help="Why, for the record. Required.")
-@click.option("--by", metavar="NAME", help="Who erases, for the record. [default: your login name]")
-@click.option("--skip-held", is_flag=True, help="Erase what no legal hold covers, instead of refusing.")
-@click.option("--yes", is_flag=True, help="Do not preview and ask.")
-@click.option("--dry-run", is_flag=True, help="Only preview.")
+@erasure_options
 @click.option("--finish", is_flag=True, help="Only remove the copies that an earlier erasure had to leave on disk.")
-@click.option(
-    "--wait",
-    metavar="SECONDS",
-    type=click.FloatRange(0, 86400),
-    default=10,
-    help="How long to wait for readers. [default: 10]",
-)
 @json_option
 @location_options
 def erase(
+    target_type: str | None,
     group: str | None,
     attributes: tuple[str, ...],
     in_keys: bool,
@@ -66,15 +83,17 @@ def erase(
     as_json: bool,
     **selectors: str | None,
 ) -> None:
-    """Erase values for good, and record that. Proofs and checkpoints stay valid."""
+    """Erase values for good, and record that. Proofs and checkpoints stay valid.
+
+    To erase a person, use `tallystick forget`.
+    """
     from tallystick.log.api import handle_of
     from tallystick.model.results import ErasurePending, describe_erasure
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
     if len(chosen) + finish != 1:
         raise click.UsageError("give exactly one of --actor, --target, --containing, --event and --before")
-    if math.isnan(wait):
-        raise click.BadParameter("expected a number of seconds", param_hint="--wait")
+    check_wait(wait)
     if reason is None and not finish:
         raise click.UsageError("give a --reason, which the log keeps")
     with open_log() as log:
@@ -91,6 +110,7 @@ def erase(
             containing=chosen.get("containing"),
             event=chosen.get("event"),
             before=chosen.get("before"),
+            target_type=target_type,
             group=group,
             attributes=attributes,
             in_keys=in_keys,
@@ -101,12 +121,12 @@ def erase(
         )
         if dry_run or not yes:
             preview = run(dry_run=True)
-            if dry_run or _is_empty(preview):
+            if dry_run or is_empty(preview):
                 if not dry_run:
                     finish_erasures(store, wait)
                 _report(preview, "Would erase", as_json, complete=False)
                 return
-            confirm(_describe(preview, "This will erase"))
+            confirm(_describe(preview, "This will erase") + [_FORGET] * ("actor" in chosen))
         try:
             erasure = run()
         except ErasurePending as pending:
@@ -144,47 +164,55 @@ def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> 
     else:
         for line in _describe(erasure, verb):
             say(line)
-    if _is_empty(erasure):
+    if is_empty(erasure):
         click.get_current_context().exit(FAILED)
 
 
 def _describe(erasure: "Erasure", verb: str) -> list[str]:
-    if _is_empty(erasure):
+    if is_empty(erasure):
         lines = [f"Nothing {'else ' * bool(erasure.held)}matches, so nothing was erased."]
     else:
-        whole = f": {_listed(erasure.values)}" if erasure.values else ""
+        whole = f": {listed(erasure.values)}" if erasure.values else ""
         if erasure.dropped:
             whole = f", dropping {counted(erasure.dropped, 'whole item')}"
         lines = [
             f"{verb} {counted(sum(erasure.values.values()), 'value')} in {counted(erasure.events, 'event')}{whole}."
         ]
-    if erasure.groups_forgotten:
-        lines.append(f"With that the log forgets the id of {counted(erasure.groups_forgotten, 'group')}.")
-    if erasure.saved:
-        lines.append(f"It also removes {erasure.saved} of the groups' saved searches, credentials and their labels.")
     lines += [f"  {line}" for line in event_table(erasure.examples)]
     if 0 < len(erasure.examples) < erasure.events:
         lines.append(f"  and {erasure.events - len(erasure.examples)} more")
-    if erasure.entry_ids:
-        lines.append(f"Recorded in {counted(len(erasure.entry_ids), 'erasure entry', 'erasure entries')}.")
-    lines += [f"{quoted(text)} still appears in {_listed(places)}." for text, places in erasure.mentions.items()]
-    if erasure.mentions:
-        lines.append("To erase those too, use --containing.")
+    lines += describe_traces(erasure)
+    for text, places in erasure.mentions.items():
+        advice = "To erase those too, use --containing." if text in erasure.identifiers else "It may be others' there."
+        lines.append(f"{quoted(text)} still appears in {listed(places)}. {advice}")
+    if erasure.glued:
+        lines.append(f"It stays where it is part of a longer address, in {listed(erasure.glued)}.")
     if erasure.stranded:
         lines.append(
-            f"Warning: the id goes but not {_listed(erasure.stranded)}, which --actor and --target then cannot find."
+            f"Warning: the id goes but not {listed(erasure.stranded)}, which --actor and --target then cannot find."
         )
-    lines += [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
     if erasure.in_keys:
         lines.append(f"The text stays in the names {', '.join(map(quoted, erasure.in_keys[:10]))}.")
         lines.append("--in-keys drops the events that have them. A name that an erasure entry lists stays for good.")
     return lines
 
 
-def _listed(counts: Mapping[str, int]) -> str:
-    listed = [f"{name} ({count})" for name, count in counts.items()]
-    return ", ".join(listed[:10]) + (f" and {len(listed) - 10} other attributes" if len(listed) > 10 else "")
+def describe_traces(erasure: "Erasure") -> list[str]:
+    """Return the lines on what goes beside the values, on the record, and on what the holds keep."""
+    lines = []
+    if erasure.groups_forgotten:
+        lines.append(f"With that the log forgets the id of {counted(erasure.groups_forgotten, 'group')}.")
+    if erasure.saved:
+        lines.append(f"It also removes {erasure.saved} of the groups' saved searches, credentials and their labels.")
+    if erasure.entry_ids:
+        lines.append(f"Recorded in {counted(len(erasure.entry_ids), 'erasure entry', 'erasure entries')}.")
+    return lines + [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
 
 
-def _is_empty(erasure: "Erasure") -> bool:
+def listed(counts: Mapping[str, int]) -> str:
+    items = [f"{name} ({count})" for name, count in counts.items()]
+    return ", ".join(items[:10]) + (f" and {len(items) - 10} other attributes" if len(items) > 10 else "")
+
+
+def is_empty(erasure: "Erasure") -> bool:
     return not (erasure.events or erasure.groups_forgotten or erasure.saved)

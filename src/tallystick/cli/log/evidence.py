@@ -1,19 +1,17 @@
 """The `checkpoint`, `prove` and `export` commands, which produce evidence for an auditor."""
 
-from pathlib import Path
 from typing import Literal
 
 import click
 
 from tallystick.cli.options import (
     always_json,
-    data_folder,
+    check_outside_data_folder,
     location_options,
     open_log,
 )
 from tallystick.cli.output import open_output, say_json, say_signed_note
 from tallystick.cli.trust import read_checkpoint
-from tallystick.errors import InputError
 
 _since_option = click.option(
     "--since", metavar="CHECKPOINT_FILE", help="Include the consistency proof that `verify --since` needs."
@@ -61,10 +59,7 @@ def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
 @location_options
 def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str, since: str | None) -> None:
     """Write the whole log, or one group's part of it."""
-    if output != "-" and Path(output).resolve().is_relative_to(data_folder().resolve()):
-        raise InputError(
-            f"{output} is inside the data folder, where no copy may outlive an erasure; write it elsewhere"
-        )
+    check_outside_data_folder(output)
     earlier = read_checkpoint(since)
     with open_log() as log, open_output(output) as file:
         log.export(

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from tallystick.evidence.verify import TrustedCheckpoint
 
 _BLANK = "[withheld or erased]"
+_OF_A_CERTIFICATE = [
+    "This shows that the log recorded this erasure. Any later export of it that has those values fails verification.",
+    "It does not show whose values they were, that all of that person's were found, or that no backup or earlier",
+    "export still has them.",
+]
 
 
 @click.command()
@@ -41,7 +46,7 @@ _BLANK = "[withheld or erased]"
 def verify(
     file: str | None, key: str | None, since: str | None, witnesses: tuple[str, ...], jobs: int, as_json: bool
 ) -> None:
-    """Check an export or proof offline or, with no FILE, the live log."""
+    """Check an export, proof or certificate offline or, with no FILE, the live log."""
     if file is not None and key is None:
         raise click.UsageError("give the log's public key with --key: a file cannot vouch for itself")
     if [file, key, since, *witnesses].count("-") > 1:
@@ -92,9 +97,18 @@ def _summary(report: "Report") -> list[str]:
         "export": "a full export",
         "group export": f"the export of the group {report.group}, of which no entry is missing",
         "proof": f"the proof of event {report.event_id}",
+        "certificate": "a certificate of erasure",
     }[report.subject]
     lines = [f"Verified: {scope}.", f"  Log         {head.origin}"]
-    if report.values is None:
+    if summary := report.summary:
+        lines += [
+            f"  Erased      {counted(summary.values, 'value')} in {counted(summary.events, 'event')}",
+            f"  When        {summary.time}",
+            f"  Reason      {_BLANK if summary.reason is None else repr(summary.reason)}",
+        ]
+        if summary.held:
+            lines.append(f"  Kept        {counted(summary.held, 'match', 'matches')}, under a legal hold")
+    elif report.values is None:
         lines += [
             f"  Entries     {report.entries}, of which {counted(report.events, 'event')}",
             f"  Erasures    {report.erasures}, accounting for {counted(report.erased_values, 'blank value')} "
@@ -115,4 +129,4 @@ def _summary(report: "Report") -> list[str]:
     if report.values is not None:
         lines.append(f"  Values      {_BLANK if report.dropped_events else ''}".rstrip())
         lines += [f"    {name}: {_BLANK if text is None else repr(text)}" for name, text in report.values.items()]
-    return lines
+    return lines + _OF_A_CERTIFICATE * (report.summary is not None)

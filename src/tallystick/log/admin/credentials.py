@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -11,10 +11,10 @@ from tallystick.errors import IdempotencyConflict, InputError, NotFound, quoted
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.state.grants import check_short, session_owner
+from tallystick.log.state.grants import MAX_LINK_SECONDS, check_short, link_owner, session_owner
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.settings import Credential, Role
+from tallystick.log.state.settings import Credential, Role, Settings
 from tallystick.model.times import format_time, now
 from tallystick.store.protocol import Span
 
@@ -140,6 +140,26 @@ def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, condi
             "sessions.end", "d", by=conditions.grant.name if conditions.grant else "application", group=group
         )
         writer.change_settings(replace(writer.settings, signed_out=ended), event)
+
+
+def end_links(writer: Writer, group: str | None, actors: Iterable[str], event: Mapping[str, str]) -> None:
+    """End every link and session that was made so far for these actors, in one group or in all. `event` records it."""
+    ended = {link_owner(writer.keys, group, actor): now() for actor in actors}
+    writer.change_settings(replace(writer.settings, forgotten=_still_needed(writer.settings) | ended), event)
+
+
+def drop_ended_links(writer: Writer) -> None:
+    """Delete the hashes by which links were ended, once those links would have expired anyway.
+
+    With the log's secret, such a hash confirms a guess at who was forgotten.
+    """
+    if (needed := _still_needed(writer.settings)) != writer.settings.forgotten:
+        writer.change_settings(replace(writer.settings, forgotten=needed), own_event("links.expire", "d", by="server"))
+
+
+def _still_needed(settings: Settings) -> dict[str, int]:
+    oldest = now() - 1000 * (MAX_LINK_SECONDS + 86_400)  # The extra day allows for servers whose clocks differ.
+    return {owner: when for owner, when in settings.forgotten.items() if when > oldest}
 
 
 def put_credential(writer: Writer, credential: Credential, verb: str, *, by: str, via: str | None = None) -> None:

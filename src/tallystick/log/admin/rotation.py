@@ -63,7 +63,7 @@ def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
     rekey_records(transaction, writer.keys, successor)
     writer.keys = successor
     event = own_event("credential.revoke_all", "d", by=by, credentials=str(len(settings.credentials)))
-    writer.change_settings(replace(settings, credentials={}, signed_out={}), event)
+    writer.change_settings(replace(settings, credentials={}, signed_out={}, forgotten={}), event)
 
 
 def discard_retired(handle: Handle) -> None:

@@ -3,6 +3,8 @@
 from tallystick.evidence.entries import Entry
 from tallystick.model.events import OWN_PREFIX, flatten
 
+_READS = (OWN_PREFIX + "export", OWN_PREFIX + "access_report")
+
 
 def own_event(action: str, crud: str, *, by: str, target: str | None = None, **fields: str | None) -> dict[str, str]:
     """Return the flattened event `tallystick.ACTION`. Fields that are None are left out."""
@@ -14,9 +16,10 @@ def own_event(action: str, crud: str, *, by: str, target: str | None = None, **f
 def may_change_settings(entry: Entry) -> bool:
     """Return whether the entry may record a change of the settings.
 
-    That is any of the log's own events but an export, and any event without a group whose action is erased.
+    That is any of the log's own events but an export or an access report, and any event without a group whose
+    action is erased.
     """
     action = entry.texts().get("action")
     if entry.leaf.tenant or entry.leaf.kind != "event":
         return False
-    return action is None or (action.startswith(OWN_PREFIX) and action != OWN_PREFIX + "export")
+    return action is None or (action.startswith(OWN_PREFIX) and action not in _READS)

@@ -7,12 +7,14 @@ from tallystick.evidence.results import to_event
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
-from tallystick.log.erasure.scope import Scope
+from tallystick.log.erasure.scope import Scope, Traces
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.tenants import find_tenant
 from tallystick.model.results import Erasure, ErasurePending
 from tallystick.store.protocol import Snapshot, Span
+
+KEY_REUSED = "this idempotency key was used for something else, so nothing was erased"
 
 _EXAMPLES = 5
 
@@ -36,15 +38,18 @@ class Eraser:
         self._handle, self._selector = handle, selector
         self._record = ErasureRecord(reason, by)
         self._scope = Scope(handle.keys, selector, self._record, group=group, skip_held=skip_held)
-        self._tally = self._scope.tally
+        self.tally = self._scope.tally
 
-    def preview(self, view: Snapshot) -> Erasure:
-        """Return what the erasure would do, with the first few events as examples. Nothing is changed."""
-        for entry, _ in self._scope.losses(view, self._scope.select(view)):
-            if len(self._tally.examples) < _EXAMPLES:
-                self._tally.examples.append(to_event(entry))
-        self._scope.beyond_entries(view, self._scope.named_tenants(view))
-        return self._tally.result()
+    def preview(self, view: Snapshot, indexes: Sequence[int] | None = None) -> Erasure:
+        """Return what the erasure would do, with the first few events as examples. Nothing is changed.
+
+        With `indexes`, which ascend, only those entries are considered and there is no search.
+        """
+        for entry, _ in self._scope.losses(view, self._scope.select(view) if indexes is None else indexes):
+            if len(self.tally.examples) < _EXAMPLES:
+                self.tally.examples.append(to_event(entry))
+        self._scope.beyond_entries(view, is_done=False)
+        return self.tally.result()
 
     def erase(self, *, wait: float, conditions: WriteConditions = UNCONDITIONAL) -> Erasure:
         """Commit the erasure, purge the old copies, and return what was erased.
@@ -55,21 +60,14 @@ class Eraser:
         if self._selector.subject:
             with self._handle.store.reading() as view:
                 self._scope.find_mentions(view)
-        erasure = self._tally.result()
-        try:
-            if self._handle.store.purge(wait):
-                return erasure
-            obstacle = "another program is reading or writing the database"
-        except StorageError as error:
-            obstacle = str(error)
-        raise ErasurePending(
-            f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
-        )
+        erasure = self.tally.result()
+        purge(self._handle, erasure, wait)
+        return erasure
 
     def erase_entries(self, writer: Writer, indexes: Sequence[int]) -> Erasure:
         """Erase from the entries at these ascending indexes, without a search. The caller commits and purges."""
         self._write(writer, indexes)
-        return self._tally.result()
+        return self.tally.result()
 
     def _commit(self, conditions: WriteConditions) -> None:
         with self._handle.store.reading() as view:
@@ -88,23 +86,26 @@ class Eraser:
                 if first > seen:
                     selected += self._scope.select(writer.transaction, seen)
                 self._write(writer, selected)
-                checker.record(conditions, Span(first, len(self._tally.entry_ids)))
+                checker.record(conditions, Span(first, len(self.tally.entry_ids)))
 
-    def _write(self, writer: Writer, selected: Sequence[int]) -> None:
-        """Blank the entries, forget the groups that no entry names any more, record that, and remove other traces."""
-        view = writer.transaction
-        ranges = redact_entries(writer, self._scope.losses(view, selected))
-        lost_id = {tenant for tenant, lost in ranges.items() if any("group.id" in (r.attributes or ()) for r in lost)}
-        nameless = [
-            tenant
-            for tenant in lost_id | self._scope.named_tenants(view)
-            if not any("group.id" in entry.texts() for entry in view.entries_of(tenant))
-        ]
-        forgotten, traces = self._scope.beyond_entries(view, nameless)
+    def erase_values(self, writer: Writer, indexes: Sequence[int]) -> Traces:
+        """Blank the entries, forget the groups that no entry names any more, and record that in erasure entries.
+
+        Return the other traces, which the caller must remove.
+        """
+        ranges = redact_entries(writer, self._scope.losses(writer.transaction, indexes))
+        forgotten, traces = self._scope.beyond_entries(writer.transaction, is_done=True)
         if traces and not (ranges or forgotten):
             ranges[0] = []  # No entry loses anything, but the erasure is still recorded.
-        self._tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
-        traces.remove(writer, by=self._record.by)
+        self.tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
+        return traces
+
+    def would_change(self, view: Snapshot, indexes: Sequence[int]) -> bool:
+        """Return whether any of these entries has something to lose that no legal hold keeps."""
+        return next(self._scope.losses(view, indexes), None) is not None
+
+    def _write(self, writer: Writer, selected: Sequence[int]) -> None:
+        self.erase_values(writer, selected).remove(writer, by=self._record.by)
 
     def _earlier_attempt(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
         """Handle a repeated idempotency key by reporting the first attempt's erasure entries.
@@ -117,8 +118,8 @@ class Eraser:
             self._selector.attributes_to_erase(view.entry(index)) != () for index in selected if index < span.first
         )
         if left or any(leaf.kind != "erasure" for leaf in leaves):
-            raise IdempotencyConflict("this idempotency key was used for something else, so nothing was erased")
-        self._tally.entry_ids += [leaf.id for leaf in leaves]
+            raise IdempotencyConflict(KEY_REUSED)
+        self.tally.entry_ids += [leaf.id for leaf in leaves]
 
     def _forgetting_by(self, view: Snapshot, conditions: WriteConditions) -> Span | None:
         """Return the entries written under this idempotency key, if they made the log forget a group.
@@ -132,3 +133,16 @@ class Eraser:
         numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
         tenants = (find_tenant(view, self._handle.keys, number) for number in numbers)
         return span if any(tenant and tenant.group is None for tenant in tenants) else None
+
+
+def purge(handle: Handle, erasure: Erasure, wait: float) -> None:
+    """Remove the old copies that a committed erasure left on disk, or after `wait` seconds raise ErasurePending."""
+    try:
+        if handle.store.purge(wait):
+            return
+        obstacle = "another program is reading or writing the database"
+    except StorageError as error:
+        obstacle = str(error)
+    raise ErasurePending(
+        f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
+    )

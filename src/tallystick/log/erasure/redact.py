@@ -7,9 +7,9 @@ from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
 from tallystick.log.commit.writer import BUFFER_BYTES, Writer
+from tallystick.log.erasure.matching import WholeWord
 from tallystick.log.proofs.prove import Prover
 from tallystick.log.search.index import index_records
-from tallystick.log.search.tokenizer import WholeWord
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
 from tallystick.log.state.head import open_head
 from tallystick.store.protocol import Transaction
@@ -32,13 +32,12 @@ class ErasureRecord:
             if text.isspace():
                 raise InputError(f"{name} is blank")
 
-    def refuse_repeat(self, erased: str) -> None:
+    def refuse_repeat(self, erased: WholeWord, *, only_reason: bool = False) -> None:
         """Raise InputError if the reason or the name contains the erased text, unless that is too short to matter."""
-        word = WholeWord(erased)
         for name, text in self._named.items():
-            if word.is_distinctive and word.is_in(text):
+            if not erased.is_tiny and (name == "the reason" or not only_reason) and erased.is_in(text):
                 raise InputError(
-                    f"{name} repeats {quoted(erased)}, which would keep it in the log; "
+                    f"{name} repeats {quoted(erased.text)}, which would keep it in the log; "
                     "give something else, such as a request's number or a team's name"
                 )
 

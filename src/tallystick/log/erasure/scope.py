@@ -2,7 +2,8 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import islice
 
 from msgspec.structs import replace
 
@@ -11,11 +12,13 @@ from tallystick.evidence.entries import Entry
 from tallystick.log.admin.credentials import put_credential, remove_credential
 from tallystick.log.admin.holds import Holds
 from tallystick.log.commit.writer import Writer
+from tallystick.log.erasure.identifiers import ABOUT, Identifier, describes_another, identifiers_in
+from tallystick.log.erasure.matching import WholeWord
 from tallystick.log.erasure.redact import ErasureRecord, Loss
-from tallystick.log.erasure.selectors import ABOUT, Containing, Selector, erasable
+from tallystick.log.erasure.selectors import Containing, Selector, erasable
 from tallystick.log.search.conditions import Clause, InTenant, Phrase
 from tallystick.log.search.planner import Search
-from tallystick.log.search.tokenizer import WholeWord, words
+from tallystick.log.search.tokenizer import words
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import group_records
 from tallystick.log.state.settings import Settings, read_settings
@@ -23,45 +26,67 @@ from tallystick.log.state.tenants import find_group
 from tallystick.model.results import Erasure, Event
 from tallystick.store.protocol import Snapshot
 
+# After an erasure by id, this many of its texts are looked for, and for a common one this many entries are read.
+MAX_MENTIONS = 1000
+MAX_MENTIONS_READ = 1000
+
 
 class Tally:
     """The running counts of an erasure, from which its `Erasure` result is built."""
 
     def __init__(self) -> None:
-        self.groups_forgotten = self.saved = 0
+        self.events = self.groups_forgotten = self.saved = 0
+        self.places: Counter[tuple[int, str]] = Counter()  # (tenant, attribute) -> how many values go.
         self.entry_ids: list[str] = []
         self.examples: list[Event] = []
         self.in_keys: set[str] = set()
         self.held: Counter[str] = Counter()
-        self._events = self._dropped = 0
-        self._values: Counter[str] = Counter()
+        self.glued: Counter[str] = Counter()
+        self._dropped = 0
         self._stranded: Counter[str] = Counter()
         self._mentions: dict[str, dict[str, int]] = {}
+        self._identifiers: list[str] = []
 
     def count(self, entry: Entry, names: tuple[str, ...] | None) -> None:
         """Count an entry that loses these attributes, or its whole item for None."""
         texts = entry.texts()
-        self._events += 1
+        self.events += 1
         self._dropped += names is None
-        self._values.update(texts.keys() if names is None else names)
+        self.places.update((entry.leaf.tenant, name) for name in (texts if names is None else names))
         # Values about an actor or target are stranded if they stay while the id goes: no erasure by id finds them.
         for role, about in ABOUT.items():
             if names and f"{role}.id" in names:
                 self._stranded.update(name for name in texts if name in about and name not in names)
 
-    def find_mentions(self, view: Snapshot, text: str, within: list[Clause]) -> None:
-        """Count, by attribute, the values that still contain the text as a whole word."""
-        word, run = WholeWord(text), tuple(words(text))
+    def find_mentions(self, view: Snapshot, erased: Identifier, within: list[Clause], *, is_exact: bool) -> None:
+        """Count, by attribute, the values that still contain an erased text, and note whether it is distinctive.
+
+        Unless `is_exact`, the count stops early for a text that is not, since a role may be in every event.
+        """
+        # The index has the words before an email's @ in all of its spellings.
+        run = tuple(words(erased.text.partition("@")[0] if erased.kind == "email" else erased.text))
         entries = Search(view, [Clause((Phrase(None, run),)), *within]).entries() if run else ()
-        places = Counter(name for entry in entries for name, value in erasable(entry).items() if word.is_in(value))
+        places, is_distinctive = Counter[str](), erased.is_distinctive
+        for read, entry in enumerate(entries):
+            if read >= MAX_MENTIONS_READ and not (is_exact or is_distinctive):
+                break
+            texts = erasable(entry)
+            for name in (name for name, text in texts.items() if name != "created" and erased.is_in(text)):
+                places[name] += 1
+                is_person = name in ABOUT["actor"] and "actor.id" in texts
+                is_distinctive = is_distinctive and not describes_another(erased, name, texts, is_person=is_person)
         if places:
-            self._mentions[text] = dict(places.most_common())
+            self._mentions[erased.text] = dict(places.most_common())
+            self._identifiers += [erased.text] if is_distinctive else []
 
     def result(self) -> Erasure:
+        values = Counter[str]()
+        for (_, name), count in self.places.items():
+            values[name] += count
         return Erasure(
-            events=self._events,
+            events=self.events,
             dropped=self._dropped,
-            values=dict(self._values.most_common()),
+            values=dict(values.most_common()),
             groups_forgotten=self.groups_forgotten,
             saved=self.saved,
             entry_ids=tuple(self.entry_ids),
@@ -70,23 +95,30 @@ class Tally:
             stranded=dict(self._stranded.most_common()),
             in_keys=tuple(sorted(self.in_keys)),
             held=dict(self.held),
+            identifiers=tuple(self._identifiers),
+            glued=dict(self.glued.most_common()),
         )
 
 
 class Traces:
     """The saved records and credentials that an erasure must delete or change.
 
-    All those of a forgotten group are deleted. Any other record or credential's label goes if it contains one of
-    `words`, and belongs to `group` where one is given.
+    All those of a forgotten group are deleted. Any other record or credential's label goes if `is_trace` says so
+    of one of its texts, and it belongs to `group` where one is given.
     """
 
     def __init__(
-        self, view: Snapshot, keys: Keyring, words: Collection[WholeWord], forgotten: Collection[str], group: str | None
+        self,
+        view: Snapshot,
+        keys: Keyring,
+        is_trace: Callable[[str], bool] | None,
+        forgotten: Collection[str],
+        group: str | None,
     ) -> None:
         def mentions(owner: str | None, *texts: str | None) -> bool:
-            return group in (None, owner) and any(word.is_in(text) for word in words for text in texts if text)
+            return group in (None, owner) and is_trace is not None and any(is_trace(text) for text in texts if text)
 
-        wanted = bool(words or forgotten)
+        wanted = bool(is_trace or forgotten)
         credentials = read_settings(view, keys).credentials.values() if wanted else ()
         self._revoked = [one for one in credentials if one.group in forgotten]
         self._labelled = [one for one in credentials if one.group not in forgotten and mentions(one.group, one.label)]
@@ -118,8 +150,13 @@ class Scope:
         self._keys, self._selector, self._record = keys, selector, record
         self._group, self._skip_held = group, skip_held
         self._identities: set[str] = set()  # The ids and names that the entries lose.
+        self._erased: dict[str, Identifier] = {}  # What the entries of an actor or target lose, by folded text.
+        self._seen: set[tuple[str, str]] = set()  # The attributes and values from which that was last taken.
+        self._lost_ids: Counter[int] = Counter()  # Tenant -> how many of its entries lose their `group.id`.
+        self._blanked_ids: set[int] = set()  # The tenants in which one loses it by name, and not with its whole item.
+        self._target_types: set[str] = set()
         self._tenant: int | None = None
-        record.refuse_repeat(selector.subject or "")
+        record.refuse_repeat(WholeWord(selector.subject or ""))
 
     def select(self, view: Snapshot, start: int = 0) -> "array[int]":
         """Return the ascending indexes of the entries, from `start` on, that have something to lose."""
@@ -136,6 +173,9 @@ class Scope:
                 selected.append(entry.leaf.index)
             if names is not None:
                 self.tally.in_keys.update(self._selector.revealing_keys(entry))
+                self.tally.glued.update(self._selector.glued_attributes(entry))
+            if self._selector.numeric_target:
+                self._check_one_target(entry)
         return array("q", sorted(selected))
 
     def losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
@@ -150,36 +190,57 @@ class Scope:
                 self._refuse_or_skip(hold, f"the event {entry.leaf.id}")
                 continue
             self._note_identities(entry, names)
+            if "group.id" in (entry.texts() if names is None else names):
+                self._lost_ids[entry.leaf.tenant] += 1
+                self._blanked_ids |= set() if names is None else {entry.leaf.tenant}
             self.tally.count(entry, names)
             yield entry, names
 
-    def named_tenants(self, view: Snapshot) -> set[int]:
-        """Return the numbers of the tenants whose group id contains the text that is being erased."""
-        named = self._selector.named_groups(view.tenants())
-        return {tenant.number for tenant in named if self._group in (None, tenant.group)}
-
-    def beyond_entries(self, view: Snapshot, nameless: Collection[int]) -> tuple[list[int], Traces]:
+    def beyond_entries(self, view: Snapshot, *, is_done: bool) -> tuple[list[int], Traces]:
         """Find what to erase outside the entries. Return the tenants whose group id must go, and the other traces.
 
-        `nameless` are the candidates for losing their id: the tenants in which no entry names the group any more.
+        Call this after `losses`. `is_done` says whether the snapshot already shows those losses.
         """
         settings, selector = read_settings(view, self._keys), self._selector
-        tenants = {tenant.group: tenant.number for tenant in map(view.tenant, nameless) if tenant and tenant.group}
-        groups, texts = set(tenants), self._identities if selector.subject else set()
-        if isinstance(selector, Containing) and not selector.attributes.patterns:
-            texts = {selector.subject or ""}
-            groups |= self._groups_in_settings(selector, settings)
+        tenants = self._nameless(view, Counter() if is_done else self._lost_ids)
+        groups = set(tenants) | (self._groups_in_settings(selector, settings) if selector.finds_text else set())
         groups = self._free_to_forget(groups, settings)
         forgotten = [number for group, number in tenants.items() if group in groups]
-        words = [word for word in map(WholeWord, texts) if word.is_distinctive]
-        traces = Traces(view, self._keys, words, groups, self._group)
+        is_trace: Callable[[str], bool] | None = selector.is_trace if selector.finds_text else None
+        if selector.subject and (named := [word for word in map(WholeWord, self._identities) if not word.is_tiny]):
+            is_trace = lambda text: any(word.is_in(text) for word in named)  # noqa: E731
+        traces = Traces(view, self._keys, is_trace, groups, self._group)
         self.tally.groups_forgotten, self.tally.saved = len(forgotten), len(traces)
         return forgotten, traces
 
     def find_mentions(self, view: Snapshot) -> None:
-        """Look for the erased ids and names in the values that are left."""
-        for text in sorted(self._identities):
-            self.tally.find_mentions(view, text, self._in_group(view))
+        """Look for the erased texts in the values that are left, the distinctive ones first."""
+        erased = sorted(self._erased.values(), key=lambda one: (not one.is_distinctive, one.text))
+        for one in erased[:MAX_MENTIONS]:
+            self.tally.find_mentions(view, one, self._in_group(view), is_exact=one.text in self._identities)
+
+    def _nameless(self, view: Snapshot, to_be_lost: Counter[int]) -> dict[str, int]:
+        """Return group -> tenant for each group whose id is being erased, and that no entry will name afterwards."""
+        # A tenant keeps its group's id after all its events are dropped, so a selector of text is asked about each.
+        asks_all = self._selector.finds_text or isinstance(self._selector, Containing)
+        nameless = {}
+        for tenant in list(view.tenants() if asks_all else filter(None, map(view.tenant, self._blanked_ids))):
+            is_erased = tenant.group and (tenant.number in self._blanked_ids or self._selector.is_in(tenant.group))
+            if tenant.group and is_erased and self._group in (None, tenant.group):
+                naming = (entry for entry in view.entries_of(tenant.number) if "group.id" in entry.texts())
+                if next(islice(naming, to_be_lost[tenant.number], None), None) is None:
+                    nameless[tenant.group] = tenant.number
+        return nameless
+
+    def _check_one_target(self, entry: Entry) -> None:
+        """Refuse a number that is the id of targets of several types, since member 17 is not invoice 17."""
+        self._target_types |= {entry.texts().get("target.type", "")} - {""}
+        if len(self._target_types) > 1:
+            first, second = map(quoted, sorted(self._target_types))
+            raise InputError(
+                f"{quoted(self._selector.numeric_target)} is the id of targets of more than one type, such as {first} "
+                f"and {second}; say which with --target-type"
+            )
 
     def _in_group(self, view: Snapshot) -> list[Clause]:
         # The tenant's number is cached, since the erasure may make the log forget the group's id.
@@ -192,10 +253,19 @@ class Scope:
         texts = entry.texts()
         for name in self._selector.identifying:
             if name in texts and (names is None or name in names) and texts[name] not in self._identities:
-                self._record.refuse_repeat(texts[name])
+                self._record.refuse_repeat(WholeWord(texts[name]))
                 self._identities.add(texts[name])
+        if self._selector.subject and self._selector.identifying:
+            lost = {(name, texts[name]) for name in names or ()} - self._seen
+            self._seen = lost | self._seen if len(self._seen) < MAX_MENTIONS else lost
+            for one in identifiers_in(dict(lost)):
+                is_wanted = one.kind != "part" and (one.text in self._identities or not one.is_trivial)
+                if is_wanted and (one.is_distinctive or len(self._erased) < MAX_MENTIONS):
+                    self._erased.setdefault(one.folded, one)
+                if one.is_distinctive:
+                    self._record.refuse_repeat(one)
 
-    def _groups_in_settings(self, text: Containing, settings: Settings) -> set[str]:
+    def _groups_in_settings(self, text: Selector, settings: Settings) -> set[str]:
         """Return the groups that have a credential or a retention period, and whose id contains the text.
 
         Such a group may have no entries. A hold whose group or actor contains the text keeps that text in the settings,

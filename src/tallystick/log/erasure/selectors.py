@@ -8,18 +8,15 @@ from functools import lru_cache
 from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
+from tallystick.log.erasure.identifiers import ABOUT
+from tallystick.log.erasure.matching import WholeWord, remembering
 from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, InCategory
-from tallystick.log.search.tokenizer import WholeWord
-from tallystick.model.events import MAPS, AttributePatterns, attribute_path
+from tallystick.model.events import AttributePatterns, attribute_path, key_in, own_attribute_for
 from tallystick.model.times import EARLIEST, parse_time
-from tallystick.store.protocol import Category, Tenant
+from tallystick.store.protocol import Category
 
 # The values of an erasure entry that can themselves be erased.
 _OF_AN_ERASURE = ("reason", "by")
-
-
-# The attributes that describe an actor or a target. An erasure by id blanks these unless it names others.
-ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}
 
 
 @dataclass
@@ -30,6 +27,8 @@ class Selector:
     attributes: AttributePatterns
     subject: str | None = None  # The text that is being forgotten, if there is one.
     identifying: tuple[str, ...] = ()  # Ids and names, whose erased values the erasure's record may not repeat.
+    finds_text: bool = False  # It erases a text wherever that is, so also in saved searches and other traces.
+    numeric_target: str | None = None  # A target's id that is a number, and is selected whatever its type.
 
     @property
     def clauses(self) -> list[Clause]:
@@ -47,13 +46,21 @@ class Selector:
         """Return the attribute names whose key contains the erased text, among those that the entry has or lists."""
         return []
 
-    def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
-        """Return the tenants whose group id must be erased too. A tenant keeps its id after its events are dropped."""
+    def glued_attributes(self, entry: Entry) -> list[str]:
+        """Return the attributes that stay because they have the erased text only inside something longer."""
         return []
+
+    def is_in(self, text: str) -> bool:
+        """Return whether a group's id, or another text outside the entries, contains what is being erased."""
+        return False
+
+    def is_trace(self, text: str) -> bool:
+        """Return whether a saved search or a credential's label must go because it has this text."""
+        return False
 
 
 class Containing(Selector):
-    """A selector for every value that contains a text as a whole word.
+    """A selector for every value that contains a text as a whole word, in any spelling. It leaves `created` alone.
 
     It has no conditions, so every entry is read. The index would miss matches, since its idea of a word is older and
     coarser.
@@ -62,6 +69,8 @@ class Containing(Selector):
     def __init__(self, text: str, attributes: AttributePatterns, *, in_keys: bool) -> None:
         super().__init__([], attributes, text)
         self._word, self._in_keys = WholeWord(text), in_keys
+        self._find = remembering(self._word.find)
+        self.finds_text = not attributes.patterns
         self._is_revealing = lru_cache(maxsize=4096)(self._key_contains)
         if not self._word.folded:
             raise InputError("the text to erase is blank")
@@ -83,18 +92,24 @@ class Containing(Selector):
             names = [name for erased in parse_erases(entry) for name in erased.attributes or ()]
         return list(filter(self._is_revealing, names))
 
-    def named_groups(self, tenants: Iterable[Tenant]) -> list[Tenant]:
-        return [tenant for tenant in tenants if tenant.group and self._contains("group.id", tenant.group)]
+    def glued_attributes(self, entry: Entry) -> list[str]:
+        # A word inside a longer word is another word, which nobody needs to hear about.
+        if self._word.form != "email":
+            return []
+        return [name for name, text in erasable(entry).items() if self._find(text) is False]
 
     def is_in(self, text: str) -> bool:
-        return self._word.is_in(text)
+        return self._contains("group.id", text)
+
+    def is_trace(self, text: str) -> bool:
+        return not self._word.is_tiny and self._word.is_in(text)
 
     def _contains(self, name: str, text: str) -> bool:
-        return (name in self.attributes or not self.attributes.patterns) and self._word.is_in(text)
+        is_wanted = name in self.attributes if self.attributes.patterns else name != "created"
+        return is_wanted and bool(self._find(text))
 
     def _key_contains(self, name: str) -> bool:
-        *parent, key = attribute_path(name) or (name,)
-        return ".".join(parent) in MAPS and self._word.is_in(key)
+        return self._word.is_in(key_in(name) or "")
 
 
 def erasable(entry: Entry) -> dict[str, str]:
@@ -112,6 +127,7 @@ def choose_selector(
     containing: str | None,
     event: str | None,
     before: str | date | None,
+    target_type: str | None = None,
     attributes: Collection[str],
     in_keys: bool,
 ) -> Selector:
@@ -121,6 +137,8 @@ def choose_selector(
     named = _checked(AttributePatterns(attributes))
     if in_keys and (containing is None or named.patterns):
         raise InputError("the in-keys option goes only with containing, and not with named attributes")
+    if target_type is not None and target is None:
+        raise InputError("a target's type goes only with target")
     if containing is not None:
         return Containing(require_text("the text to erase", containing), named, in_keys=in_keys)
     if event is not None:
@@ -134,7 +152,12 @@ def choose_selector(
     role, subject = ("actor", actor) if actor is not None else ("target", target)
     subject = require_text(f"the {role}'s id", subject)
     to_erase = named if named.patterns else ABOUT[role]
-    return Selector([Equals(f"{role}.id", subject)], to_erase, subject, (f"{role}.id", f"{role}.name"))
+    selector = Selector([Equals(f"{role}.id", subject)], to_erase, subject, (f"{role}.id", f"{role}.name"))
+    if target_type is not None:
+        selector.conditions.append(Equals("target.type", require_text("the target's type", target_type)))
+    elif role == "target" and subject.isdigit():
+        selector.numeric_target = subject
+    return selector
 
 
 def _checked(named: AttributePatterns) -> AttributePatterns:
@@ -142,5 +165,7 @@ def _checked(named: AttributePatterns) -> AttributePatterns:
         if pattern == "erases":
             raise InputError("'erases' can never be erased: it is what makes an erasure accountable")
         if not (attribute_path(pattern) or pattern.endswith(".*") or pattern in _OF_AN_ERASURE):
-            raise InputError(f"{quoted(pattern)} is not an attribute; did you mean {quoted('fields.' + pattern)}?")
+            raise InputError(
+                f"{quoted(pattern)} is not an attribute; did you mean {quoted(own_attribute_for(pattern))}?"
+            )
     return named

@@ -8,7 +8,9 @@ import msgspec
 
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence import merkle
+from tallystick.evidence.certificates import summarise_forgetting
 from tallystick.evidence.documents import (
+    Certificate,
     Consistency,
     Proof,
     ProvenEntry,
@@ -32,7 +34,7 @@ from tallystick.log.search.planner import Search
 from tallystick.log.state.head import Head, open_head, read_signed_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.model.events import AttributePatterns
-from tallystick.store.protocol import Category, Filter, Snapshot
+from tallystick.store.protocol import Category, Filter, Snapshot, Span
 
 # An earlier checkpoint to prove consistency with. A remote caller gives only its size, and checks the proof itself.
 Earlier = TrustedCheckpoint | int | None
@@ -96,6 +98,17 @@ def prove_entries(
         values = entry.values if reveal is None else _revealing(entry, AttributePatterns(reveal)).values
         witnessed = [one for size, one in cosigned if entry.leaf.index < size]
         yield Proof(head.signed, entry.leaf, values, to_hex(proof), consistency, witnessed)
+
+
+def make_certificate(view: Snapshot, keys: Keyring, span: Span) -> Certificate:
+    """Return the certificate for the entries of one request to forget a person. Who erased is withheld."""
+    head = open_head(view, keys)
+    prover, entries = Prover(view, head.checkpoint), []
+    for entry in view.entries_at(range(span.first, span.first + span.size)):
+        proof = to_hex(prover.prove_checked(entry))
+        entries.append(ProvenEntry(entry.leaf, entry.blanked({"by", "actor.id"}).values, proof))
+    witnessed = [one for size, one in linked_cosignatures(view, keys, head.checkpoint) if span.first < size]
+    return Certificate(head.signed, summarise_forgetting(entries), entries, witnessed)
 
 
 def all_witnessed(view: Snapshot, keys: Keyring, checkpoint: Checkpoint) -> list[Witnessed]:

@@ -312,13 +312,15 @@ def safest_settings(
     """Return the settings to use when the latest are not known.
 
     They have no credentials and no retention periods, the stored witnesses, and every hold that may be in force.
+    Links that are known to have been ended stay ended.
     `stored` are the settings as of the log's first `size` entries.
     """
     guard_copy = Settings()
     with suppress(msgspec.DecodeError):
         guard_copy = msgspec.json.decode(guard.settings() if guard else b"", type=Settings)
     then, start = (stored.settings, size) if stored else (Settings(), 0)
-    return Settings(holds=recorded_holds(view, then.holds, start) | guard_copy.holds, witnesses=then.witnesses)
+    holds = recorded_holds(view, then.holds, start) | guard_copy.holds
+    return Settings(holds=holds, witnesses=then.witnesses, forgotten=then.forgotten | guard_copy.forgotten)
 
 
 def rebuild_tenants(

@@ -13,7 +13,7 @@ from unicodedata import ucd_3_2_0 as frozen
 
 # Scripts that put no space between a word and what follows it. Each character counts as a word,
 # and a run of them is found as a phrase: Thai and Lao, Myanmar, Khmer, kana, Han, Hangul.
-_UNSPACED = re.compile(
+UNSPACED = re.compile(
     "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff"
     "\U00020000-\U0003ffff]"
 )
@@ -54,7 +54,7 @@ def _spaced(character: str) -> str:
     category = frozen.category(character)
     if category != "Cn" and category[0] not in "LNM":
         return " "
-    return f" {character} " if _UNSPACED.match(character) else character
+    return f" {character} " if UNSPACED.match(character) else character
 
 
 @_CharacterMap
@@ -71,34 +71,8 @@ def words(text: str) -> list[str]:
     return [word for word in text.translate(_spaced).split(" ") if word]
 
 
-class WholeWord:
-    """A matcher that finds a text wherever it is not part of a longer word, as an erasure needs.
-
-    Nothing that it computes is stored, so unlike `words` it uses the running Python's Unicode tables.
-    """
-
-    def __init__(self, text: str) -> None:
-        self.folded = _fold(text)
-
-    @property
-    def is_distinctive(self) -> bool:
-        """Whether the text has at least three bytes. A shorter one, such as the id 1, mostly occurs by chance."""
-        return len(self.folded.encode()) >= 3
-
-    def is_in(self, text: str) -> bool:
-        # A zero-width space may hide inside a word, or be all that ends one.
-        return self._is_in(_fold(text)) or ("\u200b" in text and self._is_in(_fold(text.replace("\u200b", " "))))
-
-    def _is_in(self, text: str) -> bool:
-        start = text.find(self.folded)
-        while start >= 0:
-            if _is_boundary(text, start) and _is_boundary(text, start + len(self.folded)):
-                return True
-            start = text.find(self.folded, start + 1)
-        return False
-
-
-def _fold(text: str) -> str:
+def fold(text: str) -> str:
+    """Return the text as an erasure compares it. That is never stored, so it may use the latest Unicode tables."""
     if not text.isascii():
         text = unicodedata.normalize("NFKD", text.translate(_visible)).casefold()
         text = unicodedata.normalize("NFKC", _one_i(text)).translate(_PLAIN_PUNCTUATION)
@@ -111,8 +85,3 @@ def _one_i(text: str) -> str:
     Turkish pairs I with a dotless i, and i with a dotted I, so all four must compare as equal.
     """
     return text.replace("\u0131", "i").replace("i\u0307", "i")
-
-
-def _is_boundary(text: str, position: int) -> bool:
-    around = text[max(position - 1, 0) : position + 1]
-    return len(around) < 2 or any(unicodedata.category(c)[0] not in "LNM" or _UNSPACED.match(c) for c in around)

@@ -9,6 +9,7 @@ import re
 from typing import Literal, Self
 
 import msgspec
+from msgspec.structs import replace
 
 from tallystick.errors import InputError, NotAuthenticated, require_text
 from tallystick.log.state.keyring import Keyring
@@ -32,8 +33,8 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
     group: str | None = None
     expires: int | None = None  # None if the caller presented the credential itself, and not a token.
     actor: str | None = None  # Who is viewing, as claimed by whoever made the token.
-    # For Retraced's viewer sessions:
-    issued: int = 0
+    issued: int = 0  # When the token was made. A link from an earlier release has 0.
+    # For Retraced's viewer sessions, which always have a `view_action`:
     target: str | None = None
     view_action: str | None = None
 
@@ -62,8 +63,15 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
             raise NotAuthenticated("the credential was revoked", "revoked")
         if self.expires is not None and self.expires <= now():
             raise NotAuthenticated("the link or session has expired", "expired")
-        if self.issued and self.issued <= settings.signed_out.get(session_owner(keys, self.group, self.actor), 0):
+        signed_out = (
+            settings.signed_out.get(session_owner(keys, self.group, self.actor), -1) if self.view_action else -1
+        )
+        if self.issued <= signed_out:
             raise NotAuthenticated("the session was ended", "revoked")
+        if self.actor and settings.forgotten:
+            owners = (link_owner(keys, group, self.actor) for group in (None, self.group))
+            if any(self.issued <= settings.forgotten.get(owner, -1) for owner in owners):
+                raise NotAuthenticated("the link or session was ended", "revoked")
 
 
 def session_owner(keys: Keyring, group: str | None, actor: str | None) -> str:
@@ -71,12 +79,18 @@ def session_owner(keys: Keyring, group: str | None, actor: str | None) -> str:
     return keys.keyed_hash(b"session owner", msgspec.json.encode([group, actor])).hex()
 
 
+def link_owner(keys: Keyring, group: str | None, actor: str) -> str:
+    """Return the key of an actor in `Settings.forgotten`, for one group or, with None, for all."""
+    return keys.keyed_hash(b"link owner", msgspec.json.encode([group, actor])).hex()
+
+
 def link_url(keys: Keyring, base_url: str, grant: Grant) -> str:
     """Return a viewer URL for the grant.
 
     The token goes in the fragment, which a browser sends to no server and puts in no referrer.
     """
-    return f"{base_url.rstrip('/')}/view/#{issue_token(keys, 'link', grant)}"
+    dated = replace(grant, issued=now()) if grant.actor else grant  # Forgetting an actor ends their earlier links.
+    return f"{base_url.rstrip('/')}/view/#{issue_token(keys, 'link', dated)}"
 
 
 def expiry_in(seconds: int) -> int:

@@ -127,6 +127,23 @@ class RollbackGuard:
         with file_errors(self._restoring):
             self._restoring.unlink(missing_ok=True)
 
+    def forgetting(self, request: str) -> bytes:
+        """Return the note of a request to forget a person that did not finish. It is empty if there is none."""
+        return _contents(self._head.with_suffix(f".forgetting-{request}"))
+
+    def begin_forgetting(self, request: str, note: bytes) -> None:
+        """Store a request's note, and delete those that nobody has come back for in a week."""
+        with file_errors(self._head):
+            for path in self._head.parent.glob(f"{self._head.stem}.forgetting-*"):
+                with suppress(FileNotFoundError):
+                    if path.stat().st_mtime < time.time() - 7 * 86_400:
+                        path.unlink()
+        replace_private(self._head.with_suffix(f".forgetting-{request}"), note)
+
+    def end_forgetting(self, request: str) -> None:
+        with file_errors(self._head):
+            self._head.with_suffix(f".forgetting-{request}").unlink(missing_ok=True)
+
     def clear(self) -> None:
         with file_errors(self._head):
             for path in self._files:

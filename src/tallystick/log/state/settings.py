@@ -49,6 +49,8 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     credentials: dict[str, Credential] = {}
     # A keyed hash of group and actor -> when their viewer sessions were ended.
     signed_out: dict[str, int] = {}
+    # A keyed hash of a group and of a forgotten person's id or name -> when all their links and sessions were ended.
+    forgotten: dict[str, int] = {}
     holds: dict[str, Hold] = {}
     retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
     witnesses: dict[str, str] = {}  # Public key -> URL.

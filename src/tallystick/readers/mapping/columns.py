@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import NamedTuple
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.events import FIXED_ATTRIBUTES
+from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path, own_attribute_for
 from tallystick.readers.mapping.names import attribute_named, is_container, loosely
 from tallystick.readers.record import Note, Shape, Unreadable, listed
 
@@ -130,11 +130,11 @@ def _by_attribute(given: Mapping[str, str], flag: str) -> dict[str, str]:
     """Return the pairs of --map or --set under their attributes' exact names. Refuse unknown and repeated names."""
     found: dict[str, str] = {}
     for name, text in given.items():
-        attribute = attribute_named(name)
+        attribute = name if attribute_path(name) else attribute_named(name)
         if attribute is None:
             raise InputError(
                 f"{flag}: {quoted(name)} is not an attribute{_suggestion(name, FIXED_ATTRIBUTES)}; "
-                f"use fields.NAME for your own, or one of {', '.join(FIXED_ATTRIBUTES)}"
+                f"use {quoted(own_attribute_for(name))} for your own, or one of {', '.join(FIXED_ATTRIBUTES)}"
             )
         if attribute in found:
             raise InputError(f"{flag}: {quoted(attribute)} is given twice")

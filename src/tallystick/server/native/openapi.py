@@ -184,8 +184,10 @@ def _event_members(flag: Schema) -> Schema:
     event = describe(nest(dict.fromkeys([*FIXED_ATTRIBUTES, *(f"{name}.*" for name in MAPS)])))
     artifact = describe({"name": None, "digest": {"*": None}}) | {"type": ["object", "null"]}
     event["properties"]["artifacts"] = {"type": ["array", "null"], "items": artifact}
+    change = describe({"old": None, "new": None}) | {"type": ["object", "null"]}
+    event["properties"]["changes"] = _map(change) | {"type": ["object", "null"]}
     event["properties"]["crud"] = {"enum": ["c", "r", "u", "d", None]}
-    return event | {"patternProperties": {r"^(actor|group|target|fields|metadata|artifacts)\.": {}}}
+    return event | {"patternProperties": {r"^(actor|group|target|fields|metadata|changes|artifacts)\.": {}}}
 
 
 def _map(values: Schema) -> Schema:

@@ -25,6 +25,7 @@ def stored_document(entry: Entry) -> dict[str, Any]:
     """Return the entry as Retraced stores an event, with times in milliseconds and `url` for `href`."""
     document = {"id": entry.leaf.id, **nest(entry.texts_or_none())}
     document.pop("artifacts", None)
+    document.pop("changes", None)
     document["received"], document["canonical_time"] = entry.leaf.received, time_of(entry)
     if document.get("created"):
         document["created"] = document["canonical_time"]

@@ -1,6 +1,7 @@
-// Verification of exports and proofs. It needs the file and a public key, and nothing else.
+// Verification of exports, proofs and certificates. It needs the file and a public key, and nothing else.
 // The checks come in the order of the Python verifier's, so that both name the same entry.
 
+import { summariseForgetting } from "./certificates.js";
 import { keptCheckpoint, openCheckpoints } from "./checkpoints.js";
 import { checkBelongs, textsOf, verifyItem } from "./entries.js";
 import { CannotCheck, VerificationError, failIfMalformed, quoted } from "./errors.js";
@@ -11,6 +12,7 @@ import { Counts, CrossEntryRules } from "./rules.js";
 import {
   AnyObject,
   Anything,
+  Count,
   Entry,
   OptionalConsistency,
   PROVEN_MEMBERS,
@@ -18,11 +20,14 @@ import {
   Text,
   Witnessed,
   isObject,
+  listOf,
+  orNull,
   record,
 } from "./shapes.js";
 import { GROUP, openStatement } from "./statements.js";
 import { verifyWitnessed } from "./witnessed.js";
 
+const Summary = record({ values: Count, events: Count, held: Count, time: Text, reason: orNull(Text) });
 const FORMATS = new Map([
   ["tallystick/export/1", { members: {}, check: checkExport }],
   [
@@ -30,12 +35,13 @@ const FORMATS = new Map([
     { members: { statement: AnyObject, consistency: OptionalConsistency }, check: checkGroup },
   ],
   ["tallystick/proof/1", { members: { ...PROVEN_MEMBERS, consistency: OptionalConsistency }, check: checkProof }],
+  ["tallystick/certificate/1", { members: { summary: Summary, entries: listOf(ProvenEntry) }, check: checkCertificate }],
 ]);
 
 /**
  * What a successful verification covered.
  * @typedef {object} Report
- * @property {"export" | "group export" | "proof"} subject
+ * @property {"export" | "group export" | "proof" | "certificate"} subject
  * @property {import("./checkpoints.js").Checkpoint} checkpoint
  * @property {?(import("./checkpoints.js").Checkpoint | import("./notes.js").TreeHead)} since
  * @property {?import("./witnessed.js").Coverage[]} witnesses One for each required witness, or null if none was.
@@ -47,10 +53,11 @@ const FORMATS = new Map([
  * @property {string} [group] Set for a group's export.
  * @property {object} [leaf] Set for a proof.
  * @property {?Map<string, ?string>} [values] What a proof shows, with null for a blank. Null if the item is dropped.
+ * @property {import("./certificates.js").Summary} [summary] Set for a certificate.
  */
 
 /**
- * Verify an export or proof, reading a little of it at a time.
+ * Verify an export, proof or certificate, reading a little of it at a time.
  * @param {Blob} file
  * @param {object} options
  * @param {import("./keys.js").PublicKey} options.key From `parseKey`.
@@ -174,6 +181,31 @@ async function checkProof({ header: proof, reader, checkpoint, earlier }) {
   counts.add(proof);
   const entriesBelow = (size) => Number(proof.leaf.index < size);
   return { subject: "proof", ...counts, leaf: proof.leaf, values: textsOf(proof), entriesBelow };
+}
+
+async function checkCertificate({ header: { entries, summary: claimed }, reader, checkpoint, earlier }) {
+  const { done } = await reader.rest(Anything).next();
+  if (!done) throw new VerificationError("more follows the certificate, which it does not cover");
+  for (const entry of entries) {
+    await verifyItem(entry);
+    await verifyIncluded(entry, checkpoint);
+  }
+  const summary = summariseForgetting(entries);
+  if (Object.keys(summary).some((name) => summary[name] !== claimed[name])) {
+    throw new VerificationError("the certificate's summary is not what its entries say");
+  }
+  const ifMissing = "a certificate has no consistency proof; check a later full export against it instead";
+  if (earlier) await verifyExtends(earlier, checkpoint, null, ifMissing);
+  return {
+    subject: "certificate",
+    entries: entries.length,
+    events: 1,
+    erasures: entries.length - 1,
+    erasedValues: summary.values,
+    droppedEvents: 0,
+    summary,
+    entriesBelow: (size) => entries.filter(({ leaf }) => leaf.index < size).length,
+  };
 }
 
 async function checkConsistency({ consistency }, checkpoint, earlier) {

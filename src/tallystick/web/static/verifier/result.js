@@ -28,15 +28,6 @@ export function showProgress(fraction) {
 
 export function showReport(report, given) {
   const { checkpoint, since, leaf } = report;
-  const contents = leaf
-    ? [
-        ["Entry", `${leaf.index}, received ${time(leaf.received)}`],
-        ["Id", code(leaf.id)],
-      ]
-    : [
-        ["Entries", `${number(report.entries)}, of which ${counted(report.events, "event")}`],
-        ["Erasures", erasures(report)],
-      ];
   show("verified", scope(report), [
     leaf && part("Values", report.values ? values(report.values) : element("p", blank(`All are ${BLANK}`))),
     part(
@@ -44,7 +35,7 @@ export function showReport(report, given) {
       facts([
         ...inputs(given),
         report.group !== undefined && ["Group", verbatim(report.group)],
-        ...contents,
+        ...contents(report),
         ["Checkpoint", signed(checkpoint)],
         ["Root", code(checkpoint.root)],
         since && ["Only grown since", signed(since)],
@@ -83,7 +74,31 @@ function show(verdict, summary, parts) {
   result.scrollIntoView();
 }
 
+function contents(report) {
+  const { leaf, summary } = report;
+  if (summary) {
+    return [
+      ["Erased", `${counted(summary.values, "value")} in ${counted(summary.events, "event")}`],
+      ["When", time(summary.time)],
+      ["Reason", summary.reason === null ? blank(BLANK) : verbatim(summary.reason)],
+      summary.held > 0 && ["Kept", `${counted(summary.held, "match", "matches")}, under a legal hold`],
+    ];
+  }
+  return leaf
+    ? [
+        ["Entry", `${leaf.index}, received ${time(leaf.received)}`],
+        ["Id", code(leaf.id)],
+      ]
+    : [
+        ["Entries", `${number(report.entries)}, of which ${counted(report.events, "event")}`],
+        ["Erasures", erasures(report)],
+      ];
+}
+
 function scope({ subject, leaf }) {
+  if (subject === "certificate") {
+    return "The log recorded this erasure. Any later export of it that has those values fails verification.";
+  }
   if (leaf) return `This ${leaf.kind === "event" ? "event" : `${leaf.kind} entry`} is in the log, as shown below.`;
   return (
     `This is ${subject === "export" ? "the whole log" : "one group's part of the log"}, as it was signed. ` +
@@ -94,6 +109,8 @@ function scope({ subject, leaf }) {
 function limits({ subject, since, witnesses }) {
   const anchors = [since && "the earlier checkpoint", witnesses && "what was cosigned"].filter(Boolean);
   return [
+    subject === "certificate" && "Whose values they were, or that all of that person's were found.",
+    subject === "certificate" && "That no backup or earlier export still has them.",
     subject === "proof" && "Whether a blank was erased or only withheld, or whether a value was erased later.",
     subject === "group export" && "That the log counted the group's entries honestly. Only a full export shows that.",
     anchors.length > 0

@@ -82,12 +82,14 @@ function draw(look, title, makeBody) {
 function contents(entry) {
   const { leaf, values } = entry;
   const erase = () => openEraser(values.get("actor.id") ? "actor" : "event", entry);
+  const forget = () => openEraser("forget", entry);
   return [
     standing(entry),
     element(
       "div.buttons",
       button("button", () => saveJson(latest.proof, `proof-${leaf.id}.json`), icon("download"), "Download proof"),
       link.role === "admin" && leaf.kind === "event" && values && button("button", erase, "Erase…"),
+      link.role === "admin" && values?.get("actor.id") && button("button", forget, "Forget the actor…"),
     ),
     ...erasures(entry),
     ...sections(entry),

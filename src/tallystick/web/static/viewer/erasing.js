@@ -2,23 +2,36 @@
 
 import { post } from "./api.js";
 import { fetchByIds } from "./checking.js";
-import { byId, callout, element, fill, say } from "./dom.js";
+import { button, byId, callout, element, fill, saveJson, say } from "./dom.js";
 import { groupShown } from "./filters.js";
+import { listed, whatGoes, whatStays } from "./forgetting.js";
 import { clock, timeOf } from "./times.js";
 import { headline, party } from "./values.js";
 import { drawVerdict } from "./verdict.js";
 import { counted, line, number, plain, sentence } from "./words.js";
 
-const SUBJECTS = { actor: "Actor id", target: "Target id", containing: "Text", event: "Event id", before: "Day (UTC)" };
+const SUBJECTS = {
+  forget: "Their actor id",
+  actor: "Actor id",
+  target: "Target id",
+  containing: "Text",
+  event: "Event id",
+  before: "Day (UTC)",
+};
+// The label and the placeholder of the field for a target's type.
+const TYPES = {
+  forget: ["Target types under which that id is them", "Optional, such as user, member"],
+  target: ["Only targets of this type", "Any type"],
+};
 const LISTED = 10;
 
 const [dialog, form, report] = ["erase", "erase-form", "erase-report"].map(byId);
-const { by, subject, group, reason, skip } = form.elements;
+const { by, subject, type, also, group, reason, skip } = form.elements;
 let [previewed, suggested, isBusy] = [null, {}, false];
 
 /** `onErased` is called once the log may have changed. */
 export function setUpEraser(onErased) {
-  byId("open-erase").onclick = () => openEraser("actor", null);
+  byId("open-erase").onclick = () => openEraser("forget", null);
   by.onchange = askForSubject;
   form.oninput = () => show("asking");
   form.onsubmit = (event) => {
@@ -34,7 +47,8 @@ export function setUpEraser(onErased) {
 export function openEraser(kind, entry) {
   if (!isBusy) {
     reset();
-    suggested = { actor: entry?.values.get("actor.id"), target: entry?.values.get("target.id"), event: entry?.leaf.id };
+    const [actor, target, type] = ["actor.id", "target.id", "target.type"].map((name) => entry?.values.get(name));
+    suggested = { forget: actor, actor, target, type, event: entry?.leaf.id };
     [by.value, group.value] = [kind, groupShown() ?? ""];
     askForSubject();
   }
@@ -52,6 +66,10 @@ function askForSubject() {
   say(byId("erase-subject"), SUBJECTS[by.value]);
   subject.type = by.value === "before" ? "date" : "text";
   subject.value = suggested[by.value] ?? "";
+  const [label, placeholder] = TYPES[by.value] ?? ["", ""];
+  say(byId("erase-type").firstChild, label);
+  Object.assign(type, { placeholder, value: (by.value === "target" && suggested.type) || "" });
+  [byId("erase-type").hidden, byId("erase-also").hidden] = [!label, by.value !== "forget"];
 }
 
 async function run(status, work) {
@@ -70,22 +88,23 @@ async function run(status, work) {
 }
 
 async function preview() {
+  const route = by.value === "forget" ? "forget" : "erasures";
   const request = {
-    [by.value]: exactly(subject, suggested[by.value]),
+    ...selection(exactly(subject, suggested[by.value])),
     group: exactly(group, groupShown()) || null,
     reason: reason.value,
     skip_held: skip.checked,
   };
-  const result = await post("erasures", { ...request, dry_run: true });
+  const result = await post(route, { ...request, dry_run: true });
   if (isNothing(result))
     return show("asking", callout("", "Nothing matches, so nothing would be erased."), ...notes(result));
   const examples = result.examples.length ? (await fetchByIds(result.examples.map(({ id }) => id))).entries : [];
   drawVerdict();
-  previewed = request;
+  previewed = [route, request];
   show(
     "previewed",
     callout("failed", element("strong", `This will erase ${extent(result)}.`), " It cannot be undone."),
-    result.events > result.dropped && element("p", listed(result.values)),
+    ...(result.by_group ? whatGoes(result) : [result.events > result.dropped && element("p", listed(result.values))]),
     element(
       "ul.examples",
       ...examples.map(example),
@@ -95,15 +114,24 @@ async function preview() {
   );
 }
 
+function selection(text) {
+  const each = (texts) => texts.map((one) => one.trim()).filter(Boolean);
+  if (by.value === "forget") return { actor: text, as_target: each(type.value.split(",")), also: each(also.value.split("\n")) };
+  return { [by.value]: text, target_type: (by.value === "target" && exactly(type, suggested.type)) || null };
+}
+
 async function erase() {
-  const result = await post("erasures", previewed);
+  const result = await post(...previewed);
   const summary = isNothing(result) ? "Nothing matched any more." : `Erased ${extent(result)}.`;
   const rest = result.complete
     ? "No copy is left in the log's database."
     : "Copies are still on the server's disk, because something is reading the database. It will go on removing them.";
   form.reset();
   const outcome = callout(result.complete ? "verified" : "unchecked", element("strong", summary), ` ${rest}`);
-  show("done", outcome, ...notes(result));
+  const download = () => saveJson(result.certificate, "certificate.json");
+  const certificate = result.certificate && element("p", button("button", download, "Download the certificate"));
+  const later = result.by_group && !result.complete && element("p", "Repeat this request later for its certificate.");
+  show("done", outcome, certificate, later, ...notes(result));
 }
 
 /** Return the field's value, or `original` if it is unedited. A field drops line breaks, which would change an id. */
@@ -143,23 +171,21 @@ function example(entry) {
   );
 }
 
-function notes({ groups_forgotten, saved, mentions, stranded, in_keys, held }) {
+function notes(result) {
+  const { groups_forgotten, saved, mentions, identifiers, glued, stranded, in_keys, held } = result;
   const texts = [
     groups_forgotten && [`The log also forgets the id of ${counted(groups_forgotten, "group")}.`],
     saved && [`It also removes ${number(saved)} of the saved searches, credentials and their labels.`],
     ...Object.entries(mentions).map(([text, places]) => [
       "“",
       line(text),
-      `” still appears in ${listed(places)}. To remove that too, erase the values that contain it.`,
+      `” still appears in ${listed(places)}. `,
+      identifiers.includes(text) ? "To remove that too, erase the values that contain it." : "It may be others' there.",
     ]),
+    Object.keys(glued).length && [`It stays where it is part of a longer address, in ${listed(glued)}.`],
     Object.keys(stranded).length && [`The id goes, but not ${listed(stranded)}.`],
     in_keys.length && [`The text stays in the attribute names ${in_keys.slice(0, LISTED).map(plain).join(", ")}.`],
     ...Object.entries(held).map(([hold, count]) => ["The legal hold ", line(hold), ` keeps ${count} of the matches.`]),
   ];
-  return texts.filter(Boolean).map((parts) => element("p", ...parts));
-}
-
-function listed(counts) {
-  const all = Object.entries(counts).map(([name, count]) => `${plain(name)} (${number(count)})`);
-  return all.slice(0, LISTED).join(", ") + (all.length > LISTED ? ` and ${all.length - LISTED} more` : "");
+  return [...texts.filter(Boolean).map((parts) => element("p", ...parts)), ...(result.left ? whatStays(result) : [])];
 }

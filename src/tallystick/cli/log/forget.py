@@ -1,0 +1,247 @@
+"""The commands that answer a person's request: `forget` and `access-report`."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from tallystick.cli.log.erase import (
+    check_wait,
+    confirm,
+    describe_traces,
+    erasure_options,
+    finish_erasures,
+    is_empty,
+    listed,
+)
+from tallystick.cli.options import (
+    Command,
+    check_outside_data_folder,
+    json_option,
+    location_options,
+    login_name,
+    open_handle,
+    warn_of_old_copy,
+)
+from tallystick.cli.output import FAILED, counted, note, open_output, say, say_json
+from tallystick.errors import InputError, StorageError, quoted
+
+if TYPE_CHECKING:
+    from tallystick import Forgetting, Leftover
+
+_SHOWN = 10
+_WHY = {
+    "remains": "is theirs, and could not be erased",
+    "glued": "is only inside a longer word or address",
+    "shared": "is somebody else's too",
+    "number": "is a number",
+    "word": "is a short or common word",
+    "part": "is only part of a name or phone number",
+    "foreign": "may be of somebody or something else",
+    "other": "is no email, phone number, full name or long id",
+}
+
+
+def _person_options(command: Command) -> Command:
+    """Add the argument and the options that say who the person is."""
+    for option in (
+        click.option("--group", metavar="ID", help="Only in this group."),
+        click.option(
+            "--also", metavar="TEXT", multiple=True, help="Another identifier of theirs, such as an earlier email."
+        ),
+        click.option(
+            "--as-target", metavar="TYPE", multiple=True, help="A target of this type with their id is the person."
+        ),
+        click.argument("actor_id"),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command()
+@_person_options
+@erasure_options
+@click.option("--certificate", metavar="FILE", help="Write evidence of the erasure, which holds no personal data.")
+@json_option
+@location_options
+def forget(
+    actor_id: str,
+    as_target: tuple[str, ...],
+    also: tuple[str, ...],
+    group: str | None,
+    reason: str | None,
+    by: str | None,
+    skip_held: bool,
+    yes: bool,
+    dry_run: bool,
+    wait: float,
+    certificate: str | None,
+    as_json: bool,
+) -> None:
+    """Erase a person from the log for good, and nobody else."""
+    from tallystick.log.erasure.forget import Forgetter
+    from tallystick.log.erasure.person import Person
+    from tallystick.model.results import ErasurePending, describe_erasure
+
+    check_wait(wait)
+    if reason is None:
+        raise click.UsageError("give a --reason, which the log keeps")
+    if certificate == "-" or (certificate is not None and dry_run):
+        raise click.UsageError("--certificate takes a file's name, and does not go with --dry-run")
+    if certificate is not None:
+        check_outside_data_folder(certificate)
+    person = Person(actor_id, as_target, also, group)
+    with open_handle() as handle, ExitStack() as output:
+        warn_of_old_copy()
+        by = login_name() if by is None else by
+        forgetter = Forgetter(handle, person, reason=reason, by=by, skip_held=skip_held)
+        with handle.store.reading() as view:
+            is_rerun = forgetter.is_unfinished(view)
+            if certificate is not None and not is_rerun and Path(certificate).is_file():
+                raise InputError(f"{certificate} exists, and may be the only copy of a certificate; name another file")
+            # The file is opened first, so that a wrong path is refused before anything is erased.
+            file = None if certificate is None else output.enter_context(open_output(certificate))
+            with _progress() as progress:
+                preview = forgetter.preview(view, progress)
+        if dry_run or (is_empty(preview) and not is_rerun):
+            if not dry_run:
+                finish_erasures(handle.store, wait)
+            _report(preview, "Would erase", as_json, complete=not dry_run)
+            return
+        if not (yes or is_empty(preview)):
+            confirm(_describe(preview, "This will erase"))
+        try:
+            result = forgetter.forget(wait=wait)
+        except ErasurePending as pending:
+            if as_json:
+                say_json(describe_erasure(pending.erasure, complete=False))
+            raise StorageError(f"{pending}. Once nothing is in the way, run this command again.") from None
+        if file and result.certificate:
+            file.write(json.dumps(result.certificate, ensure_ascii=False, indent=2).encode() + b"\n")
+            output.close()
+        forgetter.finish()
+        _report(result, "Erased", as_json, complete=True)
+        if file and not as_json:
+            say(f"The certificate is in {certificate}.")
+
+
+@click.command("access-report")
+@_person_options
+@click.option("-o", "--output", metavar="FILE", required=True, help="Where to write it: a .json or an .html file.")
+@click.option("--by", metavar="NAME", help="Who makes the report, for the record. [default: your login name]")
+@location_options
+def access_report(
+    actor_id: str, as_target: tuple[str, ...], also: tuple[str, ...], group: str | None, output: str, by: str | None
+) -> None:
+    """Write a copy of a person's data for them, without other people's."""
+    from tallystick.log.erasure.access import AccessReport, record_access_report
+    from tallystick.log.erasure.person import Person
+    from tallystick.web.access_report import FORMATS
+
+    write = FORMATS.get(".json" if output == "-" else Path(output).suffix.lower())
+    if write is None:
+        raise InputError(f"the ending of {output} does not say which format to write: use .json or .html")
+    check_outside_data_folder(output)
+    person = Person(actor_id, as_target, also, group)
+    with open_handle() as handle, open_output(output) as file, handle.store.reading() as view:
+        with _progress() as progress:
+            report = AccessReport(view, handle.keys, person, progress)
+        if report.indexes:
+            record_access_report(handle, report, by=login_name() if by is None else by)
+            file.writelines(part.encode() for part in write(report.about(), report.events()))
+            note(f"Wrote {counted(len(report.indexes), 'event')} to {output}. Read it before you send it.")
+        else:
+            note("Nothing matches, so no report was written.")
+        for line in _describe_left(report.survey.leftovers(view), "Not in the report"):
+            note(line)
+        for line in _describe_targets(report.survey.target_types):
+            note(line)
+        if not report.indexes:
+            click.get_current_context().exit(FAILED)
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int], None] | None]:
+    """Yield a function that drives a progress bar, if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading the log", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _report(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -> None:
+    """Print the result or the preview, and exit with FAILED if nothing matched."""
+    from tallystick.model.results import describe_erasure
+
+    if as_json:
+        say_json(describe_erasure(result, complete=complete))
+    else:
+        for line in _describe(result, verb):
+            say(line)
+    if is_empty(result) and not result.entry_ids:
+        click.get_current_context().exit(FAILED)
+
+
+def _describe(result: "Forgetting", verb: str) -> list[str]:
+    if is_empty(result) and not result.entry_ids:
+        lines = [f"Nothing {'else ' * bool(result.held)}matches, so nothing was erased."]
+    else:
+        lines = [f"{verb} {counted(sum(result.values.values()), 'value')} in {counted(result.events, 'event')}:"]
+        lines += _describe_places(result.by_group, "  ")
+        if result.identifiers:
+            lines.append(f"Wherever they appear: {_some([quoted(text) for text in result.identifiers])}.")
+        lines.append(
+            "Their links and sessions end." if not result.entry_ids else "Their links and sessions have ended."
+        )
+    lines += describe_traces(result)
+    if result.stranded:
+        lines.append(f"Warning: a target's or actor's id goes, but not its {listed(result.stranded)}.")
+    if result.in_keys:
+        lines.append(
+            f"Their identifiers stay in the names {_some(list(map(quoted, result.in_keys)))}, with the values."
+        )
+        lines.append("`tallystick erase --containing TEXT --in-keys` drops the events that have such a name.")
+    lines += _describe_targets(result.target_types)
+    if result.left:
+        lines += _describe_left(result.left, "What stays, for you to decide")
+        lines.append("To erase one of these values: `tallystick erase --event ID --attribute NAME`.")
+        if any(left.why in ("word", "part", "foreign", "other") for left in result.left):
+            lines.append("To erase a text that is theirs alone wherever it appears, add --also TEXT and preview that.")
+    elif result.entry_ids and not (result.held or result.in_keys):
+        lines.append("A second look found nothing of theirs left.")
+    return lines
+
+
+def _describe_left(left: Sequence["Leftover"], heading: str) -> list[str]:
+    lines = [f"{heading}:"] if left else []
+    for one in left[:_SHOWN]:
+        lines.append(f"  {quoted(one.text)} {_WHY[one.why]}. It is in {counted(one.count, 'value')}:")
+        lines += _describe_places(one.by_group, "    ", most=3)
+        lines += [f"    such as event {each['event']}, {each['attribute']}: {each['text']!r}" for each in one.examples]
+    return lines + [f"  and {len(left) - _SHOWN} more, which `forget --json` lists"] * (len(left) > _SHOWN)
+
+
+def _describe_places(by_group: Mapping[str, Mapping[str, int]], indent: str, most: int = _SHOWN) -> list[str]:
+    lines = [
+        f"{indent}{f'group {group}' if group else 'no group'}: {listed(counts)}" for group, counts in by_group.items()
+    ]
+    return lines[:most] + [f"{indent}and {counted(len(lines) - most, 'more group')}"] * (len(lines) > most)
+
+
+def _describe_targets(target_types: Mapping[str, int]) -> list[str]:
+    if not target_types:
+        return []
+    return [f"Targets of these types have the same id: {listed(target_types)}. If one is them, add --as-target TYPE."]
+
+
+def _some(texts: list[str]) -> str:
+    return ", ".join(texts[:_SHOWN]) + (f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else "")
