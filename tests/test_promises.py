@@ -242,7 +242,8 @@ def test_11_forgetting_takes_all_that_is_theirs_and_nothing_of_anybody_elses(log
         free = {"description", "fields.path", "fields.note"} if is_actor or is_target else set()
         assert due <= blanks <= due | free, event
     assert taken > 0
-    assert {one.text for one in result.left if one.why == "shared"} == set(person.identifiers) - distinctive
+    shared = {one.text for one in result.left if one.why == "shared"} - set(person.name.split())
+    assert shared == set(person.identifiers) - distinctive
     files = folder_bytes(folder)
     for text in distinctive:
         for spelling in {people.flattened(text), *(spell(text) for spell in people.SPELLINGS)}:

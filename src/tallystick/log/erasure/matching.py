@@ -11,7 +11,7 @@ import string
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import groupby
 from typing import Generic, Literal, TypeVar
 
@@ -86,10 +86,19 @@ def spellings(text: str) -> list[str]:
     return list({fold(one) for each in found for one in {each, each.replace("\u200b", " ")}})
 
 
-def remembering(find: Callable[[str], T]) -> Callable[[str], T]:
-    """Return `find` with a cache for short texts, since most of a log's values come again and again."""
-    cached = lru_cache(16_384)(find)
-    return lambda text: cached(text) if len(text) <= 200 else find(text)
+class Outcomes(dict[str, T]):
+    """A table of what `find` returns for each text. It keeps short ones, since most of a log's values come again."""
+
+    def __init__(self, find: Callable[[str], T]) -> None:
+        self._find = find
+
+    def __missing__(self, text: str) -> T:
+        outcome = self._find(text)
+        if len(text) <= 200:
+            if len(self) >= 100_000:
+                self.clear()
+            self[text] = outcome
+        return outcome
 
 
 def form_of(folded: str) -> Form:
@@ -121,8 +130,11 @@ class WholeWord:
 
     def find(self, text: str) -> bool | None:
         """Return the best outcome of `search` over all of the text's spellings."""
-        outcomes = [self.search(spelling) for spelling in spellings(text)]
-        return True if True in outcomes else False if False in outcomes else None
+        outcome = None
+        for spelling in spellings(text):
+            if (found := self.search(spelling)) is not None:
+                outcome = outcome or found
+        return outcome
 
     def search(self, spelling: str) -> bool | None:
         """Return True if one of `spellings` has the text whole, False if only inside something longer, or else None."""

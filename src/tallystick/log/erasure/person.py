@@ -25,7 +25,7 @@ from tallystick.log.erasure.identifiers import (
     given_identifier,
     identifiers_in,
 )
-from tallystick.log.erasure.matching import Finder, remembering
+from tallystick.log.erasure.matching import Finder, Outcomes
 from tallystick.log.erasure.selectors import erasable
 from tallystick.log.search.conditions import Clause, Equals, InTenant
 from tallystick.log.search.planner import Search
@@ -143,17 +143,17 @@ class Survey:
             for name, text in texts.items()
             if name in details
             or (name not in _NEVER_READ and self.is_in(text))
-            or (name not in _NEVER_READ and details and self._is_own_mention(self._hits(text), name, text))
+            or (name not in _NEVER_READ and details and self._is_own_mention(self._hits[text], name, text))
         ]
 
     def is_in(self, text: str) -> bool:
         """Return whether the text contains a hunted identifier."""
-        return self._goes(self._hits(text))
+        return self._goes(self._hits[text])
 
     def is_in_key(self, attribute: str) -> bool:
         """Return whether the attribute's name contains a hunted identifier, even glued."""
         key = key_in(attribute)
-        return key is not None and any(self._is_hunted(one) for one, _ in self._hits(key))
+        return key is not None and any(self._is_hunted(one) for one, _ in self._hits[key])
 
     def leftovers(self, view: Snapshot) -> list[Leftover]:
         """Return what stays although it may be the person's, for the operator to decide."""
@@ -179,7 +179,7 @@ class Survey:
 
     def _start_notes(self) -> None:
         self._finder = Finder(self._identifiers.values())
-        self._hits = remembering(self._find)
+        self._hits = Outcomes(self._find)
         self._is_erased = False
         self._late: dict[str, Identifier] = {}
         # These three are kept by the set of identifiers in a value, since that alone decides whether the value goes.
@@ -227,15 +227,18 @@ class Survey:
             if entry.leaf.index >= self._learnt_below:
                 self._late |= {one.folded: one for one in identifiers_in(details)}
         for name, text in texts.items():
-            if name not in _NEVER_READ and (hits := self._hits(text)):
+            if name not in _NEVER_READ and (hits := self._hits[text]):
                 is_taken = details and (name in details or self._is_own_mention(hits, name, text))
                 if self._is_erased or not is_taken:
                     self._note(entry, texts, name, hits)
         for name in entry.values or ():
-            if (key := key_in(name)) and self._hits(key):
+            if (key := key_in(name)) and self._hits[key]:
                 self.in_keys.add(name)
 
     def _note(self, entry: Entry, texts: Mapping[str, str], name: str, hits: Hits) -> None:
+        if all(one.kind == "part" for one, _ in hits) and self._describes_somebody_else(texts, name):
+            self._shared.update(one for one, _ in hits)
+            return  # That Omar Berg is also called Berg is nothing to decide.
         self._places[hits, entry.leaf.tenant, name] += 1
         if len(examples := self._examples[hits]) < _EXAMPLES:
             examples.append({"event": entry.leaf.id, "attribute": name, "text": _excerpt(texts[name], hits)})
@@ -328,7 +331,7 @@ class Survey:
             elif one.is_distinctive:
                 yield one, "shared" if one in self._shared else "remains"
             elif one.kind != "part" or one.folded not in names:
-                yield one, cast(Why, one.kind)
+                yield one, "shared" if one in self._shared else cast(Why, one.kind)
 
 
 def _marks(details: Mapping[str, str], found: Iterable[Identifier]) -> Iterator[tuple[str, str]]:

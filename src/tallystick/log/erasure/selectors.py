@@ -9,7 +9,7 @@ from tallystick.errors import InputError, quoted, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.log.erasure.identifiers import ABOUT
-from tallystick.log.erasure.matching import WholeWord, remembering
+from tallystick.log.erasure.matching import Outcomes, WholeWord
 from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, InCategory
 from tallystick.model.events import AttributePatterns, attribute_path, key_in, own_attribute_for
 from tallystick.model.times import EARLIEST, parse_time
@@ -69,7 +69,7 @@ class Containing(Selector):
     def __init__(self, text: str, attributes: AttributePatterns, *, in_keys: bool) -> None:
         super().__init__([], attributes, text)
         self._word, self._in_keys = WholeWord(text), in_keys
-        self._find = remembering(self._word.find)
+        self._found = Outcomes(self._word.find)
         self.finds_text = not attributes.patterns
         self._is_revealing = lru_cache(maxsize=4096)(self._key_contains)
         if not self._word.folded:
@@ -96,7 +96,7 @@ class Containing(Selector):
         # A word inside a longer word is another word, which nobody needs to hear about.
         if self._word.form != "email":
             return []
-        return [name for name, text in erasable(entry).items() if self._find(text) is False]
+        return [name for name, text in erasable(entry).items() if name != "created" and self._found[text] is False]
 
     def is_in(self, text: str) -> bool:
         return self._contains("group.id", text)
@@ -106,7 +106,7 @@ class Containing(Selector):
 
     def _contains(self, name: str, text: str) -> bool:
         is_wanted = name in self.attributes if self.attributes.patterns else name != "created"
-        return is_wanted and bool(self._find(text))
+        return is_wanted and bool(self._found[text])
 
     def _key_contains(self, name: str) -> bool:
         return self._word.is_in(key_in(name) or "")
