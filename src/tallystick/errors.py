@@ -42,7 +42,9 @@ class Held(InputError):
         super().__init__(name, what)
 
     def __str__(self) -> str:
-        return f"the legal hold '{self.args[0]}' covers {self.args[1]}, so nothing was erased"
+        return (
+            f"the legal hold '{self.args[0]}' covers {self.args[1]}, so nothing was erased; --skip-held erases the rest"
+        )
 
 
 class TooSlow(InputError):

@@ -116,6 +116,8 @@ class Forgetting(Erasure):
     left: tuple[Leftover, ...]
     # Type -> how many events have a target of that type with the person's id, which was not taken to be them.
     target_types: Mapping[str, int]
+    # This call finished an earlier one, or repeats its result. What that one left is known at most by place.
+    resumed: bool = False
     # JSON-ready evidence of the erasure, for `verify`. It is None in a dry run, and if nothing matched.
     certificate: Mapping[str, Any] | None = None
 

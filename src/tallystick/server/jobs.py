@@ -34,10 +34,11 @@ def finish_erasures(host: Host, hosted: Hosted) -> None:
 
 
 def forget_signatures(host: Host, hosted: Hosted) -> None:
-    """Delete the stored signatures of requests too old to be replayed, and the hashes that ended expired links."""
+    """Delete the stored signatures of requests too old to be replayed, and other keyed hashes that have served."""
     with extending(hosted.handle) as writer:  # This also brings the data folder's rollback guard up to date.
         forget_old_signatures(writer.transaction)
         drop_ended_links(writer)
+    hosted.keys.guard.drop_abandoned_notes()
 
 
 def apply_retention(host: Host, hosted: Hosted) -> None:

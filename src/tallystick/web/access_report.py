@@ -40,8 +40,8 @@ def as_html(about: Facts, events: Iterable[Facts]) -> Iterator[str]:
     yield _HEAD
     count = f"{about['count']:,} event{'s' * (about['count'] != 1)}"
     yield (
-        f"<p>The log {_text(about['origin'])} had {count} by you, about you or mentioning you on "
-        f"{_time(about['made'])}. It knows you by the id {_text(about['actor'])}.</p>\n"
+        f"<p>On {_time(about['made'])}, the log {_text(about['origin'])} had {count} by you, about you or "
+        f"mentioning you. It knows you by the id {_text(about['actor'])}.</p>\n"
         f"<p>{_text(about['withheld'])} stands where a value would identify somebody else. Of an event that only "
         "mentions you, this page shows what happened and the mention.</p>\n"
     )

@@ -145,3 +145,26 @@ def test_the_spellings_in_real_formats(run, shared, folder):
     traces = (b"ida berg", b"ida.berg", b"ida_berg", b"ida%20berg", b"u00fcller")
     assert [text for text in traces if text in folder_bytes(folder).lower()] == []
     assert run("search actor.name:Omar --count").stdout == "2\n"
+
+
+def test_an_access_report_withholds_third_people_and_others_records(run, log):
+    third = {"actor.fields.impersonated_by": "Sam Stone", "target.type": "Lead", "target.name": "Per Holm"}
+    bulk = json.dumps([{"email": "ida@x.example"}, {"name": "Nils Dahl"}])
+    log.append(IDA | third | {"action": "a", "description": "Thanks, tomk"})
+    log.append({"action": "a", "actor.id": "41", "actor.fields.username": "tomk", "fields.rows": bulk})
+    text = run("access-report 17 -o -").stdout
+    assert [word for word in ("Stone", "Holm", "tomk", "Nils") if word in text] == []
+    assert json.loads(text)["events"][-1]["values"]["fields.rows"] == "[withheld]"
+
+
+@pytest.mark.sqlite_only
+def test_a_rerun_does_not_replace_another_certificate(run, log):
+    reader = log.scan()
+    next(reader)
+    assert "'17' is a number" in run("forget 17 --reason r --yes --wait 0", status=2).stdout
+    reader.close()
+    Path("c.json").write_text("somebody else's")
+    assert "only copy" in run("forget 17 --reason r --certificate c.json", status=2).stderr
+    finished = run("forget 17 --reason r --certificate d.json").stdout
+    assert ("A text is a number" in finished, "second look" in finished) == (True, False)
+    assert Path("c.json").read_text() == "somebody else's"

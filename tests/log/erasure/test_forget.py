@@ -74,6 +74,9 @@ def test_their_own_values_go_and_elsewhere_only_what_is_distinctive(log, folder)
         ({"actor.id": "18", "actor.name": "ida berg"}, "Ida Berg"),
         ({"actor.id": "18", "actor.name": "Anna Ida Berg"}, "Ida Berg"),
         ({"actor.id": "18", "actor.fields.email": "ida@x.example"}, "ida@x.example"),
+        ({"actor.id": "18", "actor.name": "Ida Berg (2)"}, "Ida Berg"),
+        ({"target.id": "18", "target.type": "user", "target.name": "Ida Berg"}, "Ida Berg"),
+        ({"actor.id": "18", "fields.ip": "192.0.2.7"}, "192.0.2.7"),
         ({"actor.id": "18", "source_ip": "192.0.2.7"}, "192.0.2.7"),
         ({"actor.name": "Omar Reyes", "source_ip": "192.0.2.7"}, "192.0.2.7"),
         ({"target.id": "18", "target.type": "member", "target.name": "Ida Berg"}, "Ida Berg"),
@@ -231,6 +234,7 @@ def test_the_certificate_holds_no_personal_data(log):
         ({"as_target": ["t"] * 1001}, "up to 1,000"),
         ({"reason": "asked from 192%2E0.2.7"}, "the reason repeats '192.0.2.7'"),
         ({"reason": "Ms Berg asked"}, "the reason repeats 'Berg'"),
+        ({"reason": "user #17 asked"}, "names the person by their id"),
         ({"by": "Ida Berg"}, "who erases repeats"),
         ({"by": "17"}, "the person's own id"),
         ({"group": "nobody"}, "no group"),
@@ -248,3 +252,95 @@ def test_nobody_is_forgotten_without_a_trace_of_that(log):
     assert (log.forget("18", reason="r").events, log.checkpoint()["size"]) == (0, 1)
     with handle_of(log).store.reading() as view:
         assert read_settings(view, handle_of(log).keys).forgotten == {}
+
+
+def test_a_namesake_by_first_and_last_name(log):
+    names = {"actor.fields.first_name": "Ida", "actor.fields.last_name": "Berg", "description": "Ida Berg signed in"}
+    record(log, names | {"actor.id": "17"}, names | {"actor.id": "18"})
+    assert left(log.forget("17", reason="r"))["Ida Berg", "shared"] == 1
+    assert list(blanks(log)) == [0]
+
+
+def test_their_invitation_and_their_failed_login_are_not_somebody_elses(log):
+    invitation = {
+        "target.id": "9",
+        "target.type": "member",
+        "target.name": "Ida Berg",
+        "target.fields.to": "ida@x.example",
+    }
+    record(log, IDA, OMAR | invitation, {"actor.id": "anonymous", "actor.fields.email": "ida@x.example"})
+    log.forget("17", reason="r")
+    assert list(blanks(log).values())[1:] == [["target.fields.to", "target.name"], ["actor.fields.email"]]
+
+
+@pytest.mark.parametrize(
+    ("actor", "first", "second"),
+    [
+        ("1", *({"actor.name": "admin", "actor.fields.email": f"{name}@x.example"} for name in ("ida", "omar"))),
+        ("user-1001", {"actor.name": "Ida Berg"}, {"actor.name": "Omar Reyes"}),
+        ("1", {"actor.name": "Ida"}, {"actor.name": "Omar"}),
+    ],
+)
+def test_other_ids_that_are_different_people(log, actor, first, second):
+    record(log, first | {"actor.id": actor, "group.id": "a"}, second | {"actor.id": actor, "group.id": "b"})
+    with pytest.raises(InputError, match="may be different people"):
+        log.forget(actor, reason="r")
+
+
+def test_an_id_that_is_also_a_groups_or_an_invoices(log):
+    own = {"actor.id": "a0000017", "actor.fields.customer_id": "cus_12345678"}
+    record(log, own, OMAR | {"group.id": "cus_12345678", "target.id": "a0000017", "target.type": "invoice"})
+    assert left(log.forget("a0000017", reason="r")) == {("a0000017", "shared"): 1, ("cus_12345678", "shared"): 1}
+    assert list(blanks(log)) == [0]
+
+
+def test_a_user_with_their_distinctive_id_is_them_without_being_named(log):
+    uuid = "9f1c22ab-aaaa-4217-beef-00163e5a7c01"
+    about = {"target.id": uuid, "target.type": "User", "changes.email.new": "ida@x.example"}
+    record(log, OMAR | about, OMAR | {"target.id": uuid, "target.type": "mailbox", "fields.to": "ida@x.example"})
+    assert log.forget(uuid, reason="r").target_types == {}
+    assert blanks(log) == {0: sorted(about), 1: ["fields.to", "target.id"]}
+
+
+def test_an_imports_actor_fields_go_and_other_emails_in_their_events_are_listed(log):
+    imported = {"fields.actor": "iberg", "fields.actor_ip": "192.0.2.7", "fields.remote_addr": "192.0.2.8"}
+    about = {"target.id": "17", "target.type": "member", "fields.changes": "email: old@x.example -> none"}
+    record(log, imported | {"actor.id": "17", "fields.email": "ida@x.example"}, about, {"fields.to": "old@x.example"})
+    with pytest.raises(InputError, match="repeats 'iberg'"):
+        log.forget("17", reason="iberg asked")
+    result = log.forget("17", as_target=["member"], reason="r")
+    assert blanks(log) == {0: sorted([*imported, "actor.id"]), 1: sorted(about)}
+    assert left(result) == {("ida@x.example", "foreign"): 1, ("old@x.example", "foreign"): 1}
+
+
+def test_erase_finds_the_nested_key_that_forget_reports(log, folder):
+    record(log, IDA, OMAR | {"fields.perm.ida@x.example.role": "owner"})
+    assert log.forget("17", reason="r").in_keys == ("fields.perm.ida@x.example.role",)
+    log.erase(containing="ida@x.example", in_keys=True, reason="r")
+    assert b"ida@x" not in folder_bytes(folder)
+
+
+def test_the_logs_own_words_and_counts_are_nobodys(log):
+    record(log, IDA, {"actor.id": "1"})
+    log.forget("17", reason="r")
+    assert log.forget("1", also=["tallystick"], reason="r").left == ()
+    assert list(blanks(log)) == [0, 1]
+
+
+def test_a_rerun_gives_the_first_runs_certificate_and_the_places_that_it_left(log, folder):
+    [_, glued] = record(log, IDA, OMAR | {"description": "ida@x.example.png"})
+    forget.Forgetter(handle_of(log), forget.Person("17"), reason="r", by="test").forget(wait=1)
+    assert [path.read_bytes().count(b"ida") for path in folder.glob("memory/*forgetting*")] == [0]
+    record(log, {"actor.id": "17"})
+    result = log.forget("17", reason="r")
+    assert (result.resumed, result.values, result.certificate["summary"]["values"]) == (True, {"actor.id": 1}, 4)
+    assert [(one.why, one.examples[0]["event"]) for one in result.left] == [("glued", glued.id)]
+
+
+def test_a_note_that_nobody_comes_back_for_is_deleted(log, folder):
+    record(log, IDA)
+    guard = handle_of(log).keys.guard
+    guard.begin_forgetting("old", b"{}")
+    os.utime(folder / "memory/default.forgetting-old", (0, 0))
+    guard.begin_forgetting("new", b"{}")
+    assert (guard.forgetting("old"), guard.forgetting("new")) == (b"", b"{}")

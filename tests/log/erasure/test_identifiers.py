@@ -47,6 +47,10 @@ def test_distinctive(attribute, text):
         ("actor.fields.org_id", UUID),
         ("changes.invited_by.new", "boss@x.example"),
         ("changes.bio.new", "Ask boss@x.example"),
+        ("actor.fields.true_user_email", "boss@x.example"),
+        ("changes.account_id.new", UUID),
+        ("actor.fields.location", '{"city": {"name": "New York"}}'),
+        ("actor.fields.contacts", '[{"first_name": "Per", "last_name": "Holm"}]'),
         ("actor.fields.region", "ap-southeast-2"),
         ("actor.fields.user_agent", "python-requests/2.31.0"),
         ("actor.fields.last_seen", "1772438400000"),
@@ -64,6 +68,7 @@ def test_not_distinctive(attribute, text):
     ("values", "expected"),
     [
         ({"actor.name": "Ida Berg <ida@x.example>"}, {"Ida Berg", "ida@x.example"}),
+        ({"actor.fields.contact": "Ida Berg <ida@x.example>"}, {"Ida Berg", "ida@x.example"}),
         ({"actor.href": "mailto:ida%40x.example"}, {"ida@x.example"}),
         ({"source_ip": "192.0.2.7:5011, 10.0.0.1"}, {"192.0.2.7"}),
         ({"actor.fields.first_name": "Ida", "actor.fields.lastName": "Berg"}, {"Ida Berg"}),

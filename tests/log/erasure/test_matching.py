@@ -148,3 +148,30 @@ def test_the_finder_finds_what_each_word_finds_alone(wanted, before, after):
 
 def test_a_hostile_value_has_few_spellings():
     assert len(spellings("%2525&amp;amp;\\\\\\\\+\u200b" * 1000 + "&#" + "9" * 5000 + ";")) <= 170
+
+
+@pytest.mark.parametrize(
+    "text", ["2026年3月17日", "17. März 2026", "17 de marzo de 2026", "13:42:22.688+17", "1.2.3.4:17"]
+)
+def test_nor_in_other_dates(text):
+    assert not WholeWord("17").is_in(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["[4711,4712]", "4711,4712", "/orgs/3/4711", "user 4711 may edit", "4711-4712", "a:4711:5"]
+)
+def test_a_number_is_found_in_a_list_or_a_path(text):
+    assert WholeWord("4711").is_in(text)
+    assert WholeWord("17").is_in("user 17 may edit")
+
+
+def test_what_is_often_written_joined():
+    assert WholeWord("9f1c22ab-aaaa-4217-beef-00163e5a7c01").is_in("9f1c22abaaaa4217beef00163e5a7c01")
+    assert WholeWord("山田 太郎", "name").is_in("山田太郎さん")
+    assert WholeWord("192.0.2.7").is_in("192.0.2.7.51234")
+    assert list(Finder([WholeWord("Ida Berg", "name")]).find("IdaBerg_CV.pdf").values()) == [False]
+
+
+def test_a_time_is_no_phone_number_and_underscores_do_not_backtrack():
+    assert not WholeWord("202-603-1712", "phone").is_in("2026-03-17 12:00")
+    assert not WholeWord(f"a{'_' * 100}b").is_in(f"a{'_' * 100}c")

@@ -2,6 +2,8 @@ import pytest
 
 from tallystick.errors import NotAuthenticated
 from tallystick.log.admin import credentials
+from tallystick.log.admin.holds import place_hold
+from tallystick.log.api import handle_of
 from tallystick.log.state.grants import Grant, issue_token
 from tallystick.model.times import now
 from tallystick.server import jobs
@@ -153,3 +155,15 @@ def test_who_may_forget(forget, server, log):
     done = forget(who=of_acme)
     assert (set(done["by_group"]), done["left"], log.count("actor.id:u-17")) == ({"acme", ""}, [], 1)
     server.call(elsewhere, "GET", "events")
+
+
+def test_a_groups_admin_does_not_reach_the_operators_records(forget, server, log):
+    place_hold(handle_of(log), "case-1", group="acme", actor=None, reason="fraud probe", by="operator-kim")
+    of_acme = server.link(role="admin", group="acme")
+    preview = forget(who=of_acme, actor="operator-kim", also=["tallystick", "fraud prob", "fraud probe"], dry_run=True)
+    assert (preview["events"], preview["left"], preview["held"]) == (0, [], {})
+
+
+def test_a_used_key_does_not_pass_for_success_in_an_unknown_group(forget):
+    forget(key="k")
+    forget(404, key="k", actor="u-18", group="acm")

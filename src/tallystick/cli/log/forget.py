@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -85,7 +85,7 @@ def forget(
     """Erase a person from the log for good, and nobody else."""
     from tallystick.log.erasure.forget import Forgetter
     from tallystick.log.erasure.person import Person
-    from tallystick.model.results import ErasurePending, describe_erasure
+    from tallystick.model.results import ErasurePending
 
     check_wait(wait)
     if reason is None:
@@ -101,8 +101,8 @@ def forget(
         forgetter = Forgetter(handle, person, reason=reason, by=by, skip_held=skip_held)
         with handle.store.reading() as view:
             is_rerun = forgetter.is_unfinished(view)
-            if certificate is not None and not is_rerun and Path(certificate).is_file():
-                raise InputError(f"{certificate} exists, and may be the only copy of a certificate; name another file")
+            if certificate is not None and not is_rerun:
+                _check_replaceable(certificate, None)
             # The file is opened first, so that a wrong path is refused before anything is erased.
             file = None if certificate is None else output.enter_context(open_output(certificate))
             with _progress() as progress:
@@ -117,10 +117,10 @@ def forget(
         try:
             result = forgetter.forget(wait=wait)
         except ErasurePending as pending:
-            if as_json:
-                say_json(describe_erasure(pending.erasure, complete=False))
+            _print(cast("Forgetting", pending.erasure), "Erased", as_json, complete=False)
             raise StorageError(f"{pending}. Once nothing is in the way, run this command again.") from None
-        if file and result.certificate:
+        if certificate and file and result.certificate:
+            _check_replaceable(certificate, result.certificate)
             file.write(json.dumps(result.certificate, ensure_ascii=False, indent=2).encode() + b"\n")
             output.close()
         forgetter.finish()
@@ -164,6 +164,14 @@ def access_report(
             click.get_current_context().exit(FAILED)
 
 
+def _check_replaceable(name: str, certificate: Mapping[str, Any] | None) -> None:
+    """Refuse a file that exists, unless an interrupted run has already written this request's certificate to it."""
+    if Path(name).is_file():
+        with Path(name).open("rb") as file:
+            if certificate is None or certificate["entries"][-1]["leaf"]["id"].encode() not in file.read(64 << 20):
+                raise InputError(f"{name} exists, and may be the only copy of a certificate; name another file")
+
+
 @contextmanager
 def _progress() -> Iterator[Callable[[int, int], None] | None]:
     """Yield a function that drives a progress bar, if standard error is a terminal."""
@@ -180,6 +188,12 @@ def _progress() -> Iterator[Callable[[int, int], None] | None]:
 
 def _report(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -> None:
     """Print the result or the preview, and exit with FAILED if nothing matched."""
+    _print(result, verb, as_json, complete=complete)
+    if is_empty(result) and not result.entry_ids:
+        click.get_current_context().exit(FAILED)
+
+
+def _print(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -> None:
     from tallystick.model.results import describe_erasure
 
     if as_json:
@@ -187,22 +201,33 @@ def _report(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -
     else:
         for line in _describe(result, verb):
             say(line)
-    if is_empty(result) and not result.entry_ids:
-        click.get_current_context().exit(FAILED)
 
 
 def _describe(result: "Forgetting", verb: str) -> list[str]:
     if is_empty(result) and not result.entry_ids:
-        lines = [f"Nothing {'else ' * bool(result.held)}matches, so nothing was erased."]
+        lines = [f"Nothing {'else ' * bool(result.held)}matches, so nothing was erased and no link was ended."]
     else:
         lines = [f"{verb} {counted(sum(result.values.values()), 'value')} in {counted(result.events, 'event')}:"]
         lines += _describe_places(result.by_group, "  ")
         if result.identifiers:
             lines.append(f"Wherever they appear: {_some([quoted(text) for text in result.identifiers])}.")
-        lines.append(
-            "Their links and sessions end." if not result.entry_ids else "Their links and sessions have ended."
-        )
-    lines += describe_traces(result)
+        elif not result.resumed:
+            lines.append("The log knows no email, full name or other distinctive identifier of theirs. See --also.")
+        lines.append(f"Their links and sessions {'have ended' if result.entry_ids else 'end'}.")
+    lines += describe_traces(result) + _warnings(result) + _describe_targets(result.target_types)
+    lines += _describe_left(result.left, "What stays, for you to decide") + _advice(result.left)
+    if result.resumed:
+        lines.append("This finished an earlier run, whose certificate it gives. The texts that it left are not known.")
+    elif result.entry_ids and result.identifiers and not (result.left or result.held or result.in_keys):
+        lines.append("A second look found none of those left.")
+    return lines
+
+
+def _warnings(result: "Forgetting") -> list[str]:
+    lines = []
+    groups = [group for group, names in result.by_group.items() if group and names.keys() & {"actor.id", "target.id"}]
+    if len(groups) > 1:
+        lines.append(f"Warning: the id is in {len(groups)} groups. If each numbers its own users, it takes --group.")
     if result.stranded:
         lines.append(f"Warning: a target's or actor's id goes, but not its {listed(result.stranded)}.")
     if result.in_keys:
@@ -210,23 +235,37 @@ def _describe(result: "Forgetting", verb: str) -> list[str]:
             f"Their identifiers stay in the names {_some(list(map(quoted, result.in_keys)))}, with the values."
         )
         lines.append("`tallystick erase --containing TEXT --in-keys` drops the events that have such a name.")
-    lines += _describe_targets(result.target_types)
-    if result.left:
-        lines += _describe_left(result.left, "What stays, for you to decide")
-        lines.append("To erase one of these values: `tallystick erase --event ID --attribute NAME`.")
-        if any(left.why in ("word", "part", "foreign", "other") for left in result.left):
-            lines.append("To erase a text that is theirs alone wherever it appears, add --also TEXT and preview that.")
-    elif result.entry_ids and not (result.held or result.in_keys):
-        lines.append("A second look found nothing of theirs left.")
     return lines
+
+
+def _advice(left: Sequence["Leftover"]) -> list[str]:
+    """Return the ways to erase what stays, of those that would work for it."""
+    from tallystick.log.erasure.identifiers import given_identifier
+
+    kinds = {one.why for one in left}
+    may_be_added = (one.text for one in left if one.why in ("word", "part", "foreign", "other") and one.text)
+    advice = {
+        "To erase one of these values: `tallystick erase --event ID --attribute NAME`.": bool(kinds - {"remains"}),
+        "To erase a text that is theirs alone wherever it appears, add --also TEXT and preview that.": any(
+            given_identifier(text).is_distinctive for text in may_be_added
+        ),
+        "If the other actor is the same person under another id, forget that id next.": "shared" in kinds,
+        "For what could not be erased, run this again with --also TEXT, once any hold is lifted.": "remains" in kinds,
+    }
+    return [line for line, applies in advice.items() if applies]
 
 
 def _describe_left(left: Sequence["Leftover"], heading: str) -> list[str]:
     lines = [f"{heading}:"] if left else []
     for one in left[:_SHOWN]:
-        lines.append(f"  {quoted(one.text)} {_WHY[one.why]}. It is in {counted(one.count, 'value')}:")
+        lines.append(
+            f"  {quoted(one.text) if one.text else 'A text'} {_WHY[one.why]}. It is in {counted(one.count, 'value')}:"
+        )
         lines += _describe_places(one.by_group, "    ", most=3)
-        lines += [f"    such as event {each['event']}, {each['attribute']}: {each['text']!r}" for each in one.examples]
+        lines += [
+            f"    such as event {each['event']}, {each['attribute']}" + f": {each['text']!r}" * bool(each["text"])
+            for each in one.examples
+        ]
     return lines + [f"  and {len(left) - _SHOWN} more, which `forget --json` lists"] * (len(left) > _SHOWN)
 
 

@@ -6,7 +6,8 @@
     scope       finds those entries and the traces outside them, and applies the legal holds
     redact      blanks the values, and adds the erasure entries
     erase       `Eraser`, which runs one erasure from the search to the purge
-    person      `Survey`, which learns who a person is and finds them in the log
+    person      whom a request is about, and which values describe them
+    survey      `Survey`, which learns who a person is and finds them in the log
     forget      `Forgetter`, which erases what a survey found, and makes the certificate
     access      the access report, which shows a person what a survey found
     retention   retention periods, and dropping the events that have expired

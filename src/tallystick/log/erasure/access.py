@@ -15,17 +15,19 @@ from tallystick.evidence.results import time_of
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.identifiers import (
-    ABOUT,
-    CHANGES,
     COMMON_WORDS,
-    PERSON,
     STRUCTURAL,
     Identifier,
     identifiers_in,
+    is_address,
+    is_of_actor,
+    is_of_another_person,
+    is_of_target,
 )
 from tallystick.log.erasure.matching import EMAIL, Finder, spellings
-from tallystick.log.erasure.person import Person, Progress, Survey
+from tallystick.log.erasure.person import Person
 from tallystick.log.erasure.selectors import erasable
+from tallystick.log.erasure.survey import Progress, Survey
 from tallystick.log.search.tokenizer import fold, words
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
@@ -75,8 +77,11 @@ class AccessReport:
             theirs, details = self.survey.theirs(entry), self._person.details(texts)
             values = {}
             for name, text in texts.items():
-                if name not in theirs and self._is_anothers(name, texts, is_target=is_target):
+                is_third_person = is_of_another_person(name) and (details or name in theirs) and not self._is_own(text)
+                if is_third_person or (name not in theirs and self._is_anothers(name, texts, is_target=is_target)):
                     values[name] = WITHHELD
+                elif name in theirs and not details and text.lstrip()[:1] in ("{", "["):
+                    values[name] = WITHHELD  # Somebody else's record, or a list of many people's.
                 elif name in _PLAIN:
                     values[name] = text
                 elif details or name in theirs or name in STRUCTURAL:
@@ -90,12 +95,12 @@ class AccessReport:
 
     def _is_anothers(self, name: str, texts: Mapping[str, str], *, is_target: bool) -> bool:
         """Return whether the attribute describes an actor, or a target that may be a person, who is somebody else."""
-        if name in ABOUT["actor"]:
+        if is_of_actor(name):
             return True
-        if is_target or name == "target.type" or not (name in ABOUT["target"] or name in CHANGES):
+        if is_target or name == "target.type" or not is_of_target(name):
             return False
         kind = texts.get("target.type")
-        if kind in self._person.as_target or (kind and PERSON.search(kind.lower())):
+        if self._person.may_be_person(kind):
             return True
         return texts.get("target.name") in self._actors or (not kind and texts.get("target.id") in self._actors)
 
@@ -137,9 +142,8 @@ class AccessReport:
 
         @lru_cache(16_384)
         def learn(details: tuple[tuple[str, str], ...]) -> None:
-            ids = {fold(text) for name, text in details if name.endswith((".id", ".name"))}
             for one in identifiers_in(dict(details)):
-                names_them = one.is_distinctive or one.kind == "part" or (one.folded in ids and one.kind != "number")
+                names_them = one.is_distinctive or one.is_name
                 is_meaningful = not (one.is_tiny or one.folded in COMMON_WORDS or one.folded in self._own)
                 if names_them and is_meaningful and (one.form == "phone" or vocabulary.issuperset(words(one.text))):
                     found[one.folded] = one
@@ -159,12 +163,9 @@ class AccessReport:
         is_in_reach = self.survey.tenant in (None, entry.leaf.tenant)
         if not (is_in_reach and self._person.is_actor(texts)):
             # Addresses are withheld by their form, so they need not be learnt.
-            yield {name: text for name, text in texts.items() if name.startswith("actor.")}
-        kind = texts.get("target.type", "")
-        if (kind in self._person.as_target or PERSON.search(kind.lower())) and texts.get(
-            "target.id"
-        ) != self._person.id:
-            yield {name: text for name, text in texts.items() if name in ABOUT["target"] or name in CHANGES}
+            yield {name: text for name, text in texts.items() if is_of_actor(name) and not is_address(name)}
+        if self._person.may_be_person(texts.get("target.type")) and texts.get("target.id") != self._person.id:
+            yield {name: text for name, text in texts.items() if is_of_target(name)}
 
 
 def record_access_report(handle: Handle, report: AccessReport, *, by: str) -> None:

@@ -10,6 +10,7 @@ from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_
 from tallystick.log.erasure.scope import Scope, Traces
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.state.handle import Handle
+from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
 from tallystick.model.results import Erasure, ErasurePending
 from tallystick.store.protocol import Snapshot, Span
@@ -129,10 +130,14 @@ class Eraser:
         key = conditions.request_key(self._handle.keys)
         if key is None or (span := view.requests([key]).get(key)) is None:
             return None
-        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
-        numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
-        tenants = (find_tenant(view, self._handle.keys, number) for number in numbers)
-        return span if any(tenant and tenant.group is None for tenant in tenants) else None
+        return span if forgot_a_group(view, self._handle.keys, span) else None
+
+
+def forgot_a_group(view: Snapshot, keys: Keyring, span: Span) -> bool:
+    """Return whether one of these entries is an erasure in a tenant whose group's id is gone."""
+    leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
+    numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
+    return any((tenant := find_tenant(view, keys, number)) and tenant.group is None for number in numbers)
 
 
 def purge(handle: Handle, erasure: Erasure, wait: float) -> None:

@@ -6,6 +6,8 @@ come. A note in the data folder, under a keyed hash of the id, lets a second run
 would tie the id to those entries for whoever has the secret, so it is deleted as soon as the work is done.
 """
 
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -20,20 +22,31 @@ from tallystick.log.admin.credentials import end_links
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.erasure.erase import KEY_REUSED, Eraser, purge
+from tallystick.log.erasure.erase import KEY_REUSED, Eraser, forgot_a_group, purge
+from tallystick.log.erasure.identifiers import PERSON
 from tallystick.log.erasure.matching import WholeWord
-from tallystick.log.erasure.person import Person, Progress, Survey, by_group
+from tallystick.log.erasure.person import Person
 from tallystick.log.erasure.redact import ErasureRecord
 from tallystick.log.erasure.scope import Tally
 from tallystick.log.erasure.selectors import Selector
+from tallystick.log.erasure.survey import Progress, Survey, by_group
 from tallystick.log.proofs.prove import make_certificate
 from tallystick.log.state.handle import Handle
 from tallystick.model.events import AttributePatterns
-from tallystick.model.results import Forgetting
+from tallystick.model.results import Forgetting, Leftover
 from tallystick.store.protocol import Snapshot, Span
 
 # Links are ended for this many of the person's names, emails and ids, beside the actor's id.
 _LINK_NAMES = 100
+_NOTED = 100  # The most leftovers that a note has.
+
+
+class _Note(msgspec.Struct):
+    """What a rerun needs: the commit's entries, the id of the last, and what was left, without the texts."""
+
+    span: Span
+    event_id: str = ""
+    left: list[Leftover] = []
 
 
 class _Theirs(Selector):
@@ -75,6 +88,8 @@ class Forgetter:
         self._record.refuse_repeat(WholeWord(person.id))
         if person.is_author(by):
             raise InputError("the name of who erases is the person's own id, which would keep it in the log")
+        if re.search(rf"(?:{PERSON.pattern})\W{{0,3}}(?:id\W{{1,3}})?{re.escape(person.id.lower())}\b", reason.lower()):
+            raise InputError("the reason names the person by their id; give something else, such as a request's number")
         self._survey: Survey | None = None
 
     def preview(self, view: Snapshot, progress: Progress | None = None) -> Forgetting:
@@ -84,7 +99,7 @@ class Forgetter:
         except NotFound:
             if not self.is_unfinished(view):
                 raise
-            return _recalled(view, Span(0, 0))
+            return _recalled(view, Span(0, 0), [])
         eraser = self._eraser(survey)
         eraser.preview(view, survey.selected())
         return self._result(view, survey, eraser.tally)
@@ -94,13 +109,14 @@ class Forgetter:
 
         Raise ErasurePending if copies are still on disk after `wait` seconds. Running the same request again finishes.
         """
+        span: Span | None
         with self._handle.store.reading() as view:
             try:
                 survey = self._surveyed(view)
             except NotFound:  # The commit may have made the log forget the group, if that was named after the person.
-                if (span := self._earlier_commit(view, conditions)) is None:
+                if (earlier := self._unfinished(view) or self._forgot_a_group(view, conditions)) is None:
                     raise
-                survey, result = None, _recalled(view, span)
+                survey, result, span = None, _recalled(view, earlier.span, earlier.left), earlier.span
         if survey:
             result, span = self._commit(survey, conditions)
         purge(self._handle, result, wait)
@@ -108,11 +124,13 @@ class Forgetter:
             return result
         with self._handle.store.reading() as view:
             document = format_line(make_certificate(view, self._handle.keys, span))
-        return replace(result, certificate=msgspec.json.decode(document, type=dict[str, Any]))
+        members = msgspec.json.decode(document, type=dict[str, Any])
+        # A person who opens the file should see the summary first.
+        return replace(result, certificate={name: members[name] for name in ("format", "summary")} | members)
 
     def is_unfinished(self, view: Snapshot) -> bool:
         """Return whether an earlier run has committed and not finished."""
-        return self._earlier_commit(view, UNCONDITIONAL) is not None
+        return self._unfinished(view) is not None
 
     def finish(self) -> None:
         """Delete the note by which a second run would find this one's commit."""
@@ -134,7 +152,7 @@ class Forgetter:
         for one in survey.identifiers:
             if one.is_distinctive:
                 self._record.refuse_repeat(one)
-            elif one.kind == "part":  # The certificate shows the reason, and a colleague may share a first name.
+            elif one.is_name:  # The certificate shows the reason, and a colleague may share a first name.
                 self._record.refuse_repeat(one, only_reason=True)
 
     def _eraser(self, survey: Survey) -> Eraser:
@@ -154,21 +172,29 @@ class Forgetter:
             if (earlier := checker.check(conditions)) is not None:
                 if eraser.would_change(view, [index for index in selected if index < earlier.first]):
                     raise IdempotencyConflict(KEY_REUSED)
-                return _recalled(view, earlier), earlier if earlier.size else None
-            first = writer.size
+                return _recalled(view, earlier, []), earlier if earlier.size else None
+            first, unfinished = writer.size, self._unfinished(view)
             traces = eraser.erase_values(writer, selected)
             result = self._result(writer.transaction, survey, eraser.tally)
             if result.entry_ids:
                 span = self._record_it(writer, survey, result, first)
                 traces.remove(writer, by=self._record.by)
-            elif (span := self._earlier_commit(view, UNCONDITIONAL)) is not None:
-                result = replace(_recalled(view, span), left=result.left, held=result.held)
+            if unfinished:
+                # The certificate is the earlier run's, even if this one has also erased what has arrived since.
+                span, recalled = unfinished.span, _recalled(view, unfinished.span, unfinished.left)
+                result = replace(result if result.entry_ids else recalled, left=recalled.left, resumed=True)
+            elif span:
+                self._leave_note(writer, span, result.left)
             checker.record(conditions, span or Span(first, 0))
         with self._handle.store.reading() as after:
-            return replace(result, left=(*survey.look_again(after, selected), *result.left)), span
+            left = (*survey.look_again(after, selected), *result.left)
+        # Where the id itself was taken from other targets, it is too late to name their types.
+        return replace(
+            result, left=left, target_types={} if survey.is_in(self._person.id) else result.target_types
+        ), span
 
     def _record_it(self, writer: Writer, survey: Survey, result: Forgetting, first: int) -> Span:
-        """Add the event that ends the request's entries, end the person's links, and leave the note for a rerun."""
+        """End the person's links, with the event that closes the request's entries, and return those entries."""
         event = own_event(
             "forget",
             "d",
@@ -179,22 +205,30 @@ class Forgetter:
         )
         names = [one.text for one in survey.hunted if one.kind in ("name", "email", "id", "given")]
         end_links(writer, self._person.group, [self._person.id, *names[:_LINK_NAMES]], event)
-        span = Span(first, writer.size - first)
-        note = msgspec.json.encode([span, writer.transaction.entry(writer.size - 1).leaf.id])
-        self._handle.keys.guard.begin_forgetting(self._note_name, note)
-        return span
+        return Span(first, writer.size - first)
 
-    def _earlier_commit(self, view: Snapshot, conditions: WriteConditions) -> Span | None:
-        """Return the entries of this request's earlier run, by its idempotency key or by its note."""
-        if (key := conditions.request_key(self._handle.keys)) and (span := view.requests([key]).get(key)):
-            return span
+    def _leave_note(self, writer: Writer, span: Span, left: Sequence[Leftover]) -> None:
+        places = [
+            replace(one, text="", by_group={}, examples=tuple({**each, "text": ""} for each in one.examples))
+            for one in left[:_NOTED]
+        ]
+        note = _Note(span, writer.transaction.entry(sum(span) - 1).leaf.id, places)
+        self._handle.keys.guard.begin_forgetting(self._note_name, msgspec.json.encode(note))
+
+    def _unfinished(self, view: Snapshot) -> _Note | None:
+        """Return the note of an earlier run of this request that has committed and not finished."""
         with suppress(msgspec.DecodeError):
-            note = self._handle.keys.guard.forgetting(self._note_name)
-            span, event_id = msgspec.json.decode(note, type=tuple[Span, str])
+            note = msgspec.json.decode(self._handle.keys.guard.forgetting(self._note_name), type=_Note)
             # The note is written before the commit, which may have failed.
-            if sum(span) <= view.end() and view.entry(sum(span) - 1).leaf.id == event_id:
-                return span
+            if sum(note.span) <= view.end() and view.entry(sum(note.span) - 1).leaf.id == note.event_id:
+                return note
         return None
+
+    def _forgot_a_group(self, view: Snapshot, conditions: WriteConditions) -> _Note | None:
+        """Return a note for the entries written under the idempotency key, if they made the log forget a group."""
+        key = conditions.request_key(self._handle.keys)
+        span = view.requests([key]).get(key) if key else None
+        return _Note(span) if span and forgot_a_group(view, self._handle.keys, span) else None
 
     def _result(self, view: Snapshot, survey: Survey, tally: Tally) -> Forgetting:
         identifiers, in_keys = (one.text for one in survey.hunted), filter(survey.is_in_key, survey.in_keys)
@@ -206,7 +240,7 @@ class Forgetter:
         )
 
 
-def _recalled(view: Snapshot, span: Span) -> Forgetting:
+def _recalled(view: Snapshot, span: Span, left: Sequence[Leftover]) -> Forgetting:
     """Return the result of an earlier commit, as far as its entries tell it."""
     entries, tally = list(view.entries_at(range(span.first, sum(span)))), Tally()
     if entries and entries[-1].texts().get("action") != FORGET:
@@ -216,4 +250,6 @@ def _recalled(view: Snapshot, span: Span) -> Forgetting:
         tally.events += events
         tally.places.update({(erasure.leaf.tenant, name): count for name, count in values.items()})
         tally.entry_ids.append(erasure.leaf.id)
-    return Forgetting(**vars(tally.result()), by_group=by_group(view, tally.places), left=(), target_types={})
+    return Forgetting(
+        **vars(tally.result()), by_group=by_group(view, tally.places), left=tuple(left), target_types={}, resumed=True
+    )

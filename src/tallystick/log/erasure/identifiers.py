@@ -9,17 +9,18 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Literal
 from urllib.parse import unquote
 
-from tallystick.log.erasure.matching import EMAIL, Form, WholeWord, form_of
+from tallystick.log.erasure.matching import EMAIL, UUID, Form, WholeWord, form_of
 from tallystick.log.search.tokenizer import UNSPACED, fold, words
 from tallystick.model.events import OWN_PREFIX, AttributePatterns
 
 # The attributes that describe an event's actor, and its target. An erasure by id blanks these unless it names others.
 ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}
-# What an event changed in its target. An import puts a file's `changes` under `fields`.
-CHANGES = AttributePatterns(["changes.*", "fields.changes", "fields.changes.*"])
+# What an event changed in its target. An import puts a file's changes under `fields`.
+CHANGES = AttributePatterns(["changes.*", "fields.changes", "fields.changes.*", "fields.object_changes"])
 # These say what happened and to which customer, in words that many events share.
 STRUCTURAL = frozenset({"action", "component", "version", "target.type", "group.id", "group.name"})
 
@@ -32,6 +33,7 @@ _MAX_JSON = 64 << 10
 
 PERSON = re.compile(
     "user|member|actor|person|people|account|profile|employee|staff|customer|contact|patient|student|admin|owner|author"
+    "|candidate|applicant|lead|guest|subscriber"
 )
 # These are matched against the words of an attribute's last name, joined: `displayName` is "displayname".
 _NAME_KEY = re.compile("(?:full|display|real|legal|preferred|maiden|former|previous|common|user)?name|cn")
@@ -41,8 +43,10 @@ _ID_KEY = re.compile(
     "(?:user|actor|employee|staff|member|customer|person|patient|student|principal|external|alternate|national|tax"
     "|passport)?(?:id|uid|uuid|guid|number|no)|username|login|handle|nickname|sub|sid|upn|arn|ssn|iban"
 )
-# An attribute with one of these words in its name describes somebody or something that the person is only tied to.
-_FOREIGN_WORDS = frozenset(
+_ACTORS_ADDRESS_KEY = re.compile("(?:source|remote|client)(?:ip|addr|address|ipaddress)")
+_ADDRESS_KEY = re.compile(f"{_ACTORS_ADDRESS_KEY.pattern}|(?:actor|user)?ip(?:addr|address)?")
+# An attribute with one of these words in its name describes another person, or a thing that the person is only tied to.
+_OTHER_PEOPLE = frozenset(
     [
         "manager",
         "supervisor",
@@ -58,7 +62,13 @@ _FOREIGN_WORDS = frozenset(
         "inviter",
         "owner",
         "delegate",
+        "admin",
+        "true",
         "by",
+    ]
+)
+_OTHER_THINGS = frozenset(
+    [
         "org",
         "organization",
         "organisation",
@@ -76,6 +86,27 @@ _FOREIGN_WORDS = frozenset(
         "app",
         "application",
         "client",
+        "billing",
+    ]
+)
+# A `name` is the person's only below these, and not in `location.city.name`.
+_CONTAINERS = frozenset(
+    [
+        "actor",
+        "target",
+        "fields",
+        "changes",
+        "object",
+        "user",
+        "profile",
+        "person",
+        "details",
+        "attributes",
+        "traits",
+        "properties",
+        "data",
+        "old",
+        "new",
     ]
 )
 COMMON_WORDS = frozenset(
@@ -142,9 +173,11 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\d\d?[./-]\d{2,4}(?: .*)?")
 class Identifier(WholeWord):
     """A text that describes a person, with its kind, as a matcher."""
 
-    def __init__(self, text: str, kind: Kind, form: Form | None = None) -> None:
+    def __init__(self, text: str, kind: Kind, form: Form | None = None, *, is_name: bool = False) -> None:
         super().__init__(text, form)
         self.kind = kind
+        # It is what somebody is called, such as a first name or a username, although that may not be distinctive.
+        self.is_name = (is_name or kind == "part") and not (self.is_tiny or self.folded in COMMON_WORDS)
         self.is_distinctive = kind in _DISTINCTIVE
 
     @property
@@ -153,23 +186,69 @@ class Identifier(WholeWord):
         return self.is_tiny or self.folded in ("true", "false", "none", "null", "yes")
 
 
+@lru_cache(maxsize=4096)
+def is_of_actor(attribute: str) -> bool:
+    """Return whether the attribute describes the actor. An import leaves some that do under `fields`."""
+    is_imported = re.match(r"fields\.actor(?:[._]|\Z)", attribute) or _ACTORS_ADDRESS_KEY.fullmatch(_key_of(attribute))
+    return attribute in ABOUT["actor"] or (attribute.startswith("fields.") and bool(is_imported))
+
+
+def is_of_target(attribute: str) -> bool:
+    return attribute in ABOUT["target"] or attribute in CHANGES
+
+
+def is_of_another_person(attribute: str) -> bool:
+    """Return whether the attribute's name says that it is about a third person, as `invited_by` does."""
+    return bool(_OTHER_PEOPLE.intersection(_words_of(attribute)))
+
+
+@lru_cache(maxsize=4096)
+def is_address(attribute: str) -> bool:
+    return bool(_ADDRESS_KEY.fullmatch(_key_of(attribute)))
+
+
+@lru_cache(maxsize=4096)
+def is_part_of_name(attribute: str) -> bool:
+    return any(pattern.fullmatch(_key_of(attribute)) for pattern in (_FIRST_KEY, _LAST_KEY))
+
+
 def identifiers_in(values: Mapping[str, str]) -> Iterator[Identifier]:
     """Yield what these values say about the one person whom they describe. The keys are their attributes."""
-    firsts, lasts = [], []
+    firsts, lasts = dict[bool, str](), dict[bool, str]()  # By whether it is the name from before a change.
     for attribute, value in values.items():
         for path, text in _leaves(attribute, value):
             key = _key_of(path)
-            if _FOREIGN_WORDS.intersection(_words_of(path)) and key not in ("role", "plan"):
-                if len(text) <= MAX_IDENTIFIER:
-                    yield Identifier(text, "foreign")
+            if _is_foreign(path, key):
+                yield from [Identifier(text, "foreign")] if len(text) <= MAX_IDENTIFIER else []
             elif path != "target.type":
                 yield from _classify(key, text.strip())
-                firsts += [(path.endswith(".old"), text)] if _FIRST_KEY.fullmatch(key) else []
-                lasts += [(path.endswith(".old"), text)] if _LAST_KEY.fullmatch(key) else []
-    for is_old, first in firsts:
-        for last in (last for also_old, last in lasts if also_old == is_old):
-            if not COMMON_WORDS.intersection([fold(first), fold(last)]):
-                yield from _classify("name", f"{first} {last}")
+                for names, pattern in ((firsts, _FIRST_KEY), (lasts, _LAST_KEY)):
+                    if pattern.fullmatch(key) and fold(text) not in COMMON_WORDS:
+                        names[path.endswith(".old")] = text
+            yield from unclaimed_in(path, text)
+    for is_old in sorted(firsts.keys() & lasts.keys()):
+        yield from _classify("name", f"{firsts[is_old]} {lasts[is_old]}")
+
+
+def unclaimed_in(attribute: str, text: str) -> Iterator[Identifier]:
+    """Yield the emails and the address in a value, about which nothing says whose they are."""
+    if "@" in text:
+        yield from (Identifier(email, "foreign") for email in EMAIL.findall(text))
+    elif len(text) <= 64 and is_address(attribute):
+        yield from (Identifier(one.text, "foreign") for one in _classify("ip", text) if one.kind == "address")
+
+
+def _is_foreign(path: str, key: str) -> bool:
+    """Return whether the value at this path may describe somebody or something else."""
+    if key in ("role", "plan") or _ADDRESS_KEY.fullmatch(key):
+        return False
+    if (_OTHER_PEOPLE | _OTHER_THINGS).intersection(_words_of(path)):
+        return True
+    if any(pattern.fullmatch(key) for pattern in (_NAME_KEY, _FIRST_KEY, _LAST_KEY)):
+        parents = path.removesuffix(".old").removesuffix(".new").rpartition(".")[0]
+        return not _CONTAINERS.issuperset(_words_of(parents))
+    # A changed column such as `account_id` refers to another row.
+    return "changes" in _words_of(path) and key.endswith("id") and not _ID_KEY.fullmatch(key)
 
 
 def given_identifier(text: str) -> Identifier:
@@ -194,6 +273,8 @@ def describes_another(identifier: Identifier, attribute: str, texts: Mapping[str
     if texts.get("action", "").startswith(OWN_PREFIX):
         return False  # The log's own events name people by whatever their link said.
     if is_person:
+        if attribute in ("actor.id", "actor.name", "target.name"):
+            return True
         theirs = [other for other in identifiers_in({attribute: texts[attribute]}) if other.kind != "foreign"]
         return any(
             other.folded == identifier.folded or (other.is_distinctive and identifier.search(other.folded))
@@ -202,8 +283,8 @@ def describes_another(identifier: Identifier, attribute: str, texts: Mapping[str
     if identifier.kind == "given":
         return attribute in STRUCTURAL and not attribute.startswith("group.")
     # A long id among a person's details may be that of their team, or of a thing that they own.
-    is_reference = identifier.kind == "id" and identifier.form == "word"
-    return is_reference and attribute in ("group.id", "target.id") and fold(texts[attribute]) == identifier.folded
+    is_reference = identifier.kind == "id" and attribute in ("group.id", "target.id")
+    return is_reference and fold(texts[attribute]) == identifier.folded
 
 
 def _classify(key: str, text: str) -> Iterator[Identifier]:
@@ -217,14 +298,15 @@ def _classify(key: str, text: str) -> Iterator[Identifier]:
             yield from (Identifier(start + digits[-9:], "part", "phone") for start in ("", "0", digits[-10]))
         return
     is_name, is_id = _NAME_KEY.fullmatch(key), _ID_KEY.fullmatch(key)
+    is_name = is_name or re.fullmatch("[^<>@]{3,100}<[^<>]+@[^<>]+>", text)
     if is_name or is_id or key == "href" or "mail" in key:
         # As in `Ida Berg <ida@example.com>` and `mailto:ida@example.com`.
         emails = EMAIL.findall(unquote(text))
         yield from (Identifier(email, "email") for email in emails)
         if emails and is_name:
-            yield from _classify(key, EMAIL.sub("", unquote(text)).strip(' <>()",'))
+            yield from _classify("name", EMAIL.sub("", unquote(text)).strip(' <>()",'))
             return
-    if key in ("sourceip", "ip", "ipaddress"):  # With a port, or in a list of proxies.
+    if _ADDRESS_KEY.fullmatch(key):  # With a port, or in a list of proxies.
         addresses = re.findall(r"\d+(?:\.\d+){3}|(?<=\[)[0-9a-f:]+(?=\])", folded)
         if found_addresses := [one for address in addresses if (one := _by_form(key, address))]:
             yield from found_addresses
@@ -236,10 +318,12 @@ def _classify(key: str, text: str) -> Iterator[Identifier]:
     elif folded.isdigit():
         yield Identifier(text, "id", "number") if is_id and len(folded) >= 12 else Identifier(text, "number")
     elif _is_long_id(folded, is_id=bool(is_id), is_url=key == "href"):
-        # A short handle runs on in `ida.berg.jr`. An id in the form "word" may refer to something else.
-        yield Identifier(text, "id", ("handle" if len(folded) < 20 else "token") if is_id or key == "href" else "word")
+        yield Identifier(
+            text, "id", "handle" if is_id and len(folded) < 20 else "word"
+        )  # A handle runs on in `ida.b.jr`.
     else:
-        yield Identifier(text, "word" if len(words(text)) == 1 or len(folded) < 8 else "other")
+        names_them = bool(is_name or is_id or key == "actor" or _FIRST_KEY.fullmatch(key) or _LAST_KEY.fullmatch(key))
+        yield Identifier(text, "word" if len(words(text)) == 1 or len(folded) < 8 else "other", is_name=names_them)
 
 
 def _by_form(key: str, text: str) -> Identifier | None:
@@ -281,7 +365,7 @@ def _is_long_id(folded: str, *, is_id: bool, is_url: bool) -> bool:
     if is_id:
         return any(map(str.isdigit, folded)) or len(words(folded)) > 1 or len(folded) >= 20
     # Under any other name it must look random, since it may as well be a time zone or the version of a browser.
-    runs = re.findall(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-z]{16,}", folded)
+    runs = re.findall(rf"{UUID.pattern}|[0-9a-z]{{16,}}", folded)
     is_random = any(not run.isdigit() and sum(map(str.isdigit, run)) >= 3 for run in runs)
     return is_random or (is_url and bool(re.search(r"[/=]\d{4,}\b", folded)))
 
@@ -310,4 +394,4 @@ def _words_of(path: str) -> list[str]:
 def _key_of(path: str) -> str:
     """Return the words of the last name in the path that says what the value is, joined."""
     names = [name for name in path.split(".") if name not in ("old", "new", "from", "to") and not name.isdigit()]
-    return "".join(words(names[-1]))
+    return "".join(words(names[-1] if names else ""))

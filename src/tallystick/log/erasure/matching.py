@@ -18,7 +18,7 @@ from typing import Generic, Literal, TypeVar
 from tallystick.log.search.tokenizer import UNSPACED, fold
 
 # What a text is decides which neighbours make it part of something longer. `form_of` tells the first three apart.
-Form = Literal["email", "number", "address", "name", "handle", "token", "phone", "word"]
+Form = Literal["email", "number", "address", "name", "handle", "phone", "word"]
 
 T = TypeVar("T")
 
@@ -44,25 +44,31 @@ _RUNS_ON = {
         # b'...' and u'...' are Python's quotes, and not the o' of o'brien@.
         "email": (rf"(?<={_ALNUM}[._+'-])(?<!\b[bu]')", rf"[.-]{_ALNUM}"),
         "flattened email": (rf"(?<={_ALNUM}[._+-])", rf"[_-]{_ALNUM}"),
-        "address": (r"(?<=\d\.)", r"\.\d"),
+        "address": (r"(?<=\d\.)", r"\.\d{1,3}(?!\d)"),  # Some programs write a port after a dot.
         "IPv6 address": (r"(?<=[0-9a-f:]:)(?<![g-z].:)", r"::?[0-9a-f]"),
         "name": (rf"(?<={_LETTER}-)", rf"-{_LETTER}|@"),
         "handle": (rf"(?<={_ALNUM}[.-])", rf"[.@-]{_ALNUM}"),
     }.items()
 }
+_DATE = r"(?<!\d)(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d\d(?:\d\d)?)(?!\d)"
+UUID = re.compile("[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _MONTH = (
-    r"\b(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
+    r"\b(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may(?![ ][a-z])|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
     r"|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\b"
 )
 # A number inside one of these is not that number. Each is tried by itself, since they overlap.
 _COMPOUNDS = [
     re.compile(pattern)
     for pattern in (
-        r"\d+(?:[-+.,:/]\d+)+|(?<!\w)\.\d+",  # A date, time, IPv4 address, decimal or version.
-        r":\d\d ?[+-]\d{2,4}|\d\d? ?[ap]m\b",  # A time's offset, and an hour.
+        r"\d+(?:\.\d+)+(?:[-+:/]\d+)?|(?<!\w)\.\d+",  # A decimal, a version, or an IPv4 address with its port.
+        r"(?<![\d,\[])\d+,\d\d?(?![\d,])|(?<![\d,\[])\d{1,3}(?:,\d{3})+(?!\d)",  # A decimal comma, and thousands.
+        rf"{_DATE}|(?<!\d)(?:19|20)\d\d-[01]\d(?!\d)|(?<![\w/])\d\d?/\d\d?(?![\w/])|\d+ ?[年月日時时分秒년월일]",
+        r"(?<!\d)\d\d?(?::\d\d)+(?:,\d+)?(?!\d)",  # A time.
+        r"(?<!\d)\d\d?\.? (?:de )?[^\W\d]{3,10}\.?,? (?:de )?(?:19|20)\d\d(?!\d)",  # A date, in any language.
+        r":\d\d(?:\.\d+)? ?[+-]\d{2,4}|\d\d? ?[ap]m\b",  # A time's offset, and an hour.
         rf"(?:\d\d?(?:st|nd|rd|th|\.)?[ /-])?{_MONTH}\.?(?:[ /-]\d{{1,4}}(?:st|nd|rd|th)?(?:,? \d{{4}})?)?",
         r"\d+(?:\.\d+)*\.x\b|\d+(?:\.\d+)+[-+][a-z]+[.-]\d+",  # A version such as 17.x or 1.2.0-rc.17.
-        r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}",  # A UUID.
+        UUID.pattern,
         r"(?<![\w:])[0-9a-f:]*(?:::|(?::[0-9a-f]{1,4}){5})[0-9a-f:]*(?:\]:\d+|/\d+)?",  # An IPv6 or MAC address.
         r"%[0-9a-f]{2}|&#\d+;|\\[0-3][0-7]{2}",  # An escape.
     )
@@ -149,6 +155,8 @@ class WholeWord:
     def _pattern(self) -> re.Pattern[str]:
         if self.form == "phone":
             return re.compile("[ ()./_+-]{0,3}".join(re.findall(r"\d", self.folded)))
+        if UUID.fullmatch(self.folded) or (self.form == "name" and UNSPACED.match(self.folded)):
+            return re.compile("[-_ ]?".join(map(re.escape, re.split("[- ]", self.folded))))  # Often written joined.
         parts = _INNER_SEPARATORS.split(self.folded)  # The separators are at the odd places.
         return re.compile(
             "".join(_separator(part) if place % 2 else re.escape(part) for place, part in enumerate(parts))
@@ -159,6 +167,8 @@ class WholeWord:
             return False
         if self.form == "number":
             return not _is_in_compound(text, start, end)
+        if self.form == "phone":
+            return not re.match(_DATE, text[start:end])
         form: str = self.form
         if form == "email" and text.rfind("_", start, end) > text.rfind(".", start, end):
             form = "flattened email"
@@ -192,14 +202,16 @@ class Finder(Generic[Word]):
         self._search = re.compile(_trie(prefixes) if prefixes else b"(?!)").search
 
     def find(self, text: str) -> dict[Word, bool]:
-        """Return the words that the text has, each with True if it is whole and False if it is only glued in."""
+        """Return the words that the text has, each with whether it is whole.
+
+        One that is not is glued into something longer, or has other punctuation, as `IdaBerg` has for `Ida Berg`.
+        """
         found: dict[Word, bool] = {}
         for spelling in spellings(text):
             skeleton = _skeleton(spelling)
             if match := self._search(skeleton):
                 for word in self._candidates(skeleton, match):
-                    if (is_whole := found.get(word) or word.search(spelling)) is not None:
-                        found[word] = is_whole
+                    found[word] = found.get(word) or bool(word.search(spelling))
         return found
 
     def _candidates(self, skeleton: bytes, match: re.Match[bytes] | None) -> list[Word]:
@@ -226,8 +238,8 @@ def _trie(prefixes: Sequence[bytes]) -> bytes:
 
 def _separator(run: str) -> str:
     """Return the pattern for a run of punctuation and spaces inside a text."""
-    each = "".join("[ _+]" if character == " " else f"(?:{re.escape(character)}|_)" for character in run)
-    return f"(?:{each}|_)"
+    each = "".join("[ _+]" if character == " " else f"[{re.escape(character)}_]" for character in run)
+    return f"(?:{each}|_)" if len(run) > 1 else each
 
 
 def _is_boundary(text: str, position: int) -> bool:

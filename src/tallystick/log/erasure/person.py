@@ -1,52 +1,26 @@
-"""Discovery: who a person is by the log's own account, and where else the log has their identifiers.
+"""Whom a request is about, and which of an entry's values describe them."""
 
-A `Survey` first reads the person's own events through the index, to learn their identifiers. It then reads every entry
-once, looking for all of those together. Only at the end is it known which of them somebody else has too. So the scan
-only takes notes, and what is to be erased is decided from the notes afterwards.
-"""
-
-from array import array
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
-from typing import cast
+from functools import cached_property
 
 from tallystick.errors import InputError, quoted, require_text
-from tallystick.evidence.entries import Entry
 from tallystick.log.erasure.identifiers import (
-    ABOUT,
-    CHANGES,
     MAX_IDENTIFIER,
     PERSON,
-    STRUCTURAL,
     Identifier,
-    describes_another,
-    given_identifier,
     identifiers_in,
+    is_of_actor,
+    is_of_target,
 )
-from tallystick.log.erasure.matching import Finder, Outcomes
-from tallystick.log.erasure.selectors import erasable
-from tallystick.log.search.conditions import Clause, Equals, InTenant
-from tallystick.log.search.planner import Search
 from tallystick.log.search.tokenizer import fold
-from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.tenants import find_group
-from tallystick.model.events import FLAGS, OWN_PREFIX, key_in
-from tallystick.model.results import Leftover, Why
+from tallystick.model.events import OWN_PREFIX
 from tallystick.store.protocol import Snapshot
 
 MAX_LISTED = 1000  # The most target types, and the most texts to add, that a caller may give.
 
-# Is told how many entries have been read, and of how many.
-Progress = Callable[[int, int], object]
-# The identifiers in one value, each with whether it is whole there or only glued into something longer.
-Hits = tuple[tuple[Identifier, bool], ...]
-
-_NEVER_READ = frozenset({"created", "crud", *FLAGS})
-_EXAMPLES = 3
-_EXCERPT = 100
-_REPORT_EVERY = 4096
+# What tells one person from another: "email", "name" or "word", which is a name that is not distinctive, and its text.
+Mark = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -67,11 +41,32 @@ class Person:
                 if len(require_text(what, text)) > MAX_IDENTIFIER or not any(map(str.isalnum, text)):
                     raise InputError(f"{what} needs a letter or digit, and at most {MAX_IDENTIFIER} characters")
 
+    @cached_property
+    def own_id(self) -> Identifier | None:
+        """The id as an identifier, if it is distinctive by its form."""
+        return next((one for one in identifiers_in({"actor.id": self.id}) if one.is_distinctive), None)
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the id is an email or is so long that nothing else can have it by chance."""
+        return self.own_id is not None and self.own_id.form not in ("handle", "name")
+
     def is_actor(self, texts: Mapping[str, str]) -> bool:
         return texts.get("actor.id") == self.id
 
     def is_target(self, texts: Mapping[str, str]) -> bool:
-        return texts.get("target.id") == self.id and texts.get("target.type") in self.as_target
+        """Return whether the event is about the person.
+
+        A distinctive id is erased from every target, after which nothing could find the rest. So with such an id, a
+        target that has no type, or a type such as `user`, counts without being named.
+        """
+        if texts.get("target.id") != self.id:
+            return False
+        kind = texts.get("target.type")
+        return kind in self.as_target or (self.own_id is not None and (kind is None or self.may_be_person(kind)))
+
+    def may_be_person(self, target_type: str | None) -> bool:
+        return target_type in self.as_target or bool(PERSON.search((target_type or "").lower()))
 
     def is_author(self, by: str) -> bool:
         """Return whether this is how the log records the person as the author of an erasure or another change."""
@@ -81,306 +76,52 @@ class Person:
         """Return those of an entry's values that describe the person."""
         names: list[str] = []
         if self.is_actor(texts):
-            names += [name for name in texts if name in ABOUT["actor"]]
-        if self.is_target(texts):
-            names += [name for name in texts if name in ABOUT["target"] or name in CHANGES]
-        if texts.get("fields.actor") == self.id and texts.get("action", "").startswith(OWN_PREFIX):
+            names += ["actor.id"] if is_the_logs_own(texts) else filter(is_of_actor, texts)
+        if self.is_target(texts) and not is_the_logs_own(texts):
+            names += filter(is_of_target, texts)
+        if texts.get("fields.actor") == self.id and is_the_logs_own(texts):
             names.append("fields.actor")  # The record of a legal hold.
         if "by" in texts and self.is_author(texts["by"]):
             names.append("by")
         return {name: texts[name] for name in names}
 
 
-class Survey:
-    """What the log has of one person. Making it learns their identifiers, and `scan` looks for those. It only reads."""
-
-    def __init__(self, view: Snapshot, keys: Keyring, person: Person) -> None:
-        self.person = person
-        self.size = 0  # The entries below this index have been scanned.
-        self.tenant = None if person.group is None else find_group(view, keys, person.group).number
-        self.target_types: Counter[str] = Counter()  # The types of other targets that have the person's id.
-        self.in_keys: set[str] = set()  # Attributes whose name contains an identifier.
-        self._identifiers: dict[str, Identifier] = {}  # By folded text.
-        self._shared: set[Identifier] = set()
-        self._learn(view)
-        self._own = array("q")
-        self._start_notes()
-
-    @property
-    def hunted(self) -> list[Identifier]:
-        """The identifiers for which a value goes in anybody's event."""
-        return [one for one in self._identifiers.values() if self._is_hunted(one)]
-
-    @property
-    def identifiers(self) -> Collection[Identifier]:
-        return self._identifiers.values()
-
-    def scan(self, view: Snapshot, progress: Progress | None = None) -> None:
-        """Read the entries that have arrived since the last call, or all of them the first time."""
-        end = view.end()
-        if self.size or self.tenant is None:
-            entries, total = view.entries(self.size), end - self.size
-        else:
-            entries = chain(view.entries_of(0), view.entries_of(self.tenant))
-            total = sum(tenant.size for tenant in map(view.tenant, (0, self.tenant)) if tenant)
-        for done, entry in enumerate(entries):
-            if progress and done % _REPORT_EVERY == 0:
-                progress(done, total)
-            self._read(entry)
-        self.size = end
-
-    def selected(self) -> "array[int]":
-        """Return the ascending indexes of the person's own entries, and of those that have a hunted identifier."""
-        mentions = (indexes for hits, indexes in self._indexes.items() if self._goes(hits))
-        return array("q", sorted(set(chain(self._own, *mentions))))
-
-    def theirs(self, entry: Entry) -> list[str]:
-        """Return the attributes of the entry whose values are the person's."""
-        texts = erasable(entry)
-        details = self.person.details(texts)
-        return [
-            name
-            for name, text in texts.items()
-            if name in details
-            or (name not in _NEVER_READ and self.is_in(text))
-            or (name not in _NEVER_READ and details and self._is_own_mention(self._hits[text], name, text))
-        ]
-
-    def is_in(self, text: str) -> bool:
-        """Return whether the text contains a hunted identifier."""
-        return self._goes(self._hits[text])
-
-    def is_in_key(self, attribute: str) -> bool:
-        """Return whether the attribute's name contains a hunted identifier, even glued."""
-        key = key_in(attribute)
-        return key is not None and any(self._is_hunted(one) for one, _ in self._hits[key])
-
-    def leftovers(self, view: Snapshot) -> list[Leftover]:
-        """Return what stays although it may be the person's, for the operator to decide."""
-        return self._leftovers(view, lambda hits: not self._goes(hits))
-
-    def look_again(self, view: Snapshot, erased: Iterable[int]) -> list[Leftover]:
-        """After the erasure of the entries at these indexes, return the distinctive identifiers that are still there.
-
-        An entry can only lose values, so it is enough to read those entries and the new ones. Everything is read again
-        only if the person's latest events had an identifier that the scan did not know.
-        """
-        late = [one for one in self._late.values() if one.is_distinctive and one.folded not in self._identifiers]
-        self._identifiers |= {one.folded: one for one in late}
-        self._start_notes()
-        self._is_erased = True
-        if late:
-            self.size = 0
-        else:
-            for entry in view.entries_at(erased):
-                self._read(entry)
-        self.scan(view)
-        return [left for left in self._leftovers(view, self._goes) if left.why == "remains"]
-
-    def _start_notes(self) -> None:
-        self._finder = Finder(self._identifiers.values())
-        self._hits = Outcomes(self._find)
-        self._is_erased = False
-        self._late: dict[str, Identifier] = {}
-        # These three are kept by the set of identifiers in a value, since that alone decides whether the value goes.
-        self._places: Counter[tuple[Hits, int, str]] = Counter()  # With the tenant and the attribute.
-        self._examples: defaultdict[Hits, list[dict[str, str]]] = defaultdict(list)
-        self._indexes: defaultdict[Hits, array[int]] = defaultdict(lambda: array("q"))
-
-    def _learn(self, view: Snapshot) -> None:
-        """Collect the identifiers in the person's own events and in those about them, and add the operator's."""
-        person, self._learnt_below = self.person, view.end()
-        within = [] if self.tenant is None else [Clause((InTenant(self.tenant),))]
-        marks: defaultdict[int, set[tuple[str, str]]] = defaultdict(set)  # Tenant -> the person's names and emails.
-        seen: set[tuple[object, ...]] = set()
-        for role in ABOUT:
-            for entry in Search(view, [Clause((Equals(f"{role}.id", person.id),)), *within]).entries():
-                texts = entry.texts()
-                if role == "target" and not person.is_target(texts) and "target.type" in texts:
-                    self.target_types[texts["target.type"]] += 1
-                details = person.details(texts)
-                # Most events repeat the same details. A hash stands for them, since they may be large.
-                if details and (key := (entry.leaf.tenant, hash(tuple(details.items())))) not in seen:
-                    seen.add(key)
-                    found = list(identifiers_in(details))
-                    self._add(found)
-                    marks[entry.leaf.tenant].update(_marks(details, found))
-        self._add(identifiers_in({"actor.id": person.id}))
-        given = list(map(given_identifier, person.also))
-        self._add(given)
-        _check_one_person(view, person, marks, {one.folded for one in given})
-
-    def _add(self, identifiers: Iterable[Identifier]) -> None:
-        for one in identifiers:
-            known = self._identifiers.get(one.folded)
-            if known is None or (one.is_distinctive and not known.is_distinctive):
-                self._identifiers[one.folded] = one
-
-    def _read(self, entry: Entry) -> None:
-        """Take note of the identifiers in one entry. This is the scan's inner loop."""
-        texts = erasable(entry)
-        if self.tenant not in (None, entry.leaf.tenant) and not self._is_about_the_group(entry, texts):
-            return
-        details = self.person.details(texts)
-        if details:
-            self._own.append(entry.leaf.index)
-            if entry.leaf.index >= self._learnt_below:
-                self._late |= {one.folded: one for one in identifiers_in(details)}
-        for name, text in texts.items():
-            if name not in _NEVER_READ and (hits := self._hits[text]):
-                is_taken = details and (name in details or self._is_own_mention(hits, name, text))
-                if self._is_erased or not is_taken:
-                    self._note(entry, texts, name, hits)
-        for name in entry.values or ():
-            if (key := key_in(name)) and self._hits[key]:
-                self.in_keys.add(name)
-
-    def _note(self, entry: Entry, texts: Mapping[str, str], name: str, hits: Hits) -> None:
-        if all(one.kind == "part" for one, _ in hits) and self._describes_somebody_else(texts, name):
-            self._shared.update(one for one, _ in hits)
-            return  # That Omar Berg is also called Berg is nothing to decide.
-        self._places[hits, entry.leaf.tenant, name] += 1
-        if len(examples := self._examples[hits]) < _EXAMPLES:
-            examples.append({"event": entry.leaf.id, "attribute": name, "text": _excerpt(texts[name], hits)})
-        if self._goes(hits):
-            self._indexes[hits].append(entry.leaf.index)
-            is_person = self._describes_somebody_else(texts, name)
-            self._shared.update(
-                one
-                for one, is_whole in hits
-                if is_whole and self._is_hunted(one) and describes_another(one, name, texts, is_person=is_person)
-            )
-
-    def _describes_somebody_else(self, texts: Mapping[str, str], name: str) -> bool:
-        if name in ABOUT["actor"]:
-            # An actor without an id is somebody else only if their name is not one of the person's.
-            is_named = "actor.name" in texts and fold(texts["actor.name"]) not in self._identifiers
-            return texts["actor.id"] != self.person.id if "actor.id" in texts else is_named
-        is_person = texts.get("target.type") in self.person.as_target and (name in ABOUT["target"] or name in CHANGES)
-        other_id = texts.get("target.id", self.person.id)
-        return is_person and other_id != self.person.id and fold(other_id) not in self._identifiers
-
-    def _is_about_the_group(self, entry: Entry, texts: Mapping[str, str]) -> bool:
-        """Return whether it is the log's own record of something done to the person's group, such as an export."""
-        is_own = entry.leaf.tenant == 0 and texts.get("action", "").startswith(OWN_PREFIX)
-        return is_own and texts.get("fields.group") == self.person.group
-
-    def _is_own_mention(self, hits: Hits, name: str, text: str) -> bool:
-        """Return whether a value goes because it repeats one of the person's details in one of their own events.
-
-        There a detail need not be distinctive, except in what describes another party or the action.
-        """
-        if name in STRUCTURAL or name in ABOUT["actor"] or name in ABOUT["target"] or name in CHANGES:
-            return False
-        # The id 17 is theirs in `user_id` and in "user 17", and not in `amount`.
-        names_a_person = PERSON.search(f"{name} {text}".lower())
-        return any(
-            (names_a_person and one.text == self.person.id) if one.kind == "number" else one.kind != "foreign"
-            for one, is_whole in hits
-            if is_whole
-        )
-
-    def _is_hunted(self, identifier: Identifier) -> bool:
-        return identifier.is_distinctive and identifier not in self._shared
-
-    def _goes(self, hits: Hits) -> bool:
-        return any(is_whole and self._is_hunted(one) for one, is_whole in hits)
-
-    def _find(self, text: str) -> Hits:
-        """Return the identifiers in the text, without those that mean nothing, such as "true" or a glued number."""
-        if not (found := self._finder.find(text)):
-            return ()
-        return tuple(
-            (one, is_whole)
-            for one, is_whole in found.items()
-            if one.is_distinctive or (is_whole and not self._is_trivial(one))
-        )
-
-    def _is_trivial(self, identifier: Identifier) -> bool:
-        return identifier.is_trivial and identifier.text != self.person.id and identifier.text not in self.person.also
-
-    def _leftovers(self, view: Snapshot, wanted: Callable[[Hits], bool]) -> list[Leftover]:
-        counts: defaultdict[tuple[Identifier, Why], Counter[tuple[int, str]]] = defaultdict(Counter)
-        examples: defaultdict[tuple[Identifier, Why], list[dict[str, str]]] = defaultdict(list)
-        for (hits, tenant, name), count in self._places.items():
-            for reason in self._reasons(hits) if wanted(hits) else ():
-                counts[reason][tenant, name] += count
-        for hits, some in self._examples.items():
-            for reason in self._reasons(hits) if wanted(hits) else ():
-                examples[reason] += some
-        found = [
-            Leftover(
-                text=one.text,
-                why=why,
-                count=places.total(),
-                by_group=by_group(view, places),
-                examples=tuple(examples[one, why][:_EXAMPLES]),
-            )
-            for (one, why), places in counts.items()
-        ]
-        return sorted(found, key=lambda left: (left.why not in ("remains", "glued", "shared"), -left.count, left.text))
-
-    def _reasons(self, hits: Hits) -> Iterator[tuple[Identifier, Why]]:
-        """Yield each identifier in a value that stays, with why it stays. A name's parts go with the whole name."""
-        names = " ".join(one.folded for one, _ in hits if one.kind in ("name", "email"))
-        for one, is_whole in hits:
-            if not is_whole:
-                # An IP address inside a longer one is simply another address.
-                if self._is_hunted(one) and one.kind != "address":
-                    yield one, "glued"
-            elif one.is_distinctive:
-                yield one, "shared" if one in self._shared else "remains"
-            elif one.kind != "part" or one.folded not in names:
-                yield one, "shared" if one in self._shared else cast(Why, one.kind)
+def is_the_logs_own(texts: Mapping[str, str]) -> bool:
+    return texts.get("action", "").startswith(OWN_PREFIX)
 
 
-def _marks(details: Mapping[str, str], found: Iterable[Identifier]) -> Iterator[tuple[str, str]]:
-    """Yield the names and emails that tell one person from another, each with its kind."""
+def marks_of(details: Mapping[str, str], found: Iterable[Identifier]) -> Iterator[Mark]:
+    """Yield the marks in one event's details. `found` are the identifiers in those."""
     yield from ((one.kind, one.folded) for one in found if one.kind in ("name", "email"))
-    yield from (("name", fold(details[name])) for name in ("actor.name", "target.name") if details.get(name))
+    yield from (("word", fold(details[name])) for name in ("actor.name", "target.name") if details.get(name))
 
 
-def _check_one_person(
-    view: Snapshot, person: Person, marks: Mapping[int, set[tuple[str, str]]], given: Collection[str]
-) -> None:
-    """Refuse an id that is a different person in different groups, as when each customer numbers its own users."""
-    if any(one.is_distinctive for one in identifiers_in({"actor.id": person.id})):
+def check_one_person(view: Snapshot, person: Person, marks: Mapping[int, set[Mark]]) -> None:
+    """Refuse an id that is a different person in different groups, as when each customer numbers its own users.
+
+    `marks` are by tenant.
+    """
+    if person.is_unique:
         return
-    # Groups that share a name or an email are joined, as are all those that have a text which the operator gave.
-    joined: list[tuple[int, set[tuple[str, str]]]] = []
+    # Groups that share a full name or an email are joined, as are all those that have a text which the operator gave.
+    given = set(map(fold, person.also))
+    joined: list[tuple[int, set[Mark]]] = []
     for tenant, found in sorted(marks.items()):
-        own = {mark for mark in found if mark[0] in ("name", "email")}
-        own |= {("given", "") for _, text in own if text in given}
-        own = own.union(*(other for _, other in joined if other & own))
-        joined = [*((number, other) for number, other in joined if not other & own), *([(tenant, own)] if own else [])]
-    for kind in ("name", "email"):
-        differing = [(tenant, min(texts)) for tenant, own in joined if (texts := [t for k, t in own if k == kind])]
-        if len(differing) > 1:
-            first, second = (f"{quoted(text)} in {_group_named(view, tenant)}" for tenant, text in differing[:2])
-            raise InputError(
-                f"the id {quoted(person.id)} may be different people: {first}, and {second}. Name one group, or if "
-                "they are one person, add each of those texts with --also"
-            )
+        own = found | {("given", "") for _, text in found if text in given}
+        linking = {mark for mark in own if mark[0] != "word"}
+        own = own.union(*(other for _, other in joined if other & linking))
+        joined = [*((number, other) for number, other in joined if not other & linking), (tenant, own)]
+    for kinds in (("name", "word"), ("email",)):
+        known = [(tenant, texts) for tenant, own in joined if (texts := {text for kind, text in own if kind in kinds})]
+        for tenant, texts in known[1:]:
+            if texts.isdisjoint(known[0][1]):
+                first, second = (_described(view, *each) for each in (known[0], (tenant, texts)))
+                raise InputError(
+                    f"the id {quoted(person.id)} may be different people: {first}, and {second}. Name one group, or "
+                    "if they are one person, add each of those texts with --also"
+                )
 
 
-def _group_named(view: Snapshot, number: int) -> str:
+def _described(view: Snapshot, number: int, texts: set[str]) -> str:
     tenant = view.tenant(number)
-    return f"the group {quoted(tenant.group)}" if tenant and tenant.group else "events of no group"
-
-
-def by_group(view: Snapshot, counts: Counter[tuple[int, str]]) -> dict[str, dict[str, int]]:
-    """Turn counts by tenant and attribute into group -> attribute -> count, with "" for no group."""
-    tenants = map(view.tenant, {number for number, _ in counts})
-    groups = {tenant.number: tenant.group or "" for tenant in tenants if tenant}
-    result: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    for (number, name), count in counts.most_common():
-        result[groups.get(number, "")][name] += count
-    return {group: dict(names) for group, names in result.items()}
-
-
-def _excerpt(text: str, hits: Hits) -> str:
-    """Return the text or, of a long one, the part around the first identifier."""
-    if len(text) <= _EXCERPT:
-        return text
-    start = max(text.lower().find(hits[0][0].folded) - _EXCERPT // 3, 0)
-    return "…" * (start > 0) + text[start : start + _EXCERPT] + "…" * (start + _EXCERPT < len(text))
+    return f"{quoted(min(texts))} in {f'the group {quoted(tenant.group)}' if tenant and tenant.group else 'no group'}"

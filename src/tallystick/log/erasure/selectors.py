@@ -109,7 +109,12 @@ class Containing(Selector):
         return is_wanted and bool(self._found[text])
 
     def _key_contains(self, name: str) -> bool:
-        return self._word.is_in(key_in(name) or "")
+        return is_in_key(self._word, name)
+
+
+def is_in_key(word: WholeWord, attribute: str) -> bool:
+    """Return whether the word is in the attribute's key. There a dot may join nested keys, so it ends an email too."""
+    return WholeWord(word.text, "word" if word.form != "number" else None).is_in(key_in(attribute) or "")
 
 
 def erasable(entry: Entry) -> dict[str, str]:

@@ -132,13 +132,16 @@ class RollbackGuard:
         return _contents(self._head.with_suffix(f".forgetting-{request}"))
 
     def begin_forgetting(self, request: str, note: bytes) -> None:
-        """Store a request's note, and delete those that nobody has come back for in a week."""
+        self.drop_abandoned_notes()
+        replace_private(self._head.with_suffix(f".forgetting-{request}"), note)
+
+    def drop_abandoned_notes(self) -> None:
+        """Delete the notes of requests to forget that nobody has come back to finish in a week."""
         with file_errors(self._head):
             for path in self._head.parent.glob(f"{self._head.stem}.forgetting-*"):
                 with suppress(FileNotFoundError):
                     if path.stat().st_mtime < time.time() - 7 * 86_400:
                         path.unlink()
-        replace_private(self._head.with_suffix(f".forgetting-{request}"), note)
 
     def end_forgetting(self, request: str) -> None:
         with file_errors(self._head):

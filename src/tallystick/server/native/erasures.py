@@ -103,6 +103,7 @@ class Forgetting(Erasure):
     by_group: dict[str, dict[str, Count]]
     left: list[Leftover]
     target_types: dict[str, Count]
+    resumed: bool
     certificate: Certificate | None
 
 

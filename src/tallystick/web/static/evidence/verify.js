@@ -35,7 +35,10 @@ const FORMATS = new Map([
     { members: { statement: AnyObject, consistency: OptionalConsistency }, check: checkGroup },
   ],
   ["tallystick/proof/1", { members: { ...PROVEN_MEMBERS, consistency: OptionalConsistency }, check: checkProof }],
-  ["tallystick/certificate/1", { members: { summary: Summary, entries: listOf(ProvenEntry) }, check: checkCertificate }],
+  [
+    "tallystick/certificate/1",
+    { members: { summary: Summary, entries: listOf(ProvenEntry) }, check: checkCertificate },
+  ],
 ]);
 
 /**

@@ -107,6 +107,7 @@ function scope({ subject, leaf }) {
 }
 
 function limits({ subject, since, witnesses }) {
+  const remedy = subject === "certificate" ? "A later export, checked against this," : "An earlier checkpoint";
   const anchors = [since && "the earlier checkpoint", witnesses && "what was cosigned"].filter(Boolean);
   return [
     subject === "certificate" && "Whose values they were, or that all of that person's were found.",
@@ -115,7 +116,7 @@ function limits({ subject, since, witnesses }) {
     subject === "group export" && "That the log counted the group's entries honestly. Only a full export shows that.",
     anchors.length > 0
       ? `That the key's holder left alone, and did not cut off, what came after ${anchors.join(" and ")}.`
-      : "That the key's holder did not rewrite or roll back the log. An earlier checkpoint would show that.",
+      : `That the key's holder did not rewrite or roll back the log. ${remedy} would show that.`,
     "That what the log was told is true, or that nothing was recorded after the checkpoint.",
   ].filter(Boolean);
 }

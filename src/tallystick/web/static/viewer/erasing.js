@@ -116,7 +116,9 @@ async function preview() {
 
 function selection(text) {
   const each = (texts) => texts.map((one) => one.trim()).filter(Boolean);
-  if (by.value === "forget") return { actor: text, as_target: each(type.value.split(",")), also: each(also.value.split("\n")) };
+  if (by.value === "forget") {
+    return { actor: text, as_target: each(type.value.split(",")), also: each(also.value.split("\n")) };
+  }
   return { [by.value]: text, target_type: (by.value === "target" && exactly(type, suggested.type)) || null };
 }
 

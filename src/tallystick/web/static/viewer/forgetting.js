@@ -17,8 +17,10 @@ const WHY = {
 
 export function whatGoes({ by_group, identifiers }) {
   const texts = identifiers.slice(0, LISTED).flatMap((text, place) => [place ? ", “" : "“", line(text), "”"]);
+  const groups = Object.entries(by_group).filter(([id, names]) => id && (names["actor.id"] || names["target.id"]));
   return [
     places(by_group),
+    groups.length > 1 && element("p", `The id is in ${groups.length} groups. If each numbers its own users, name one.`),
     identifiers.length > 0 && element("p", "Wherever they appear: ", ...texts, more(identifiers), "."),
     element("p", "Their links and sessions end."),
   ];
@@ -41,9 +43,10 @@ export function listed(counts) {
 }
 
 function leftover({ text, why, count, by_group, examples }) {
+  const named = text ? ["“", line(text), "”"] : ["A text"]; // A run that finishes an earlier one no longer knows it.
   return element(
     "details",
-    element("summary", "“", line(text), `” ${WHY[why] ?? "stays"}. It is in ${counted(count, "value")}.`),
+    element("summary", ...named, ` ${WHY[why] ?? "stays"}. It is in ${counted(count, "value")}.`),
     places(by_group),
     element(
       "ul.examples",
