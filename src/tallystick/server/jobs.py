@@ -38,7 +38,7 @@ def forget_signatures(host: Host, hosted: Hosted) -> None:
     with extending(hosted.handle) as writer:  # This also brings the data folder's rollback guard up to date.
         forget_old_signatures(writer.transaction)
         drop_ended_links(writer)
-    hosted.keys.guard.drop_abandoned_notes()
+    hosted.handle.keys.guard.drop_abandoned_notes()
 
 
 def apply_retention(host: Host, hosted: Hosted) -> None:

@@ -269,8 +269,13 @@ def test_their_invitation_and_their_failed_login_are_not_somebody_elses(log):
         "target.fields.to": "ida@x.example",
     }
     record(log, IDA, OMAR | invitation, {"actor.id": "anonymous", "actor.fields.email": "ida@x.example"})
+    record(log, OMAR | {"target.id": "9", "target.type": "UserDocument", "target.name": "Ida Berg CV"})
     log.forget("17", reason="r")
-    assert list(blanks(log).values())[1:] == [["target.fields.to", "target.name"], ["actor.fields.email"]]
+    assert list(blanks(log).values())[1:] == [
+        ["target.fields.to", "target.name"],
+        ["actor.fields.email"],
+        ["target.name"],
+    ]
 
 
 @pytest.mark.parametrize(

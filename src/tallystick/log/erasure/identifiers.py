@@ -197,6 +197,11 @@ def is_of_target(attribute: str) -> bool:
     return attribute in ABOUT["target"] or attribute in CHANGES
 
 
+@lru_cache(maxsize=4096)
+def is_word_for_person(target_type: str) -> bool:
+    return any(PERSON.fullmatch(last.removesuffix("s")) for last in _words_of(target_type)[-1:])
+
+
 def is_of_another_person(attribute: str) -> bool:
     """Return whether the attribute's name says that it is about a third person, as `invited_by` does."""
     return bool(_OTHER_PEOPLE.intersection(_words_of(attribute)))

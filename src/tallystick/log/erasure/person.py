@@ -7,11 +7,11 @@ from functools import cached_property
 from tallystick.errors import InputError, quoted, require_text
 from tallystick.log.erasure.identifiers import (
     MAX_IDENTIFIER,
-    PERSON,
     Identifier,
     identifiers_in,
     is_of_actor,
     is_of_target,
+    is_word_for_person,
 )
 from tallystick.log.search.tokenizer import fold
 from tallystick.model.events import OWN_PREFIX
@@ -66,7 +66,8 @@ class Person:
         return kind in self.as_target or (self.own_id is not None and (kind is None or self.may_be_person(kind)))
 
     def may_be_person(self, target_type: str | None) -> bool:
-        return target_type in self.as_target or bool(PERSON.search((target_type or "").lower()))
+        """Return whether the type was named, or ends in a word for a person, as `auth.User` and `TeamMembers` do."""
+        return target_type in self.as_target or is_word_for_person(target_type or "")
 
     def is_author(self, by: str) -> bool:
         """Return whether this is how the log records the person as the author of an erasure or another change."""

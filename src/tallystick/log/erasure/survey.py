@@ -100,14 +100,14 @@ class Survey:
         """Return the attributes of the entry whose values are the person's."""
         texts = erasable(entry)
         details = self.person.details(texts)
+        others = (name for name in self._readable(entry, texts) if name not in details and name not in _NEVER_READ)
         return [
-            name
-            for name in self._readable(entry, texts)
-            if name in details
-            or (name not in _NEVER_READ and self.is_in(texts[name]))
-            or (
-                name not in _NEVER_READ and details and self._is_own_mention(self._hits[texts[name]], name, texts[name])
-            )
+            *(name for name in self._readable(entry, texts) if name in details),
+            *(
+                name
+                for name in others
+                if self.is_in(texts[name]) or (details and self._is_own_mention(name, texts[name]))
+            ),
         ]
 
     def is_in(self, text: str) -> bool:
@@ -116,8 +116,7 @@ class Survey:
 
     def is_in_key(self, attribute: str) -> bool:
         """Return whether the attribute's name contains a hunted identifier."""
-        hits = self._hits[key_in(attribute) or ""]
-        return any(self._is_hunted(one) and is_in_key(one, attribute) for one, _ in hits)
+        return any(self._is_hunted(one) and is_in_key(one, attribute) for one, _ in self._key_hits[attribute])
 
     def leftovers(self, view: Snapshot) -> list[Leftover]:
         """Return what stays although it may be the person's, for the operator to decide."""
@@ -144,6 +143,7 @@ class Survey:
     def _start_notes(self) -> None:
         self._finder = Finder(self._identifiers.values())
         self._hits = Outcomes(self._find)
+        self._key_hits = Outcomes(lambda attribute: self._find(key_in(attribute) or ""))
         self._is_erased = False
         self._late: dict[str, Identifier] = {}
         # These three are kept by the set of identifiers in a value, since that alone decides whether the value goes.
@@ -204,14 +204,13 @@ class Survey:
             self._own.append(entry.leaf.index)
             if entry.leaf.index >= self._learnt_below:
                 self._late |= {one.folded: one for one in identifiers_in(details) if one.is_distinctive}
+        skipped = _NEVER_READ.union(details) if details and not self._is_erased else _NEVER_READ
         for name in names:
-            if name not in _NEVER_READ and (hits := self._hits[texts[name]]):
-                is_taken = details and (name in details or self._is_own_mention(hits, name, texts[name]))
+            if name not in skipped and (hits := self._hits[texts[name]]):
+                is_taken = details and self._is_own_mention(name, texts[name])
                 if self._is_erased or not is_taken:
                     self._note(entry, texts, name, hits)
-        for name in entry.values or ():
-            if (key := key_in(name)) and self._hits[key]:
-                self.in_keys.add(name)
+        self.in_keys.update(filter(self._key_hits.__getitem__, entry.values or ()))
 
     def _note(self, entry: Entry, texts: Mapping[str, str], name: str, hits: Hits) -> None:
         """Count a value that has identifiers, and note which of them it shows somebody else to have."""
@@ -251,7 +250,7 @@ class Survey:
         emails = (one for each in filter(is_of_target, texts) for one, is_whole in self._hits[texts[each]] if is_whole)
         return kind in self.person.as_target or not any(one.kind == "email" for one in emails)
 
-    def _is_own_mention(self, hits: Hits, name: str, text: str) -> bool:
+    def _is_own_mention(self, name: str, text: str) -> bool:
         """Return whether a value goes because it repeats one of the person's details in one of their own events.
 
         There a detail need not be distinctive, except in what describes another party or the action.
@@ -262,7 +261,7 @@ class Survey:
         names_a_person = PERSON.search(f"{name} {text}".lower())
         return any(
             (names_a_person and one.text == self.person.id) if one.kind == "number" else one.kind != "foreign"
-            for one, is_whole in hits
+            for one, is_whole in self._hits[text]
             if is_whole
         )
 
