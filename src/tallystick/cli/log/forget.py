@@ -215,7 +215,9 @@ def _describe(result: "Forgetting", verb: str) -> list[str]:
             lines.append("The log knows no email, full name or other distinctive identifier of theirs. See --also.")
         lines.append(f"Their links and sessions {'have ended' if result.entry_ids else 'end'}.")
     lines += describe_traces(result) + _warnings(result) + _describe_targets(result.target_types)
-    lines += _describe_left(result.left, "What stays, for you to decide") + _advice(result.left)
+    # After the erasure, this is the only time that the list can be made.
+    most = len(result.left) if result.entry_ids else _SHOWN
+    lines += _describe_left(result.left, "What stays, for you to decide", most) + _advice(result.left)
     if result.resumed:
         lines.append("This finished an earlier run, whose certificate it gives. The texts that it left are not known.")
     elif result.entry_ids and result.identifiers and not (result.left or result.held or result.in_keys):
@@ -255,9 +257,9 @@ def _advice(left: Sequence["Leftover"]) -> list[str]:
     return [line for line, applies in advice.items() if applies]
 
 
-def _describe_left(left: Sequence["Leftover"], heading: str) -> list[str]:
+def _describe_left(left: Sequence["Leftover"], heading: str, most: int = _SHOWN) -> list[str]:
     lines = [f"{heading}:"] if left else []
-    for one in left[:_SHOWN]:
+    for one in left[:most]:
         lines.append(
             f"  {quoted(one.text) if one.text else 'A text'} {_WHY[one.why]}. It is in {counted(one.count, 'value')}:"
         )
@@ -266,7 +268,7 @@ def _describe_left(left: Sequence["Leftover"], heading: str) -> list[str]:
             f"    such as event {each['event']}, {each['attribute']}" + f": {each['text']!r}" * bool(each["text"])
             for each in one.examples
         ]
-    return lines + [f"  and {len(left) - _SHOWN} more, which `forget --json` lists"] * (len(left) > _SHOWN)
+    return lines + [f"  and {len(left) - most} more, which `forget --dry-run --json` lists"] * (len(left) > most)
 
 
 def _describe_places(by_group: Mapping[str, Mapping[str, int]], indent: str, most: int = _SHOWN) -> list[str]:
