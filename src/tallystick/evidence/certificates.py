@@ -8,10 +8,9 @@ from tallystick.errors import VerificationError
 from tallystick.evidence.documents import Summary
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
-from tallystick.model.events import OWN_PREFIX
 from tallystick.model.times import format_time
 
-FORGET = OWN_PREFIX + "forget"
+FORGET = "tallystick.forget"
 
 
 def erased_values(erasure: Entry) -> tuple[int, Counter[str]]:
