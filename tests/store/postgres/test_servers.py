@@ -12,7 +12,7 @@ from tallystick import Log
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
 from tallystick.schemes.escher import Credentials, Request, sign
-from tallystick.server.jobs import forget_signatures
+from tallystick.server.expiry import forget_signatures
 from tests.helpers.serving import ESCHER, Served, server_process
 from tests.helpers.stores import database_of, kept_in
 
