@@ -1,6 +1,8 @@
 """Durable writes of small files that only their owner may read, such as key files."""
 
+import errno
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,13 +19,30 @@ def file_errors(path: Path) -> Iterator[None]:
         raise StorageError(f"cannot use {error.filename or path}: {error.strerror}") from None
 
 
+def sync_file(descriptor: int) -> None:
+    """Make what was written to an open file survive a power cut. Use this in place of `os.fsync`."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        # On macOS, fsync leaves the data in the drive's cache.
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            # Some file systems, such as SMB, lack the call. After any other error the data may be lost, and a second
+            # attempt could still report success.
+            if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL):
+                raise
+    os.fsync(descriptor)
+
+
 def sync_folder(folder: Path) -> None:
     """Make the creation, renaming and removal of files in a folder durable."""
     # Windows cannot open a folder at all, and no system opens one that the user may enter but not read.
     with suppress(PermissionError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_file(descriptor)
         finally:
             os.close(descriptor)
 
@@ -39,7 +58,7 @@ def write_private(path: Path, data: bytes, *, append: bool = False) -> None:
     with os.fdopen(os.open(path, flags, 0o600), "ab" if append else "wb") as file:
         file.write(data)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
 
 
 def replace_private(path: Path, data: bytes) -> None:

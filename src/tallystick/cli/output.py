@@ -71,6 +71,8 @@ def open_output(name: str) -> Iterator[IO[bytes]]:
     """Open standard output for -, or else a file that only its owner can read and that appears only once complete."""
     import tempfile
 
+    from tallystick.files import sync_file, sync_folder
+
     if name == "-":
         yield sys.stdout.buffer
         return
@@ -85,8 +87,9 @@ def open_output(name: str) -> Iterator[IO[bytes]]:
             with os.fdopen(descriptor, "wb") as file:
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             Path(temporary).replace(path)
+            sync_folder(path.parent)
         finally:
             Path(temporary).unlink(missing_ok=True)
     except OSError as error:

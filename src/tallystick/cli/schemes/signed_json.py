@@ -11,6 +11,7 @@ from tallystick.cli.options import always_json, json_option
 from tallystick.cli.output import FAILED, note, say, say_json
 from tallystick.cli.schemes.files import file_text
 from tallystick.errors import InputError, require_text
+from tallystick.files import sync_file, sync_folder
 
 if TYPE_CHECKING:
     from tallystick.schemes.signed_json import SigningKey, VerifyKey
@@ -199,7 +200,8 @@ def _write_new_secret(path: str, text: str) -> None:
         with os.fdopen(descriptor, "wb") as file:
             file.write(text.encode())
             file.flush()
-            os.fsync(descriptor)
+            sync_file(descriptor)
+        sync_folder(Path(path).absolute().parent)
     except OSError as error:
         Path(path).unlink()
         raise OSError(error.errno, error.strerror, path) from None

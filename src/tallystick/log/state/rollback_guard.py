@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from tallystick.errors import StorageError
-from tallystick.files import file_errors, replace_private, sync_folder, write_private
+from tallystick.files import file_errors, replace_private, sync_file, sync_folder, write_private
 from tallystick.log.state.erasure_journal import Journal
 
 if sys.platform != "win32":
@@ -93,7 +93,7 @@ class RollbackGuard:
         with self._open() as file, file_errors(self._head):
             file.write(_format(head))
             file.truncate()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
             sync_folder(self._head.parent)
 
     def settings(self) -> bytes:
