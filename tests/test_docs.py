@@ -74,3 +74,9 @@ def test_every_command_and_flag_is_documented():
 
     words = set(re.findall(r"[\w-]+", " ".join(page.read_text() for page in PAGES)))
     assert set(names(tallystick)) - words == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_no_example_passes_evidence_through_the_shell(page):
+    """PowerShell would garble it."""
+    assert re.findall(r"tallystick (?:export|prove|(?:witness )?checkpoint)\b[^`#\n]* [>|] .*", page.read_text()) == []

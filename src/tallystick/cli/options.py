@@ -24,6 +24,8 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 # Commands that always print JSON accept --json too, and ignore it.
 always_json = click.option("--json", is_flag=True, hidden=True, expose_value=False)
+# Every command that prints evidence has this, because PowerShell's `>` and `|` alter what is not ASCII.
+output_option = click.option("-o", "--output", metavar="FILE", default="-", help="[default: standard output]")
 
 
 def jobs_option(command: Command) -> Command:

@@ -38,10 +38,11 @@ def note(line: str = "") -> None:
     print(printable(line), file=sys.stderr)
 
 
-def say_json(value: object) -> None:
-    """Print the value as one line of UTF-8 JSON, with invisible characters as JSON escapes."""
+def say_json(value: object, output: str = "-") -> None:
+    """Print the value, or write it to `output`, as one line of UTF-8 JSON with invisible characters as JSON escapes."""
     text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    sys.stdout.buffer.write(_escape_unseen(text, json.dumps).encode() + b"\n")
+    with open_output(output) as file:
+        file.write(_escape_unseen(text, json.dumps).encode() + b"\n")
 
 
 def say_either(as_json: bool, value: object, line: str) -> None:
@@ -52,13 +53,14 @@ def say_either(as_json: bool, value: object, line: str) -> None:
         say(line)
 
 
-def say_signed_note(text: str) -> None:
+def say_signed_note(text: str, output: str = "-") -> None:
     """Print a signed note: escaped on a terminal, and otherwise byte for byte, so that it still verifies."""
-    if sys.stdout.isatty():
+    if output == "-" and sys.stdout.isatty():
         for line in text.removesuffix("\n").split("\n"):
             say(line)
     else:
-        sys.stdout.buffer.write(text.encode())
+        with open_output(output) as file:
+            file.write(text.encode())
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
@@ -69,13 +71,13 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 @contextmanager
 def open_output(name: str) -> Iterator[IO[bytes]]:
     """Open standard output for -, or else a file that only its owner can read and that appears only once complete."""
+    if name == "-":
+        yield sys.stdout.buffer
+        return
     import tempfile
 
     from tallystick.files import sync_file, sync_folder
 
-    if name == "-":
-        yield sys.stdout.buffer
-        return
     if Path(name).exists() and not Path(name).is_file():  # A pipe or device cannot be replaced.
         with Path(name).open("wb") as stream:
             yield stream

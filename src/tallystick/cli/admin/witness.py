@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from tallystick.cli.admin.serve import listening_options, tls_context
-from tallystick.cli.options import json_option
+from tallystick.cli.options import json_option, output_option
 from tallystick.cli.output import FAILED, counted, note, say, say_either, say_json, say_signed_note
 from tallystick.cli.trust import read_public_key
 from tallystick.errors import InputError, NotFound, quoted
@@ -106,15 +106,18 @@ def status(as_json: bool, folder: str) -> None:
 
 @witness.command()
 @click.argument("origin", required=False)
+@output_option
 @_folder
-def checkpoint(origin: str | None, folder: str) -> None:
+def checkpoint(origin: str | None, output: str, folder: str) -> None:
     """Print the latest note of the log ORIGIN, or of the only one, for `verify --since`."""
+    if output != "-" and Path(output).resolve().is_relative_to(_path(folder).resolve()):
+        raise InputError(f"{output} is inside the witness's folder, and could replace its state; write it elsewhere")
     logs = [log for log in _open(folder).all_watched() if origin in (None, log.head.origin)]
     if len(logs) > 1:
         raise InputError("the witness knows several logs; name one of those that `tallystick witness status` lists")
     if not logs or logs[0].note is None:
         raise NotFound(f"the witness has cosigned nothing{'' if origin is None else f' of {quoted(origin)}'}")
-    say_signed_note(logs[0].note)
+    say_signed_note(logs[0].note, output)
 
 
 @witness.command()

@@ -48,7 +48,7 @@ def _tour(log: str) -> None:
     Path("events.csv").write_text(sample_csv(), "utf-8")
     run("init --origin audit.example.com/demo", into="key.txt")
     run("append events.csv")
-    run("checkpoint", into="monday.json")
+    run("checkpoint -o monday.json")
     run("search actor.id:u-1042 --limit 3")
 
     _heading("2. Zoë Lindqvist, user u-1042, asks to be forgotten")

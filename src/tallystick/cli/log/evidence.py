@@ -9,6 +9,7 @@ from tallystick.cli.options import (
     check_outside_data_folder,
     location_options,
     open_log,
+    output_option,
 )
 from tallystick.cli.output import open_output, say_json, say_signed_note
 from tallystick.cli.trust import read_checkpoint
@@ -20,15 +21,17 @@ _since_option = click.option(
 
 @click.command()
 @click.option("--note", "as_note", is_flag=True, help="As a C2SP signed note instead of JSON.")
+@output_option
 @always_json
 @location_options
-def checkpoint(as_note: bool) -> None:
+def checkpoint(as_note: bool, output: str) -> None:
     """Print the latest signed checkpoint. Keep it where the log's operator cannot reach it."""
+    check_outside_data_folder(output)
     with open_log() as log:
         if as_note:
-            say_signed_note(log.checkpoint_note())
+            say_signed_note(log.checkpoint_note(), output)
         else:
-            say_json(log.checkpoint())
+            say_json(log.checkpoint(), output)
 
 
 @click.command()
@@ -36,14 +39,16 @@ def checkpoint(as_note: bool) -> None:
 @click.option(
     "--reveal", metavar="ATTRIBUTE", multiple=True, help="Show only this attribute; NAME.* is all below NAME."
 )
+@output_option
 @_since_option
 @always_json
 @location_options
-def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
+def prove(event_id: str, reveal: tuple[str, ...], output: str, since: str | None) -> None:
     """Print a proof that one event is in the log."""
+    check_outside_data_folder(output)
     earlier = read_checkpoint(since)
     with open_log() as log:
-        say_json(log.prove(event_id, reveal=reveal or None, since=earlier))
+        say_json(log.prove(event_id, reveal=reveal or None, since=earlier), output)
 
 
 @click.command()
@@ -54,7 +59,7 @@ def prove(event_id: str, reveal: tuple[str, ...], since: str | None) -> None:
     type=click.Choice(["jsonl", "csv"]),
     help="jsonl is evidence; csv is for people. [default: csv if FILE ends in .csv, else jsonl]",
 )
-@click.option("-o", "--output", metavar="FILE", default="-", help="[default: standard output]")
+@output_option
 @_since_option
 @location_options
 def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str, since: str | None) -> None:
