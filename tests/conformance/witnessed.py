@@ -2,7 +2,7 @@
 
 import json
 import random
-from base64 import b64encode
+from base64 import b64decode, b64encode
 
 from nacl.signing import SigningKey
 
@@ -10,6 +10,7 @@ from tallystick.evidence.cosignatures import Cosigner
 from tests.conformance.rotations import FIRST, SECOND, STRANGER, THIRD, rotated_twice
 from tests.conformance.samples import UNCHECKED, VERIFIED, Signed, blank, case, event, failed, kinds, sample
 from tests.helpers.independent import KEY, ORIGIN
+from tests.helpers.witnesses import published_as
 
 AUDITOR, CUSTOMER = Cosigner("auditor.example.com/ü", b"a" * 32), Cosigner("customer.example.com", b"c" * 32)
 FOREIGN = "— other AAAAAAA=\n"
@@ -167,6 +168,23 @@ def cosignatures():
     yield requiring("an edit goes before absent", lines, failed(2))
     for key in ("", KEY, "x" + auditor, auditor[:-1], AUDITOR.secret_line()):
         yield requiring("no witness's key", carrying(log.export(), good), UNCHECKED, key)
+    plain = published_as(1, AUDITOR.public)
+    yield requiring("a key of type 1", carrying(log.export(), good), VERIFIED, plain)
+    yield requiring("a key in both types", carrying(log.export(), good), VERIFIED, plain, auditor)
+    yield requiring("a key of type 1, and a fork", carrying(log.export(), cosigned(fork(), 3)), failed(), plain)
+    mixed = "+".join([*auditor.split("+")[:2], plain.split("+", 2)[2]])
+    for key in (mixed, published_as(2, AUDITOR.public), published_as(6, AUDITOR.public)):
+        yield requiring("a key of the wrong type or id", carrying(log.export(), good), UNCHECKED, key)
+    under_plain_id = line(
+        AUDITOR.public.name, bytes.fromhex(plain.split("+")[1]), b64decode(cosignature(text).split()[2])[4:]
+    )
+    misnamed = carrying(log.export(), good | {"note": note(text) + under_plain_id})
+    yield requiring("cosigned under the id of type 1", misnamed, UNCHECKED, plain)
+    for signer in (FIRST, THIRD):
+        itself = Cosigner(ORIGIN, signer.signing_key.seed)
+        by_itself = carrying(rotated.export(), cosigned(rotated, 3, itself, SECOND))
+        for type_byte in (1, 4):
+            yield requiring("cosigned by the log", by_itself, UNCHECKED, published_as(type_byte, itself.public))
     yield case("a witness's key for the log's", log.export(), UNCHECKED, key=auditor)
 
     chance = random.Random(1)

@@ -9,7 +9,7 @@ from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.notes import Note, open_note
 from tallystick.evidence.submissions import Submission
 from tallystick.evidence.tiles import Tile
-from tests.helpers.witnesses import COSIGNER, LOG_KEY, WITNESS, Tree
+from tests.helpers.witnesses import COSIGNER, LOG_KEY, WITNESS, Tree, published_as
 
 TREE = Tree(9)
 NOTE = str(TREE.note(5))
@@ -94,7 +94,8 @@ def test_a_cosignature_covers_the_text_and_the_time():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (str(LOG_KEY.public), "its type is 1"),
+        (published_as(2), "its type is 2"),
+        (published_as(1).replace("w1", "w2"), "mistyped"),
         (COSIGNER.secret_line(), "a private key"),
         (WITNESS.replace("w1", "w2"), "mistyped"),
         (WITNESS[:-1], "expected one line"),

@@ -1,7 +1,9 @@
 """Witnesses on loopback, real and scripted, and trees for them to judge."""
 
 import threading
+from base64 import b64encode
 from contextlib import closing, contextmanager, suppress
+from hashlib import sha256
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from tallystick.evidence import merkle
@@ -20,6 +22,13 @@ LOG_KEY = PrivateKey("example.com/log", bytes(32))
 COSIGNER = Cosigner("auditor.example.com/w1", bytes(range(32)))
 WITNESS = str(COSIGNER.public)
 NEVER_CALLED = "http://127.0.0.1"
+
+
+def published_as(type_byte, key=COSIGNER.public):
+    """A witness's key as a line with that type, and the id that goes with it."""
+    typed = bytes([type_byte]) + key.public_bytes
+    key_id = sha256(f"{key.name}\n".encode() + typed).hexdigest()[:8]
+    return f"{key.name}+{key_id}+{b64encode(typed).decode()}"
 
 
 class Tree:
@@ -75,16 +84,17 @@ def serving_witness(folder):
 
 @contextmanager
 def scripted_witness(answer):
-    """`answer(submission)` returns a status, and a body or its pieces. The server has `url` and `calls`."""
+    """`answer(submission)` returns a status, a body or its pieces, and any headers. The server has `url` and `calls`."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             submission = Submission.parse(self.rfile.read(int(self.headers["content-length"])))
             server.calls.append(submission)
-            status, body = answer(submission)
+            status, body, *headers = answer(submission)
             with suppress(OSError):
                 self.send_response(status)
-                self.send_header("location", f"{server.url}/elsewhere")
+                for header in [("location", f"{server.url}/elsewhere"), *headers]:
+                    self.send_header(*header)
                 self.end_headers()
                 for piece in [body] if isinstance(body, str) else body:
                     self.wfile.write(piece.encode())

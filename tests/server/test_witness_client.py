@@ -6,6 +6,7 @@ import socket
 import threading
 from contextlib import closing, contextmanager
 from itertools import count, repeat
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,15 +15,25 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.http.workers import Workers
 from tallystick.log.admin.witnesses import remove_witness
 from tallystick.log.api import handle_of
-from tallystick.model.times import now
+from tallystick.model.times import now, parse_time
 from tallystick.server import witness_client
 from tallystick.server.witness_client import NotCosigned
 from tallystick.witness.folder import WitnessFolder
 from tests.helpers.serving import serving, wait_for
 from tests.helpers.support import EVENTS
-from tests.helpers.witnesses import COSIGNER, WITNESS, Tree, add, scripted_witness, serving_witness, witnesses_of
+from tests.helpers.witnesses import (
+    COSIGNER,
+    WITNESS,
+    Tree,
+    add,
+    cosign,
+    scripted_witness,
+    serving_witness,
+    witnesses_of,
+)
 
 OTHER = Cosigner("customer.example.com", bytes(32))
+SIZE = ("content-type", "text/x.tlog.size; charset=utf-8")
 
 
 def cosigning(submission, cosigner=COSIGNER, ahead=0):
@@ -57,7 +68,12 @@ def test_nothing_is_kept_from_a_witness_that_misbehaves(log, receipts):
         (lambda _: (404, ""), "refused", "does not know this log", 1),
         (lambda _: (422, ""), "conflict", "another history", 1),
         (lambda _: (409, "3\n"), "conflict", "another history", 2),
+        (lambda _: (409, ""), "conflict", "another history", 1),
+        (lambda _: (409, "root mismatch\n", ("content-type", "text/plain")), "conflict", "another history", 1),
+        (lambda given: (409, "") if given.old else (409, "3\n", SIZE), "conflict", "another history", 2),
         (lambda _: (409, "-1\n"), "invalid", "what size", 1),
+        (lambda _: (409, "many\n", SIZE), "invalid", "what size", 1),
+        (lambda _: (429, ""), "unavailable", "--witness-interval", 1),
         (lambda _: (409, "7\n"), "ahead", "cosigned 7 entries, and the log has 6", 1),
         (lambda _: (409, f"{next(sizes)}\n"), "unavailable", "each of 4 times", 4),
     ]
@@ -69,6 +85,18 @@ def test_nothing_is_kept_from_a_witness_that_misbehaves(log, receipts):
                 submit(log)
             assert (refusal.value.cause, len(witness.calls)) == (cause, calls)
     assert witnesses_of(log)[0].cosigned is None
+
+
+def test_retry_after_is_read_in_both_forms_and_bounded(log, monkeypatch):
+    monkeypatch.setattr(witness_client, "now", lambda: parse_time("2026-03-02T08:00:00Z"))
+    waits = {"120": 120, "Mon, 02 Mar 2026 08:10:00 GMT": 600, "Mon Mar  2 08:10:00 2026": 600, "9" * 30: 86_400}
+    waits |= dict.fromkeys(["Sun, 01 Mar 2026 08:00:00 GMT", "1 Mar 99999999999 08:00 GMT", "-5", "soon", ""], 0)
+    with scripted_witness(lambda _: (503, "", ("retry-after", header))) as witness:
+        add(log, witness.url)
+        for header, wait in waits.items():
+            with pytest.raises(NotCosigned, match=f"a pause of {wait:,} s$" if wait else r"503\)$") as refusal:
+                submit(log)
+            assert refusal.value.wait == wait, header
 
 
 def test_an_answer_that_trickles_meets_the_deadline(log, monkeypatch):
@@ -154,3 +182,55 @@ def test_a_quiet_log_renews_its_cosignature_only_once_it_is_old(log, folder, mon
             calls, enough = len(fresh.calls), len(old.calls) + 5
             wait_for(lambda: len(old.calls) > enough)
             assert len(fresh.calls) <= calls + 1
+
+
+@pytest.fixture
+def pass_time(monkeypatch):
+    """Stops the clock that paces the calls. The function moves it on, and returns once the server has acted on that."""
+    clock, update = SimpleNamespace(seconds=0, idle_looks=0), witness_client._Submitter.update
+
+    def counting(submitter, *arguments):
+        update(submitter, *arguments)
+        clock.idle_looks += submitter._task is None or submitter._task.done()
+
+    def pass_time(seconds):
+        clock.seconds += seconds
+        enough = clock.idle_looks + 3
+        wait_for(lambda: clock.idle_looks > enough)
+
+    monkeypatch.setattr(witness_client, "LOOK_SECONDS", 0.01)
+    monkeypatch.setattr(witness_client, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr(witness_client._Submitter, "update", counting)
+    return pass_time
+
+
+def test_each_call_is_paid_for_with_the_interval_or_the_pause_that_the_witness_asks_for(log, folder, pass_time):
+    answers = iter([None, (500, ""), (429, "", ("retry-after", "5000")), (409, "0\n", SIZE), None, None])
+    with scripted_witness(lambda given: next(answers) or cosigning(given)) as witness:
+        add(log, witness.url)
+        with serving(folder, witness_interval=300):
+            pass_time(0)
+            for pause, calls in ((300, 1), (300, 1), (5000, 2), (600, 1)):
+                log.append({"action": "a"})
+                before = len(witness.calls)
+                pass_time(pause - 1)
+                assert len(witness.calls) == before
+                pass_time(1)
+                assert len(witness.calls) == before + calls
+
+
+def test_a_cosignature_from_before_a_restart_or_from_another_server_counts_as_a_call(log, folder, pass_time):
+    with scripted_witness(cosigning) as witness:
+        add(log, witness.url)
+        cosign(log)
+        log.append({"action": "a"})
+        with serving(folder, witness_interval=3000):
+            pass_time(0)
+            pass_time(2000)
+            cosign(log)
+            log.append({"action": "b"})
+            pass_time(0)
+            pass_time(2000)
+            assert witness.calls == []
+            pass_time(1000)
+            assert len(witness.calls) == 1

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 from nacl.signing import SigningKey
 
 from tallystick.errors import InputError, VerificationError, quoted, require_text
+from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.key_lines import NAME_RULE, PRIVATE_PREFIX, KeyLine, KeyType, is_name
 from tallystick.evidence.notes import Note, Signature, is_signature
 from tallystick.model.times import LATEST
@@ -33,9 +34,14 @@ class WitnessKey:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Parse a public key of either type.
+
+        Many witnesses publish theirs with the type of a plain Ed25519 key, as a log does. They still cosign under the
+        id that the witness's type gives, so that is the form which `key_id` and `str` have.
+        """
         if PRIVATE_PREFIX in require_text("the witness's key", text):
             raise InputError("that is a private key; `tallystick witness key` prints the public one")
-        line = KeyLine.parse(text, KeyType.WITNESS, "witness's key")
+        line = KeyLine.parse(text, KeyType.WITNESS, "witness's key", also=KeyType.LOG)
         line.check_id(line.material)
         return cls(line.name, line.material)
 
@@ -50,6 +56,11 @@ class WitnessKey:
 
     def __str__(self) -> str:
         return KeyLine(KeyType.WITNESS, self.name, self.key_id, self.public_bytes).format()
+
+    def check_independent(self, history: KeyHistory) -> None:
+        """Raise InputError if this is one of the log's own keys, which is an easy mix-up and would prove nothing."""
+        if any(key.public_bytes == self.public_bytes for key in history.keys):
+            raise InputError("that is the log's own key, where a witness's is needed; get that from the witness")
 
     def cosignature_on(self, note: Note) -> Cosignature | None:
         """Return this witness's verified cosignature on the note, or None if no signature line names this key.

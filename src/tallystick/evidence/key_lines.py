@@ -34,8 +34,8 @@ class KeyLine(NamedTuple):
     material: bytes
 
     @classmethod
-    def parse(cls, text: str, wanted: KeyType, noun: str) -> Self:
-        """Parse a key line of the `wanted` type. The id is left for `check_id`.
+    def parse(cls, text: str, wanted: KeyType, noun: str, *, also: KeyType | None = None) -> Self:
+        """Parse a key line of the `wanted` type, or of the type `also`. The id is left for `check_id`.
 
         The text may contain a secret, so error messages quote none of it and call it by `noun`.
         """
@@ -45,9 +45,9 @@ class KeyLine(NamedTuple):
         if not is_name(match[1]):
             raise InputError(f"that is not a {noun}: its name must be {NAME_RULE}")
         typed = base64.b64decode(match[3])
-        if typed[0] != wanted:
+        if typed[0] not in (wanted, also):
             raise InputError(f"that is not a {noun}: its type is {typed[0]}, where a log's is 1 and a witness's 4")
-        return cls(wanted, match[1], bytes.fromhex(match[2]), typed[1:])
+        return cls(KeyType(typed[0]), match[1], bytes.fromhex(match[2]), typed[1:])
 
     def check_id(self, public_bytes: bytes) -> None:
         """Check that the id matches the name and these public bytes, which catches a mistyped key."""

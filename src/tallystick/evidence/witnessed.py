@@ -35,6 +35,7 @@ def verify_witnessed(
     """
     found = {key: _coverage(carried, key, opened, indexes) for key in keys}
     for key, coverage in found.items():
+        key.check_independent(opened.history)
         if coverage is None or (indexes and not coverage.entries):
             raise InputError(
                 f"the witness {quoted(key.label)} has cosigned none of these entries, as far as this shows; "

@@ -36,6 +36,7 @@ class Config:
     base_url: str | None = None
     embed_origins: tuple[str, ...] = ()
     tiles: bool = False
+    witness_interval: float | None = None  # Seconds for each call to a witness.
     limits: Limits = field(default_factory=Limits)
 
 

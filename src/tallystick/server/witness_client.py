@@ -9,8 +9,10 @@ import ipaddress
 import logging
 import math
 import ssl
-from collections.abc import AsyncIterator
+import time
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from email.utils import mktime_tz, parsedate_tz
 from functools import cache, partial
 
 import httpx
@@ -30,8 +32,9 @@ from tallystick.server.jobs import Outages
 from tallystick.store.protocol import Snapshot
 
 LOOK_SECONDS = 2.0  # How often each log's size and list of witnesses are read.
-PAUSE_SECONDS = 5.0  # The pause after a cosignature. It doubles with each failure, up to LONGEST_PAUSE_SECONDS.
-LONGEST_PAUSE_SECONDS = 60.0
+PAUSE_SECONDS = 5.0  # The pause for each call, unless the server is given another interval.
+LONGEST_PAUSE_SECONDS = 60.0  # Each failure doubles a shorter pause, up to this.
+LONGEST_RETRY_AFTER = 86_400  # Quotas are by the day, and a mistaken header must not end the calls for good.
 RENEW_SECONDS = 3600  # An idle log's cosignature is renewed too, so that its age shows whether the witness works.
 
 # These are released: they are the values of the `cause` label of `tallystick_witness_failures_total`.
@@ -47,21 +50,26 @@ _REFUSALS = {
     404: ("refused", "it does not know this log, or the URL is wrong; give it the log's public key"),
     409: ("conflict", "it holds another history of this log"),
     422: ("conflict", "it holds another history of this log"),
+    429: ("unavailable", "it is called too often; `serve --witness-interval` sets the pace"),
 }
+_SIZE_TYPE = "text/x.tlog.size"
 
 
 class NotCosigned(TallystickError):
     """A submission produced no valid cosignature.
 
-    `cause` is one of `_CAUSES`, for the metrics. The message never repeats text that the witness sent.
+    `cause` is one of `_CAUSES`, for the metrics. The message never repeats text that the witness sent. `wait` is
+    how many seconds the witness asked to be left alone.
     """
 
-    def __init__(self, cause: str, reason: str) -> None:
-        super().__init__(reason)
-        self.cause = cause
+    def __init__(self, cause: str, reason: str, wait: int = 0) -> None:
+        super().__init__(f"{reason}, and asks for a pause of {wait:,} s" if wait else reason)
+        self.cause, self.wait = cause, wait
 
 
-async def submit(handle: Handle, witness: Witness, workers: Workers) -> Cosigned:
+async def submit(
+    handle: Handle, witness: Witness, workers: Workers, on_call: Callable[[], object] = lambda: None
+) -> Cosigned:
     """Get the log's latest checkpoint cosigned by one witness, and store and return the cosignature.
 
     If the witness answers that it last cosigned another size, try again from that size. No snapshot, lock or thread is
@@ -72,16 +80,19 @@ async def submit(handle: Handle, witness: Witness, workers: Workers) -> Cosigned
         for _ in range(MAX_CALLS):
             # Each attempt reads a new snapshot, because the witness may know of entries that another server added.
             submission = await workers.run(partial(_prepare, handle, old))
-            status, answer = await _call(client, f"{witness.url}/add-checkpoint", submission.encode())
+            on_call()
+            status, headers, answer = await _call(client, f"{witness.url}/add-checkpoint", submission.encode())
             if status == 200:
                 cosigned = _open_answer(submission.note, answer, key)
                 await workers.run(partial(keep_cosigned, handle, key, cosigned))
                 return cosigned
-            # A 409 names the size to retry from. Under version 1.0.0 of the protocol a fork also gets 409, and then
-            # the size is the one that was just sent.
-            if status != 409 or (old := _witness_size(answer)) == submission.old:
+            # A 409 names the size to retry from. Under version 1.0.0 of the protocol a fork also gets 409, with no size
+            # or with the one that was just sent.
+            held = _witness_size(headers, answer) if status == 409 else None
+            if held is None or held == old:
                 cause, reason = _REFUSALS.get(status, ("unavailable", "it did not cosign"))
-                raise NotCosigned(cause, f"{reason} (HTTP {status})")
+                raise NotCosigned(cause, f"{reason} (HTTP {status})", _retry_after(headers))
+            old = held
     raise NotCosigned("unavailable", f"it held another size each of {MAX_CALLS} times")
 
 
@@ -124,8 +135,8 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, str]:
-    """Post the body, and return the answer's status and text.
+async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, httpx.Headers, str]:
+    """Post the body, and return the answer's status, headers and text.
 
     One deadline covers the whole call, so that an answer which trickles in cannot extend it.
     """
@@ -136,7 +147,7 @@ async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, 
                 async for chunk in response.aiter_raw():
                     if len(answer := answer + chunk) > MAX_ANSWER_BYTES:
                         raise NotCosigned("invalid", f"its answer has more than {MAX_ANSWER_BYTES:,} bytes")
-            return response.status_code, answer.decode(errors="surrogateescape")
+            return response.status_code, response.headers, answer.decode(errors="surrogateescape")
     except TimeoutError:
         raise NotCosigned("unavailable", f"it did not answer within {CALL_SECONDS:g} seconds") from None
     except httpx.ConnectError as error:
@@ -145,12 +156,26 @@ async def _call(client: httpx.AsyncClient, url: str, body: bytes) -> tuple[int, 
         raise NotCosigned("unavailable", f"the call failed ({type(error).__name__})") from None
 
 
-def _witness_size(answer: str) -> int:
-    """Return the size that the witness last cosigned, from the body of its 409."""
+def _witness_size(headers: httpx.Headers, answer: str) -> int | None:
+    """Return the size that the witness last cosigned, from its 409. Return None if that is empty or a page of text."""
     try:
         return parse_size(answer.removesuffix("\n"))
     except InputError:
+        media_type = headers.get("content-type", _SIZE_TYPE).partition(";")[0].strip().lower()
+        if media_type != _SIZE_TYPE or not answer.strip():
+            return None
         raise NotCosigned("invalid", "its answer 409 does not say what size it holds") from None
+
+
+def _retry_after(headers: httpx.Headers) -> int:
+    """Return the seconds that a Retry-After header asks for, as a number or a date. Without a valid one, return 0."""
+    text = headers.get("retry-after", "")
+    try:
+        date = parsedate_tz(text)
+        seconds = mktime_tz(date) - now() // 1000 if date else int(text)
+    except (ValueError, OverflowError):
+        return 0
+    return min(max(seconds, 0), LONGEST_RETRY_AFTER)
 
 
 def _open_answer(note: Note, answer: str, key: WitnessKey) -> Cosigned:
@@ -211,7 +236,11 @@ class _Submitter:
         self._metrics, self._hosted, self._witness, self._workers = host.metrics, hosted, witness, workers
         self._labels = (hosted.name, WitnessKey.parse(witness.key).label)
         self._task: asyncio.Task[None] | None = None
-        self._pause, self._cause = PAUSE_SECONDS, ""
+        self._interval = host.config.witness_interval or PAUSE_SECONDS
+        self._pause, self._cause = self._interval, ""
+        self._calls = 0  # In the latest submission.
+        self._not_before = -math.inf  # By the monotonic clock.
+        self._rest(self._interval - self._age())  # A restart must not spend the witness's quota.
         self._metrics.witness_age.labels(*self._labels).set_function(self._age)
         self._metrics.witness_size.labels(*self._labels).set_function(self._size)
         self._metrics.witness_ahead.labels(*self._labels).set(0)
@@ -220,11 +249,13 @@ class _Submitter:
 
     def update(self, witness: Witness, size: int, tasks: asyncio.TaskGroup) -> None:
         """Note the witness's stored state, and start a submission if one is due and none is running or pausing."""
-        if witness.cosigned != self._witness.cosigned:  # The new cosignature may come from another server.
+        before, self._witness = self._witness, witness
+        if witness.cosigned != before.cosigned:  # It may come from another server, which draws on the same quota.
             self._metrics.witness_ahead.labels(*self._labels).set(0)
-        self._witness = witness
-        if (self._task is None or self._task.done()) and (self._size() != size or self._age() >= RENEW_SECONDS):
-            self._task = tasks.create_task(self._submit_and_pause())
+            self._rest(self._interval - self._age())
+        is_free = (self._task is None or self._task.done()) and time.monotonic() >= self._not_before
+        if is_free and (self._size() != size or self._age() >= RENEW_SECONDS):
+            self._task = tasks.create_task(self._submit())
 
     def end(self) -> None:
         if self._task:
@@ -234,10 +265,11 @@ class _Submitter:
         for cause in _CAUSES:
             self._metrics.witness_failures.remove(*self._labels, cause)
 
-    async def _submit_and_pause(self) -> None:
+    async def _submit(self) -> None:
         log, label = self._labels
+        self._calls = 0
         try:
-            await submit(self._hosted.handle, self._witness, self._workers)
+            await submit(self._hosted.handle, self._witness, self._workers, self._count_call)
         except Exception as error:
             cause = error.cause if isinstance(error, NotCosigned) else "log"
             self._metrics.witness_failures.labels(log, label, cause).inc()
@@ -249,10 +281,18 @@ class _Submitter:
             elif cause != self._cause:
                 log_failure(error, log=log, witness=label)
             self._pause, self._cause = min(2 * self._pause, LONGEST_PAUSE_SECONDS), cause
+            self._rest(max(self._pause, error.wait if isinstance(error, NotCosigned) else 0))
         else:
             self._metrics.witness_ahead.labels(log, label).set(0)
-            self._pause, self._cause = PAUSE_SECONDS, ""
-        await asyncio.sleep(self._pause)
+            self._pause, self._cause = self._interval, ""
+        self._rest(self._interval * self._calls)
+
+    def _count_call(self) -> None:
+        self._calls += 1
+
+    def _rest(self, seconds: float) -> None:
+        """Start no submission for at least this long."""
+        self._not_before = max(self._not_before, time.monotonic() + seconds)
 
     def _size(self) -> int:
         return self._witness.cosigned.size if self._witness.cosigned else 0

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tallystick.witness.folder import WitnessFolder
-from tests.helpers.witnesses import WITNESS, serving_witness
+from tests.helpers.witnesses import WITNESS, published_as, serving_witness
 
 
 @pytest.fixture
@@ -50,6 +50,16 @@ def test_from_first_cosignature_through_a_rotation(run, url):
     assert "has no witness" in run("witnessing submit", 2).stderr
 
 
+def test_a_key_published_with_type_1_names_the_same_witness(run, url, tmp_path):
+    plain = published_as(1, WitnessFolder(tmp_path / "tallystick-witness").cosigner.public)
+    run("witness trust log.key")
+    run(f"witnessing remove {plain}")
+    run(f"witnessing add {url} {plain}")
+    run("witnessing submit")
+    for key in (plain, "witness.txt"):
+        assert json.loads(run(f"verify --witness {key} --json").stdout)["witnesses"][0]["entries"] == 3
+
+
 @pytest.mark.sqlite_only
 def test_a_rollback_and_then_a_fork_are_refused_and_kept(run, url, folder):
     run("witness trust log.key")
@@ -65,6 +75,17 @@ def test_a_rollback_and_then_a_fork_are_refused_and_kept(run, url, folder):
     fork = json.loads(run("witness evidence --json", 1).stdout.splitlines()[-1])
     run("verify --since -", stdin=fork["held"])
     assert "history was rewritten" in run("verify --since -", 1, stdin=fork["offered"]).stdout
+
+
+def test_evidence_is_saved_as_it_is_printed_but_not_among_the_state(run, url, folder):
+    run("witness trust log.key")
+    event_id = json.loads(run("record café --json").stdout)["id"]
+    run("witnessing submit")
+    for command in ("checkpoint", "checkpoint --note", f"prove {event_id}", "export", "witness checkpoint"):
+        assert run(f"{command} -o saved").stdout == ""
+        assert Path("saved").read_bytes() == run(command).stdout_bytes
+        state = "tallystick-witness" if "witness" in command else folder
+        assert "write it elsewhere" in run(f"{command} -o {state}/saved", 2).stderr
 
 
 def test_a_note_is_read_as_any_editor_saved_it(run, receipts):
@@ -87,7 +108,8 @@ def test_mistakes_are_named(run, log):
     assert run("witness key").stdout == key
     assert "not a public key" in run(f"witness trust {key}", 2).stderr
     assert "a private key" in run("witness trust tallystick-witness/witness.key", 2).stderr
-    assert "a log's is 1" in run(f"verify --witness {log.public_key}", 2).stderr
+    for command in ("verify --witness", "witnessing add http://127.0.0.1"):
+        assert "the log's own key" in run(f"{command} {log.public_key}", 2).stderr
     for url in ("127.0.0.1", "file:///x", "http://u:hush@127.0.0.1", "http://127.0.0.1/?a", "http://127.0.0.1:70000"):
         message = run(f"witnessing add {url} {WITNESS}", 2).stderr
         assert "a witness's URL is" in message

@@ -77,6 +77,12 @@ def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...
     help="Believe its X-Forwarded headers.",
 )
 @click.option("--tiles", is_flag=True, help="Offer each log's tree and leaves to anybody, as C2SP tiles.")
+@click.option(
+    "--witness-interval",
+    metavar="SECONDS",
+    type=click.IntRange(1, 86_400),
+    help="Call each witness of a log at most this often; 300 is 288 calls a day. [default: 5]",
+)
 @location_options
 def serve(
     address: str,
@@ -88,6 +94,7 @@ def serve(
     tls_key: str | None,
     quiet: bool,
     tiles: bool,
+    witness_interval: int | None,
 ) -> None:
     """Serve every log of the data folder: the native API, Retraced's API and the viewer."""
     from tallystick.http.observing import log_as_json
@@ -96,7 +103,14 @@ def serve(
     from tallystick.server.hosting import Config, Host
 
     origins = tuple(web_origin("--embed-origin", origin) for origin in embedders)
-    config = Config(location=location(), home=log_name(), base_url=base_url, embed_origins=origins, tiles=tiles)
+    config = Config(
+        location=location(),
+        home=log_name(),
+        base_url=base_url,
+        embed_origins=origins,
+        tiles=tiles,
+        witness_interval=witness_interval,
+    )
     tls = tls_context(tls_cert, tls_key)
     # The port is bound first, so that no log or first credential is made for a server that cannot start.
     with listen(address, port) as listener, closing(Host(config)) as host:

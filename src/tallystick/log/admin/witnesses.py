@@ -70,6 +70,7 @@ def add_witness(handle: Handle, url: str, key: WitnessKey, *, by: str) -> None:
             "such as https://witness.example.com"
         )
     with extending(handle) as writer:
+        key.check_independent(open_head(writer.transaction, handle.keys).history)
         urls = writer.settings.witnesses | {str(key): url.rstrip("/").removesuffix("/add-checkpoint")}
         if len(urls) > MAX_WITNESSES:
             raise InputError(f"a log has at most {MAX_WITNESSES} witnesses")

@@ -29,7 +29,10 @@ export function parseKey(text) {
   return parse(text, OF_A_LOG);
 }
 
-/** Parse a witness's public key, which is the line that `tallystick witness key` prints. */
+/**
+ * Parse a witness's public key. Many witnesses publish theirs with the type of a plain Ed25519 key, as a log does. They
+ * still cosign under the id that the witness's type gives, so that is the form which the result has.
+ */
 export function parseWitnessKey(text) {
   return parse(text, OF_A_WITNESS);
 }
@@ -38,18 +41,24 @@ async function parse(text, { type, noun, name, command }) {
   if (text.includes("PRIVATE+KEY+")) {
     throw new CannotCheck(`that is a private key; \`tallystick ${command}\` prints the public one`);
   }
-  const [line, origin, id, encoded] = KEY_LINE.exec(strip(text)) ?? [];
-  if (!line) throw new CannotCheck(`that is not a ${noun}: expected one line, ${name}+KEYID+BASE64, of an Ed25519 key`);
+  const [given, origin, givenId, encoded] = KEY_LINE.exec(strip(text)) ?? [];
+  if (!given) {
+    throw new CannotCheck(`that is not a ${noun}: expected one line, ${name}+KEYID+BASE64, of an Ed25519 key`);
+  }
   if (!ORIGIN.test(origin)) {
     throw new CannotCheck(`the name ${quoted(origin)} in the ${noun} must be 1 to 255 printable characters, no space`);
   }
   const typed = fromBase64(encoded);
-  if (typed[0] !== type) {
+  if (typed[0] !== type && typed[0] !== OF_A_LOG.type) {
     throw new CannotCheck(`the ${noun} has type ${typed[0]}, where a log's key has 1 and a witness's has 4`);
   }
-  const digest = await sha256(Uint8Array.of(...new TextEncoder().encode(`${origin}\n`), ...typed));
-  if (!digest.startsWith(id)) {
+  const hash = () => sha256(Uint8Array.of(...new TextEncoder().encode(`${origin}\n`), ...typed));
+  if (!(await hash()).startsWith(givenId)) {
     throw new CannotCheck(`the ${noun} is mistyped: its id does not match its name and bytes`);
   }
+  typed[0] = type;
+  const digest = await hash();
+  const id = digest.slice(0, 8);
+  const line = `${origin}+${id}+${btoa(String.fromCharCode(...typed))}`;
   return { line, origin, id, fingerprint: digest.slice(0, 32).match(/.{4}/g).join(" "), bytes: typed.slice(1) };
 }

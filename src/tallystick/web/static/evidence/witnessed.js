@@ -30,6 +30,9 @@ export async function verifyWitnessed(carried, keys, opened, entriesBelow) {
   const found = new Map();
   for (const key of keys) found.set(key.line, [key, await cosignedBy(key, notes, opened)]);
   return [...found.values()].map(([key, cosigned]) => {
+    if (opened.history.keys.some(({ bytes }) => toHex(bytes) === toHex(key.bytes))) {
+      throw new CannotCheck("that is the log's own key, where a witness's is needed; get that from the witness");
+    }
     const entries = cosigned && entriesBelow(cosigned.size);
     if (cosigned && (entries > 0 || entriesBelow(Infinity) === 0)) return { key: key.line, ...cosigned, entries };
     throw new CannotCheck(
