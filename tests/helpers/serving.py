@@ -15,6 +15,7 @@ from tallystick.http.running import listen, url_of
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.folder import Location
 from tallystick.log.state.grants import Grant, expiry_in, link_url
+from tallystick.log.state.settings import Settings
 from tallystick.schemes.escher import Credentials, EscherProfile
 from tallystick.schemes.escher.httpx import EscherAuth
 from tallystick.server.app import Server
@@ -52,7 +53,8 @@ class Served:
 
     def link(self, *, log="default", role="reader", seconds=3600, **options):
         grant = Grant(log=log, role=role, expires=expiry_in(seconds), **options)
-        return link_url(self.host.open(log).keys, self.url, grant)
+        hosted = self.host.open(log)
+        return link_url(hosted.keys, hosted.refresh() if grant.actor else Settings(), self.url, grant)
 
     def call(self, who, method, path, *, status=None, headers=None, **options):
         """Call the native API as a credential or a link. A path without a first slash is below the default log."""

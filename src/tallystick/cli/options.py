@@ -126,10 +126,15 @@ def location() -> "Location":
 
 def open_log(*, create: bool = False, origin: str | None = None) -> "Log":
     from tallystick import Log
+    from tallystick.log.api import handle_of
+    from tallystick.log.state.clock import clock_warning
 
     place, name = location(), log_name()
     key = place.private_keys.get(name)
-    return Log(place.folder, database=place.database, name=name, create=create, origin=origin, private_key=key)
+    log = Log(place.folder, database=place.database, name=name, create=create, origin=origin, private_key=key)
+    if warning := clock_warning(handle_of(log)):
+        note(f"Warning: {warning}.")
+    return log
 
 
 @contextmanager

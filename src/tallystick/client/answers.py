@@ -13,14 +13,14 @@ from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.documents import Consistency, ProvenEntry
 from tallystick.evidence.entries import Count, Hex16, Hex32
 from tallystick.model.results import Erasure, Event
-from tallystick.model.times import parse_time, to_datetime
+from tallystick.model.times import arrival_time, parse_time, to_datetime
 
 T = TypeVar("T")
 Report = TypeVar("Report", bound=Erasure)
 
 # What decoding or converting malformed JSON can raise.
 MALFORMED = (ValueError, msgspec.DecodeError, RecursionError)
-_FACTS = ("id", "index", "received", "kind", "erased")
+_FACTS = ("id", "index", "received", "time", "kind", "erased")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,12 +123,13 @@ def event_of(nested: dict[str, Any]) -> Event:
     try:
         facts = msgspec.convert(nested, _Facts)
         values = dict(pair for name in nested if name not in _FACTS for pair in _values(name, nested[name]))
-    except MALFORMED as error:
+        arrived = arrival_time(facts.id, parse_time(nested["received"]))
+    except (*MALFORMED, InputError) as error:
         raise _not_understood(error) from None
     try:
         time = to_datetime(parse_time(values.get("created") or ""))
     except InputError:
-        time = facts.received
+        time = to_datetime(arrived)
     return Event(
         id=facts.id,
         index=facts.index,

@@ -5,16 +5,21 @@ from contextlib import suppress
 from tallystick.errors import InputError
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.model.results import Event, Receipt
-from tallystick.model.times import parse_time, to_datetime
+from tallystick.model.times import arrival_time, parse_time, to_datetime
 
 
 def time_of(entry: Entry) -> int:
-    """Return when the event happened, in Unix milliseconds: its `created`, or else when the log received it."""
+    """Return when the event happened, in Unix milliseconds: its `created`, or else when it arrived."""
     created = entry.values and entry.values.get("created")
     if isinstance(created, tuple):
         with suppress(InputError):  # `created` is malformed only in an edited row, which verification reports.
             return parse_time(created[1])
-    return entry.leaf.received
+    return arrival_of(entry.leaf)
+
+
+def arrival_of(leaf: Leaf) -> int:
+    """Return when the entry really arrived. That is its `received`, unless a wrong clock has left that too late."""
+    return arrival_time(leaf.id, leaf.received)
 
 
 def to_receipt(leaf: Leaf) -> Receipt:

@@ -5,6 +5,7 @@ works on a `Handle` (see `state.handle`) instead. So do the commands that manage
 retention and restores.
 """
 
+import logging
 import os
 import threading
 import weakref
@@ -44,10 +45,12 @@ from tallystick.log.proofs.audit import verify_live
 from tallystick.log.proofs.export import export_lines
 from tallystick.log.proofs.prove import find_entry, prove_entries
 from tallystick.log.search.planner import plan
+from tallystick.log.state.clock import clock_warning
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
 from tallystick.model.results import Erasure, Event, Forgetting, Imported, Page, Receipt
+from tallystick.model.times import CLOCK_TOLERANCE, now
 from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
 
@@ -152,6 +155,7 @@ class Log:
         until the import ends.
         """
         check_jobs(jobs)
+        self._check_clock()
         with extending(self._handle) as writer:
             return [import_source(writer, file, again=again, jobs=jobs) for file in files]
 
@@ -243,6 +247,7 @@ class Log:
             in_keys=in_keys,
         )
         eraser = Eraser(self._handle, selector, group=group, reason=reason, by=by, skip_held=skip_held)
+        self._check_clock()
         if not dry_run:
             return eraser.erase(wait=wait)
         with self._store.reading() as view:
@@ -273,6 +278,7 @@ class Log:
         wait = _seconds("wait", wait)
         person = Person(actor, as_target, also, group)
         forgetter = Forgetter(self._handle, person, reason=reason, by=by, skip_held=skip_held)
+        self._check_clock()
         if dry_run:
             with self._store.reading() as view:
                 return forgetter.preview(view)
@@ -353,7 +359,15 @@ class Log:
             raise VerificationError(str(error)) from None
 
     def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
-        return list(map(to_receipt, self._sequencer.append(events, WriteConditions(key))))
+        leaves = self._sequencer.append(events, WriteConditions(key))
+        if leaves and leaves[0].received > now() + CLOCK_TOLERANCE:
+            self._check_clock()
+        return list(map(to_receipt, leaves))
+
+    def _check_clock(self) -> None:
+        """Warn once if the clock is behind the log. Call this with no lock held: a logging handler may write here."""
+        if warning := clock_warning(self._handle):
+            logging.getLogger("tallystick.clock").warning("Tallystick: %s.", warning)
 
 
 def handle_of(log: Log) -> Handle:

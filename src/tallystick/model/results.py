@@ -27,14 +27,15 @@ class Event:
     index: int
     kind: str  # "event", "erasure" or "key".
     received: datetime
-    time: datetime  # `created`, or failing that `received`.
+    time: datetime  # `created`, or else when it arrived: `received`, unless a wrong clock has left that too late.
     values: Mapping[str, str | None]  # Attribute -> text, or None if it is erased.
     dropped: bool  # The whole item is erased, so `values` is empty.
 
     def to_dict(self) -> dict[str, Any]:
         """Return the event nested as it was sent, with its id, index and time of receipt.
 
-        An erased value is None and is listed under "erased", where "*" stands for the whole item.
+        An erased value is None and is listed under "erased", where "*" stands for the whole item. "time" is there
+        only if neither "created" nor "received" gives it.
         """
         event = {
             "id": self.id,
@@ -42,6 +43,8 @@ class Event:
             "received": format_datetime(self.received),
             **nest(self.values),
         }
+        if self.time != self.received and not self.values.get("created"):
+            event["time"] = format_datetime(self.time)
         if self.kind != "event":
             event["kind"] = self.kind
         if erased := ["*"] if self.dropped else [name for name, text in self.values.items() if text is None]:

@@ -21,9 +21,15 @@ _ISO_8601 = re.compile(
 _PLAINEST = re.compile(r"\d\d\d\d-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d\d\d)?(?:Z|\+00:00)", re.ASCII)
 _EPOCH_TIME, _MILLISECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(milliseconds=1)
 _EPOCH = date(1970, 1, 1)
-_DAY = 86_400_000
-EARLIEST = (date.min - _EPOCH).days * _DAY
-LATEST = ((date.max - _EPOCH).days + 1) * _DAY - 1
+DAY = 86_400_000
+EARLIEST = (date.min - _EPOCH).days * DAY
+LATEST = ((date.max - _EPOCH).days + 1) * DAY - 1
+
+# Two clocks that differ by more than this do not merely drift: one is wrong. Stored indexes derive from this and from
+# the mark, so neither may change.
+CLOCK_TOLERANCE = 300_000
+# In an id, these 4 bytes after the 6 of the time say that the clock was behind the entry's `received`.
+CLOCK_MARK = "c10c0ff5"
 
 
 def parse_times(texts: Sequence[str]) -> list[int]:
@@ -52,10 +58,20 @@ def parse_time(text: str) -> int:
         raise InputError(f"{quoted(text)} is not a day in the calendar") from None
     offset = int(offset_hour) * 60 + int(offset_minute)
     minutes = int(hour) * 60 + int(minute) + (offset if sign == "-" else -offset)
-    millis = days * _DAY + minutes * 60_000 + int(second) * 1000 + int(fraction[:3].ljust(3, "0"))
+    millis = days * DAY + minutes * 60_000 + int(second) * 1000 + int(fraction[:3].ljust(3, "0"))
     if not EARLIEST <= millis <= LATEST:
         raise InputError(f"{quoted(text)} is outside the years 1 to 9999")
     return millis
+
+
+def arrival_time(entry_id: str, received: int) -> int:
+    """Return what the clock said when the log took an entry: `received`, unless its id is marked as earlier.
+
+    `received` never falls, so after one write with a clock that was ahead, it stays at that time.
+    """
+    if entry_id[12:20] == CLOCK_MARK and (time := int(entry_id[:12], 16)) < received - CLOCK_TOLERANCE:
+        return time
+    return received
 
 
 def now() -> int:

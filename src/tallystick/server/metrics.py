@@ -10,7 +10,7 @@ from tallystick.http.observing import RequestMetrics
 
 
 class Metrics(RequestMetrics):
-    """The request metrics, plus those on commits, background jobs, erasures and witnesses."""
+    """The request metrics, plus those on commits, background jobs, erasures, the clock and witnesses."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -24,6 +24,15 @@ class Metrics(RequestMetrics):
         )
         self.pending_erasures = Gauge(
             "tallystick_pending_erasures", "1 while erased values have copies on disk", ["log"], registry=registry
+        )
+        self.clock_behind = Gauge(
+            "tallystick_clock_behind_seconds",
+            "How far the log's time is ahead of the clock",
+            ["log"],
+            registry=registry,
+        )
+        self.retention_waiting = Gauge(
+            "tallystick_retention_waiting_events", "Events kept because the clock leapt", ["log"], registry=registry
         )
         witness = ["log", "witness"]
         self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)

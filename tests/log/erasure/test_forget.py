@@ -348,4 +348,5 @@ def test_a_note_that_nobody_comes_back_for_is_deleted(log, folder):
     guard.begin_forgetting("old", b"{}")
     os.utime(folder / "memory/default.forgetting-old", (0, 0))
     guard.begin_forgetting("new", b"{}")
+    log.forget(actor=IDA["actor.id"], reason="r")
     assert (guard.forgetting("old"), guard.forgetting("new")) == (b"", b"{}")

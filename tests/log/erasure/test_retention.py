@@ -133,6 +133,6 @@ def test_a_period_that_is_lengthened_during_a_round_drops_nothing(run, log, monk
 def test_the_record_of_a_break_outlasts_retention(run, log, receipts, monkeypatch):
     run("restore --new-origin second")
     run("retention set 1d --yes")
-    monkeypatch.setattr(retention, "now", lambda: 2**42)
-    run("retention apply")
+    monkeypatch.setattr("time.time_ns", lambda: 2**62)
+    run("retention apply --yes")
     assert [event.values["action"] for event in log.scan()] == ["tallystick.break"]

@@ -106,14 +106,13 @@ def test_limits(log, monkeypatch):
         save(log, "acme", ["x" * 2**20])
 
 
-def test_a_signature_is_kept_only_as_long_as_it_could_be_replayed(log, monkeypatch):
+def test_a_signature_is_kept_only_as_long_as_it_could_be_replayed(log):
     conditions = WriteConditions(signature=Signature("abc", 1_000_000))
     log._sequencer.append([{"action": "a"}], conditions)
 
     def forget_at(moment):
-        monkeypatch.setattr(idempotency, "now", lambda: moment)
         with handle_of(log).store.writing() as transaction:
-            idempotency.forget_old_signatures(transaction)
+            idempotency.forget_old_signatures(transaction, moment)
 
     forget_at(1_300_000)
     with pytest.raises(Replayed):

@@ -16,7 +16,7 @@ from escherauth import EscherRequestsAuth
 from tallystick import Log
 from tallystick.log.admin.credentials import revoke_credential
 from tallystick.log.api import handle_of
-from tallystick.log.state.grants import Grant, issue_token
+from tallystick.log.state.grants import Grant, expiry_in, issue_token
 from tallystick.schemes.escher import Credentials, Request, presign, sign
 from tallystick.server.native import OPERATIONS
 from tests.helpers.serving import ESCHER, serving
@@ -60,7 +60,7 @@ def site(tmp_path_factory):
         receipts = log.append_many(EVENTS)
         log.erase(target="inv-9", reason="globex asked")
         revoked, keys = server.credential("admin"), server.host.open("default").keys
-        session = issue_token(keys, "viewer session", Grant(log="default", role="admin", expires=2**50))
+        session = issue_token(keys, "viewer session", Grant(log="default", role="admin", expires=expiry_in(60)))
         payload, mac = server.link(role="admin").split(".")[-2], server.link(group="acme").split(".")[-1]
         callers = {
             **{role: server.credential(role) for role in ("publisher", "reader", "admin")},

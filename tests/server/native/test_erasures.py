@@ -1,9 +1,9 @@
 import pytest
 
 from tallystick.errors import NotAuthenticated
-from tallystick.log.admin import credentials
 from tallystick.log.admin.holds import place_hold
 from tallystick.log.api import handle_of
+from tallystick.log.state import clock
 from tallystick.log.state.grants import Grant, issue_token
 from tallystick.model.times import now
 from tallystick.server import jobs
@@ -118,7 +118,8 @@ def test_a_retry_of_forget_gets_the_certificate_and_erases_nothing_later(forget,
 
 def test_their_links_and_sessions_end_and_nobody_elses(forget, server, log, folder):
     keys = server.host.open("default").keys
-    earlier_release = "#" + issue_token(keys, "link", Grant(log="default", role="reader", actor="u-17", expires=2**50))
+    undated = Grant(log="default", role="reader", actor="u-17", expires=now() + 600_000)
+    earlier_release = "#" + issue_token(keys, "link", undated)
     theirs = [server.link(actor="u-17", group="acme"), server.link(actor="Zoë Lindqvist"), earlier_release]
     others = [server.link(actor="u-40"), server.link()]
     session = Grant(log="default", role="reader", group="acme", actor="u-17", issued=now(), view_action="view")
@@ -134,12 +135,15 @@ def test_their_links_and_sessions_end_and_nobody_elses(forget, server, log, fold
         server.call(link, "GET", "events")
 
 
-def test_the_hashes_that_end_links_are_deleted_once_those_have_expired(forget, server, monkeypatch):
+def test_the_hashes_that_end_links_are_deleted_once_those_have_expired(forget, server, run, monkeypatch):
     forget()
     hosted = server.host.open("default")
     jobs.forget_signatures(server.host, hosted)
     assert len(hosted.refresh().forgotten) == 2
-    monkeypatch.setattr(credentials, "now", lambda: now() + 32 * 86_400_000)
+    monkeypatch.setattr(clock, "now", lambda: now() + 32 * 86_400_000)
+    jobs.forget_signatures(server.host, hosted)
+    assert len(hosted.refresh().forgotten) == 2  # The clock has leapt, and may be wrong.
+    run("retention apply --yes")
     jobs.forget_signatures(server.host, hosted)
     assert hosted.refresh().forgotten == {}
 

@@ -129,7 +129,7 @@ def link(
     end = expiry_in(expires)
     grant = Grant(log=log_name(), role=role, credential=credential_id, group=group, expires=end, actor=actor)
     with open_snapshot() as (view, keys):
-        url = link_url(keys, base_url or "http://127.0.0.1:3000", grant)
+        url = link_url(keys, read_settings(view, keys), base_url or "http://127.0.0.1:3000", grant)
         if credential_id is not None and credential_id not in read_settings(view, keys).credentials:
             raise NotFound(f"the log has no credential {quoted(credential_id)}")
         if group is not None and find_tenant(view, keys, group) is None:

@@ -91,7 +91,8 @@ def _serve(log: str) -> None:
     record = [sys.executable, "-m", "tallystick", "--data", str(folder), "--log", log, "record", "hello"]
     with listener, contextlib.closing(Host(Config(location=Location(folder, None), home=log))) as host:
         grant = Grant(log=log, role="admin", actor="demo", expires=expiry_in(86_400))
-        link = link_url(host.open(log).keys, url_of(listener), grant)
+        hosted = host.open(log)
+        link = link_url(hosted.keys, hosted.refresh(), url_of(listener), grant)
 
         def invite() -> None:
             _heading("5. See it in the viewer, where your browser checks the proofs")

@@ -11,7 +11,8 @@ from tallystick.errors import IdempotencyConflict, InputError, NotFound, quoted
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.state.grants import MAX_LINK_SECONDS, check_short, link_owner, session_owner
+from tallystick.log.state.clock import read_clock
+from tallystick.log.state.grants import LONGEST_LIFE, check_short, issue_time, link_owner, session_owner
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Credential, Role, Settings
@@ -134,8 +135,9 @@ def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, condi
     """
     with extending(handle) as writer, checking_conditions(writer, [conditions]) as checker:
         checker.check(conditions)
-        ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > now() - 2 * lifetime}
-        ended[session_owner(handle.keys, group, actor)] = now()
+        oldest = read_clock(writer.transaction, writer.keys).safe - 2 * lifetime
+        ended = {owner: when for owner, when in writer.settings.signed_out.items() if when > oldest}
+        ended[session_owner(handle.keys, group, actor)] = _ending_time(writer)
         event = own_event(
             "sessions.end", "d", by=conditions.grant.name if conditions.grant else "application", group=group
         )
@@ -144,21 +146,27 @@ def end_sessions(handle: Handle, group: str, actor: str, *, lifetime: int, condi
 
 def end_links(writer: Writer, group: str | None, actors: Iterable[str], event: Mapping[str, str]) -> None:
     """End every link and session that was made so far for these actors, in one group or in all. `event` records it."""
-    ended = {link_owner(writer.keys, group, actor): now() for actor in actors}
-    writer.change_settings(replace(writer.settings, forgotten=_still_needed(writer.settings) | ended), event)
+    ended = {link_owner(writer.keys, group, actor): _ending_time(writer) for actor in actors}
+    needed = _still_needed(writer.settings, read_clock(writer.transaction, writer.keys).safe)
+    writer.change_settings(replace(writer.settings, forgotten=needed | ended), event)
 
 
-def drop_ended_links(writer: Writer) -> None:
-    """Delete the hashes by which links were ended, once those links would have expired anyway.
+def _ending_time(writer: Writer) -> int:
+    """Return a time by which every token so far was issued, even if the clock has been ahead or is set back."""
+    return max(issue_time(writer.settings), writer.received)
+
+
+def drop_ended_links(writer: Writer, moment: int) -> None:
+    """Delete the hashes by which links were ended, if those links would have expired anyway by this trusted time.
 
     With the log's secret, such a hash confirms a guess at who was forgotten.
     """
-    if (needed := _still_needed(writer.settings)) != writer.settings.forgotten:
+    if (needed := _still_needed(writer.settings, moment)) != writer.settings.forgotten:
         writer.change_settings(replace(writer.settings, forgotten=needed), own_event("links.expire", "d", by="server"))
 
 
-def _still_needed(settings: Settings) -> dict[str, int]:
-    oldest = now() - 1000 * (MAX_LINK_SECONDS + 86_400)  # The extra day allows for servers whose clocks differ.
+def _still_needed(settings: Settings, moment: int) -> dict[str, int]:
+    oldest = moment - LONGEST_LIFE
     return {owner: when for owner, when in settings.forgotten.items() if when > oldest}
 
 

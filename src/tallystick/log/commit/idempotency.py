@@ -10,7 +10,6 @@ from tallystick.errors import InputError, Replayed, require_text
 from tallystick.log.commit.writer import Writer
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
-from tallystick.model.times import now
 from tallystick.store.protocol import Span, Transaction
 
 MAX_IDEMPOTENCY_KEY = 1024
@@ -120,10 +119,10 @@ def checking_conditions(writer: Writer, batch: Sequence[WriteConditions]) -> Ite
     checker.finish()
 
 
-def forget_old_signatures(transaction: Transaction) -> None:
-    """Delete the signatures that can no longer be replayed.
+def forget_old_signatures(transaction: Transaction, moment: int) -> None:
+    """Delete the signatures that can no longer be replayed at this trusted time.
 
     Together with the log's secret, a stored signature confirms a guess at its request, so none stays longer than
     needed.
     """
-    transaction.drop_signatures((now() - _SIGNATURE_MARGIN).to_bytes(8))
+    transaction.drop_signatures(max(0, moment - _SIGNATURE_MARGIN).to_bytes(8))

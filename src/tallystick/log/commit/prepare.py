@@ -5,7 +5,7 @@ It needs no lock, key or database, so it can run before the transaction or in a 
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate, chain, pairwise, repeat
+from itertools import accumulate, chain, count, pairwise, repeat
 from typing import Any
 
 import msgspec
@@ -13,11 +13,12 @@ import msgspec
 from tallystick.evidence.fastpath import HASHED_AT_ONCE, hash_items
 from tallystick.log.search.index import searchable_terms
 from tallystick.model.batches import Batch, ColumnGroup, as_batch, chunks, for_each_event, transposed
-from tallystick.model.times import now, parse_times
+from tallystick.model.times import CLOCK_MARK, now, parse_times
 from tallystick.store.rows import pack_all_texts
 
 _SALT_BYTES = 16
 _ID_TIME_BYTES, _ID_RANDOM_BYTES = 6, 10
+_ID_COUNTER_BYTES = 6  # What a marked id has left after its time and the mark.
 
 
 class Prepared(msgspec.Struct, array_like=True, gc=False):
@@ -64,6 +65,17 @@ def _parts_of_each(table: ColumnGroup) -> Iterator[tuple[Any, ...]]:
 def _times(texts: Sequence[str | None]) -> list[int | None]:
     times = iter(parse_times(list(filter(None, texts))))
     return [next(times) if text else None for text in texts]
+
+
+def marked_ids(time: int) -> Iterator[bytes]:
+    """Yield ids that give `time` as the true time of their entries. See `times.arrival_time`.
+
+    One commit's ids all have the same time, and the mark leaves too few bytes for chance to keep millions apart. So
+    they count up from a random number.
+    """
+    prefix = time.to_bytes(_ID_TIME_BYTES) + bytes.fromhex(CLOCK_MARK)
+    for number in count(int.from_bytes(os.urandom(_ID_COUNTER_BYTES)) >> 1):
+        yield prefix + number.to_bytes(_ID_COUNTER_BYTES)
 
 
 def _new_ids(count: int) -> Iterator[bytes]:

@@ -5,21 +5,23 @@ from contextlib import contextmanager
 from itertools import count
 
 import msgspec
+from msgspec.structs import replace
 
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Kind, Leaf
 from tallystick.evidence.handovers import KeyHistory
 from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint, sign_statement
-from tallystick.log.commit.prepare import Prepared, prepare_events
-from tallystick.log.search.index import CATEGORIES
+from tallystick.log.commit.prepare import Prepared, marked_ids, prepare_events
+from tallystick.log.search.index import CATEGORIES, with_marked_term
+from tallystick.log.state.clock import believes_earlier
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import Signable, open_for_signing
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.rollback_guard import HighWaterMark
 from tallystick.log.state.settings import Settings, head_mac, put_settings, read_settings, verify_head_mac
 from tallystick.log.state.tenants import all_tenants, find_tenant, with_mac
-from tallystick.model.times import now
+from tallystick.model.times import CLOCK_TOLERANCE, now
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import PACKED_TEXTS, Packed, Snapshot, Tenant, Transaction
 
@@ -77,7 +79,9 @@ class Writer:
         self.checkpoint, _, self._history = signable.head
         self._signing, self._mark = signable.key, signable.mark
         self._settings: Settings | None = None
-        self._received = max(now(), self.checkpoint.time)
+        self._now = now()
+        self.received = max(self._now, self.checkpoint.time)
+        self._marked_ids = marked_ids(self._now)
         self._tenants: dict[int, Tenant] = {}
         self._sizes: dict[int, int] = {}  # The new sizes of the tenants that have grown.
         self._tenant_numbers: dict[str | None, int] = {}
@@ -121,19 +125,29 @@ class Writer:
 
     def _place(self, kind: Kind, tenants: Sequence[int], prepared: Sequence[Prepared]) -> list[Leaf]:
         """Give each entry its index, seq and leaf, and buffer it."""
-        received, sizes, category = self._received, self._sizes, CATEGORIES[kind]
+        received, sizes, category = self.received, self._sizes, CATEGORIES[kind]
+        arrival = received
+        # Only events are marked. A page's erasure entries are found on the rule that their times never fall.
+        if kind == "event" and self._is_head_ahead():
+            arrival, ids = self._now, self._marked_ids
+            prepared = [replace(new, id=next(ids), terms=with_marked_term(new.terms)) for new in prepared]
         leaves: list[Leaf] = []
         entries: list[Packed] = []
         for index, tenant, new in zip(count(self.size), tenants, prepared, strict=False):
             seq = sizes.get(tenant) or self._tenant(tenant).size
             sizes[tenant] = seq + 1
-            time = received if new.created is None else new.created
+            time = arrival if new.created is None else new.created
             leaves.append(Leaf(1, index, new.id.hex(), kind, received, tenant, seq, new.item.hex()))
             entries.append(
                 (index, new.id, kind, received, tenant, seq, new.item, category, time, new.salts, new.texts, new.terms)
             )
         self._buffer.add(entries, map(Leaf.hash, leaves))
         return leaves
+
+    def _is_head_ahead(self) -> bool:
+        """Return whether `received` is later than the true time, because an earlier write had a wrong clock."""
+        is_behind = self._now < self.received - CLOCK_TOLERANCE
+        return is_behind and believes_earlier(self._transaction, self.keys, self._now, self.received)
 
     def forget_group(self, tenant_number: int) -> None:
         """Remove the group's id from the tenant's record. The tenant keeps its number and its entries."""
@@ -157,7 +171,7 @@ class Writer:
                 with_mac(Tenant(number, tenant.group, self._sizes.get(number, tenant.size)), self.keys)
                 for number, tenant in self._tenants.items()
             )
-            sign_head(self._transaction, self.keys, self._history, self._tree, self._received, self._settings_digest)
+            sign_head(self._transaction, self.keys, self._history, self._tree, self.received, self._settings_digest)
         if self._mark is None or self._mark.settings_digest != self._settings_digest:
             self.keys.guard.keep_settings(msgspec.json.encode(self.settings))
         return HighWaterMark(self.size, self._tree.root().hex(), self._settings_digest)

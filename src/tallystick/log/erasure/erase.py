@@ -35,9 +35,10 @@ class Eraser:
         reason: str,
         by: str,
         skip_held: bool = False,
+        due_from: int | None = None,
     ) -> None:
         self._handle, self._selector = handle, selector
-        self._record = ErasureRecord(reason, by)
+        self._record = ErasureRecord(reason, by, due_from)
         self._scope = Scope(handle.keys, selector, self._record, group=group, skip_held=skip_held)
         self.tally = self._scope.tally
 

@@ -31,6 +31,7 @@ from tallystick.log.erasure.scope import Tally
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.erasure.survey import Progress, Survey, by_group
 from tallystick.log.proofs.prove import make_certificate
+from tallystick.log.state.clock import read_clock
 from tallystick.log.state.handle import Handle
 from tallystick.model.events import AttributePatterns
 from tallystick.model.results import Forgetting, Leftover
@@ -213,6 +214,7 @@ class Forgetter:
             for one in left[:_NOTED]
         ]
         note = _Note(span, writer.transaction.entry(sum(span) - 1).leaf.id, places)
+        self._handle.keys.guard.drop_abandoned_notes(read_clock(writer.transaction, writer.keys).safe)
         self._handle.keys.guard.begin_forgetting(self._note_name, msgspec.json.encode(note))
 
     def _unfinished(self, view: Snapshot) -> _Note | None:

@@ -21,10 +21,13 @@ MAX_REASON = 4096
 
 
 class ErasureRecord:
-    """The reason for an erasure and the name of who made it, as its erasure entries will record them."""
+    """The reason for an erasure and the name of who made it, as its erasure entries will record them.
 
-    def __init__(self, reason: str, by: str) -> None:
-        self.reason, self.by = reason, by
+    `due_from` is for the journal; see `PastErasure`.
+    """
+
+    def __init__(self, reason: str, by: str, due_from: int | None = None) -> None:
+        self.reason, self.by, self.due_from = reason, by, due_from
         self._named = {"the reason": reason, "the name of who erases": by}
         for name, text in self._named.items():
             if len(require_text(name, text)) > MAX_REASON:
@@ -77,7 +80,9 @@ def record_erasure(
             for part in [*format_erases(lost)] or ["[]"]
         ]
         ids += [leaf.id for leaf in leaves]
-        noted.append(PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten))
+        noted.append(
+            PastErasure(lineage, leaves[0].index, leaves[0].id, tenant, lost, tenant in forgotten, record.due_from)
+        )
     writer.transaction.finish_erasing()
     writer.keys.guard.erasures.add(noted)
     return ids

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 from msgspec.structs import replace
 
@@ -14,21 +14,31 @@ from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
 from tallystick.log.erasure.selectors import Selector
-from tallystick.log.search.conditions import Clause, During, InCategory, InTenant
+from tallystick.log.search.conditions import UNSET_BEFORE, Clause, Condition, During, InCategory, InTenant, OlderThan
 from tallystick.log.search.planner import Search
+from tallystick.log.state.clock import (
+    COMMAND_GAP,
+    SERVER_GAP,
+    Clock,
+    keep_sighting,
+    last_sighting,
+    read_clock,
+    trusting,
+    watch_clock,
+)
 from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import all_tenants
 from tallystick.model.events import AttributePatterns
-from tallystick.model.times import EARLIEST, format_time, now
+from tallystick.model.times import DAY, EARLIEST, format_time
 from tallystick.store.protocol import Category, Snapshot
 
 MAX_DAYS = 36_525
 FOREVER = 0
 
-_DAY = 86_400_000
+_UNSET = During("created", EARLIEST, UNSET_BEFORE)
 # One commit drops this many at most, so that writers never wait long.
 _BATCH = 5000
 # Retention never drops this event. It is the only record that a restore lost entries, and of the key that signed the
@@ -40,7 +50,9 @@ _BREAK = "tallystick.break"
 class Expiry:
     """How many events were dropped, or would be, and how many each hold kept."""
 
+    clock: Clock
     dropped: int = 0
+    waiting: int = 0  # How many are due by the clock, but not by the last trusted time.
     held: Counter[str] = field(default_factory=Counter)
 
 
@@ -55,6 +67,8 @@ def set_retention(handle: Handle, days: int | None, *, group: str | None, by: st
             periods[group or ""] = days
         elif periods.pop(group or "", None) is None:
             raise NotFound(f"{'the log' if group is None else quoted(group)} has no retention period of its own")
+        if last_sighting(writer.transaction, writer.keys) is None:
+            watch_clock(writer.transaction, writer.keys, COMMAND_GAP)
         period = None if days is None else describe_period(days)
         event = own_event(
             "retention.clear" if days is None else "retention.set", "u", by=by, group=group, period=period
@@ -67,27 +81,65 @@ def describe_period(days: int) -> str:
 
 
 def preview_retention(view: Snapshot, keys: Keyring, periods: dict[str, int] | None = None) -> Expiry:
-    """Count what would be dropped at this moment under `periods`, which default to those in force."""
-    expiry = Expiry()
-    expiry.dropped = sum(1 for _ in _due(view, keys, expiry.held, periods))
+    """Count what is due by the present clock under `periods`, which default to those in force.
+
+    `waiting` is how many of those a leap of the clock holds back.
+    """
+    clock = judge_clock(view, keys)
+    expiry = Expiry(clock)
+    expiry.dropped = sum(1 for _ in _due(view, keys, expiry.held, periods, clock, clock.seen))
+    if _is_held_back(clock):
+        expiry.waiting = expiry.dropped - sum(1 for _ in _due(view, keys, Counter(), periods, clock, clock.safe))
     return expiry
 
 
-def drop_expired(handle: Handle) -> Iterator[Expiry]:
-    """Drop the expired events in batches, and yield the running totals after each. The caller purges at the end."""
-    expiry = Expiry()
+def judge_clock(view: Snapshot, keys: Keyring) -> Clock:
+    """Judge the clock for a report. A server takes a shorter gap for a leap, so one that it has met is shown too."""
+    last = last_sighting(view, keys)
+    return read_clock(view, keys, SERVER_GAP if last and last.has_leapt else COMMAND_GAP)
+
+
+def look_at_clock(handle: Handle, gap: int) -> Clock:
+    """Judge the clock, and store the sighting."""
+    with extending(handle) as writer:
+        return watch_clock(writer.transaction, writer.keys, gap)
+
+
+def confirm_clock(handle: Handle, clock: Clock) -> Clock:
+    """Trust the time that the operator was shown, whatever the clock has done since."""
+    with extending(handle) as writer:
+        confirmed = trusting(writer.transaction, clock.seen)
+        keep_sighting(writer.transaction, writer.keys, confirmed)
+    return confirmed
+
+
+def drop_expired(handle: Handle, clock: Clock) -> Iterator[Expiry]:
+    """Drop what has expired by the trusted time in batches, and yield the running totals after each.
+
+    The last totals also say what waits. The caller purges at the end.
+    """
+    expiry = Expiry(clock)
     while True:
         by_period: defaultdict[int, list[int]] = defaultdict(list)
         expiry.held.clear()
         with handle.store.reading() as view:
             periods = read_settings(view, handle.keys).retention
-            for days, entry in islice(_due(view, handle.keys, expiry.held, periods), _BATCH):
+            for days, entry in islice(_due(view, handle.keys, expiry.held, periods, clock, clock.safe), _BATCH):
                 by_period[days].append(entry.leaf.index)
+            if not by_period and _is_held_back(clock):
+                expiry.waiting = sum(1 for _ in _due(view, handle.keys, Counter(), periods, clock, clock.seen))
         before = expiry.dropped
         for days, indexes in by_period.items():
-            reason = f"retention: {describe_period(days)}, so what is from before {format_time(_cutoff(days))[:10]}"
-            selector = Selector([], AttributePatterns(()))
-            eraser = Eraser(handle, selector, group=None, reason=reason, by="retention", skip_held=True)
+            day = format_time(cutoff(clock.safe, days))[:10]
+            eraser = Eraser(
+                handle,
+                Selector([], AttributePatterns(())),
+                group=None,
+                reason=f"retention: {describe_period(days)}, so what is from before {day}",
+                by="retention",
+                skip_held=True,
+                due_from=cutoff(clock.safe, 0),
+            )
             with extending(handle) as writer:
                 if writer.settings.retention == periods:  # A period may have been lengthened since the search.
                     expiry.dropped += eraser.erase_entries(writer, sorted(indexes)).dropped
@@ -96,35 +148,51 @@ def drop_expired(handle: Handle) -> Iterator[Expiry]:
             return
 
 
-def _cutoff(days: int) -> int:
-    """Return the time before which events have expired.
+def cutoff(moment: int, days: int) -> int:
+    """Return the time before which events have expired at this moment.
 
     It is a UTC midnight, so that a group gets one erasure entry a day, and not one each time that retention runs.
     """
-    return (now() // _DAY - days) * _DAY
+    return (moment // DAY - days) * DAY
+
+
+def _is_held_back(clock: Clock) -> bool:
+    return cutoff(clock.safe, 0) < cutoff(clock.seen, 0)
 
 
 def _due(
-    view: Snapshot, keys: Keyring, held: Counter[str], periods: dict[str, int] | None
+    view: Snapshot, keys: Keyring, held: Counter[str], periods: dict[str, int] | None, clock: Clock, moment: int
 ) -> Iterator[tuple[int, Entry]]:
-    """Yield each expired event with its period in days. Those that a hold covers are counted in `held` instead."""
+    """Yield each event that has expired at `moment`, with its period in days.
+
+    Those that a hold covers are counted in `held` instead.
+    """
     settings = read_settings(view, keys)
     periods = settings.retention if periods is None else periods
     if not any(periods.values()):
         return
     size = view.end()
     holds = Holds(view, keys, settings.holds.values(), size)
+    has_unset = next(_events(view, _UNSET).entries(), None) is not None
     for tenant in all_tenants(view, keys, size):
         days = periods.get(tenant.group or "", periods.get("", FOREVER))
         if days == FOREVER:
             continue
-        conditions = (InCategory(Category.EVENT), InTenant(tenant.number), During("created", EARLIEST, _cutoff(days)))
-        search = Search(view, [Clause((condition,)) for condition in conditions])
+        # If the clock has been set back, the trusted time is the better guess at the present.
+        old = OlderThan(cutoff(moment, days), max(clock.seen, clock.trusted))
+        # Events whose `created` was never set are listed first. They are found apart, or each run would read them all.
+        searches = [_events(view, InTenant(tenant.number), During("created", UNSET_BEFORE, old.cutoff))]
+        if has_unset:
+            searches.append(_events(view, InTenant(tenant.number), _UNSET, During("received", EARLIEST, old.cutoff)))
         if name := holds.on_tenant(tenant.number):
-            held += Counter({name: search.count()})
+            held += Counter({name: sum(search.count() for search in searches)})
             continue
-        for entry in search.entries(rising=True):
+        for entry in filter(old.matches, chain.from_iterable(search.entries(rising=True) for search in searches)):
             if name := holds.on_entry(entry):
                 held[name] += 1
             elif tenant.number or entry.texts().get("action") != _BREAK:
                 yield days, entry
+
+
+def _events(view: Snapshot, *conditions: Condition) -> Search:
+    return Search(view, [Clause((condition,)) for condition in (InCategory(Category.EVENT), *conditions)])

@@ -10,9 +10,9 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import parse_erases
 from tallystick.log.erasure.identifiers import ABOUT
 from tallystick.log.erasure.matching import Outcomes, WholeWord
-from tallystick.log.search.conditions import Clause, Condition, During, Equals, HasId, InCategory
+from tallystick.log.search.conditions import Clause, Condition, Equals, HasId, InCategory, OlderThan
 from tallystick.model.events import AttributePatterns, attribute_path, key_in, own_attribute_for
-from tallystick.model.times import EARLIEST, parse_time
+from tallystick.model.times import now, parse_time
 from tallystick.store.protocol import Category
 
 # The values of an erasure entry that can themselves be erased.
@@ -153,7 +153,7 @@ def choose_selector(
         if isinstance(before, datetime) and before.utcoffset() is None:
             raise InputError("'before' is a datetime without a time zone")
         cutoff = parse_time(before.isoformat() if isinstance(before, date) else require_text("the date", before))
-        return Selector([InCategory(Category.EVENT), During("created", EARLIEST, cutoff)], named)
+        return Selector([InCategory(Category.EVENT), OlderThan(cutoff, now())], named)
     role, subject = ("actor", actor) if actor is not None else ("target", target)
     subject = require_text(f"the {role}'s id", subject)
     to_erase = named if named.patterns else ABOUT[role]

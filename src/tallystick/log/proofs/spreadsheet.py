@@ -7,8 +7,9 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.results import to_event
+from tallystick.evidence.results import arrival_of, to_event
 from tallystick.model.events import FIXED_ATTRIBUTES
+from tallystick.model.times import format_datetime
 
 # Attributes beyond these share the last column, as JSON.
 _MAX_COLUMNS = 1000
@@ -21,16 +22,19 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
     """Yield a header row, and a row for each event. `entries` is called twice: for the columns, and for the rows."""
     names: set[str] = set()
-    overflows = False
+    overflows = is_misdated = False
     for entry in entries():
+        is_misdated = is_misdated or arrival_of(entry.leaf) != entry.leaf.received
         for name in entry.values or () if entry.leaf.kind == "event" else ():
             if name in names or name in FIXED_ATTRIBUTES or len(names) < _MAX_COLUMNS:
                 names.add(name)
             else:
                 overflows = True
     columns = [name for name in FIXED_ATTRIBUTES if name in names] + sorted(names.difference(FIXED_ATTRIBUTES))
+    # Where a wrong clock has left `received` too late, a last column says when each event happened.
+    last = ["erased", *["other"] * overflows, *["time"] * is_misdated]
     # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-    yield "\ufeff".encode() + csv_row(["index", "id", "received", *columns, "erased", *["other"] * overflows])
+    yield "\ufeff".encode() + csv_row(["index", "id", "received", *columns, *last])
     for entry in entries():
         if entry.leaf.kind == "event":
             event = to_event(entry)
@@ -39,7 +43,8 @@ def export_csv(entries: Callable[[], Iterator[Entry]]) -> Iterator[bytes]:
             cells = [texts.pop(name, "") for name in columns]
             other = json.dumps(texts, ensure_ascii=False) if texts else ""
             erased = ", ".join(facts.get("erased", ()))
-            yield csv_row([str(event.index), event.id, facts["received"], *cells, erased, *[other] * overflows])
+            cells += [erased, *[other] * overflows, *([format_datetime(event.time)] if is_misdated else [])]
+            yield csv_row([str(event.index), event.id, facts["received"], *cells])
 
 
 def csv_row(cells: Sequence[str]) -> bytes:

@@ -6,7 +6,8 @@ up the missing entries and continue under a new origin and key, which is called 
     1. Verify the database, and add the export's entries if there is an export.
     2. Check the result against the high-water mark, and choose the key and the settings.
     3. Rebuild the tenants and records, and sign the head, so that an ordinary `Writer` can extend the log.
-    4. Record the restore, and apply again the journal's erasures whose entries were lost.
+    4. Record the restore, and apply again the journal's erasures whose entries were lost, unless a wrong
+       clock caused them.
     5. Write an intent record, commit, and then replace the high-water mark.
 """
 
@@ -40,6 +41,7 @@ from tallystick.log.state.records import drop_records, rekey_records
 from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark, RollbackGuard
 from tallystick.log.state.settings import Settings, open_settings, put_settings, verify_settings
 from tallystick.log.state.tenants import all_tenants, with_mac
+from tallystick.model.times import format_time, now
 from tallystick.store.protocol import Snapshot, Tenant, Transaction
 
 
@@ -149,7 +151,7 @@ class _Recovery:
         latest = self._latest_settings(stored, is_whole)
         keys, history = self._choose_key(opened.history, latest)
         since_backup = self._erasures_since_backup(opened)
-        lost = [erasure for erasure in since_backup if erasure.index >= checkpoint.size]
+        lost = self._to_repeat([erasure for erasure in since_backup if erasure.index >= checkpoint.size])
         rebuild_tenants(transaction, keys, rules, tenants, since_backup)
         if dropped := keep_records(transaction, keys, stored, since_backup):
             self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
@@ -279,6 +281,22 @@ class _Recovery:
         if others := [erasure for erasure in self._catch_up.erasures if erasure.id not in ids]:
             journal.add(others)
         return noted + others
+
+    def _to_repeat(self, lost: list[PastErasure]) -> list[PastErasure]:
+        """Return the lost erasures without those that retention made by a date which has not come yet.
+
+        Its other erasures are repeated like any. A person may have been forgotten since, in ignorance of those events,
+        and the restore may have to clear the periods, so retention cannot be left to drop them again.
+        """
+        present = now()
+        due = [erasure for erasure in lost if erasure.due_from is None or erasure.due_from <= present]
+        if len(due) < len(lost):
+            day = format_time(max(erasure.due_from or 0 for erasure in lost))[:10]
+            self.result.warnings.append(
+                f"Retention had dropped events by a clock that said {day}. Those in the backup are kept until they are "
+                "really due. Any erasure since then could not see them, so repeat it from your records."
+            )
+        return due
 
     def _event(self, opened: VerifiedCheckpoints) -> dict[str, str]:
         """Return the `tallystick.restore` or `tallystick.break` event that records this restore."""

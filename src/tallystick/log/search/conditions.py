@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.results import time_of
+from tallystick.evidence.results import arrival_of, time_of
 from tallystick.log.search.index import (
     EXACTLY_INDEXED,
     MAX_TERM,
@@ -16,8 +16,12 @@ from tallystick.log.search.index import (
     searchable,
 )
 from tallystick.log.search.tokenizer import words
+from tallystick.model.times import CLOCK_TOLERANCE, DAY, EARLIEST
 from tallystick.schemes import digest_set
 from tallystick.store.protocol import Category
+
+# A `created` before this, on the first day of the year 1, is how Go writes a time that was never set.
+UNSET_BEFORE = EARLIEST + DAY
 
 
 @dataclass(frozen=True)
@@ -80,14 +84,35 @@ class HasArtifact:
 
 @dataclass(frozen=True)
 class During:
-    """The entry's time by this clock is from `start` up to, but not including, `end`."""
+    """The entry's time by this clock is from `start` up to, but not including, `end`.
 
-    clock: Literal["created", "received"]
+    "received" is when the entry really arrived, and "leaf" is the leaf's `received` even where that is too late.
+    """
+
+    clock: Literal["created", "received", "leaf"]
     start: int
     end: int
 
     def matches(self, entry: Entry) -> bool:
-        return self.start <= (time_of(entry) if self.clock == "created" else entry.leaf.received) < self.end
+        if self.clock == "created":
+            return self.start <= time_of(entry) < self.end
+        return self.start <= (entry.leaf.received if self.clock == "leaf" else arrival_of(entry.leaf)) < self.end
+
+
+@dataclass(frozen=True)
+class OlderThan:
+    """The entry is from before `cutoff`, surely enough to be dropped for it. `now` is the present time."""
+
+    cutoff: int
+    now: int
+
+    def matches(self, entry: Entry) -> bool:
+        time, arrival, received = time_of(entry), arrival_of(entry.leaf), entry.leaf.received
+        if time >= UNSET_BEFORE and (time != arrival or "created" in entry.texts()):
+            return time < self.cutoff
+        # A marked id may also come from a clock that was set back. Only while `received` is still in the future is it
+        # clear that `received` is the wrong one of the two.
+        return (arrival if self.now < received - CLOCK_TOLERANCE else received) < self.cutoff
 
 
 @dataclass(frozen=True)
@@ -120,7 +145,7 @@ class InTenant:
         return entry.leaf.tenant == self.number
 
 
-Condition = Equals | Phrase | HasArtifact | During | HasId | InCategory | InTenant
+Condition = Equals | Phrase | HasArtifact | During | OlderThan | HasId | InCategory | InTenant
 
 
 @dataclass(frozen=True)

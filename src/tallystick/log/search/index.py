@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.results import time_of
+from tallystick.evidence.results import arrival_of, time_of
 from tallystick.log.search.tokenizer import words
 from tallystick.model.batches import ColumnGroup, as_batch, as_events, for_each_event, map_unique
 from tallystick.model.events import FLAGS
@@ -22,13 +22,23 @@ EXACTLY_INDEXED = ("action", "crud", "actor.id", "target.id", "source_ip", "exte
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64  # A longer word is indexed by this many of its first characters.
 CATEGORIES = {"event": Category.EVENT.value, "erasure": Category.ERASURE.value, "key": Category.KEY.value}
+# The term of each entry whose id is marked as earlier than its `received`. No word or hashed value is spelt like it.
+MARKED_TERM = "§marked"
 
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 
 
 def index_records(entries: Sequence[Entry]) -> list[IndexRecord]:
     terms = for_each_event(searchable_terms, as_batch([entry.texts() for entry in entries]))
+    terms = [
+        own if arrival_of(entry.leaf) == entry.leaf.received else with_marked_term(own)
+        for entry, own in zip(entries, terms, strict=True)
+    ]
     return list(map(IndexRecord, map(category_of, entries), map(time_of, entries), terms))
+
+
+def with_marked_term(terms: bytes) -> bytes:
+    return terms + b" " + MARKED_TERM.encode()
 
 
 def searchable_terms(table: ColumnGroup) -> list[bytes]:

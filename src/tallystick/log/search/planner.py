@@ -1,18 +1,31 @@
 """Running a query: the store's index answers what it can, and every entry that it returns is checked again."""
 
 import base64
+import heapq
 import math
 import re
 import struct
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from tallystick.errors import InputError, TooSlow, require_text
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.results import time_of
-from tallystick.log.search.conditions import Clause, During, Equals, HasArtifact, HasId, InCategory, InTenant, Phrase
+from tallystick.log.search.conditions import (
+    Clause,
+    During,
+    Equals,
+    HasArtifact,
+    HasId,
+    InCategory,
+    InTenant,
+    OlderThan,
+    Phrase,
+)
+from tallystick.log.search.index import MARKED_TERM
 from tallystick.log.search.parser import parse_query
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
@@ -47,15 +60,25 @@ class Search:
         self._seconds, self._deadline = seconds, time.monotonic() + seconds
         self._filter = Filter(size=view.end())
         unanswered = [clause for clause in clauses if not _narrow(self._filter, clause)]
-        self._index_suffices = not unanswered
+        self._has_marked = _may_match_marked(view, self._filter, clauses)
+        self._index_suffices = not (unanswered or self._has_marked)
 
     def entries(self, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
         """Yield the matches by (time, index), newest first unless `rising`, starting after the position `past`."""
-        for entry in self._view.find(self._filter, past, rising=rising):
+        for entry in self._candidates(past, rising):
             if time.monotonic() > self._deadline:
                 raise TooSlow(f"the search took more than {self._seconds:g} seconds; narrow it by date, group or word")
             if all(clause.matches(entry) for clause in self._clauses):
                 yield entry
+
+    def _candidates(self, past: tuple[int, int] | None, rising: bool) -> Iterator[Entry]:
+        wanted = self._filter
+        found = self._view.find(wanted, past, rising=rising)
+        if not (self._has_marked and wanted.received):
+            return found
+        # A marked entry may have arrived within the range although its `received` lies after it.
+        later = self._view.find(_marked(wanted, wanted.received[1]), past, rising=rising)
+        return heapq.merge(found, later, key=lambda entry: (time_of(entry), entry.leaf.index), reverse=not rising)
 
     def count(self) -> int:
         return self._view.count(self._filter) if self._index_suffices else sum(1 for _ in self.entries())
@@ -131,6 +154,19 @@ def histogram(search: Search) -> list[tuple[int, int, int]]:
     ]
 
 
+def _may_match_marked(view: Snapshot, wanted: Filter, clauses: list[Clause]) -> bool:
+    """Return whether the clauses ask when entries arrived, and the log has some whose `received` does not say that."""
+    options = (option for clause in clauses for option in clause.options)
+    if not (wanted.received and any(isinstance(one, During) and one.clock == "received" for one in options)):
+        return False
+    return view.count(_marked(Filter(wanted.size), wanted.received[0])) > 0
+
+
+def _marked(wanted: Filter, start: int) -> Filter:
+    """Return the filter for only the marked entries, with any `received` from `start` on."""
+    return replace(wanted, received=(start, LATEST + 1), required=[*wanted.required, [[MARKED_TERM]]])
+
+
 def _narrow(wanted: Filter, clause: Clause) -> bool:
     """Add what the clause implies to the filter. Return True if the filter then expresses the clause exactly."""
     options = clause.options
@@ -145,7 +181,10 @@ def _narrow(wanted: Filter, clause: Clause) -> bool:
     match options:
         case (During("created", start, end),):
             wanted.time = _overlap(wanted.time, start, end)
-        case (During("received", start, end),):
+        case (OlderThan(cutoff),):
+            wanted.time = _overlap(wanted.time, EARLIEST, cutoff)
+            return False
+        case (During("received" | "leaf", start, end),):
             wanted.received = _overlap(wanted.received or (EARLIEST, LATEST + 1), start, end)
         case (HasId(), *_):
             ids = {option.id for option in options if isinstance(option, HasId)}

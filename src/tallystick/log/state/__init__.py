@@ -8,6 +8,7 @@
     settings          credentials, holds, retention periods and witnesses, in one document
     tenants           each group's number and entry count
     records           small documents, such as saved searches
+    clock             the last trusted time, and whether to believe a clock that is behind the head
     grants            what a caller may do, and the tokens of links and viewer sessions
 
 Rules:

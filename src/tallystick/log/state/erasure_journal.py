@@ -13,7 +13,7 @@ from tallystick.files import file_errors, replace_private, sync_folder, write_pr
 from tallystick.store.protocol import Snapshot
 
 
-class PastErasure(msgspec.Struct, frozen=True):
+class PastErasure(msgspec.Struct, frozen=True, omit_defaults=True):
     """One line of the journal: what a tenant lost in an erasure, and the index and id of the entry that records it.
 
     It contains only what that entry keeps for good, and so no erased value.
@@ -25,6 +25,8 @@ class PastErasure(msgspec.Struct, frozen=True):
     tenant: int
     ranges: list[ErasedRange]
     forgot_group: bool
+    # For retention, the start of the day that it went by. While that is still to come, its clock was wrong.
+    due_from: int | None = None
 
 
 def lineage_of(history: KeyHistory) -> str:

@@ -17,6 +17,8 @@ from tallystick.log.state.settings import Credential, Role, Settings
 from tallystick.model.times import now
 
 MAX_LINK_SECONDS = 30 * 86_400
+# How many milliseconds any token can have left. The extra day allows for servers whose clocks differ.
+LONGEST_LIFE = 1000 * (MAX_LINK_SECONDS + 86_400)
 MAX_SHORT_TEXT = 1024
 
 Purpose = Literal["link", "viewer token", "viewer session"]
@@ -33,7 +35,7 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
     group: str | None = None
     expires: int | None = None  # None if the caller presented the credential itself, and not a token.
     actor: str | None = None  # Who is viewing, as claimed by whoever made the token.
-    issued: int = 0  # When the token was made. A link from an earlier release has 0.
+    issued: int = 0  # When the token was made; see `issue_time`. A link from an earlier release has 0.
     # For Retraced's viewer sessions, which always have a `view_action`:
     target: str | None = None
     view_action: str | None = None
@@ -63,6 +65,8 @@ class Grant(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
             raise NotAuthenticated("the credential was revoked", "revoked")
         if self.expires is not None and self.expires <= now():
             raise NotAuthenticated("the link or session has expired", "expired")
+        if self.expires is not None and self.expires > now() + LONGEST_LIFE:
+            raise NotAuthenticated("the link or session was made by a clock that is far ahead of this one", "expired")
         signed_out = (
             settings.signed_out.get(session_owner(keys, self.group, self.actor), -1) if self.view_action else -1
         )
@@ -84,12 +88,18 @@ def link_owner(keys: Keyring, group: str | None, actor: str) -> str:
     return keys.keyed_hash(b"link owner", msgspec.json.encode([group, actor])).hex()
 
 
-def link_url(keys: Keyring, base_url: str, grant: Grant) -> str:
+def issue_time(settings: Settings) -> int:
+    """Return `Grant.issued` for a new token: after every ending, even one that a wrong clock dated in the future."""
+    return max(now(), settings.last_ending + 1)
+
+
+def link_url(keys: Keyring, settings: Settings, base_url: str, grant: Grant) -> str:
     """Return a viewer URL for the grant.
 
     The token goes in the fragment, which a browser sends to no server and puts in no referrer.
     """
-    dated = replace(grant, issued=now()) if grant.actor else grant  # Forgetting an actor ends their earlier links.
+    # Forgetting an actor ends their earlier links.
+    dated = replace(grant, issued=issue_time(settings)) if grant.actor else grant
     return f"{base_url.rstrip('/')}/view/#{issue_token(keys, 'link', dated)}"
 
 

@@ -132,15 +132,14 @@ class RollbackGuard:
         return _contents(self._head.with_suffix(f".forgetting-{request}"))
 
     def begin_forgetting(self, request: str, note: bytes) -> None:
-        self.drop_abandoned_notes()
         replace_private(self._head.with_suffix(f".forgetting-{request}"), note)
 
-    def drop_abandoned_notes(self) -> None:
-        """Delete the notes of requests to forget that nobody has come back to finish in a week."""
+    def drop_abandoned_notes(self, moment: int) -> None:
+        """Delete the notes of requests to forget that nobody has come back to finish in the week up to `moment`."""
         with file_errors(self._head):
             for path in self._head.parent.glob(f"{self._head.stem}.forgetting-*"):
                 with suppress(FileNotFoundError):
-                    if path.stat().st_mtime < time.time() - 7 * 86_400:
+                    if path.stat().st_mtime < moment / 1000 - 7 * 86_400:
                         path.unlink()
 
     def end_forgetting(self, request: str) -> None:

@@ -56,6 +56,11 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     witnesses: dict[str, str] = {}  # Public key -> URL.
 
     @cached_property
+    def last_ending(self) -> int:
+        """The latest time at which anybody's links or sessions were ended."""
+        return max([0, *self.signed_out.values(), *self.forgotten.values()])
+
+    @cached_property
     def by_token_hash(self) -> dict[str, Credential]:
         return {credential.token_hash: credential for credential in self.credentials.values()}
 

@@ -72,7 +72,9 @@ async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
         expires=expires,
         actor=body.actor,
     )
-    return ExpiringUrl(url=link_url(call.log.keys, call.base_url, grant), expires=format_time(expires))
+    return ExpiringUrl(
+        url=link_url(call.log.keys, call.log.settings, call.base_url, grant), expires=format_time(expires)
+    )
 
 
 @operation("GET", LOG + "/credentials", ADMINS, {200: Credentials})

@@ -114,8 +114,12 @@ async def search_events(call: Call, query: SearchQuery) -> Page:
 
     def read(view: Snapshot) -> Page:
         entries, cursor = _plan(view, call, query).page(query.limit, query.cursor, rising=query.order == "oldest")
+        events = [to_event(entry).to_dict() for entry in entries]
+        for event in events if query.proof else ():
+            # The leaves give the time. A client of version 0.1.0 would take this member for an unproven value.
+            event.pop("time", None)
         return Page(
-            events=[to_event(entry).to_dict() for entry in entries],
+            events=events,
             cursor=cursor,
             evidence=page_evidence(view, entries, query.since) if query.proof else UNSET,
         )

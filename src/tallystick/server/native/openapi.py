@@ -160,6 +160,7 @@ def _stored_event() -> Schema:
         "id": {"type": "string"},
         "index": {"type": "integer"},
         "received": {"type": "string", "format": "date-time"},
+        "time": {"type": "string", "format": "date-time", "description": "Only where `received` is too late."},
         "erased": {"type": "array", "items": {"type": "string"}, "description": "`*` stands for the whole item."},
         "kind": {"enum": ["erasure", "key"], "description": "Only on what is not an event. It has other values."},
         **dict.fromkeys(("reason", "by", "erases", "key", "handover"), text),

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from tallystick.evidence.entries import Entry
-from tallystick.evidence.results import time_of
+from tallystick.evidence.results import arrival_of, time_of
 from tallystick.log.proofs.spreadsheet import csv_row
 from tallystick.model.events import FLAGS, nest
 from tallystick.model.times import format_time
@@ -26,7 +26,7 @@ def stored_document(entry: Entry) -> dict[str, Any]:
     document = {"id": entry.leaf.id, **nest(entry.texts_or_none())}
     document.pop("artifacts", None)
     document.pop("changes", None)
-    document["received"], document["canonical_time"] = entry.leaf.received, time_of(entry)
+    document["received"], document["canonical_time"] = arrival_of(entry.leaf), time_of(entry)
     if document.get("created"):
         document["created"] = document["canonical_time"]
     for party in (document.get("actor", {}), document.get("target", {})):

@@ -132,7 +132,7 @@ def _page_from(reader: Reader, search: _Search, place: _Next, limit: int) -> lis
     earliest, latest = (reader.view.entry(index).leaf.received for index in (indexes[0], indexes[-1]))
     found = reader.search(
         None,
-        Clause((During("received", earliest, latest + 1),)),
+        Clause((During("leaf", earliest, latest + 1),)),
         Clause((During("created", search.start, LATEST + 1),)),
         *one_of("action", search.actions),
         *one_of("actor.id", search.actor_ids),

@@ -9,7 +9,7 @@ from starlette.responses import Response
 from tallystick.errors import InputError, require_text
 from tallystick.http.problems import forbidden
 from tallystick.log.admin.credentials import end_sessions
-from tallystick.log.state.grants import check_short, issue_token
+from tallystick.log.state.grants import check_short, issue_time, issue_token
 from tallystick.model.times import now
 from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action, reply
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION
@@ -27,15 +27,15 @@ async def _make_token(call: Call) -> Response:
     if call.grant.role == "reader" and action != DEFAULT_VIEW_ACTION:
         # Otherwise a reader could record any action, in anybody's name.
         raise forbidden("only a publisher's token can choose the view_log_action")
-    issued, actor, target = now(), call.parameter("actor_id"), call.parameter("target_id")
+    actor, target = call.parameter("actor_id"), call.parameter("target_id")
     grant = replace(
         call.grant,
         group=group,
         actor=actor,
         target=target,
         view_action=action,
-        issued=issued,
-        expires=issued + LIFETIME,
+        issued=issue_time(call.log.settings),
+        expires=now() + LIFETIME,
     )
     return reply({"token": issue_token(call.log.keys, "viewer token", grant)}, 201)
 

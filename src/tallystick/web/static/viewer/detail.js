@@ -7,7 +7,7 @@ import { openEraser } from "./erasing.js";
 import { setFilters } from "./filters.js";
 import { link } from "./link.js";
 import { focusRow } from "./table.js";
-import { moment } from "./times.js";
+import { arrivalOf, moment } from "./times.js";
 import { appearance, blank, headline } from "./values.js";
 import { drawVerdict, hasFailed } from "./verdict.js";
 import { block, counted, cut, line, plain, sentence } from "./words.js";
@@ -96,10 +96,15 @@ function contents(entry) {
     section("In the log", [
       ["id", element("code", leaf.id)],
       ["entry", String(leaf.index)],
-      ["received", moment(leaf.received)],
+      ["received", received(leaf)],
       ["item hash", element("code", leaf.item)],
     ]),
   ];
+}
+
+function received(leaf) {
+  const [arrival, recorded] = [arrivalOf(leaf), moment(leaf.received)];
+  return arrival === leaf.received ? recorded : `${moment(arrival)} (recorded as ${recorded}, after a wrong clock)`;
 }
 
 function standing({ fault, isVerified }) {

@@ -3,6 +3,7 @@
 import { param } from "./address.js";
 
 const ISO_8601 = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(?:Z|([+-]\d\d):?(\d\d)?)?)?$/i;
+const [CLOCK_MARK, CLOCK_TOLERANCE] = ["c10c0ff5", 300_000]; // As in docs/format.md.
 
 /** Parse ISO 8601 to Unix milliseconds, or null. As in the log, and unlike in `Date`, a time with no offset is UTC. */
 export function parseTime(text) {
@@ -11,9 +12,15 @@ export function parseTime(text) {
   return Number.isNaN(start) ? null : start + 1000 * second + Number(fraction.slice(0, 3).padEnd(3, "0"));
 }
 
-/** Return when the event happened: its `created`, or else when the log received it. */
+/** Return when the event happened: its `created`, or else when it arrived. */
 export function timeOf({ leaf, values }) {
-  return parseTime(values?.get("created") ?? "") ?? leaf.received;
+  return parseTime(values?.get("created") ?? "") ?? arrivalOf(leaf);
+}
+
+/** Return when the entry arrived: `received`, unless a wrong clock has left that too late and the id is marked so. */
+export function arrivalOf({ id, received }) {
+  const time = id.slice(12, 20) === CLOCK_MARK ? parseInt(id.slice(0, 12), 16) : received;
+  return time < received - CLOCK_TOLERANCE ? time : received;
 }
 
 export function isUtc() {
