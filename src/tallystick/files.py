@@ -9,6 +9,10 @@ from pathlib import Path
 
 from tallystick.errors import StorageError
 
+# How long to leave a data folder alone after one of its files has gone. Making a file in it during an `rm -r` would
+# make that fail, and a `mv` that follows would then put the new folder inside the old one.
+SETTLING_SECONDS = 0.2
+
 
 @contextmanager
 def file_errors(path: Path) -> Iterator[None]:

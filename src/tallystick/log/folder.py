@@ -14,6 +14,7 @@ import re
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from tallystick.evidence.keys import check_origin
 from tallystick.files import file_errors, sync_folder, write_private
 from tallystick.log.commit.writer import start_log
 from tallystick.log.state.handle import Handle
+from tallystick.log.state.head import remember_signed
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
 from tallystick.log.state.rollback_guard import RollbackGuard
 from tallystick.store.protocol import Database, Transaction
@@ -200,4 +202,6 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     keys = read_keyring(location, name)
     if origin not in (None, keys.signing.public.origin):
         raise InputError(f"the log '{name}' in {folder} exists, with the origin {keys.signing.public.origin}")
+    if isinstance(store, SqliteStore):
+        store.on_replaced = partial(remember_signed, keys)
     return Handle(store, keys, is_new)

@@ -23,6 +23,7 @@ from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.folder import Location, open_log
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
+from tallystick.log.state.rollback_guard import HighWaterMark
 from tallystick.model.batches import weight
 from tallystick.parallel import Helper
 
@@ -40,11 +41,19 @@ class _Request(msgspec.Struct, array_like=True):
     timeout: float
     log: str
     keys: str
+    remembered: Mapping[str, HighWaterMark]
     appends: list[tuple[Sequence[Mapping[str, str]], WriteConditions]]
 
 
 # For each append, its leaves or its pickled exception. Unpickling is safe, as only the two processes have the pipes.
 _Outcomes = list[list[Leaf] | bytes]
+
+
+class _Answer(msgspec.Struct, array_like=True):
+    """The outcomes of a batch. The two processes also pass on which heads they remember, so that neither can fork."""
+
+    outcomes: _Outcomes
+    remembered: Mapping[str, HighWaterMark]
 
 
 class CommitWorker:
@@ -98,20 +107,27 @@ class CommitWorker:
                 self._ask(self._helper, log, keys, [])
 
     def _ask(self, helper: Helper, log: str, keys: Keyring, batch: Sequence[Append]) -> _Outcomes | None:
+        appends = [(each.events, each.conditions) for each in batch]
         try:
-            helper.send(
-                self._request(log, format_keys([keys.pair]), [(each.events, each.conditions) for each in batch])
-            )
-            outcomes: _Outcomes | None = helper.receive()
+            helper.send(self._request(log, format_keys([keys.pair]), keys.guard.remembered, appends))
+            answer: _Answer | None = helper.receive()
         except BaseException:
             self._stop_helper()  # Otherwise a late answer could be mistaken for that of the next batch.
             raise
-        return outcomes
+        if answer is None:
+            return None
+        _remember(keys, answer.remembered)
+        return answer.outcomes
 
     def _stop_helper(self) -> None:
         if self._helper is not None:
             self._helper.close()
             self._helper = None
+
+
+def _remember(keys: Keyring, heads: Mapping[str, HighWaterMark]) -> None:
+    for origin, head in heads.items():
+        keys.guard.remember(origin, head)
 
 
 def _is_worth_sending(batch: Sequence[Append]) -> bool:
@@ -141,19 +157,21 @@ class _NoKeySource(KeySource):
 _opened: dict[str, tuple[str, Handle]] = {}  # Log name -> the keys that it was opened with, and its handle.
 
 
-def _commit_request(request: _Request) -> _Outcomes | None:
+def _commit_request(request: _Request) -> _Answer | None:
     """Commit a batch and return its outcomes, or return None if nothing was written and the server must commit it."""
     try:
         handle = _open(request)
     except TallystickError:
         return None
+    _remember(handle.keys, request.remembered)
     batch = [Append(events, conditions) for events, conditions in request.appends]
     try:
         if batch:
             commit(handle, batch)
     except _OtherKeyNeeded:
         return None
-    return [each.outcome if isinstance(each.outcome, list) else pickle.dumps(each.outcome) for each in batch]
+    outcomes = [each.outcome if isinstance(each.outcome, list) else pickle.dumps(each.outcome) for each in batch]
+    return _Answer(outcomes, handle.keys.guard.remembered)
 
 
 def _open(request: _Request) -> Handle:

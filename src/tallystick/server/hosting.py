@@ -59,9 +59,8 @@ class Hosted:
         Raise RolledBack if the database is behind the high-water mark. Such a database may come from a backup, with
         revoked credentials and erased values in it, so it must not be served.
         """
-        mark = self.keys.guard.read_mark()
         with self.store.reading() as view:
-            check_size(view, mark)
+            check_size(view, self.keys)
             settings = self.settings = read_settings(view, self.keys)
         return settings
 

@@ -19,6 +19,23 @@ class Busy(StorageError):
         return f"{self.args[0]} is busy: another writer, such as an import, has held it for too long"
 
 
+class Replaced(StorageError):
+    """A file of the database was deleted or replaced during a read, or during a write that was then rolled back."""
+
+    def __init__(self, place: object) -> None:
+        super().__init__(place)
+
+    def __str__(self) -> str:
+        return f"files of {self.args[0]} were deleted or replaced while they were in use; try again"
+
+
+class ReplacedInCommit(Replaced):
+    """A write was committed, but to files that the database's path no longer names."""
+
+    def __str__(self) -> str:
+        return f"files of {self.args[0]} were deleted or replaced during a commit, so the write may or may not be there"
+
+
 def damaged(place: object, cause: object) -> DatabaseDamaged:
     return DatabaseDamaged(f"the database {place} is damaged or was altered: {cause}")
 

@@ -104,7 +104,9 @@ def test_another_logs_erasure_journal_erases_nothing(run, log, receipts, folder)
 
 
 @pytest.mark.sqlite_only
-def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(run, log, receipts, folder, monkeypatch):
+def test_a_server_that_was_left_running_waits_out_a_restore_and_then_writes_to_its_database(
+    run, log, receipts, folder, monkeypatch
+):
     run("backup monday")
     lose_database(folder)  # `log` still has it open.
     verify_log = recover.verify_log
@@ -116,8 +118,9 @@ def test_a_server_that_was_left_running_cannot_write_during_a_restore_or_after(r
 
     monkeypatch.setattr(recover, "verify_log", meanwhile)
     run("restore monday")
-    with pytest.raises(RolledBack):
-        log.append({"action": "forked"})
+    receipt = log.append({"action": "after"})
+    with Log(folder) as restored:
+        assert restored.verify().entries == receipt.index + 1
 
 
 def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):

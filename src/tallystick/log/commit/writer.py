@@ -23,6 +23,7 @@ from tallystick.log.state.settings import Settings, head_mac, put_settings, read
 from tallystick.log.state.tenants import all_tenants, find_tenant, with_mac
 from tallystick.model.times import CLOCK_TOLERANCE, now
 from tallystick.schemes import canonical_json
+from tallystick.store.failures import ReplacedInCommit
 from tallystick.store.protocol import PACKED_TEXTS, Packed, Snapshot, Tenant, Transaction
 
 # Entries wait in memory until they come to this many, or to about this many bytes.
@@ -59,11 +60,16 @@ def extending(handle: Handle) -> Iterator["Writer"]:
     The entries, the tree and the signed checkpoint commit together, or none of them does.
     """
     with handle.keys.guard.opened() as mark_file:
-        with handle.store.writing() as transaction:
-            writer = Writer(transaction, handle.keys)
-            yield writer
-            head = writer.finish()
+        try:
+            with handle.store.writing() as transaction:
+                writer = Writer(transaction, handle.keys)
+                yield writer
+                head = writer.finish()
+        except ReplacedInCommit:  # A reader may have been given this head, so the new files must have it too.
+            handle.keys.guard.remember(writer.checkpoint.origin, head)
+            raise
         handle.keys.guard.advance(mark_file, head)
+        handle.keys.guard.remember(writer.checkpoint.origin, head)
 
 
 class Writer:

@@ -1,12 +1,12 @@
 """The stored head, which is the log's latest signed checkpoint, and the checks that come before signing anything."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from tallystick.errors import WAYS_ON, RolledBack, VerificationError
+from tallystick.errors import WAYS_ON, InputError, RolledBack, VerificationError
 from tallystick.evidence import merkle
-from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints
+from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints, open_checkpoints
 from tallystick.evidence.keys import PrivateKey
 from tallystick.evidence.statements import Checkpoint
 from tallystick.log.state.keyring import Keyring
@@ -52,10 +52,13 @@ def open_for_signing(view: Snapshot, keys: Keyring, *, recovering: bool = False)
     Call this before any other read of the snapshot. The snapshot must start after the mark is read, or a concurrent
     commit looks like a rollback. `recovering` skips the mark, which a restore checks for itself.
     """
-    mark = None if recovering else keys.guard.read_mark()
+    remembered, mark = ({}, None) if recovering else (keys.guard.remembered, keys.guard.read_mark())
     with suspecting_a_backup(view, mark):
         head = open_head(view, keys)
+    _check_remembered(view, keys, head.checkpoint, remembered, mark)
     check_mark(view, head.checkpoint, mark)
+    if mark:
+        keys.guard.remember(head.checkpoint.origin, mark)
     return Signable(head, keys.signer(VerifiedCheckpoints(head.checkpoint, None, head.history)), mark)
 
 
@@ -73,10 +76,40 @@ def suspecting_a_backup(view: Snapshot, mark: HighWaterMark | None) -> Iterator[
         raise VerificationError(f"{error}. It may be a backup from before the key was rotated. {WAYS_ON}") from None
 
 
-def check_size(view: Snapshot, mark: HighWaterMark | None) -> None:
-    """Raise RolledBack if the database has fewer entries than the mark. Unlike `check_mark`, this misses a fork."""
-    if mark and (size := view.end()) < mark.size:
+def check_size(view: Snapshot, keys: Keyring) -> None:
+    """Raise RolledBack if the database has fewer entries than it has had. Unlike `check_mark`, this may miss a fork.
+
+    Like `open_for_signing`, call this before any other read of the snapshot.
+    """
+    remembered, mark = keys.guard.remembered, keys.guard.read_mark()
+    size = view.end()
+    if mark and size < mark.size:
         raise _behind(size, mark)
+    if any(mark is None or mark.size < own.size for own in remembered.values()):
+        _check_remembered(view, keys, open_head(view, keys).checkpoint, remembered, mark)
+
+
+def remember_signed(keys: Keyring, signed: bytes) -> None:
+    """Remember a head from a database that has been replaced, if the log did sign it."""
+    with suppress(VerificationError, InputError):
+        checkpoint = open_checkpoints(canonical_json.decode(signed), key=keys.signing.public).checkpoint
+        keys.guard.remember(checkpoint.origin, HighWaterMark(checkpoint.size, checkpoint.root, bytes(16)))
+
+
+def _check_remembered(
+    view: Snapshot,
+    keys: Keyring,
+    checkpoint: Checkpoint,
+    remembered: Mapping[str, HighWaterMark],
+    mark: HighWaterMark | None,
+) -> None:
+    """Raise RolledBack unless the tree extends the one that this process remembers, and mend a mark that is behind."""
+    own = remembered.get(checkpoint.origin)  # After a break there is none, since the new origin starts afresh.
+    if own is None or (mark and mark[:2] == own[:2]):
+        return
+    if mark is None or mark.size < own.size:
+        keys.guard.reinstate(own, mark)
+    check_mark(view, checkpoint, own)
 
 
 def check_mark(view: Snapshot, checkpoint: Checkpoint, mark: HighWaterMark | None) -> None:

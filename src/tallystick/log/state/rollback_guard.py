@@ -7,6 +7,8 @@ The files are in the data folder's `memory/`, which is the guard's released name
     NAME.erasures    the erasure journal
     NAME.restoring   the intent record of a restore that is being committed
 
+An open log also remembers its mark, since `memory/` may be put back along with the database.
+
 There are two file locks. Writers share the lock on the head file, and a restore takes it exclusively. The lock on the
 `memory/` folder covers a writer's read and update of the mark.
 """
@@ -14,15 +16,16 @@ There are two file locks. Writers share the lock on the head file, and a restore
 import os
 import re
 import sys
+import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from tallystick.errors import StorageError
-from tallystick.files import file_errors, replace_private, sync_file, sync_folder, write_private
+from tallystick.files import SETTLING_SECONDS, file_errors, replace_private, sync_file, sync_folder, write_private
 from tallystick.log.state.erasure_journal import Journal
 
 if sys.platform != "win32":
@@ -48,9 +51,13 @@ class RollbackGuard:
     """One log's files in `memory/`."""
 
     def __init__(self, folder: Path, name: str) -> None:
-        self._files = [folder / "memory" / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring")]
+        memory = folder.absolute() / "memory"  # Like the database, it stays put if the working directory changes.
+        self._files = [memory / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring")]
         self._head, self._settings, erasures, self._restoring = self._files
         self.erasures = Journal(erasures)
+        # By origin, the largest tree that this process knows to be committed. The mapping is never changed in place.
+        self.remembered: Mapping[str, HighWaterMark] = {}
+        self._remembering = threading.Lock()
 
     def read_mark(self) -> HighWaterMark | None:
         """Return the high-water mark, or None if the folder has none."""
@@ -88,8 +95,26 @@ class RollbackGuard:
                 file.seek(0)
                 file.write(_format(head))
 
+    def remember(self, origin: str, head: HighWaterMark) -> None:
+        """Keep in mind a head that was committed, unless a larger one of that origin is known."""
+        with self._remembering:
+            if origin not in self.remembered or self.remembered[origin].size < head.size:
+                self.remembered = {**self.remembered, origin: head}
+
+    def reinstate(self, head: HighWaterMark, found: HighWaterMark | None) -> None:
+        """Write a remembered head over the lower mark that was found, so that other processes cannot fork either.
+
+        A mark that has changed since is left alone, as a restore may have set it. Failures are ignored.
+        """
+        with suppress(OSError, StorageError), self.opened() as file, self._exclusively():
+            if self._read(file) == found:
+                file.seek(0)
+                file.write(_format(head._replace(settings_digest=bytes(16))))  # The copy of the settings is old too.
+                sync_file(file.fileno())
+
     def replace(self, head: HighWaterMark) -> None:
         """Overwrite the mark durably, even with a lower one."""
+        self.remembered = {}
         with self._open() as file, file_errors(self._head):
             file.write(_format(head))
             file.truncate()
@@ -155,7 +180,10 @@ class RollbackGuard:
         with file_errors(self._head):
             with suppress(FileNotFoundError):
                 return self._head.open("r+b", buffering=0)
-            if not (folder := self._head.parent.parent).exists():
+            folder = self._head.parent.parent
+            if self.remembered and folder.exists():
+                time.sleep(SETTLING_SECONDS)
+            if not folder.exists():
                 raise StorageError(f"the data folder {folder} is missing: make it on a disk that outlasts this program")
             self._head.parent.mkdir(mode=0o700, exist_ok=True)
             write_private(self._head, b"", append=True)

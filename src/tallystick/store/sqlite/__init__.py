@@ -3,7 +3,8 @@
 - `store` opens transactions and purges the file. Read it first.
 - `tables` is the snapshot and the transaction, and `schema` defines the tables and their versions.
 - `selection` turns a search into SQL, and `blocks` helps it to find the newest matches first.
-- `connections` pools the connections and translates SQLite's errors.
+- `connections` lends connections to the files that the path names, and translates SQLite's errors. `pool` keeps them
+  for all of a process's logs, and `files` deals with files that are deleted or replaced while open.
 
 Rules:
 - The file is in WAL mode, with a sync at each commit. It has one writer at a time, for all its logs together.
@@ -12,6 +13,8 @@ Rules:
 - Whoever can write the file may have changed it, so triggers and views are disabled.
 - `verify_layout` compares the text of each CREATE statement, so even a change of spacing needs a migration.
 - A transaction waits for its background thread before it runs another statement on the log's tables.
+- A read or a commit counts only if the path still names its files afterwards. A connection to other files must not
+  write, checkpoint, or delete a WAL as it closes, except as `files` does.
 - A forked child must not use a connection, or even a file, that its parent had in use.
 """
 

@@ -1,7 +1,7 @@
 """Transactions on the SQLite file, and the purge that completes an erasure."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -10,11 +10,12 @@ from typing import Any
 import apsw
 
 from tallystick.errors import DatabaseDamaged, StorageError
-from tallystick.store.failures import Busy
+from tallystick.store.failures import Busy, ReplacedInCommit
 from tallystick.store.migration import MigrationState, SelectedLog, check_removable, check_replaceable, check_settled
 from tallystick.store.protocol import Snapshot, Start, Transaction
 from tallystick.store.sqlite import schema
-from tallystick.store.sqlite.connections import Connections, busy_handler
+from tallystick.store.sqlite.connections import Connections
+from tallystick.store.sqlite.pool import Connection, busy_handler
 from tallystick.store.sqlite.tables import SqliteSnapshot, SqliteTransaction
 from tallystick.store.write_lock import WriteLock
 
@@ -27,6 +28,9 @@ class SqliteStore:
         self._timeout = timeout
         self.place = str(path)
         self._selected, self._write_lock = SelectedLog(self.place), WriteLock(self.place)
+        self._selected_in: object = None  # The `Connection.opening` of the files in which the log was found.
+        # This is called with the log's last signed checkpoint in a replaced file, before the new file is used.
+        self.on_replaced: Callable[[bytes], None] = lambda head: None
 
     def installation(self) -> None:
         return None
@@ -81,25 +85,22 @@ class SqliteStore:
         check_removable(self.place, self.logs())
         self.close()
         for suffix in ("-wal", "-shm", ""):
-            Path(f"{self._connections.path}{suffix}").unlink(missing_ok=True)
+            Path(f"{self._connections.path.resolve()}{suffix}").unlink(missing_ok=True)
 
     @contextmanager
     def reading(self) -> Iterator[Snapshot]:
-        with (
-            self._connections.borrow(self._timeout) as db,
-            closing(SqliteSnapshot(db, self._selected.number)) as snapshot,
-        ):
-            self._check_selected(db, writing=False)
-            db.execute("BEGIN")
-            yield snapshot
+        with self._borrow(self._timeout) as db:
+            with closing(SqliteSnapshot(db, self._check_selected(db, writing=False))) as snapshot:
+                db.execute("BEGIN")
+                yield snapshot
+            self._connections.confirm(db)
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
         with (
             self._transaction(self._timeout) as db,
-            closing(SqliteTransaction(db, self._selected.number)) as transaction,
+            closing(SqliteTransaction(db, self._check_selected(db, writing=True))) as transaction,
         ):
-            self._check_selected(db, writing=True)
             yield transaction
 
     def purge(self, wait: float) -> bool:
@@ -108,8 +109,9 @@ class SqliteStore:
         After an erasure's commit, the old pages stay in the file and the WAL until the WAL is emptied. The same commit
         records that a purge is due, so a process that opens the log after a crash still sees it.
         """
-        with self._connections.borrow(self._timeout) as db:
+        with self._borrow(self._timeout) as db:
             due = db.execute("SELECT erasures, number FROM logs WHERE erasures > purged").fetchall()
+            opening = db.opening
         if not due:
             if wait:  # A killed writer may have left values in the WAL that belong to no entry.
                 self._empty_wal(0)
@@ -122,8 +124,12 @@ class SqliteStore:
             time.sleep(0.1)
         # If this fails, the copies are gone all the same, and the purge is merely repeated.
         with suppress(StorageError), self._transaction(wait) as db:
-            db.executemany("UPDATE logs SET purged = max(purged, ?) WHERE number = ?", due)
-        return True
+            if db.opening is opening:
+                db.executemany("UPDATE logs SET purged = max(purged, ?) WHERE number = ?", due)
+        with self._borrow(self._timeout) as db:
+            if db.opening is opening:
+                return True
+        return self.purge(wait)  # The files were replaced meanwhile, perhaps by a copy from before the purge.
 
     def copy_to(self, path: Path) -> None:
         """Copy every log, from one snapshot, to a new file. Only live rows are copied, and no free space.
@@ -138,6 +144,7 @@ class SqliteStore:
                 raise StorageError(f"cannot copy {self.place} to {path.parent}: {error}") from None
             finally:
                 db.set_progress_handler(None)
+            self._connections.confirm(db)
         path.chmod(0o600)
         with closing(Connections(path)) as copy, copy.borrow(self._timeout) as db:
             self._use_wal(db)
@@ -157,17 +164,20 @@ class SqliteStore:
         self._use_wal(db)
         return version
 
-    def _find_log(self, db: apsw.Connection, name: str) -> bool:
+    def _find_log(self, db: Connection, name: str) -> bool:
         """Select the named log for ordinary use, and return whether it exists."""
-        self._selected = SelectedLog(self.place, _number(db, name), name)
+        self._selected, self._selected_in = SelectedLog(self.place, _number(db, name), name), db.opening
         if self._selected.number:
             self._check_selected(db, writing=False)
         return self._selected.number != 0
 
-    def _check_selected(self, db: apsw.Connection, *, writing: bool) -> None:
-        row = db.execute("SELECT name, state, move FROM logs WHERE number = ?", (self._selected.number,)).get
+    def _check_selected(self, db: apsw.Connection, *, writing: bool) -> int:
+        """Check that the selected log may be used, and return its number."""
+        selected = self._selected
+        row = db.execute("SELECT name, state, move FROM logs WHERE number = ?", (selected.number,)).get
         name, *migration = row or (None,)
-        self._selected.check(name, MigrationState(*migration), writing=writing)
+        selected.check(name, MigrationState(*migration), writing=writing)
+        return selected.number
 
     def _use_wal(self, db: apsw.Connection) -> None:
         # When two processes switch a new file at once, SQLite refuses one without asking the busy handler.
@@ -190,28 +200,53 @@ class SqliteStore:
         return False
 
     @contextmanager
-    def _transaction(self, wait: float) -> Iterator[apsw.Connection]:
-        """Run the block in a write transaction on an up-to-date schema, and commit unless it raises."""
+    def _transaction(self, wait: float) -> Iterator[Connection]:
+        """Run the block in a write transaction on an up-to-date schema, and commit unless it raises.
+
+        It returns only if the commit is in the files that the path names afterwards.
+        """
         with self._exclusive(wait) as db:
             db.execute("BEGIN IMMEDIATE")
             try:
+                self._connections.confirm(db)  # The lock of replaced files keeps nobody out.
                 schema.migrate(db)  # This also notices if a newer Tallystick has migrated the file meanwhile.
                 yield db
+                self._connections.confirm(db)
                 db.execute("COMMIT")
             except BaseException:
                 with suppress(apsw.Error):
                     if db.in_transaction:
                         db.execute("ROLLBACK")
                     # A large write may have spilled into the WAL. Truncating it frees the space and drops the values.
-                    db.set_busy_handler(None)
-                    db.wal_checkpoint("main", apsw.SQLITE_CHECKPOINT_TRUNCATE)
+                    if self._connections.is_current(db):
+                        db.set_busy_handler(None)
+                        db.wal_checkpoint("main", apsw.SQLITE_CHECKPOINT_TRUNCATE)
                 raise
+            if not self._connections.is_current(db):
+                raise ReplacedInCommit(self._connections.path)
 
     @contextmanager
-    def _exclusive(self, wait: float) -> Iterator[apsw.Connection]:
-        """Borrow a connection while keeping this store's other writing threads out."""
+    def _exclusive(self, wait: float) -> Iterator[Connection]:
+        """Borrow a connection while keeping this process's other writing threads out."""
         self._connections.check_usable()
-        with self._write_lock.take(wait), self._connections.borrow(wait) as db:
+        with self._write_lock.take(wait), self._connections.as_only_writer(wait) as left, self._borrow(left) as db:
+            yield db
+
+    @contextmanager
+    def _borrow(self, wait: float) -> Iterator[Connection]:
+        """Borrow a connection. If it has other files than the last one had, open the log in those."""
+        with self._connections.borrow(wait) as db:
+            if self._selected_in not in (None, db.opening):
+                if head := self._connections.former_heads.get(self._selected.name):
+                    self.on_replaced(head)
+                if self._prepare(db, may_be_empty=False) < len(schema.MIGRATIONS):
+                    db.execute("BEGIN IMMEDIATE")
+                    schema.migrate(db)
+                    db.execute("COMMIT")
+                db.pool.note_wal(db)
+                # A restore or a repair may have numbered the logs differently.
+                self._selected = self._selected._replace(number=_number(db, self._selected.name))
+                self._selected_in = db.opening if self._selected.number else self._selected_in
             yield db
 
 
