@@ -17,6 +17,7 @@ WAYS_ON = (
     "There are two ways on. `tallystick restore --export FILE` brings back the missing entries from a later full "
     "export. `tallystick restore --new-origin NAME` goes on without them under a new name, and records the break"
 )
+SEE_REPAIR = "`tallystick verify` lists the damage, and `tallystick repair --dry-run` shows what can be mended"
 
 
 class TallystickError(Exception):
@@ -89,7 +90,12 @@ class RolledBack(StorageError):
 
 
 class VerificationError(TallystickError):
-    """The evidence failed a check. `index` is the entry at fault, where one can be named."""
+    """The evidence failed a check. `index` is the entry at fault, where one can be named.
+
+    From `Log.verify`, or `verify` of a full export, `damage` lists all that was found: this fault, and up to 999 more.
+    """
+
+    damage: "tuple[VerificationError, ...]" = ()
 
     def __init__(self, reason: str, index: int | None = None) -> None:
         super().__init__(reason, index)

@@ -222,12 +222,12 @@ def open_checkpoint(checkpoint: Json, trusted: Key) -> tuple[Key | None, list[Js
     return keys[-1], handovers
 
 
-def check_rules(entries: Iterator[Json]) -> None:
-    """Steps 2 to 6, which hold in both kinds of export."""
+def check_rules(entries: Iterator[Json], own_tenant: int = 0) -> str:
+    """Steps 2 to 6, which hold in both kinds of export. Return a line for each repair and break that is on record."""
     # For each tenant, by seq: an entry's index, its kind, and the names that hold text (None if its item is dropped).
     tenants: dict[int, list[tuple[int, str, tuple[str, ...] | None]]] = {}
     unexplained: set[tuple[int, str | None]] = set()  # (index, name) of a marker, or (index, None) of a dropped item.
-    group_of, tenant_of, received = dict[int, str](), dict[str, int](), 0
+    group_of, tenant_of, received, incidents = dict[int, str](), dict[str, int](), 0, ""
     for entry in entries:
         leaf, values, texts = entry["leaf"], entry["values"], texts_of(entry)
         index, tenant, earlier = leaf["index"], leaf["tenant"], tenants.setdefault(leaf["tenant"], [])
@@ -240,6 +240,9 @@ def check_rules(entries: Iterator[Json]) -> None:
             if (group := texts.get("group.id")) is not None:
                 pair = group_of.setdefault(tenant, group), tenant_of.setdefault(group, tenant)
                 require(pair == (group, tenant), "its group and its tenant do not go together", index)
+            if tenant == own_tenant and texts.get("action") in ("tallystick.repair", "tallystick.break"):
+                said = texts.get("description", f"entries lost: {texts.get('fields.lost', 'unknown')}")
+                incidents += f"\nEntry {index} records a {texts['action'].removeprefix('tallystick.')}: {said!r}"
         for names, first, last in erased_ranges(entry) if leaf["kind"] == "erasure" else []:
             for its_index, kind, present in earlier[first : last + 1]:  # Step 6: what an erasure names is gone.
                 if names is not None:
@@ -252,6 +255,7 @@ def check_rules(entries: Iterator[Json]) -> None:
         unexplained |= {(index, None)} if values is None else {(index, name) for name in values if name not in texts}
     first_index = min((index for index, _ in unexplained), default=None)
     require(not unexplained, "no erasure entry accounts for what it lacks", first_index)  # Step 5.
+    return incidents
 
 
 def erased_ranges(erasure: Json) -> list[tuple[list[str] | None, int, int]]:
@@ -312,13 +316,12 @@ def verify(lines: Iterator[str], trusted: Key) -> str:
     tree = f"the log {trusted[0]}, at size {checkpoint['size']} with the root {checkpoint['root']}"
     try:
         if kind == "export":
-            check_rules(export_entries(checkpoint, handovers, lines))
-            return f"a full export of {tree}"
+            return f"a full export of {tree}" + check_rules(export_entries(checkpoint, handovers, lines))
         if kind == "group-export":
             check_shape(statement := header["statement"], "group")
             check_signed(statement, signer)
-            check_rules(group_entries(checkpoint, statement, lines))
-            return f"all entries of the group {statement['group']!r} ({statement['count']}) in {tree}"
+            incidents = check_rules(group_entries(checkpoint, statement, lines), statement["tenant"])
+            return f"all entries of the group {statement['group']!r} ({statement['count']}) in {tree}{incidents}"
         require(next(lines, None) is None, "more follows the proof, which it does not cover")
     except UnicodeDecodeError:
         raise Failed("the file is cut short within a character") from None

@@ -8,9 +8,12 @@ rules and the tree, is checked in this process by `evidence.verify`.
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
+from io import IOBase
 from typing import IO, Any
 
+from tallystick.errors import VerificationError
 from tallystick.evidence import fastpath
+from tallystick.evidence.damage import export_damage, with_damage
 from tallystick.evidence.reading import Line
 from tallystick.evidence.rules import EntryFacts
 from tallystick.evidence.verify import Report, TrustedCheckpoint, check_lines, verify_evidence
@@ -39,16 +42,27 @@ def verify(
     Raises VerificationError if the evidence is wrong, and InputError if it cannot be checked.
     """
     check_jobs(jobs)
+    start = evidence.tell() if isinstance(evidence, IOBase) and evidence.seekable() else None
+    has_begun = False
     with ExitStack() as helpers:
 
         def check_in_batches(lines: Iterable[Line], size: int) -> Iterator[EntryFacts]:
+            nonlocal has_begun
+            has_begun = True
             sent: deque[fastpath.LineBatch] = deque()
             results = parallel_map(_check_batch, _batches(lines, size, sent), jobs)
             for checked in helpers.enter_context(closing(results)):
                 batch = sent.popleft()
                 yield from check_lines(*batch) if checked is None else _unpacked(checked)
 
-        return verify_evidence(evidence, key=key, since=since, witnesses=witnesses, check_lines=check_in_batches)
+        try:
+            return verify_evidence(evidence, key=key, since=since, witnesses=witnesses, check_lines=check_in_batches)
+        except VerificationError as error:
+            helpers.close()
+            # A pipe cannot be read again, and a fault in the checkpoint leaves nothing to compare entries with.
+            if isinstance(evidence, Mapping) or start is None or not has_begun:
+                raise with_damage(error, ()) from None
+            raise with_damage(error, export_damage(evidence, start)) from None
 
 
 def _batches(lines: Iterable[Line], size: int, sent: deque[fastpath.LineBatch]) -> Iterator[fastpath.LineBatch]:

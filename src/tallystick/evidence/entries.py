@@ -17,6 +17,9 @@ Hex16 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 Hex32 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 Kind = Literal["event", "erasure", "key"]
 
+# The actions of the events that record a repair and a break. Every summary points them out, so they are never dropped.
+REPAIR, BREAK = INCIDENTS = "tallystick.repair", "tallystick.break"
+
 
 class Leaf(msgspec.Struct, frozen=True, forbid_unknown_fields=True, gc=False):
     """The part of an entry that goes into the Merkle tree. It contains no personal data and is never erased.
@@ -64,6 +67,11 @@ class Entry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def blanks(self) -> list[str]:
         """Return the names of the blank attributes: those that have a marker in place of their value."""
         return [name for name, value in (self.values or {}).items() if isinstance(value, str)]
+
+    def is_incident(self) -> bool:
+        """Return whether this is the record of a repair or a break."""
+        action = self.values and self.values.get("action")
+        return isinstance(action, tuple) and action[1] in INCIDENTS
 
     def blanked(self, names: Collection[str] | None) -> Self:
         """Return a copy with markers in place of the named attributes. If `names` is None, drop the whole item."""

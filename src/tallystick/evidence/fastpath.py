@@ -12,7 +12,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from tallystick.errors import VerificationError
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import INCIDENTS, Entry
 from tallystick.evidence.items import escape, name_digest
 from tallystick.evidence.reading import Line, parse_lines
 from tallystick.evidence.rules import EntryFacts
@@ -94,7 +94,10 @@ def _facts_of_intact(event: Entry) -> EntryFacts:
     """Return `EntryFacts.of(event)`, without looking for the markers that an intact event cannot have."""
     leaf, values = event.leaf, event.values or {}
     group = values["group.id"][1] if "group.id" in values else None
-    return EntryFacts(leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), tuple(values), (), group, None)
+    incident = event if "action" in values and values["action"][1] in INCIDENTS else None
+    return EntryFacts(
+        leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), tuple(values), (), group, None, incident
+    )
 
 
 def _check_alone(entry: Entry) -> EntryFacts:

@@ -30,6 +30,7 @@ class EntryFacts(msgspec.Struct, array_like=True, gc=False):
     blanks: tuple[str, ...]  # The attributes that have a marker.
     group: str | None  # The text of `group.id`, if that is present.
     erasure_or_key: Entry | None  # The entry itself, unless it is an event.
+    incident: Entry | None = None  # The entry itself, if it records a repair or a break.
 
     @classmethod
     def of(cls, entry: Entry) -> Self:
@@ -38,7 +39,16 @@ class EntryFacts(msgspec.Struct, array_like=True, gc=False):
         blanks, group = tuple(entry.blanks()), texts.get("group.id")
         erasure_or_key = None if leaf.kind == "event" else entry
         return cls(
-            leaf.index, leaf.received, leaf.tenant, leaf.seq, leaf.hash(), present, blanks, group, erasure_or_key
+            leaf.index,
+            leaf.received,
+            leaf.tenant,
+            leaf.seq,
+            leaf.hash(),
+            present,
+            blanks,
+            group,
+            erasure_or_key,
+            entry if entry.is_incident() else None,
         )
 
 
@@ -68,6 +78,7 @@ class CrossEntryRules:
     def __init__(self) -> None:
         self.entries = self.events = self.erasures = self.erased_values = self.dropped_events = 0
         self.groups: dict[int, str] = {}  # Tenant number -> the group.id that its events show.
+        self.incidents: list[Entry] = []
         self._tenant_of: dict[str, int] = {}
         self._tenants: defaultdict[int, _Tenant] = defaultdict(_Tenant)
         self._outlines: list[_Outline] = []
@@ -81,6 +92,8 @@ class CrossEntryRules:
         if entry.erasure_or_key is None:
             self.check_group(entry)
             self.events += 1
+            if entry.incident:
+                self.incidents.append(entry.incident)
         elif entry.erasure_or_key.leaf.kind == "erasure":
             self._apply_erasure(entry.erasure_or_key, tenant)
             self.erasures += 1

@@ -28,7 +28,7 @@ from tallystick.evidence.documents import (
     from_hex,
     parse_header,
 )
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import BREAK, REPAIR, Entry
 from tallystick.evidence.handovers import VerifiedCheckpoints, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, Tree, open_note
@@ -40,6 +40,15 @@ from tallystick.schemes import canonical_json
 
 # An earlier checkpoint that the caller kept: signed JSON, or the text of a signed note.
 TrustedCheckpoint = Mapping[str, Any] | str
+
+
+@dataclass(frozen=True)
+class Incident:
+    """The log's record of a repair or a break: its entry, when that was received, and what the log says happened."""
+
+    index: int
+    time: int
+    description: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +68,8 @@ class Report:
     values: Mapping[str, str | None] | None = None  # What a proof shows, with None for a blank.
     witnesses: tuple[Coverage, ...] | None = None  # One for each required witness, or None if none was.
     summary: Summary | None = None  # Set for a certificate.
+    repairs: tuple[Incident, ...] = ()  # In a group's export, those that touched the group's entries.
+    breaks: tuple[Incident, ...] = ()
 
 
 def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterator[EntryFacts]:
@@ -314,6 +325,8 @@ def summarise(
     since: Tree | None,
 ) -> Report:
     """Return the report of a finished verification, with the counts from `rules`."""
+    # A repair is recorded in tenant 0, and again in each group that it touched.
+    incidents = [entry for entry in rules.incidents if subject == "group export" or entry.leaf.tenant == 0]
     return Report(
         subject=subject,
         checkpoint=checkpoint,
@@ -323,7 +336,16 @@ def summarise(
         erasures=rules.erasures,
         erased_values=rules.erased_values,
         dropped_events=rules.dropped_events,
+        repairs=tuple(_described(incidents, REPAIR)),
+        breaks=tuple(_described(incidents, BREAK)),
     )
+
+
+def _described(incidents: Iterable[Entry], action: str) -> Iterator[Incident]:
+    for entry in incidents:
+        if (texts := entry.texts())["action"] == action:
+            lost = f"entries lost: {texts.get('fields.lost', 'unknown')}"
+            yield Incident(entry.leaf.index, entry.leaf.received, texts.get("description", lost))
 
 
 def _read(evidence: IO[bytes] | Mapping[str, Any]) -> tuple[AnyHeader, Iterable[Line]]:

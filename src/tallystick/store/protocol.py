@@ -104,9 +104,16 @@ class Snapshot(Protocol):
     The moment is that of the first call, not of `Store.reading`: the log reads its high-water mark in between.
     Iterators are valid only while the snapshot is open. Other calls may be made while one is unfinished.
 
-    A store does not authenticate what it returns. It raises VerificationError for an entry or tenant that does not
-    decode, and where a method says so.
+    A store does not authenticate what it returns. It raises VerificationError for an entry that does not decode,
+    and where a method says so.
     """
+
+    def skip_damaged(self) -> dict[int, str]:
+        """From now on, have iterators pass over the entries that they cannot read, instead of raising.
+
+        Return the dict in which they note each such entry's index and what is wrong with it. `entries` and
+        `indexed_entries` note gaps too.
+        """
 
     def head(self) -> tuple[bytes, bytes]:
         """Return the signed checkpoint, as JSON, and the MAC that ties the settings to it.
@@ -147,11 +154,14 @@ class Snapshot(Protocol):
     def entries_of(self, tenant: int) -> Iterator[Entry]:
         """Yield the stored entries of one tenant, in order of `seq`."""
 
+    def last_of(self, tenant: int) -> Entry | None:
+        """Return the tenant's stored entry with the highest `seq`, or None if it has none."""
+
     def tenant(self, key: int | str) -> Tenant | None:
         """Return the tenant with this number (an int) or this exact group id (a str), or None if there is none."""
 
     def tenants(self) -> Iterator[Tenant]:
-        """Yield every tenant, in order of number."""
+        """Yield every tenant, in order of number. One whose row does not decode has no group and an empty MAC."""
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
         """Yield exactly the entries that match, by (time, index): descending, or ascending if `rising`.
@@ -198,8 +208,8 @@ class Snapshot(Protocol):
     def all_imports(self) -> Iterator[tuple[bytes | None, Span]]:
         """Yield (fingerprint, span) for every import, in order of index."""
 
-    def indexed_entries(self) -> Iterator[tuple[Entry, int, int]]:
-        """Yield (entry, category, time) for every stored entry, in order of index, for verification.
+    def indexed_entries(self, span: range | None = None) -> Iterator[tuple[Entry, int, int]]:
+        """Yield (entry, category, time) for every stored entry or those in `span`, in order of index, for verification.
 
         The category and time are the stored ones, which searches use. Raise VerificationError for a row that decodes
         but is not exactly as the store would write it, since such a row could conceal erased text.
@@ -210,6 +220,12 @@ class Snapshot(Protocol):
 
         Together with `verify_indexes`, this must show what a search would really find, even in a damaged index.
         """
+
+    def postings_in(self, span: range, terms: Collection[str]) -> set[tuple[str, int]]:
+        """Return the pairs of `postings` that have an index in `span` and one of these terms, and perhaps others."""
+
+    def unlisted(self, span: range) -> list[int]:
+        """Return the entries in `span` that one of the database's own indexes lacks, if that is cheap to tell."""
 
     def verify_layout(self) -> None:
         """Raise VerificationError if a table or index is not defined as the store made it, or if one was added."""

@@ -9,14 +9,17 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tallystick.errors import VerificationError, quoted
+from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
 from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.protocol import Filter, Span, Tenant
 
+MISSING = "it is missing from the database"
+
 _TENANTS_AT_ONCE = 1000
+_MAX_GAP = 100_000
 
 Row = tuple[Any, ...]
 
@@ -24,6 +27,7 @@ Row = tuple[Any, ...]
 class SqlSnapshot(ABC):
     """The base class of both stores' snapshots. A subclass supplies the ways to run a query."""
 
+    _damaged: dict[int, str] | None = None  # Set by `skip_damaged`.
     _AS_BYTES: str  # A format for the SQL expression that reads the text column {} as UTF-8 bytes.
 
     @abstractmethod
@@ -47,6 +51,11 @@ class SqlSnapshot(ABC):
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
         """Return the rows of `table` whose column `key` is one of `keys`."""
 
+    def skip_damaged(self) -> dict[int, str]:
+        if self._damaged is None:
+            self._damaged = {}
+        return self._damaged
+
     def node(self, level: int, number: int) -> bytes:
         nodes = self.nodes_of(index := completing_leaf(level, number))
         # A leaf's row has its own hash, and one more node for each trailing 1 bit of its index.
@@ -62,14 +71,21 @@ class SqlSnapshot(ABC):
         return found_entry(self._entry_row(index), index)
 
     def entries(self, start: int = 0) -> Iterator[Entry]:
-        return map(rows.unpack, self._entry_rows("WHERE idx >= ? ORDER BY idx", start))
+        return self._decoded(self._rows_from(start))
 
     def entries_of(self, tenant: int) -> Iterator[Entry]:
-        return map(rows.unpack, self._entry_rows("WHERE tenant = ? ORDER BY seq", tenant))
+        return self._decoded(self._entry_rows("WHERE tenant = ? ORDER BY seq", tenant))
 
-    def indexed_entries(self) -> Iterator[tuple[Entry, int, int]]:
-        for row in self._entry_rows("ORDER BY idx"):
-            yield rows.unpack_exactly(row), row[9], row[10]
+    def indexed_entries(self, span: range | None = None) -> Iterator[tuple[Entry, int, int]]:
+        for row in self._entry_rows("ORDER BY idx") if span is None else self._rows_from(span.start, span.stop):
+            try:
+                yield rows.unpack_exactly(row), row[9], row[10]
+            except VerificationError as error:
+                self._skip(row[0], error)
+
+    def last_of(self, tenant: int) -> Entry | None:
+        found = self._query("SELECT idx FROM entries_# WHERE tenant = ? ORDER BY seq DESC LIMIT 1", (tenant,))
+        return self.entry(found[0][0]) if found else None
 
     def tenant(self, key: int | str) -> Tenant | None:
         column, value = ("number", key) if isinstance(key, int) else ("group_id", key.encode())
@@ -107,6 +123,29 @@ class SqlSnapshot(ABC):
     def all_imports(self) -> Iterator[tuple[bytes | None, Span]]:
         for first, size, fingerprint in self._stream("SELECT * FROM imports_# ORDER BY first"):
             yield fingerprint, Span(first, size)
+
+    def _skip(self, index: int, error: VerificationError) -> None:
+        """Note that the entry cannot be read, or raise the error unless `skip_damaged` has been called."""
+        if self._damaged is None:
+            raise error
+        self._damaged[index] = error.reason
+
+    def _decoded(self, found: Iterable[Row]) -> Iterator[Entry]:
+        for row in found:
+            try:
+                yield rows.unpack(row)
+            except VerificationError as error:
+                self._skip(row[0], error)
+
+    def _rows_from(self, start: int, stop: int | None = None) -> Iterator[Row]:
+        """Yield the rows from index `start`, up to `stop` if given. After `skip_damaged`, note the gaps."""
+        below = "" if stop is None else f"AND idx < {stop:d}"
+        for row in self._entry_rows(f"WHERE idx >= ? {below} ORDER BY idx", start):
+            # One planted row far beyond the end must not make this note billions of entries.
+            if row[0] != start and self._damaged is not None:
+                self._damaged.update(dict.fromkeys(range(start, row[0])[:_MAX_GAP], MISSING))
+            start = row[0] + 1
+            yield row
 
     @property
     def _entry_columns(self) -> str:
@@ -184,7 +223,7 @@ def _pack_tenant(tenant: Tenant) -> Row:
 def found_entry(row: Row | None, index: int) -> Entry:
     """Decode the row that a look-up of `index` returned, or raise VerificationError if it returned none."""
     if row is None:
-        raise VerificationError("it is missing from the database", index)
+        raise VerificationError(MISSING, index)
     return rows.unpack(row)
 
 
@@ -193,7 +232,7 @@ def unpack_tenant(row: Row) -> Tenant:
         number, group, size, mac = row
         return Tenant(number, None if group is None else group.decode(), size, bytes(mac))
     except (ValueError, TypeError, AttributeError):
-        raise VerificationError(f"the record of tenant {quoted(row[0])} no longer decodes") from None
+        return Tenant(row[0], None, 0)
 
 
 def during(wanted: Filter, start: int, end: int) -> Filter:

@@ -11,7 +11,7 @@ from tallystick.cli.options import (
     open_input,
     open_log,
 )
-from tallystick.cli.output import FAILED, counted, note, say, say_either, say_json
+from tallystick.cli.output import FAILED, counted, note, say, say_json
 from tallystick.cli.trust import read_checkpoint, read_public_key, read_witness_key
 from tallystick.errors import DatabaseDamaged, VerificationError
 
@@ -56,7 +56,15 @@ def verify(
     try:
         report = _verify(file, trusted, read_checkpoint(since), required, jobs)
     except VerificationError as error:
-        say_either(as_json, {"verified": False, "index": error.index, "reason": error.reason}, f"FAILED: {error}")
+        if as_json:
+            say_json(
+                {"verified": False, **fault_as_json(error), "damage": list(map(fault_as_json, error.damage or [error]))}
+            )
+        else:
+            for line in describe_failure(error):
+                say(line)
+            if file is None:
+                note("If the database was damaged or edited, `tallystick repair --dry-run` shows what can be mended.")
         click.get_current_context().exit(FAILED)
     if as_json:
         import msgspec
@@ -65,6 +73,31 @@ def verify(
     else:
         for line in _summary(report):
             say(line)
+
+
+def fault_as_json(fault: VerificationError) -> dict[str, object]:
+    return {"index": fault.index, "reason": fault.reason}
+
+
+def describe_failure(error: VerificationError) -> list[str]:
+    """Return the verdict, and a line for each further fault. Consecutive entries with the same fault share a line."""
+    from tallystick.evidence.damage import MAX_LISTED
+
+    runs: list[list[VerificationError]] = []
+    for fault in error.damage[1:]:
+        last = runs[-1][-1] if runs else None
+        if last and last.reason == fault.reason and last.index is not None and fault.index == last.index + 1:
+            runs[-1].append(fault)
+        else:
+            runs.append([fault])
+    lines = [f"FAILED: {error}"]
+    for first, *more in runs:
+        lines.append(
+            f"  also entries {first.index} to {more[-1].index}, each: {first.reason}" if more else f"  also {first}"
+        )
+    if len(error.damage) == MAX_LISTED:
+        lines.append(f"The list ends at {MAX_LISTED:,} faults, so there may be more.")
+    return lines
 
 
 def _verify(
@@ -114,6 +147,8 @@ def _summary(report: "Report") -> list[str]:
             f"  Erasures    {report.erasures}, accounting for {counted(report.erased_values, 'blank value')} "
             f"and {counted(report.dropped_events, 'dropped event')}",
         ]
+    for name, incidents in (("Repair", report.repairs), ("Break", report.breaks)):
+        lines += [f"  {name:12}entry {one.index}, at {format_time(one.time)}: {one.description}" for one in incidents]
     lines.append(f"  Checkpoint  size {head.size}, signed {format_time(head.time)}")
     lines.append(f"  Root        {head.root}")
     if report.since:

@@ -12,9 +12,10 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-from tallystick.errors import WAYS_ON, RolledBack, VerificationError, quoted
+from tallystick.errors import WAYS_ON, DatabaseDamaged, RolledBack, VerificationError, quoted
 from tallystick.evidence import fastpath
 from tallystick.evidence.cosignatures import WitnessKey
+from tallystick.evidence.damage import with_damage
 from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.merkle import Frontier
@@ -28,6 +29,7 @@ from tallystick.evidence.verify import (
     verify_log,
 )
 from tallystick.evidence.witnessed import verify_witnessed
+from tallystick.log.proofs.inspection import CHANGED_LEAF, CHANGED_NODE, WRONG_TERMS, WRONG_TIME, all_damage
 from tallystick.log.proofs.prove import Prover, all_witnessed
 from tallystick.log.search.index import index_records
 from tallystick.log.state.head import check_mark, read_signed_head, suspecting_a_backup
@@ -53,7 +55,7 @@ def verify_live(
 
     The audit comes first, so that the stored tree can be trusted for the consistency proofs.
     """
-    report = audit(view, keys, key, None if isinstance(kept, str) else kept)
+    report = audit_listing_damage(view, keys, key, None if isinstance(kept, str) else kept)
     opened, earlier = open_with_trusted(read_signed_head(view), kept, key=key or keys.signing.public)
     checkpoint = opened.checkpoint
     Prover(view, checkpoint).prove_consistency(earlier)
@@ -61,16 +63,37 @@ def verify_live(
     return replace(report, since=earlier, witnesses=coverage)
 
 
+def audit_listing_damage(
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None
+) -> Report:
+    """Do as `audit` does, but go on after a failure, and raise a VerificationError whose `damage` lists the rest."""
+    mark = real_mark(keys)
+    try:
+        return audit(view, keys, key, since)
+    except (VerificationError, DatabaseDamaged) as error:
+        first = error if isinstance(error, VerificationError) else VerificationError(str(error))
+
+    def others() -> Iterator[VerificationError]:
+        opened = open_checkpoints(read_signed_head(view), key=key or keys.signing.public, name="the stored checkpoint")
+        yield from all_damage(view, keys, opened.checkpoint, mark)
+
+    raise with_damage(first, others())
+
+
 def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
     """Verify all that the database stores for the log. Without `key`, trust the keyring's public key."""
-    mark = keys.guard.read_mark()
-    # A backup has no real mark to reach, so it is verified as it stands.
-    mark = None if mark == UNKNOWN else mark
+    mark = real_mark(keys)
     view.verify_layout()
     try:
         return _audit(view, keys, key, since, mark)
     except RolledBack as error:
         raise VerificationError(f"{error.finding}: it was rolled back. {WAYS_ON}", error.size or None) from None
+
+
+def real_mark(keys: Keyring) -> HighWaterMark | None:
+    """Return the mark that the log must reach. A backup has none, so it is verified as it stands."""
+    mark = keys.guard.read_mark()
+    return None if mark == UNKNOWN else mark
 
 
 def _audit(
@@ -86,9 +109,7 @@ def _audit(
     except VerificationError as error:
         # A root that does not match names no entry, but the stored tree has each leaf's hash and so can name one.
         if derived.changed_leaf is not None and (error.index is None or error.index > derived.changed_leaf):
-            raise VerificationError(
-                "its leaf was changed: the tree holds another hash for it", derived.changed_leaf
-            ) from None
+            raise VerificationError(CHANGED_LEAF, derived.changed_leaf) from None
         raise
     derived.verify()
     _verify_tenants(view, keys, rules)
@@ -125,7 +146,7 @@ class _DerivedData:
                 yield facts
                 self._check_nodes(facts.index, tree.append(facts.leaf_hash))
                 if indexed != [record.category, record.time]:
-                    self._note("it is filed under the wrong time or kind, so searches would miss it", facts.index)
+                    self._note(WRONG_TIME, facts.index)
                 self._sums.append(sum(map(hash, map(self._prefix.__add__, split_terms(record.terms)))) % _MODULUS)
 
     def _check_nodes(self, index: int, nodes: bytes) -> None:
@@ -133,7 +154,7 @@ class _DerivedData:
             return
         for level, node in enumerate(chunks(nodes, 32)):
             if node != self._view.node(level, index >> level):
-                self._note("a stored node of the tree over it was changed, so its proofs would fail", index)
+                self._note(CHANGED_NODE, index)
                 if level == 0 and self.changed_leaf is None:
                     self.changed_leaf = index
 
@@ -152,9 +173,7 @@ class _DerivedData:
                 sums[index] = (sums[index] - hashed) % _MODULUS
         for index, remainder in enumerate(sums):
             if remainder:
-                raise VerificationError(
-                    "the search index does not hold exactly its words, so it is hidden or misfiled", index
-                )
+                raise VerificationError(WRONG_TERMS, index)
 
     def _note(self, reason: str, index: int) -> None:
         self._fault = self._fault or VerificationError(reason, index)

@@ -1,10 +1,18 @@
 """The authenticated record of each tenant: its number, its group's id and how many entries it has."""
 
 import hmac
+from contextlib import suppress
+from itertools import count
+from typing import NamedTuple
 
 import msgspec
 
-from tallystick.errors import NotFound, VerificationError, quoted, require_text
+from tallystick.errors import SEE_REPAIR, NotFound, VerificationError, quoted, require_text
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.merkle import prove_inclusion
+from tallystick.evidence.statements import Checkpoint
+from tallystick.evidence.verify import verify_included
+from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.store.protocol import Snapshot, Tenant
 
@@ -22,11 +30,14 @@ def find_tenant(view: Snapshot, keys: Keyring, key: int | str) -> Tenant | None:
     """Return the tenant with this number or group id, or None.
 
     A record that is found is authentic, but may be an old one put back. None may mean that the record was deleted.
-    `all_tenants` rules out both.
+    `check_tenants` rules out both.
     """
     tenant = view.tenant(key)
     if tenant is not None:
-        _verify_mac(view, tenant, keys)
+        if not _is_authentic(view, tenant, keys):
+            raise VerificationError(
+                f"the record of tenant {tenant.number}, its group and count, was altered. {SEE_REPAIR}"
+            )
         if key not in (tenant.number, tenant.group):
             raise VerificationError(f"the index of groups leads to the wrong tenant, {tenant.number}")
     return tenant
@@ -39,21 +50,70 @@ def find_group(view: Snapshot, keys: Keyring, group: str) -> Tenant:
     return tenant
 
 
-def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
-    """Return every tenant of a log of `size` entries, having checked that the list is complete and current.
+class Tenants(NamedTuple):
+    """The records that are authentic and current, and the tenants whose record is not, with their groups."""
 
-    Counts only grow, so if they add up to the signed size, no record is missing and none is an old one put back. Use
-    this before relying on a count, or on a group being absent.
+    sound: list[Tenant]
+    damaged: dict[int, str | None]  # The group is None for tenant 0, and where no intact entry shows it.
+
+    def number_of(self, group: str) -> int | None:
+        """Return the group's number, or None if the log is sure to have no such group. Raise if that is not known."""
+        number = next((tenant.number for tenant in self.sound if tenant.group == group), None)
+        for damaged, shown in self.damaged.items() if number is None else ():
+            if damaged and shown in (group, None):
+                raise damaged_record(damaged)
+        return number
+
+
+def check_tenants(view: Snapshot, keys: Keyring, size: int) -> Tenants:
+    """Account for every tenant of a log of `size` entries. Use this before relying on a count, or on a group's absence.
+
+    Counts only grow, so if they add up to the signed size, no record is missing and none is an old one put back. If
+    they do not, the entries show which records are wrong, and the others can still be used.
     """
-    tenants = list(view.tenants())
-    for tenant in tenants:
-        _verify_mac(view, tenant, keys)
-    if sum(tenant.size for tenant in tenants) != size or len({tenant.number for tenant in tenants}) != len(tenants):
-        raise VerificationError("a tenant's record is missing or out of date; `tallystick verify` says which")
-    return tenants
+    stored = list(view.tenants())
+    sound = {tenant.number: tenant for tenant in stored if _is_authentic(view, tenant, keys)}
+    if len(sound) == len(stored) and sum(tenant.size for tenant in stored) == size:
+        return Tenants(stored, {})
+    checkpoint, total = open_head(view, keys).checkpoint, 0
+    damaged: dict[int, str | None] = {}
+    for number in count():  # Tenants are numbered without gaps, and each but tenant 0 has an entry.
+        last, known = view.last_of(number), sound[number].size if number in sound else 0
+        if number and not (last or known):
+            break
+        if last and last.leaf.seq >= known and _is_intact(view, last, checkpoint):
+            known, old = last.leaf.seq + 1, sound.pop(number, None)
+            shown = (entry for entry in view.entries_of(number) if number and "group.id" in entry.texts())
+            intact = (entry.texts()["group.id"] for entry in shown if _is_intact(view, entry, checkpoint))
+            damaged[number] = next(intact, old and old.group)
+        total += known
+    if total != size:
+        raise VerificationError(f"a tenant's record is missing or out of date. {SEE_REPAIR}")
+    return Tenants(list(sound.values()), damaged)
 
 
-def _verify_mac(view: Snapshot, tenant: Tenant, keys: Keyring) -> None:
+def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:
+    """Return every tenant, as `check_tenants` does, or raise VerificationError if any record is damaged."""
+    tenants = check_tenants(view, keys, size)
+    for number in tenants.damaged:
+        raise damaged_record(number)
+    return tenants.sound
+
+
+def damaged_record(number: int) -> VerificationError:
+    return VerificationError(f"the record of tenant {number} was altered, or is missing or out of date. {SEE_REPAIR}")
+
+
+def _is_intact(view: Snapshot, entry: Entry, checkpoint: Checkpoint) -> bool:
+    with suppress(VerificationError, ValueError):
+        entry.verify_item()
+        verify_included(entry, prove_inclusion(entry.leaf.index, checkpoint.size, view.node), checkpoint)
+        return True
+    return False
+
+
+def _is_authentic(view: Snapshot, tenant: Tenant, keys: Keyring) -> bool:
     while not hmac.compare_digest(tenant.mac, with_mac(tenant, keys).mac):
         if not keys.follow(view):  # Another process may have replaced the secret.
-            raise VerificationError(f"the record of tenant {tenant.number}, its group and count, was altered")
+            return False
+    return True

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
 from tallystick.store.postgres import checking, terms
@@ -92,7 +93,10 @@ class PostgresSnapshot(SqlSnapshot):
                 return
             found = self._fetch(batch)
             for index in batch:
-                yield found_entry(self._whole(found[index]) if index in found else None, index)
+                try:
+                    yield found_entry(self._whole(found[index]) if index in found else None, index)
+                except VerificationError as error:
+                    self._skip(index, error)
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
         where, few = select(self._query, wanted, past, rising=rising)
@@ -116,9 +120,18 @@ class PostgresSnapshot(SqlSnapshot):
         return [counts.get(number, 0) for number in range(len(starts))]
 
     def postings(self) -> Iterator[tuple[str, int]]:
+        return self._postings("")
+
+    def postings_in(self, span: range, terms: Collection[str]) -> set[tuple[str, int]]:
+        return set(self._postings(f"WHERE idx >= {span.start:d} AND idx < {span.stop:d}"))
+
+    def unlisted(self, span: range) -> list[int]:
+        return []  # Only a check of a whole segment can make the planner use each index.
+
+    def _postings(self, where: str) -> Iterator[tuple[str, int]]:
         # These terms come from the rows, not from the GIN index. `verify_indexes` shows that the index has the same.
-        sql = """SELECT idx, CASE WHEN overflow IS NULL AND length(terms) < 1000 THEN tsvector_to_array(terms) END
-            FROM entries_#"""
+        sql = f"""SELECT idx, CASE WHEN overflow IS NULL AND length(terms) < 1000 THEN tsvector_to_array(terms) END
+            FROM entries_# {where}"""
         for index, row_terms in self._stream(sql):
             if row_terms is None:
                 sql = "SELECT tsvector_to_array(terms), overflow FROM entries_# WHERE idx = ?"

@@ -16,11 +16,17 @@ class Selection:
 
     The candidates are the entries in the filter's range of indexes that have its required terms. If there are at most
     `selection.FEW`, they are fetched by index and sorted. Otherwise, or if the filter gives ids, an index of the
-    entries table drives the query.
+    entries table drives the query, as it always does without `may_sort`.
     """
 
     def __init__(
-        self, query: Query, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False
+        self,
+        query: Query,
+        wanted: Filter,
+        past: tuple[int, int] | None = None,
+        *,
+        rising: bool = False,
+        may_sort: bool = True,
     ) -> None:
         self._query, self._wanted, self._past, self._rising = query, wanted, past, rising
         self._span = span = index_range(query, wanted)
@@ -29,7 +35,12 @@ class Selection:
         if self._expression:
             probe = f"{_MATCHING} AND rowid >= ? AND rowid < ? LIMIT {selection.FEW + 1}"
             candidates = [index for (index,) in query(probe, (self._expression, span.start, span.stop))]
-        self._few = candidates if len(candidates) <= selection.FEW and wanted.ids is None else None
+        self._few = candidates if may_sort and len(candidates) <= selection.FEW and wanted.ids is None else None
+
+    def read_candidates(self) -> None:
+        """Read the rows that would be sorted, to learn whether their pages are whole."""
+        if self._few:
+            self._times(list(self._few))
 
     def source(self) -> tuple[str, list[Any]]:
         """Return the SQL that follows FROM, including the WHERE clause, and its bindings."""

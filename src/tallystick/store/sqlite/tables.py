@@ -7,22 +7,25 @@ from typing import Any
 import apsw
 import msgspec
 
+from tallystick.errors import DatabaseDamaged, VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.background import Background
-from tallystick.store.failures import foreign_rows, wrong_index
+from tallystick.store.failures import damaged, foreign_rows, wrong_index
 from tallystick.store.protocol import Filter, IndexRecord, Packed, split_terms
 from tallystick.store.sqlite import blocks, schema
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
 from tallystick.store.sqlite.selection import Selection
-from tallystick.store.tables import Row, SqlSnapshot, SqlTransaction, during, places
+from tallystick.store.tables import MISSING, Row, SqlSnapshot, SqlTransaction, during, places
 
 # Cutting one entry's terms out of the full-text index costs as much as rewriting the terms of some 500 entries.
 _REWRITES_PER_CUT = 500
 _CUT_IN_PLACE = 200  # An erasure of up to this many entries never rewrites the index.
 _ROWS_AT_ONCE = 2000
 _WORTH_A_THREAD = 500  # `add` stores this many entries or more on the background thread.
+# These errors are translated at once, since a reader may go on after one.
+_OF_DAMAGE = (apsw.CorruptError, apsw.SQLError)
 _ENTRY_COLUMNS = "id, kind, received, tenant, seq, item, shelf, time, salts, texts"
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
@@ -55,10 +58,20 @@ class SqliteSnapshot(SqlSnapshot):
         return int(self._execute("SELECT coalesce(max(idx) + 1, 0) FROM entries_#").get)
 
     def entries_at(self, indexes: Iterable[int]) -> Iterator[Entry]:
-        return map(self.entry, indexes)
+        return map(self.entry, indexes) if self._damaged is None else self._decoded(self._each_row(indexes))
+
+    def entries_of(self, tenant: int) -> Iterator[Entry]:
+        if self._damaged is None:
+            return super().entries_of(tenant)
+        listed = self._stream("SELECT idx FROM entries_# INDEXED BY by_seq_# WHERE tenant = ? ORDER BY seq", (tenant,))
+        return self.entries_at(index for (index,) in listed)
 
     def find(self, wanted: Filter, past: tuple[int, int] | None = None, *, rising: bool = False) -> Iterator[Entry]:
-        return map(self.entry, Selection(self._query, wanted, past, rising=rising).indexes(self._stream))
+        # A plan that sorts rows would end at a damaged page of the table, which a walk along an index never reads.
+        may_sort = self._damaged is None or self._are_readable(wanted)
+        return self.entries_at(
+            Selection(self._query, wanted, past, rising=rising, may_sort=may_sort).indexes(self._stream)
+        )
 
     def count(self, wanted: Filter) -> int:
         source, bindings = Selection(self._query, wanted).source()
@@ -80,28 +93,61 @@ class SqliteSnapshot(SqlSnapshot):
         ):
             yield term.decode(errors="replace"), index
 
-    def verify_layout(self) -> None:
-        schema.verify_layout(self._db)
+    def postings_in(self, span: range, terms: Collection[str]) -> set[tuple[str, int]]:
+        sql = """SELECT value, terms_#.rowid FROM json_each(?) CROSS JOIN terms_#
+            WHERE terms_# MATCH '"' || value || '"' AND terms_#.rowid >= ? AND terms_#.rowid < ?"""
+        return set(self._query(sql, (msgspec.json.encode(list(terms)).decode(), span.start, span.stop)))
 
-    def verify_indexes(self) -> None:
-        for table in ("entries", "tenants", "terms"):
-            findings = self._execute(f"PRAGMA integrity_check({table}_#)").fetchall()
-            if findings != [("ok",)]:
-                raise wrong_index(str(findings[0][0]), self._first_unindexed())
-        if (first := blocks.first_wrong(self._query, self.end())) is not None:
-            raise wrong_index("the latest time in a block of entries", first)
-
-    def _first_unindexed(self) -> int | None:
-        """Return the first entry that is missing from one of the entries table's indexes, or None."""
+    def unlisted(self, span: range) -> list[int]:
         lookups = (
             f"NOT EXISTS (SELECT 1 FROM entries_# INDEXED BY {index}_# WHERE "
             + " AND ".join(f"{column} = stored.{column}" for column in (*columns, "idx"))
             + ")"
             for index, columns in _INDEXED_COLUMNS.items()
         )
-        sql = f"SELECT min(idx) FROM entries_# AS stored NOT INDEXED WHERE {' OR '.join(lookups)}"
-        first: int | None = self._execute(sql).get
-        return first
+        sql = f"SELECT idx FROM entries_# AS stored NOT INDEXED WHERE idx >= ? AND idx < ? AND ({' OR '.join(lookups)})"
+        return [index for (index,) in self._query(f"{sql} LIMIT {_ROWS_AT_ONCE}", (span.start, span.stop))]
+
+    def verify_layout(self) -> None:
+        schema.verify_layout(self._db)
+
+    def verify_indexes(self) -> None:
+        for table in ("entries", "tenants", "terms", "requests", "signatures", "records", "imports"):
+            findings = self._query(f"PRAGMA integrity_check({table}_#)")
+            if findings != [("ok",)]:
+                raise wrong_index(str(findings[0][0]), min(self.unlisted(range(self.end())), default=None))
+        if (first := blocks.first_wrong(self._query, self.end())) is not None:
+            raise wrong_index("the latest time in a block of entries", first)
+
+    def _are_readable(self, wanted: Filter) -> bool:
+        """Return whether a search can read the rows that it would sort."""
+        try:
+            Selection(self._query, wanted).read_candidates()
+        except DatabaseDamaged:
+            return False
+        return True
+
+    def _rows_from(self, start: int, stop: int | None = None) -> Iterator[Row]:
+        try:
+            for row in super()._rows_from(start, stop):
+                start = row[0] + 1
+                yield row
+        except DatabaseDamaged:
+            if self._damaged is None:
+                raise
+            # A scan ends at a damaged page, but a look-up still reaches the pages behind it.
+            yield from self._each_row(range(start, self.end() if stop is None else stop))
+
+    def _each_row(self, indexes: Iterable[int]) -> Iterator[Row]:
+        for index in indexes:
+            try:
+                row, reason = self._entry_row(index), MISSING
+            except DatabaseDamaged:
+                row, reason = None, "the page of the database that holds it is damaged"
+            if row is None:
+                self._skip(index, VerificationError(reason, index))
+            else:
+                yield row
 
     def _look_up(self, table: str, keys: Collection[bytes]) -> list[Row]:
         return [
@@ -121,18 +167,27 @@ class SqliteSnapshot(SqlSnapshot):
         return self._stream(f"SELECT {self._entry_columns} FROM entries_# {clauses}", bindings)
 
     def _query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
-        return self._execute(sql, bindings).fetchall()
+        try:
+            return self._execute(sql, bindings).fetchall()
+        except _OF_DAMAGE as error:
+            raise damaged(self._db.filename, error) from None
 
     def _execute(self, sql: str, bindings: Sequence[Any] = ()) -> apsw.Cursor:
         self._background.wait()
-        return self._db.execute(schema.numbered(sql, self._log), tuple(bindings))
+        try:
+            return self._db.execute(schema.numbered(sql, self._log), tuple(bindings))
+        except _OF_DAMAGE as error:
+            raise damaged(self._db.filename, error) from None
 
     def _stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[Any]:
         cursor = self._execute(sql, bindings)
         self._streams.add(cursor)
-        for row in cursor:
-            yield row
-            self._background.wait()
+        try:
+            for row in cursor:
+                yield row
+                self._background.wait()
+        except _OF_DAMAGE as error:
+            raise damaged(self._db.filename, error) from None
         self._streams.discard(cursor)
 
 

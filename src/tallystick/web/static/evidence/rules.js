@@ -1,9 +1,11 @@
 // The cross-entry rules: order, tenants, and an erasure entry for every blank.
 // A blank is explained only by a later entry, so each entry's index and outline are kept until the end.
 
-import { Groups, blanksOf, verifyItem } from "./entries.js";
+import { Groups, blanksOf, textsOf, verifyItem } from "./entries.js";
 import { explain, isSettled, outlineOf, parseErases, unaccountedFor } from "./erasures.js";
 import { VerificationError } from "./errors.js";
+
+const [REPAIR, BREAK] = ["tallystick.repair", "tallystick.break"];
 
 /** The totals that a report gives. */
 export class Counts {
@@ -28,6 +30,7 @@ export class Counts {
  */
 export class CrossEntryRules {
   counts = new Counts();
+  #incidents = []; // The entries that record a repair or a break.
   #groups = new Groups();
   #tenants = new Map(); // Tenant number -> {indexes, outlines}, two arrays that are indexed by seq.
   #outlines = new Map();
@@ -54,6 +57,20 @@ export class CrossEntryRules {
     tenant.indexes.push(leaf.index);
     tenant.outlines.push(this.#shared(outlineOf(entry)));
     this.counts.add(entry);
+    if (leaf.kind === "event" && [REPAIR, BREAK].includes(entry.values?.action?.[1])) this.#incidents.push(entry);
+  }
+
+  /** Return the repairs and breaks that are on record in this tenant, as a report has them. */
+  incidents(tenant) {
+    const described = (action) =>
+      this.#incidents
+        .filter((entry) => entry.leaf.tenant === tenant && textsOf(entry).get("action") === action)
+        .map((entry) => {
+          const [{ index, received }, texts] = [entry.leaf, textsOf(entry)];
+          const lost = `entries lost: ${texts.get("fields.lost") ?? "unknown"}`;
+          return { index, time: received, description: texts.get("description") ?? lost };
+        });
+    return { repairs: described(REPAIR), breaks: described(BREAK) };
   }
 
   /** Check, after the last entry, that an erasure entry has named every marker and every dropped item. */

@@ -53,6 +53,8 @@ const FORMATS = new Map([
  * @property {number} erasures
  * @property {number} erasedValues In a proof, a blank may be merely withheld and not erased.
  * @property {number} droppedEvents
+ * @property {{index: number, time: number, description: string}[]} repairs Empty unless it is an export.
+ * @property {{index: number, time: number, description: string}[]} breaks Empty unless it is an export.
  * @property {string} [group] Set for a group's export.
  * @property {object} [leaf] Set for a proof.
  * @property {?Map<string, ?string>} [values] What a proof shows, with null for a blank. Null if the item is dropped.
@@ -87,7 +89,8 @@ export async function verifyFile(file, { key, since = null, witnesses = [], onPr
   if (note) opened.earlier = await openNote(note, opened.history, "the earlier checkpoint");
   const { entriesBelow, ...report } = await check({ header, reader, witnesses, ...opened });
   const covered = await verifyWitnessed(header.witnessed ?? [], witnesses, opened, entriesBelow);
-  return { checkpoint: opened.checkpoint, since: opened.earlier, witnesses: covered, ...report };
+  const { checkpoint, earlier } = opened;
+  return { checkpoint, since: earlier, witnesses: covered, repairs: [], breaks: [], ...report };
 }
 
 async function readEarlier(file) {
@@ -129,7 +132,8 @@ async function checkExport({ reader, checkpoint, earlier, history }) {
     checkNotShrunk(earlier, checkpoint);
     checkNotRewritten(earlier, rootThen);
   }
-  return { subject: "export", ...rules.counts, entriesBelow: (size) => Math.min(size, checkpoint.size) };
+  const entriesBelow = (size) => Math.min(size, checkpoint.size);
+  return { subject: "export", ...rules.counts, ...rules.incidents(0), entriesBelow };
 }
 
 function checkPosition({ leaf }, due, { size }) {
@@ -171,7 +175,8 @@ async function checkGroup({ header, reader, witnesses, checkpoint, earlier, hist
   rules.finish();
   await checkConsistency(header, checkpoint, earlier);
   const entriesBelow = (size) => indexes.findLastIndex((index) => index < size) + 1;
-  return { subject: "group export", ...rules.counts, group: statement.group, entriesBelow };
+  const incidents = rules.incidents(statement.tenant);
+  return { subject: "group export", ...rules.counts, ...incidents, group: statement.group, entriesBelow };
 }
 
 async function checkProof({ header: proof, reader, checkpoint, earlier }) {

@@ -92,17 +92,25 @@ function contents(report) {
     : [
         ["Entries", `${number(report.entries)}, of which ${counted(report.events, "event")}`],
         ["Erasures", erasures(report)],
+        ...report.repairs.map((repair) => incident("Repair", repair)),
+        ...report.breaks.map((one) => incident("Break", one)),
       ];
 }
 
-function scope({ subject, leaf }) {
+function incident(name, { index, time: when, description }) {
+  return [name, verbatim(`Entry ${index}, at ${time(when)}: ${description}`)];
+}
+
+function scope({ subject, leaf, repairs, breaks }) {
   if (subject === "certificate") {
     return "The log recorded this erasure. Any later export of it that has those values fails verification.";
   }
   if (leaf) return `This ${leaf.kind === "event" ? "event" : `${leaf.kind} entry`} is in the log, as shown below.`;
   return (
     `This is ${subject === "export" ? "the whole log" : "one group's part of the log"}, as it was signed. ` +
-    "No entry was changed, added, moved or left out, and every erasure is on the record."
+    "No entry was changed, added, moved or left out, and every erasure is on the record." +
+    (repairs.length > 0 ? " The log was found damaged or altered, and was repaired: see below." : "") +
+    (breaks.length > 0 ? " The log has a break, at which it went on under a new key: see below." : "")
   );
 }
 
