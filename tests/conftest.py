@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from tallystick import Log
 from tallystick.cli import tallystick
+from tests.helpers.clocks import Calendar
 from tests.helpers.stores import STORES, database_of, kept_in
 from tests.helpers.support import EVENTS, require
 
@@ -72,6 +73,12 @@ def folder(tmp_path, store, request, monkeypatch, _no_settings_from_outside):
         if database_of(folder):
             monkeypatch.setenv("TALLYSTICK_DATABASE_URL", database_of(folder))
         yield folder
+
+
+@pytest.fixture
+def calendar(monkeypatch):
+    """Sets this process's clock. Name it before `log`, so that the log is made by it."""
+    return Calendar(monkeypatch)
 
 
 @pytest.fixture

@@ -314,3 +314,15 @@ def test_only_a_listed_origin_can_embed_it_and_hand_it_a_fresh_link(site, page, 
         with page.expect_console_message(lambda message: "frame-ancestors" in message.text):
             page.evaluate(EMBED, [site.server.link(), None])
     assert page.frames[1].locator("#top").count() == 0
+
+
+def test_an_event_after_a_leap_of_the_clock_is_shown_at_its_true_time(calendar, site, page, log):
+    for day, action in [(365, "leap"), (0, "late")]:
+        calendar.go(day)
+        log.append({"action": action})
+    site.open(page)
+    expect_actions(page, "leap", "late")
+    expect_verified(page)
+    expect(page.locator(f"{ROWS} time")).to_contain_text([calendar.date(365), calendar.date(0)])
+    page.get_by_role("button", name="late", exact=True).click()
+    expect(page.get_by_text(f"(recorded as {calendar.date(365)}")).to_be_visible()

@@ -62,12 +62,13 @@ def clear(group: str | None, yes: bool) -> None:
 @location_options
 def show(as_json: bool) -> None:
     """List the periods, and say if a leap of the clock holds retention back."""
-    from tallystick.log.erasure.retention import FOREVER, describe_period, judge_clock, preview_retention
+    from tallystick.log.erasure.retention import FOREVER, describe_period, preview_retention
+    from tallystick.log.state.clock import COMMAND_GAP, read_clock
     from tallystick.log.state.settings import read_settings
 
     with open_snapshot() as (view, keys):
         periods = {"": FOREVER} | read_settings(view, keys).retention
-        expiry = preview_retention(view, keys) if judge_clock(view, keys).has_leapt else None
+        expiry = preview_retention(view, keys) if read_clock(view, keys, COMMAND_GAP).has_leapt else None
     for group, days in periods.items():
         if as_json:
             say_json({"group": group or None, "days": days or None})

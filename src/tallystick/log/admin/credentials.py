@@ -152,7 +152,7 @@ def end_links(writer: Writer, group: str | None, actors: Iterable[str], event: M
 
 
 def _ending_time(writer: Writer) -> int:
-    """Return a time by which every token so far was issued, even if the clock has been ahead or is set back."""
+    """Return a time by which every token so far was issued, even if the clock was ahead for an earlier write."""
     return max(issue_time(writer.settings), writer.received)
 
 

@@ -18,8 +18,8 @@ from tallystick.log.search.conditions import UNSET_BEFORE, Clause, Condition, Du
 from tallystick.log.search.planner import Search
 from tallystick.log.state.clock import (
     COMMAND_GAP,
-    SERVER_GAP,
     Clock,
+    first_credible_time,
     keep_sighting,
     last_sighting,
     read_clock,
@@ -85,18 +85,12 @@ def preview_retention(view: Snapshot, keys: Keyring, periods: dict[str, int] | N
 
     `waiting` is how many of those a leap of the clock holds back.
     """
-    clock = judge_clock(view, keys)
+    clock = read_clock(view, keys, COMMAND_GAP)
     expiry = Expiry(clock)
     expiry.dropped = sum(1 for _ in _due(view, keys, expiry.held, periods, clock, clock.seen))
     if _is_held_back(clock):
         expiry.waiting = expiry.dropped - sum(1 for _ in _due(view, keys, Counter(), periods, clock, clock.safe))
     return expiry
-
-
-def judge_clock(view: Snapshot, keys: Keyring) -> Clock:
-    """Judge the clock for a report. A server takes a shorter gap for a leap, so one that it has met is shown too."""
-    last = last_sighting(view, keys)
-    return read_clock(view, keys, SERVER_GAP if last and last.has_leapt else COMMAND_GAP)
 
 
 def look_at_clock(handle: Handle, gap: int) -> Clock:
@@ -174,12 +168,13 @@ def _due(
     size = view.end()
     holds = Holds(view, keys, settings.holds.values(), size)
     has_unset = next(_events(view, _UNSET).entries(), None) is not None
+    floor = first_credible_time(view)
     for tenant in all_tenants(view, keys, size):
         days = periods.get(tenant.group or "", periods.get("", FOREVER))
         if days == FOREVER:
             continue
         # If the clock has been set back, the trusted time is the better guess at the present.
-        old = OlderThan(cutoff(moment, days), max(clock.seen, clock.trusted))
+        old = OlderThan(cutoff(moment, days), max(clock.seen, clock.trusted), floor)
         # Events whose `created` was never set are listed first. They are found apart, or each run would read them all.
         searches = [_events(view, InTenant(tenant.number), During("created", UNSET_BEFORE, old.cutoff))]
         if has_unset:

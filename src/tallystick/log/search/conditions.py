@@ -105,6 +105,7 @@ class OlderThan:
 
     cutoff: int
     now: int
+    floor: int = EARLIEST  # An earlier `received` counts as this.
 
     def matches(self, entry: Entry) -> bool:
         time, arrival, received = time_of(entry), arrival_of(entry.leaf), entry.leaf.received
@@ -112,7 +113,7 @@ class OlderThan:
             return time < self.cutoff
         # A marked id may also come from a clock that was set back. Only while `received` is still in the future is it
         # clear that `received` is the wrong one of the two.
-        return (arrival if self.now < received - CLOCK_TOLERANCE else received) < self.cutoff
+        return (arrival if self.now < received - CLOCK_TOLERANCE else max(received, self.floor)) < self.cutoff
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from hashlib import blake2b
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.results import arrival_of, time_of
 from tallystick.log.search.tokenizer import words
+from tallystick.log.state.clock import MARKED_TERM
 from tallystick.model.batches import ColumnGroup, as_batch, as_events, for_each_event, map_unique
 from tallystick.model.events import FLAGS
 from tallystick.model.shapes import Names, per_shape
@@ -22,8 +23,6 @@ EXACTLY_INDEXED = ("action", "crud", "actor.id", "target.id", "source_ip", "exte
 WORDLESS = frozenset({"created", "crud", "erases", *FLAGS})
 MAX_TERM = 64  # A longer word is indexed by this many of its first characters.
 CATEGORIES = {"event": Category.EVENT.value, "erasure": Category.ERASURE.value, "key": Category.KEY.value}
-# The term of each entry whose id is marked as earlier than its `received`. No word or hashed value is spelt like it.
-MARKED_TERM = "§marked"
 
 _LONG_RUN = re.compile(rf"(?<![A-Za-z0-9])[A-Za-z0-9]{{{MAX_TERM + 1}}}")
 

@@ -25,8 +25,8 @@ from tallystick.log.search.conditions import (
     OlderThan,
     Phrase,
 )
-from tallystick.log.search.index import MARKED_TERM
 from tallystick.log.search.parser import parse_query
+from tallystick.log.state.clock import MARKED_TERM
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
 from tallystick.model.times import EARLIEST, LATEST

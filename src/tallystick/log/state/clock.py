@@ -23,12 +23,14 @@ from tallystick.log.state.head import read_signed_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import Records
 from tallystick.model.times import CLOCK_TOLERANCE, DAY, LATEST, format_time, now
-from tallystick.store.protocol import Snapshot, Transaction
+from tallystick.store.protocol import Filter, Snapshot, Transaction
 
 _HOUR = 3_600_000
 # The longest gap between two sightings that is not a leap: for a server, and for a command that cron may run weekly.
 SERVER_GAP, COMMAND_GAP = _HOUR, 8 * DAY
 STEADY = 3 * DAY  # After a leap, the new time is trusted once it has run for this long.
+# The index term of each entry whose id is marked as earlier than its `received`. No word or hash is spelt like it.
+MARKED_TERM = "§marked"
 
 _KEEP_EVERY = _HOUR // 6  # An idle log stores a sighting no more often than this.
 _LONG_HISTORY_DAYS = 30
@@ -62,12 +64,18 @@ def read_clock(view: Snapshot, keys: Keyring, gap: int = SERVER_GAP) -> Clock:
     """Look at the clock, and judge it by the earlier sightings. More than `gap` without any is a leap."""
     seen = now()
     last = last_sighting(view, keys) or _from_history(view, seen)
-    since = _run_start(view, seen, gap, first=last.size)
-    if since - gap <= last.trusted <= seen + _HOUR:
-        return trusting(view, seen)
-    if since - gap <= last.seen <= seen + _HOUR:
+    size = min(last.size, view.end())
+    # An entry that only repeats an earlier `received` is no sighting.
+    since = _run_start(view, seen, gap, first=_first_from(view, _received(view, size - 1) + 1, size))
+    went_back = last.seen > seen + _HOUR or (size < view.end() and _received(view, size) < last.since - _HOUR)
+    # A leap that was met stays one, even for a caller with a longer gap. Its new time runs on through a night's rest.
+    if last.has_leapt and not went_back and since - last.seen <= max(gap, DAY):
         since = min(since, last.since)
-    clock = Clock(seen, since, last.trusted, last.size)
+    elif since - gap <= last.trusted <= seen + _HOUR:
+        return trusting(view, seen)
+    if view.count(Filter(view.end(), received=(since, seen + 1), required=[[[MARKED_TERM]]])):
+        since = seen  # The clock was far behind in between, as on a machine that boots with a wrong one each time.
+    clock = Clock(seen, since, last.trusted, view.end())
     return trusting(view, seen) if seen >= clock.steady_at else clock
 
 
@@ -161,6 +169,12 @@ def _is_behind_history(view: Snapshot, clock: int, head: int) -> bool:
             return False
         index = _first_from(view, (_received(view, index) // DAY + 1) * DAY, index + 1)
     return True
+
+
+def first_credible_time(view: Snapshot) -> int:
+    """Return the first `received` that can be true. Earlier entries are from a clock that had never been set."""
+    index = _first_from(view, _EARLIEST_CREDIBLE, 0)
+    return _received(view, index) if index < view.end() else LATEST
 
 
 def head_time(view: Snapshot) -> int:
