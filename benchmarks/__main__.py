@@ -7,6 +7,7 @@ MODULES = [
     "importing",
     "verifying",
     "serving",
+    "idling",
     "scaling",
     "forgetting",
     "startup",

@@ -126,7 +126,9 @@ def left_behind(folder: Path) -> Path | None:
 
 def log_names(location: Location) -> list[str]:
     """Return the names of the logs that have a key, in the folder or given from outside. The database is not read."""
-    names = {*(path.stem for path in (location.folder / "keys").glob("*.key")), *location.private_keys}
+    names = set(location.private_keys)
+    with suppress(OSError):
+        names.update(file[:-4] for file in os.listdir(location.folder / "keys") if file.endswith(".key"))  # noqa: PTH208
     return sorted(filter(LOG_NAME.fullmatch, names))
 
 
@@ -167,7 +169,7 @@ def _open(location: Location, store: Database, name: str, create: bool, origin: 
     folder, source = location.folder, key_source(location, name)
     key_file, guard = source.file, RollbackGuard(folder, name)
     temporary = key_file.with_suffix(".new")
-    has_keys = bool(log_names(location))
+    has_keys = key_file.exists() or bool(log_names(location))
     check_belongs(folder, location.database, store, has_keys=has_keys)
     if not (has_keys or ((folder / SQLITE_FILE).exists() if location.database is None else store.installation())):
         if not create:

@@ -12,7 +12,7 @@ from tallystick.http.workers import Slots, Workers
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.commit.system_events import own_event
-from tallystick.log.folder import Location, log_names, open_log
+from tallystick.log.folder import Location, connect, log_names, open_log
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.head import check_size
 from tallystick.log.state.settings import Settings, read_settings
@@ -41,7 +41,10 @@ class Config:
 
 
 class Hosted:
-    """One open log of a server. Its coroutines run all blocking work in the host's thread pools."""
+    """One open log of a server. Its coroutines run all blocking work in the host's thread pools.
+
+    It has no connection, descriptor or thread of its own, so a server keeps every log open.
+    """
 
     def __init__(self, host: "Host", name: str, *, create: bool, origin: str | None) -> None:
         self.name, self._host = name, host
@@ -51,6 +54,7 @@ class Hosted:
         self.store, self.keys = self.handle.store, self.handle.keys
         # This cache may be stale. Use it to find a credential, and `check` to learn whether that is still valid.
         self.settings = Settings()
+        self._cached_at: tuple[bytes, Settings] | None = None  # The head's MAC at the last refresh, and its result.
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:
@@ -59,10 +63,20 @@ class Hosted:
         Raise RolledBack if the database is behind the high-water mark. Such a database may come from a backup, with
         revoked credentials and erased values in it, so it must not be served.
         """
-        with self.store.reading() as view:
-            check_size(view, self.keys)
-            settings = self.settings = read_settings(view, self.keys)
+        try:
+            with self.store.reading() as view:
+                check_size(view, self.keys)
+                mac, settings = view.head()[1], read_settings(view, self.keys)
+        except TallystickError:
+            self._cached_at = None
+            raise
+        self._cached_at, self.settings = (mac, settings), settings
         return settings
+
+    def is_fresh(self, stamp: bytes | None) -> bool:
+        """Return whether `settings` are those of the log at this value of `Host.stamps`."""
+        cached = self._cached_at
+        return cached is not None and cached[0] == stamp and cached[1] is self.settings
 
     async def check(self, grant: Grant) -> Settings:
         """Check that the grant is valid at this moment, and return the current settings."""
@@ -142,6 +156,7 @@ class Host:
 
     def __init__(self, config: Config) -> None:
         self.config, self.limits = config, config.limits
+        self._database = connect(config.location.folder, config.location.database, self.limits.lock_seconds)
         self.metrics, self.throttle = Metrics(), Throttle(config.limits)
         self.lookups, self.searches = Workers("lookup", 4), Workers("search", 8)
         self.commits, self.changes = Workers("commit", 16), Workers("change", 4)
@@ -155,13 +170,19 @@ class Host:
         self.stopping = threading.Event()  # Tells long background work to end.
 
     def open(self, name: str, *, create: bool = False, origin: str | None = None) -> Hosted:
-        with self._opening:
-            if name not in self.logs:
-                self.logs = self.logs | {name: Hosted(self, name, create=create, origin=origin)}
-            return self.logs[name]
+        if name not in self.logs:
+            with self._opening:
+                if name not in self.logs:
+                    self.logs = self.logs | {name: Hosted(self, name, create=create, origin=origin)}
+        return self.logs[name]
 
     def names(self) -> list[str]:
         return log_names(self.config.location)
+
+    def stamps(self) -> dict[str, bytes | None]:
+        """Return each log's name, with a value that changes when its entries or settings do. This is one query."""
+        names, macs = self.names(), self._database.head_macs()
+        return {name: macs.get(name) for name in names}
 
     async def named(self, name: str) -> Hosted | None:
         """Return the log of that name, or None. A log that was created since the server started is opened."""
@@ -170,7 +191,8 @@ class Host:
     async def find(self, pick: Callable[[Hosted], T | None], name: str | None = None) -> tuple[Hosted, T] | None:
         """Return the first log in whose `settings` `pick` finds something, and what it found.
 
-        With `name`, only that log is tried. The cached settings are tried first, and on a miss they are read again.
+        With `name`, only that log is tried. The cached settings are tried first, and on a miss those of the logs that
+        have changed are read again.
         """
         for hosted in self.logs.values():
             if name in (None, hosted.name) and (found := pick(hosted)) is not None:
@@ -183,14 +205,16 @@ class Host:
         self.worker.close()
         for hosted in self.logs.values():
             hosted.store.close()
+        self._database.close()
 
     def _find_afresh(self, pick: Callable[[Hosted], T | None], only: str | None) -> tuple[Hosted, T] | None:
         failure = None
-        for name in self.names():
+        for name, stamp in self.stamps().items():
             if only in (None, name):
                 try:
-                    hosted = self.logs.get(name) or self.open(name)
-                    hosted.refresh()
+                    hosted = self.open(name)
+                    if not hosted.is_fresh(stamp):
+                        hosted.refresh()
                 except TallystickError as error:  # One damaged log must not shut out the users of the others.
                     failure = error
                     continue

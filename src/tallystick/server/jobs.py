@@ -1,8 +1,9 @@
 """The background jobs that the server runs periodically for each log."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -12,12 +13,19 @@ from tallystick.http.workers import Workers
 from tallystick.server.expiry import apply_retention, forget_signatures
 from tallystick.server.hosting import Host, Hosted
 
+_FEW = 10  # A round visits at least this many unchanged logs, and so all the logs of most servers.
+QUICK_SPREAD = 100  # The `spread` of work that is done every few seconds.
+
 
 class Job(NamedTuple):
-    """Work that is done for each log when the server starts, and again `interval` seconds after it last ended."""
+    """Work that is done for each log in turn when the server starts, and again `interval` seconds after a round ends.
 
-    run: Callable[[Host, Hosted], None]
+    `run` returns True if it has more to do for that log. `Rota` explains `spread`.
+    """
+
+    run: Callable[[Host, Hosted], bool | None]
     interval: float
+    spread: int = 1
 
 
 def refresh(host: Host, hosted: Hosted) -> None:
@@ -25,18 +33,49 @@ def refresh(host: Host, hosted: Hosted) -> None:
     hosted.refresh()
 
 
-def finish_erasures(host: Host, hosted: Hosted) -> None:
+def finish_erasures(host: Host, hosted: Hosted) -> bool:
     """Retry any pending purge of erased values from the disk, and report whether one is still pending."""
-    host.metrics.pending_erasures.labels(hosted.name).set(not hosted.store.purge(0))
+    is_pending = not hosted.store.purge(0)
+    host.metrics.pending_erasures.labels(hosted.name).set(is_pending)
+    return is_pending
 
 
 # The names are released: they are the values of the `chore` label of `tallystick_chore_failures_total`.
 JOBS = {
-    "refresh": Job(refresh, 2),
-    "finish_erasures": Job(finish_erasures, 2),
-    "forget_signatures": Job(forget_signatures, 60),
+    "refresh": Job(refresh, 2, QUICK_SPREAD),
+    "finish_erasures": Job(finish_erasures, 2, QUICK_SPREAD),
+    "forget_signatures": Job(forget_signatures, 60, 10),
     "apply_retention": Job(apply_retention, 600),
 }
+
+
+class Rota:
+    """Chooses the logs for each round of some periodic work, so that idle logs cost little however many there are.
+
+    A round has the logs that have changed since their work was last `done`. The others take turns, so that each is
+    visited once in `spread` rounds.
+    """
+
+    def __init__(self, host: Host, spread: int) -> None:
+        self._host, self._spread = host, spread
+        self._stamps: dict[str, bytes | None] = {}  # As they were at the start of this round.
+        self._done: dict[str, bytes | None] = {}  # The stamps with which logs were done, the longest ago first.
+
+    def next_round(self) -> list[str]:
+        """Return the names of the logs to visit. This blocks."""
+        try:
+            stamps = self._stamps = self._host.stamps()
+        except TallystickError:  # A few logs are enough to report the outage.
+            self._stamps = {}
+            return list(self._host.logs)[:_FEW]
+        unchanged = [(name, stamp) for name, stamp in self._done.items() if (name, stamp) in stamps.items()]
+        self._done = dict(unchanged[max(_FEW, math.ceil(len(stamps) / self._spread)) :])
+        return [name for name in stamps if name not in self._done]
+
+    def done(self, name: str) -> None:
+        """Note that the log needs no visit until it changes or its turn comes. Otherwise it is in the next round."""
+        if name in self._stamps:
+            self._done[name] = self._stamps[name]
 
 
 class Outages:
@@ -76,16 +115,14 @@ async def running_jobs(host: Host) -> AsyncIterator[None]:
 
 
 async def _repeat(host: Host, workers: Workers, job_name: str, job: Job) -> None:
-    outages = Outages(host, job_name)
+    outages, rota = Outages(host, job_name), Rota(host, job.spread)
     while True:
-        names = list(host.logs)
-        with suppress(TallystickError):
-            names = await workers.run(host.names)
-        for name in names:
+        for name in await workers.run(rota.next_round):
             with outages.surviving(name):
-                await workers.run(partial(_run, host, job, name))
+                if not await workers.run(partial(_run, host, job, name)):
+                    rota.done(name)
         await asyncio.sleep(job.interval)
 
 
-def _run(host: Host, job: Job, name: str) -> None:
-    job.run(host, host.logs.get(name) or host.open(name))
+def _run(host: Host, job: Job, name: str) -> bool | None:
+    return job.run(host, host.open(name))

@@ -28,10 +28,10 @@ from tallystick.log.admin.witnesses import Cosigned, Witness, current_note, keep
 from tallystick.log.state.handle import Handle
 from tallystick.model.times import now
 from tallystick.server.hosting import Host, Hosted
-from tallystick.server.jobs import Outages
+from tallystick.server.jobs import QUICK_SPREAD, Outages, Rota
 from tallystick.store.protocol import Snapshot
 
-LOOK_SECONDS = 2.0  # How often each log's size and list of witnesses are read.
+LOOK_SECONDS = 2.0  # How often the size and the witnesses of each log that needs it are read.
 PAUSE_SECONDS = 5.0  # The pause for each call, unless the server is given another interval.
 LONGEST_PAUSE_SECONDS = 60.0  # Each failure doubles a shorter pause, up to this.
 LONGEST_RETRY_AFTER = 86_400  # Quotas are by the day, and a mistaken header must not end the calls for good.
@@ -209,10 +209,12 @@ async def witnessing(host: Host) -> AsyncIterator[None]:
 async def _supervise(host: Host, workers: Workers) -> None:
     """Keep one `_Submitter` for each configured witness. Another process may change the list at any time."""
     submitters: dict[str, dict[tuple[str, str], _Submitter]] = {}
-    outages = Outages(host, "witnessing")
+    outages, rota = Outages(host, "witnessing"), Rota(host, QUICK_SPREAD)
     async with asyncio.TaskGroup() as tasks:
         while True:
-            for name, hosted in host.logs.items():
+            due = {name for name, known in submitters.items() if any(each.is_due for each in known.values())}
+            due.update(await workers.run(rota.next_round))
+            for name, hosted in [(name, hosted) for name, hosted in host.logs.items() if name in due]:
                 with outages.surviving(name):
                     size, witnesses = await hosted.look_up(partial(_read, hosted))
                     known = submitters.setdefault(name, {})
@@ -222,6 +224,7 @@ async def _supervise(host: Host, workers: Workers) -> None:
                         if (witness.key, witness.url) not in known:
                             known[witness.key, witness.url] = _Submitter(host, hosted, witness, workers)
                         known[witness.key, witness.url].update(witness, size, tasks)
+                    rota.done(name)
             await asyncio.sleep(LOOK_SECONDS)
 
 
@@ -239,6 +242,7 @@ class _Submitter:
         self._interval = host.config.witness_interval or PAUSE_SECONDS
         self._pause, self._cause = self._interval, ""
         self._calls = 0  # In the latest submission.
+        self._log_size = 0
         self._not_before = -math.inf  # By the monotonic clock.
         self._rest(self._interval - self._age())  # A restart must not spend the witness's quota.
         self._metrics.witness_age.labels(*self._labels).set_function(self._age)
@@ -247,14 +251,19 @@ class _Submitter:
         for cause in _CAUSES:
             self._metrics.witness_failures.labels(*self._labels, cause)
 
+    @property
+    def is_due(self) -> bool:
+        """Whether the cosignature was behind the log at the last `update`, or needs renewing."""
+        return self._size() != self._log_size or self._age() >= RENEW_SECONDS
+
     def update(self, witness: Witness, size: int, tasks: asyncio.TaskGroup) -> None:
         """Note the witness's stored state, and start a submission if one is due and none is running or pausing."""
-        before, self._witness = self._witness, witness
+        before, self._witness, self._log_size = self._witness, witness, size
         if witness.cosigned != before.cosigned:  # It may come from another server, which draws on the same quota.
             self._metrics.witness_ahead.labels(*self._labels).set(0)
             self._rest(self._interval - self._age())
         is_free = (self._task is None or self._task.done()) and time.monotonic() >= self._not_before
-        if is_free and (self._size() != size or self._age() >= RENEW_SECONDS):
+        if is_free and self.is_due:
             self._task = tasks.create_task(self._submit())
 
     def end(self) -> None:

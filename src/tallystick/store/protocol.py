@@ -347,6 +347,9 @@ class Database(Store, Protocol):
     def logs(self) -> dict[str, MigrationState]:
         """Return the migration state of every log, by name. An empty database has none."""
 
+    def head_macs(self) -> dict[str, bytes]:
+        """Return the MAC of every log's head, by name, in one cheap read. It changes whenever entries are added."""
+
     def select_log(self, name: str, migration: MigrationState) -> None:
         """Make this the store of an existing log, with the right to read and write it in any phase of a move.
 

@@ -67,6 +67,10 @@ class PostgresStore:
         with self._session(writing=False) as reader:
             return _logs(reader) if schema.read_installation(reader, self.place)[1] else {}
 
+    def head_macs(self) -> dict[str, bytes]:
+        with self._session("SELECT name, seal FROM logs", writing=False) as reader:
+            return dict(reader.opening[0])
+
     def select_log(self, name: str, migration: MigrationState) -> None:
         with self._changing_logs() as writer:
             self._selected = SelectedLog(self.place, _number(writer, name), name, migration)

@@ -55,6 +55,10 @@ class SqliteStore:
         with self._connections.borrow(self._timeout) as db:
             return _logs(db) if schema.read_version(db) else {}
 
+    def head_macs(self) -> dict[str, bytes]:
+        with self._connections.borrow(self._timeout) as db:
+            return dict(db.execute("SELECT name, CAST(seal AS BLOB) FROM logs"))
+
     def select_log(self, name: str, migration: MigrationState) -> None:
         with self._transaction(self._timeout) as db:
             self._selected = SelectedLog(self.place, _number(db, name), name, migration)
