@@ -37,6 +37,7 @@ from tallystick.errors import NotFound, TallystickError, VerificationError
 _MODULES = {
     "admin.access": "token link",
     "admin.backups": "backup restore",
+    "admin.repair": "repair",
     "admin.holds": "hold",
     "admin.keys": "key",
     "admin.migrate": "migrate",

@@ -136,7 +136,7 @@ def _carried(signed: Any) -> KeyHistory | None:
         raise VerificationError(f"a checkpoint's handovers are not a list of up to {MAX_HANDOVERS:,}")
     if not handovers:
         return None
-    history = _chain(tuple(canonical_json.encode(one).decode() for one in handovers))
+    history = chain_of(tuple(canonical_json.encode(one).decode() for one in handovers))
     # Without this check, whoever has a retired key could sign a false tree of a size that the key once covered, attach
     # the real handovers, and have the tree accepted by somebody who trusts only a later key.
     if isinstance(size := signed.get("size"), int) and size <= history.handovers[-1].size:
@@ -145,7 +145,7 @@ def _carried(signed: Any) -> KeyHistory | None:
 
 
 @lru_cache(maxsize=64)
-def _chain(texts: tuple[str, ...]) -> KeyHistory:
+def chain_of(texts: tuple[str, ...]) -> KeyHistory:
     """Check that both keys signed each handover and that each follows from the one before, and return the history.
 
     Anybody can make such a chain from keys of their own. It is the log's only if a trusted key is in it.

@@ -65,12 +65,12 @@ def prove_inclusion(index: int, size: int, read: ReadNode) -> list[bytes]:
         raise ValueError(f"a tree of {size} has no leaf {index}")
     proof, start, end = [], 0, size
     while end - start > 1:
-        middle = _split(start, end)
+        middle = split(start, end)
         if index < middle:
-            proof.append(_range_root(middle, end, read))
+            proof.append(range_root(middle, end, read))
             end = middle
         else:
-            proof.append(_range_root(start, middle, read))
+            proof.append(range_root(start, middle, read))
             start = middle
     return proof[::-1]
 
@@ -95,15 +95,15 @@ def prove_consistency(old_size: int, size: int, read: ReadNode) -> list[bytes]:
         raise ValueError(f"there is no consistency proof from {old_size} to {size}")
     proof, start, end = [], 0, size
     while end != old_size:
-        middle = _split(start, end)
+        middle = split(start, end)
         if old_size <= middle:
-            proof.append(_range_root(middle, end, read))
+            proof.append(range_root(middle, end, read))
             end = middle
         else:
-            proof.append(_range_root(start, middle, read))
+            proof.append(range_root(start, middle, read))
             start = middle
     if start:  # A subtree that starts at 0 is the whole old tree, whose root the verifier already has.
-        proof.append(_range_root(start, end, read))
+        proof.append(range_root(start, end, read))
     return proof[::-1]
 
 
@@ -146,7 +146,7 @@ def _sibling_is_left(number: int, last: int) -> list[bool]:
     return sides
 
 
-def _split(start: int, end: int) -> int:
+def split(start: int, end: int) -> int:
     """Return where the right subtree starts. The left has the largest power of two of leaves below `end - start`."""
     return start + (1 << ((end - start - 1).bit_length() - 1))
 
@@ -164,7 +164,7 @@ def _covering_nodes(start: int, end: int, read: ReadNode) -> list[bytes]:
     return nodes
 
 
-def _range_root(start: int, end: int, read: ReadNode) -> bytes:
+def range_root(start: int, end: int, read: ReadNode) -> bytes:
     return _fold(_covering_nodes(start, end, read))
 
 

@@ -56,3 +56,7 @@ def check_version(place: object, found: int, known: int) -> None:
     """Refuse a database whose schema is newer than this code knows."""
     if found > known:
         raise StorageError(f"{place} has schema version {found}, and this Tallystick knows {known}: upgrade it")
+
+
+def unlisted_log(place: object, name: str) -> StorageError:
+    return StorageError(f"{place} does not list the log '{name}', so none of its entries can be found there")

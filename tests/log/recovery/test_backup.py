@@ -53,7 +53,10 @@ def test_a_backup_leaves_out_no_log_and_takes_no_wrong_key(run, log, folder, tmp
     shutil.copy(folder / "keys/default.key", folder / "keys/other.key")
     assert "is not here" in run("backup monday", 2).stderr
     (folder / "keys/other.key").unlink()
-    assert json.loads(run("backup monday --without-keys --json").stdout) == {"logs": {"default": 0, "other": 0}}
+    assert json.loads(run("backup monday --without-keys --json").stdout) == {
+        "logs": {"default": 0, "other": 0},
+        "unverified": {"other": "its key is not here"},
+    }
     assert "no folder nowhere" in run("backup nowhere/monday", 2).stderr
     assert not list(tmp_path.glob(".tallystick-*"))
 
@@ -76,3 +79,24 @@ def test_a_backup_during_a_move_can_be_restored(run, log, receipts):
     handle_of(log).store.set_migration_state(MigrationState("leaving", "1"))
     run("backup monday")
     assert sql(Path("monday"), "SELECT state, move FROM logs") == [("active", "")]
+
+
+@pytest.mark.both_stores
+@pytest.mark.parametrize("options", ["", "--without-keys"])
+def test_a_backup_that_does_not_verify_is_kept_and_says_so(log, folder, receipts, run, tmp_path, options):
+    assert "5 entries, verified" in run(f"backup good {options}").stdout
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400', '1400')")
+    result = run(f"backup bad {options}", 1)
+    assert "verified" not in result.stdout
+    assert "FAILED: entry 1" in result.stderr
+    assert (tmp_path / "bad" / "log.db").exists()
+
+
+def test_a_backup_of_a_database_that_was_rolled_back_does_not_verify(log, folder, receipts, run):
+    [head] = sql(folder, "SELECT head, seal FROM logs")
+    [tenant] = sql(folder, "SELECT size, seal FROM tenants_1 WHERE number = 0")
+    log.append({"action": "a"})
+    sql(folder, "UPDATE logs SET head = ?, seal = ?", head)
+    sql(folder, "UPDATE tenants_1 SET size = ?, seal = ? WHERE number = 0", tenant)
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 5; DELETE FROM nodes_1 WHERE idx = 5")
+    run("backup b", 1)

@@ -262,3 +262,15 @@ def test_a_database_that_is_in_place_already_gets_the_backups_keys(run, log, rec
     shutil.rmtree(folder / "keys")
     run("restore monday")
     run("record a")
+
+
+@pytest.mark.both_stores
+def test_a_backup_of_an_earlier_schema_is_left_untouched(log, folder, receipts, run, tmp_path):
+    run("backup old")
+    log.close()
+    sql(tmp_path / "old", "DROP TABLE blocks_1; PRAGMA user_version = 1")
+    before = {path: path.read_bytes() for path in (tmp_path / "old").rglob("*") if path.is_file()}
+    lose_database(folder)
+    run("restore old")
+    run("verify")
+    assert {path: path.read_bytes() for path in (tmp_path / "old").rglob("*") if path.is_file()} == before

@@ -79,7 +79,7 @@ def test_an_edit_shows(sample, edit, index, reason):
             session.later(statement)
         session.later("SET LOCAL search_path = pg_catalog")
         with fails(index, reason):
-            audit(PostgresSnapshot(lambda: begun, Hints()), handle_of(sample).keys, None, None)
+            audit(PostgresSnapshot(lambda: begun, Hints()), handle_of(sample).keys, None, None, None)
         raise InterruptedError
 
     with pytest.raises(InterruptedError), handle_of(sample).store.writing() as transaction:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import click
 
+from tallystick.cli.log.verify import describe_failure
 from tallystick.cli.options import json_option, location, location_options, log_name, login_name
-from tallystick.cli.output import UNABLE, counted, note, say, say_json
+from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_json
 from tallystick.cli.trust import read_public_key
-from tallystick.errors import InputError, TallystickError
+from tallystick.errors import SEE_REPAIR, InputError, TallystickError, VerificationError
 
 if TYPE_CHECKING:
     from tallystick.log.recovery.recover import Plan
@@ -22,16 +23,30 @@ if TYPE_CHECKING:
 @json_option
 @location_options
 def backup(folder: str, without_keys: bool, as_json: bool) -> None:
-    """Copy every log into the new FOLDER. Servers can go on running."""
+    """Copy every log into the new FOLDER, and verify the copy. Servers can go on running.
+
+    A copy that fails verification is kept, and the exit status is 1.
+    """
     from tallystick.log.recovery.backup import back_up
 
-    sizes = back_up(location(), Path(folder), with_keys=not without_keys)
+    outcomes = back_up(location(), Path(folder), with_keys=not without_keys)
+    faults = {name: one.fault for name, one in outcomes.items() if one.fault}
     if as_json:
-        say_json({"logs": sizes})
+        unverified = {"unverified": {name: str(fault) for name, fault in faults.items()}} if faults else {}
+        say_json({"logs": {name: one.size for name, one in outcomes.items()}, **unverified})
     else:
-        for name, size in sizes.items():
-            say(f"Backed up the log '{name}': {counted(size, 'entry', 'entries')}.")
+        for name, one in outcomes.items():
+            say(f"Backed up the log '{name}': {counted(one.size, 'entry', 'entries')}{', verified' * (not one.fault)}.")
     note(f"{folder} holds {'no keys' if without_keys else 'the private keys too'}, and no later erasure reaches it.")
+    for name, fault in faults.items():
+        if isinstance(fault, VerificationError):
+            note(f"The copy of the log '{name}' does not verify. Keep your earlier backups: {SEE_REPAIR}.")
+            for line in describe_failure(fault):
+                note(line)
+        else:
+            note(f"Warning: the log '{name}' could not be verified: {fault}.")
+    if any(isinstance(fault, VerificationError) for fault in faults.values()):
+        click.get_current_context().exit(FAILED)
 
 
 @click.command()
@@ -101,7 +116,11 @@ def _recover(name: str, plan: "Plan", as_json: bool) -> None:
 
     handle = open_log(location(), name, create=False)
     with closing(handle.store):
-        result = recover(handle, plan)
+        try:
+            result = recover(handle, plan)
+        except VerificationError:
+            note("If the database is damaged, `tallystick repair --from` a backup or an export can mend it in place.")
+            raise
         if not handle.store.purge(10):
             result.warnings.append("Copies of erased values are still on disk: run `tallystick erase --finish`.")
     if as_json:

@@ -144,14 +144,14 @@ def finish_erasures(store: "Store", wait: float) -> None:
         )
 
 
-def confirm(consequences: list[str]) -> None:
-    """Print the consequences and ask whether to erase. Exit unless the answer is yes."""
+def confirm(consequences: list[str], verb: str = "erase", done: str = "erased") -> None:
+    """Print the consequences and ask whether to go on. Exit unless the answer is yes."""
     for line in consequences:
         note(line)
-    print("It cannot be undone. Erase? [y/N] ", end="", file=sys.stderr, flush=True)
+    print(f"It cannot be undone. {verb.capitalize()}? [y/N] ", end="", file=sys.stderr, flush=True)
     answer = sys.stdin.readline() if sys.stdin else ""
     if answer.strip().lower() not in ("y", "yes"):
-        note("Nothing was erased." + ("" if answer else " To erase without being asked, pass --yes."))
+        note(f"Nothing was {done}." + ("" if answer else f" To {verb} without being asked, pass --yes."))
         click.get_current_context().exit(UNABLE)
 
 

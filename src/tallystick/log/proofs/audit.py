@@ -35,7 +35,7 @@ from tallystick.log.search.index import index_records
 from tallystick.log.state.head import check_mark, read_signed_head, suspecting_a_backup
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import verify_records
-from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark
+from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark, RollbackGuard
 from tallystick.log.state.settings import verify_settings
 from tallystick.log.state.tenants import with_mac
 from tallystick.model.batches import chunks, in_batches
@@ -55,7 +55,7 @@ def verify_live(
 
     The audit comes first, so that the stored tree can be trusted for the consistency proofs.
     """
-    report = audit_listing_damage(view, keys, key, None if isinstance(kept, str) else kept)
+    report = audit_listing_damage(view, keys, key, None if isinstance(kept, str) else kept, real_mark(keys.guard))
     opened, earlier = open_with_trusted(read_signed_head(view), kept, key=key or keys.signing.public)
     checkpoint = opened.checkpoint
     Prover(view, checkpoint).prove_consistency(earlier)
@@ -64,12 +64,11 @@ def verify_live(
 
 
 def audit_listing_damage(
-    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, mark: HighWaterMark | None
 ) -> Report:
     """Do as `audit` does, but go on after a failure, and raise a VerificationError whose `damage` lists the rest."""
-    mark = real_mark(keys)
     try:
-        return audit(view, keys, key, since)
+        return audit(view, keys, key, since, mark)
     except (VerificationError, DatabaseDamaged) as error:
         first = error if isinstance(error, VerificationError) else VerificationError(str(error))
 
@@ -80,9 +79,13 @@ def audit_listing_damage(
     raise with_damage(first, others())
 
 
-def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None) -> Report:
-    """Verify all that the database stores for the log. Without `key`, trust the keyring's public key."""
-    mark = real_mark(keys)
+def audit(
+    view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[str, Any] | None, mark: HighWaterMark | None
+) -> Report:
+    """Verify all that the database stores for the log. Without `key`, trust the keyring's public key.
+
+    `mark` must have been read before the snapshot began.
+    """
     view.verify_layout()
     try:
         return _audit(view, keys, key, since, mark)
@@ -90,9 +93,9 @@ def audit(view: Snapshot, keys: Keyring, key: PublicKey | None, since: Mapping[s
         raise VerificationError(f"{error.finding}: it was rolled back. {WAYS_ON}", error.size or None) from None
 
 
-def real_mark(keys: Keyring) -> HighWaterMark | None:
+def real_mark(guard: RollbackGuard) -> HighWaterMark | None:
     """Return the mark that the log must reach. A backup has none, so it is verified as it stands."""
-    mark = keys.guard.read_mark()
+    mark = guard.read_mark()
     return None if mark == UNKNOWN else mark
 
 

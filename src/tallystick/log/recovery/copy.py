@@ -61,13 +61,13 @@ def copy_the_rest(source: Snapshot, target: Transaction) -> None:
         target.put_record(name, body)
     for fingerprint, span in source.all_imports():
         target.put_import(fingerprint, span)
-    for requests in _batches(source.all_requests()):
+    for requests in batches(source.all_requests()):
         target.put_requests(dict(requests))
-    for signatures in _batches(source.all_signatures()):
+    for signatures in batches(source.all_signatures()):
         target.put_signatures(signatures)
     target.set_head(*source.head())
 
 
-def _batches(items: Iterator[T]) -> Iterator[list[T]]:
+def batches(items: Iterator[T]) -> Iterator[list[T]]:
     while batch := list(islice(items, _KEYS_AT_ONCE)):
         yield batch

@@ -9,7 +9,7 @@ A log's migration state goes through these steps. No log takes the last two unti
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tallystick.errors import InputError, StorageError, VerificationError
 from tallystick.evidence.merkle import Frontier
@@ -24,11 +24,11 @@ from tallystick.log.folder import (
     read_binding,
     read_keyring,
 )
-from tallystick.log.proofs.audit import audit
+from tallystick.log.proofs.audit import audit, real_mark
 from tallystick.log.recovery.copy import copy_entries, copy_the_rest
 from tallystick.log.state.head import read_signed_head
 from tallystick.store.migration import MigrationState
-from tallystick.store.protocol import Database
+from tallystick.store.protocol import Database, Snapshot
 
 ENTRIES_PER_COMMIT = 50_000
 
@@ -69,7 +69,7 @@ class Migration:
                 self._progress(f"{name}: verifying the source")
                 self.source.select_log(name, state)
                 with self.source.reading() as view:
-                    audit(view, read_keyring(self._location, name), None, None)
+                    self._audit(view, name, None)
         ours = self._freeze()
         moved = [self._copy(name, state) for name, state in ours.items()]
         for name, state in ours.items():
@@ -81,6 +81,10 @@ class Migration:
                 self.target.set_migration_state(state._replace(phase="active"))
         bind(self._location.folder, self.target)
         return moved
+
+    def _audit(self, view: Snapshot, name: str, since: Any) -> None:
+        keys = read_keyring(self._location, name)
+        audit(view, keys, None, since, real_mark(keys.guard))
 
     def _check(self) -> dict[str, MigrationState]:
         """Return the states of the source's logs. Raise, before anything changes, if the move cannot be completed."""
@@ -148,7 +152,7 @@ class Migration:
             self._progress(f"{name}: copied {copied:,} of {size:,} entries")
         self._progress(f"{name}: verifying the copy")
         with target.reading() as view:
-            audit(view, read_keyring(self._location, name), None, signed)
+            self._audit(view, name, signed)
             moved = Moved(name, size, signed["root"], Frontier.load(size, view.node).root().hex())
         if moved.source_root != moved.target_root:
             raise VerificationError(f"the copy of the log '{name}' has another root than its source")

@@ -76,8 +76,8 @@ class VerifiedSettings(NamedTuple):
     settings: Settings
 
 
-class _Outcome(msgspec.Struct, frozen=True):
-    """The intent record of a restore, which is written before the restore commits.
+class Outcome(msgspec.Struct, frozen=True):
+    """The intent record of a restore or a repair, which is written before that commits.
 
     After a crash between that commit and the update of the high-water mark, it lets a rerun recognise the restored
     database, which would otherwise look like one more backup.
@@ -91,14 +91,26 @@ class _Outcome(msgspec.Struct, frozen=True):
 def recover(handle: Handle, plan: Plan) -> Recovered:
     """Carry out the plan, or finish an interrupted restore that has already committed. The caller purges afterwards."""
     keys = handle.keys
+    if keys.guard.restoring() and (earlier := finish_committed(handle)):
+        return earlier
     with keys.guard.without_writers():
         with handle.store.writing() as transaction:
-            outcome = _committed_before(transaction, keys)
-            if outcome is None:
-                outcome = _Recovery(transaction, keys, plan).run()
-                keys.guard.begin_restoring(msgspec.json.encode(outcome))
+            outcome = _Recovery(transaction, keys, plan).run()
+            keys.guard.begin_restoring(msgspec.json.encode(outcome))
         keys.guard.end_restoring(outcome.after)
     discard_retired(Handle(handle.store, Keyring(keys.source, keys.guard)))
+    return outcome.result
+
+
+def finish_committed(handle: Handle) -> Recovered | None:
+    """Finish a restore or repair that committed but did not replace the mark. Return its result, if there is one."""
+    with handle.keys.guard.without_writers():
+        with handle.store.reading() as view:
+            outcome = _committed_before(view, handle.keys)
+        if outcome is None:
+            return None
+        handle.keys.guard.end_restoring(outcome.after)
+    discard_retired(Handle(handle.store, Keyring(handle.keys.source, handle.keys.guard)))
     return outcome.result
 
 
@@ -114,11 +126,11 @@ def check_same_origin(pairs: Sequence[KeyPair], origin: object) -> None:
         )
 
 
-def _committed_before(transaction: Transaction, keys: Keyring) -> _Outcome | None:
+def _committed_before(view: Snapshot, keys: Keyring) -> Outcome | None:
     """Return the intent record of a restore that committed but did not replace the mark, or None."""
     with suppress(msgspec.DecodeError, VerificationError):
-        outcome = msgspec.json.decode(keys.guard.restoring(), type=_Outcome)
-        root = open_head(transaction, keys).checkpoint.root
+        outcome = msgspec.json.decode(keys.guard.restoring(), type=Outcome)
+        root = open_head(view, keys).checkpoint.root
         if root == outcome.after.root and (keys.guard.read_mark() or UNKNOWN)[:2] == outcome.before[:2]:
             return outcome
     return None
@@ -134,7 +146,7 @@ class _Recovery:
         self._is_fork = False
         self.result = Recovered()
 
-    def run(self) -> _Outcome:
+    def run(self) -> Outcome:
         transaction, plan, before = self._transaction, self._plan, self._mark
         transaction.verify_layout()
         stored = open_stored(transaction, map(self._keyring, self._pairs))
@@ -149,11 +161,11 @@ class _Recovery:
             raise InputError("the log is not behind, so there is nothing to restore")
 
         latest = self._latest_settings(stored, is_whole)
-        keys, history = self._choose_key(opened.history, latest)
+        keys, history = choose_key(self._keyring(self._pairs[0]), opened.history, latest, plan.new_origin)
         since_backup = self._erasures_since_backup(opened)
-        lost = self._to_repeat([erasure for erasure in since_backup if erasure.index >= checkpoint.size])
+        lost = to_repeat([one for one in since_backup if one.index >= checkpoint.size], self.result.warnings)
         rebuild_tenants(transaction, keys, rules, tenants, since_backup)
-        if dropped := keep_records(transaction, keys, stored, since_backup):
+        if dropped := keep_records(transaction, keys, stored.keys if stored else None, since_backup):
             self.result.warnings.append(f"{dropped} saved searches, exports or templates had to be deleted.")
         # The backup's settings and tenants may also contain text that was erased since, so a purge is always due.
         transaction.finish_erasing()
@@ -171,7 +183,7 @@ class _Recovery:
         if plan.new_origin is None:
             self._guard.erasures.drop_uncommitted(writer.transaction)
         self.result.key = str(keys.signing.public)
-        return _Outcome(before, writer.finish(), self.result)
+        return Outcome(before, writer.finish(), self.result)
 
     @property
     def _is_unknown(self) -> bool:
@@ -254,25 +266,6 @@ class _Recovery:
         )
         return safest_settings(self._transaction, stored, self._size, None if is_whole else self._guard)
 
-    def _choose_key(self, history: KeyHistory, latest: VerifiedSettings | None) -> tuple[Keyring, KeyHistory]:
-        """Return the keyring and key history to sign with. For a new origin, generate and store a new key."""
-        origin, new_origin = history.keys[0].origin, self._plan.new_origin
-        if new_origin is None:
-            pair = next((pair for pair in self._pairs if pair.signing.public == history.keys[-1]), None)
-            if pair is None:
-                raise StorageError(f"the log signs with {history.keys[-1]}; install that key, or use --new-origin")
-            return self._keyring(pair), history
-        check_origin(new_origin)
-        if new_origin == origin:
-            raise InputError(f"the new origin must differ from the old one, {origin}")
-        if self._source.given is not None:
-            raise InputError(f"a new origin takes a new key: for this, put the present one in {self._source.file}")
-        # The key is always new, since one that is in the file may have signed already. The secret is kept only if it
-        # authenticated the latest settings, since an older one may have been stolen.
-        pair = KeyPair.generate(new_origin, latest.keys.pair.secret if latest else None)
-        self._source.write([*self._pairs, pair])
-        return self._keyring(pair), KeyHistory((pair.signing.public,))
-
     def _erasures_since_backup(self, opened: VerifiedCheckpoints) -> list[PastErasure]:
         """Return the erasures after the backup, from the journal and the export, and journal any that are new."""
         lineage, journal = lineage_of(opened.history), self._guard.erasures
@@ -281,22 +274,6 @@ class _Recovery:
         if others := [erasure for erasure in self._catch_up.erasures if erasure.id not in ids]:
             journal.add(others)
         return noted + others
-
-    def _to_repeat(self, lost: list[PastErasure]) -> list[PastErasure]:
-        """Return the lost erasures without those that retention made by a date which has not come yet.
-
-        Its other erasures are repeated like any. A person may have been forgotten since, in ignorance of those events,
-        and the restore may have to clear the periods, so retention cannot be left to drop them again.
-        """
-        present = now()
-        due = [erasure for erasure in lost if erasure.due_from is None or erasure.due_from <= present]
-        if len(due) < len(lost):
-            day = format_time(max(erasure.due_from or 0 for erasure in lost))[:10]
-            self.result.warnings.append(
-                f"Retention had dropped events by a clock that said {day}. Those in the backup are kept until they are "
-                "really due. Any erasure since then could not see them, so repeat it from your records."
-            )
-        return due
 
     def _event(self, opened: VerifiedCheckpoints) -> dict[str, str]:
         """Return the `tallystick.restore` or `tallystick.break` event that records this restore."""
@@ -307,6 +284,45 @@ class _Recovery:
             if self.result.lost:
                 facts |= {"lost_size": str(self._mark.size), "lost_root": self._mark.root}
         return own_event("restore" if self._plan.new_origin is None else "break", "u", by=self._plan.by, **facts)
+
+
+def choose_key(
+    keys: Keyring, history: KeyHistory, latest: VerifiedSettings | None, new_origin: str | None
+) -> tuple[Keyring, KeyHistory]:
+    """Return the keyring and key history to sign with. For a new origin, generate and store a new key."""
+    origin, source, pairs = history.keys[0].origin, keys.source, keys.source.read()
+    if new_origin is None:
+        pair = next((pair for pair in pairs if pair.signing.public == history.keys[-1]), None)
+        if pair is None:
+            raise StorageError(f"the log signs with {history.keys[-1]}; install that key, or use --new-origin")
+        return Keyring(source, keys.guard, pair), history
+    check_origin(new_origin)
+    if new_origin == origin:
+        raise InputError(f"the new origin must differ from the old one, {origin}")
+    if source.given is not None:
+        raise InputError(f"a new origin takes a new key: for this, put the present one in {source.file}")
+    # The key is always new, since one that is in the file may have signed already. The secret is kept only if it
+    # authenticated the latest settings, since an older one may have been stolen.
+    pair = KeyPair.generate(new_origin, latest.keys.pair.secret if latest else None)
+    source.write([*pairs, pair])
+    return Keyring(source, keys.guard, pair), KeyHistory((pair.signing.public,))
+
+
+def to_repeat(lost: list[PastErasure], warnings: list[str]) -> list[PastErasure]:
+    """Return the lost erasures without those that retention made by a date which has not come yet, and warn of those.
+
+    Its other erasures are repeated like any. A person may have been forgotten since, in ignorance of those events,
+    and the restore may have to clear the periods, so retention cannot be left to drop them again.
+    """
+    present = now()
+    due = [erasure for erasure in lost if erasure.due_from is None or erasure.due_from <= present]
+    if len(due) < len(lost):
+        day = format_time(max(erasure.due_from or 0 for erasure in lost))[:10]
+        warnings.append(
+            f"Retention had dropped events by a clock that said {day}. Those in the backup are kept until they are "
+            "really due. Any erasure since then could not see them, so repeat it from your records."
+        )
+    return due
 
 
 def open_stored(view: Snapshot, keyrings: Iterable[Keyring]) -> VerifiedSettings | None:
@@ -369,16 +385,14 @@ def verified_tenants(view: Snapshot, stored: VerifiedSettings | None) -> list[Te
     return all_tenants(view, stored.keys, view.end()) if stored else []
 
 
-def keep_records(
-    transaction: Transaction, keys: Keyring, stored: VerifiedSettings | None, erasures: Sequence[PastErasure]
-) -> int:
-    """Carry the backup's records over to `keys` where that is safe, and return how many had to be deleted."""
-    if stored is None:
+def keep_records(transaction: Transaction, keys: Keyring, old: Keyring | None, erasures: Sequence[PastErasure]) -> int:
+    """Carry the records over from the `old` secret to `keys` where that is safe. Return how many had to be deleted."""
+    if old is None:
         return drop_records(transaction, of_the_log=True)
     # An erasure that did more than drop items may have deleted records too. Its text is not known, so none of the
     # groups' records can stay.
     by_text = any(one.forgot_group or not one.ranges or any(r.attributes for r in one.ranges) for one in erasures)
     dropped = drop_records(transaction, of_the_log=False) if by_text else 0
-    if stored.keys.pair.secret != keys.pair.secret:
-        rekey_records(transaction, stored.keys, keys)
+    if old.pair.secret != keys.pair.secret:
+        rekey_records(transaction, old, keys)
     return dropped

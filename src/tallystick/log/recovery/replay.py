@@ -47,15 +47,18 @@ class CatchUp:
 
     def _notice(self, entry: Entry, lineage: str) -> None:
         """Take note of a new entry that is an erasure, or that may have changed the settings."""
-        leaf = entry.leaf
-        if leaf.kind == "erasure":
-            ranges = parse_erases(entry)
-            # The entry does not say whether the group's id went too. If it may have, it must not come back.
-            names = {name for erased in ranges for name in erased.attributes or ()}
-            forgot_group = not ranges or "group.id" in names
-            self.erasures.append(PastErasure(lineage, leaf.index, leaf.id, leaf.tenant, ranges, forgot_group))
+        if entry.leaf.kind == "erasure":
+            self.erasures.append(past_erasure(entry, lineage))
         elif may_change_settings(entry):
-            self.settings_changed_at = leaf.index
+            self.settings_changed_at = entry.leaf.index
+
+
+def past_erasure(entry: Entry, lineage: str) -> PastErasure:
+    """Return an erasure entry as the journal would have it."""
+    leaf, ranges = entry.leaf, parse_erases(entry)
+    # The entry does not say whether the group's id went too. If it may have, it must not come back.
+    names = {name for erased in ranges for name in erased.attributes or ()}
+    return PastErasure(lineage, leaf.index, leaf.id, leaf.tenant, ranges, not ranges or "group.id" in names)
 
 
 class LostErasures:

@@ -23,34 +23,35 @@ from tallystick.log.state.keyring import KeyPair
 from tallystick.log.state.rollback_guard import UNKNOWN, RollbackGuard
 from tallystick.store.migration import MigrationState
 from tallystick.store.protocol import Database
+from tallystick.store.sqlite.salvage import StoredFile
 
 
 def logs_in(backup: Path) -> list[str]:
     if not (backup / SQLITE_FILE).is_file():
         raise InputError(f"{backup} is not a backup: it has no {SQLITE_FILE}")
-    with connected(Location(backup)) as database:
-        return list(database.logs())
+    return StoredFile(backup / SQLITE_FILE).logs()
 
 
 def put_in_place(backup: Path, location: Location) -> None:
     """Copy a backup's logs, and any keys that the folder lacks, into place. Each log must then go through `recover`."""
     if backup.resolve() == location.folder.resolve():
         raise InputError(f"{backup} is the data folder itself; restore a backup into another, with --data")
-    with file_errors(location.folder), connected(Location(backup)) as source, connected(location) as target:
+    source = StoredFile(backup / SQLITE_FILE)
+    with file_errors(location.folder), connected(location) as target:
         _check_is_the_only_database(location)
-        names = list(source.logs())
+        names = source.logs()
         for name in target.logs().keys() - names:
             raise InputError(f"{target.place} holds another log, '{name}': restore into an empty database")
         wanted = [name for name in names if not _is_in_place(source, target, name)]
         for name in set(names).intersection(log_names(location)):
-            with reading_log(source, name) as view:
+            with source.reading(name) as view:
                 signed = read_signed_head(view)
             check_same_origin(key_source(location, name).read(), isinstance(signed, dict) and signed.get("origin"))
         location.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name in names:
             _take_keys(Location(backup), location, name)
         for name in wanted:
-            with reading_log(source, name) as view:
+            with source.reading(name) as view:
                 receive_log(target, name, view)
         bind(location.folder, target)
 
@@ -95,18 +96,17 @@ def _check_is_the_only_database(location: Location) -> None:
             raise StorageError(f"{leftover} belongs to the old database; move it aside too")
 
 
-def _is_in_place(source: Database, target: Database, name: str) -> bool:
+def _is_in_place(source: StoredFile, target: Database, name: str) -> bool:
     """Return whether an earlier attempt has copied this log. Raise if the target has any other history of it."""
     if target.logs().get(name, MigrationState("arriving")).phase in ("arriving", "moved"):
         return False
-    heads = []
-    for database in (source, target):
-        with reading_log(database, name) as view:
-            heads.append(view.head())
-    if heads[0] != heads[1] or target.logs()[name].phase != "active":
+    with source.reading(name) as kept, reading_log(target, name) as view:
+        is_same = kept.head() == view.head()
+    if not is_same or target.logs()[name].phase != "active":
         raise InputError(
-            f"{target.place} already has a log '{name}', and nothing is overwritten. Move that database aside or, "
-            "to go on with a restore that has begun, leave out the backup"
+            f"{target.place} already has a log '{name}', and nothing is overwritten. If it is damaged, mend it with "
+            "`tallystick repair --from` this backup, which keeps its later entries. Otherwise move that database aside "
+            "or, to go on with a restore that has begun, leave out the backup"
         )
     return True
 

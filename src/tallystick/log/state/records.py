@@ -82,6 +82,10 @@ def rekey_records(transaction: Transaction, old: Keyring, new: Keyring) -> None:
         transaction.put_record(new_name, _mac(new, new_name, body) + body)
 
 
+def is_authentic(keys: Keyring, name: str, stored: bytes) -> bool:
+    return hmac.compare_digest(stored[:16], _mac(keys, name, stored[16:]))
+
+
 def _owner(keys: Keyring, group: str | None) -> str:
     return _OF_THE_LOG if group is None else f"{_OF_GROUPS}{keys.keyed_hash(b'owner', group.encode()).hex()}/"
 
@@ -92,7 +96,7 @@ def _mac(keys: Keyring, name: str, body: bytes) -> bytes:
 
 def _open(keys: Keyring, name: str, stored: bytes) -> Any:
     """Check a stored record's MAC, and return its `[group, value]`."""
-    if not hmac.compare_digest(stored[:16], _mac(keys, name, stored[16:])):
+    if not is_authentic(keys, name, stored):
         raise VerificationError(f"the saved record {quoted(name)} was altered")
     return msgspec.json.decode(stored[16:])
 

@@ -18,7 +18,7 @@ from tallystick.store.protocol import Snapshot, Transaction
 
 Role = Literal["publisher", "reader", "admin"]
 
-_RECORD = "settings"
+SETTINGS_RECORD = "settings"
 
 
 class Credential(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -80,7 +80,7 @@ def read_settings(view: Snapshot, keys: Keyring) -> Settings:
 
 def verify_settings(view: Snapshot, keys: Keyring) -> Settings:
     """Read and verify the stored settings, without using the cache."""
-    settings = open_settings(view.record(_RECORD) or b"", verify_head_mac(view, keys), keys)
+    settings = open_settings(view.record(SETTINGS_RECORD) or b"", verify_head_mac(view, keys), keys)
     if settings is None:
         raise VerificationError("the stored credentials and settings were altered, or old ones put back")
     return settings
@@ -95,7 +95,7 @@ def open_settings(document: bytes, digest: bytes, keys: Keyring) -> Settings | N
 def put_settings(transaction: Transaction, keys: Keyring, settings: Settings) -> bytes:
     """Store the document, and return the digest that the next head's MAC must cover."""
     document = msgspec.json.encode(settings)
-    transaction.put_record(_RECORD, document)
+    transaction.put_record(SETTINGS_RECORD, document)
     return keys.keyed_hash(b"settings", document)
 
 

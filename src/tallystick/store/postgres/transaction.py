@@ -53,12 +53,18 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
                 schema.index_segment(self._session, self._unindexed.pop(0))
             self._session.start_sending()
 
+    def verify_layout(self) -> None:
+        self._index_new_segments()
+        super().verify_layout()
+
     def commit(self) -> None:
-        """Index any new segment, and commit."""
-        for number in self._unindexed:
-            self._session.later("CLOSE ALL")  # An open cursor on the segment would prevent the indexing.
-            schema.index_segment(self._session, number)
+        self._index_new_segments()
         self._session.commit()
+
+    def _index_new_segments(self) -> None:
+        while self._unindexed:
+            self._session.later("CLOSE ALL")  # An open cursor on the segment would prevent the indexing.
+            schema.index_segment(self._session, self._unindexed.pop(0))
 
     def replace(self, changes: Sequence[tuple[Entry, IndexRecord, IndexRecord]]) -> None:
         self._ahead.clear()

@@ -1,0 +1,351 @@
+"""Repairing a damaged log: its tables are built anew from the entries that hash to its signed tree, in one commit.
+
+The commit also records the repair, so that no edit can be buried under one. Values that no source has are dropped by
+an ordinary erasure. If even a leaf is lost, the signed tree cannot be made again, and the log must take a new origin.
+"""
+
+import tempfile
+from array import array
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
+from itertools import groupby
+
+import msgspec
+
+from tallystick.errors import DatabaseDamaged, InputError, VerificationError
+from tallystick.evidence.entries import Entry
+from tallystick.evidence.erasures import ErasedRange, extend_ranges
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.rules import CrossEntryRules, EntryFacts
+from tallystick.files import file_errors
+from tallystick.log.admin.holds import Holds
+from tallystick.log.admin.rotation import discard_retired
+from tallystick.log.commit.system_events import may_change_settings, own_event
+from tallystick.log.commit.writer import Writer, sign_head
+from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
+from tallystick.log.folder import DEFAULT_TIMEOUT, SQLITE_FILE, Location, log_names, open_log, read_keyring
+from tallystick.log.proofs.audit import audit
+from tallystick.log.recovery.copy import Appender, batches
+from tallystick.log.recovery.diagnosis import Diagnosis, Outlook, Plan, find_damage
+from tallystick.log.recovery.recover import (
+    Outcome,
+    Recovered,
+    VerifiedSettings,
+    choose_key,
+    finish_committed,
+    keep_records,
+    rebuild_tenants,
+    safest_settings,
+    to_repeat,
+)
+from tallystick.log.recovery.replay import LostErasures, past_erasure
+from tallystick.log.recovery.salvage import Spool
+from tallystick.log.state.erasure_journal import PastErasure, lineage_of
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.records import is_authentic
+from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark
+from tallystick.log.state.settings import SETTINGS_RECORD, Settings, head_mac, open_settings, put_settings
+from tallystick.log.state.tenants import with_mac
+from tallystick.model.batches import in_batches
+from tallystick.store.protocol import Span, Transaction
+from tallystick.store.remains import Remains
+from tallystick.store.sqlite import salvage as sqlite
+
+MAX_RUNS = 20  # How many runs of indexes a sentence names.
+
+
+def finish_interrupted(location: Location, name: str) -> Recovered | None:
+    """Finish a repair that committed but did not get to replace the high-water mark, and return its result."""
+    if not read_keyring(location, name).guard.restoring():
+        return None
+    try:
+        handle = open_log(location, name, create=False)
+        with closing(handle.store):
+            return finish_committed(handle)
+    except DatabaseDamaged:
+        return None
+
+
+def check(location: Location, name: str) -> VerificationError | None:
+    """Return what is wrong with the log or with the file that it is in, or None if there is nothing to repair."""
+    if (damage := find_damage(location, name)) is None:
+        with _remains(location, name, locked=False) as remains:
+            try:
+                remains.check_file()
+            except VerificationError as error:
+                return error
+    return damage
+
+
+def preview(location: Location, name: str, plan: Plan) -> Outlook:
+    """Return what a repair would do. Nothing is changed."""
+    with _diagnosed(location, name, plan, locked=False) as (_, diagnosis, _):
+        return diagnosis.outlook
+
+
+def repair(location: Location, name: str, plan: Plan, agreed: Outlook | None = None) -> Outlook:
+    """Repair the log, unless that would drop anything but what was `agreed` to. The caller purges afterwards."""
+    keys = read_keyring(location, name)
+    with keys.guard.without_writers():
+        with _diagnosed(location, name, plan, locked=True) as (remains, diagnosis, spool):
+            outlook = diagnosis.outlook
+            check_allowed(outlook, plan)
+            if agreed and replace(agreed, size=outlook.size, put_back=outlook.put_back) != outlook:
+                raise InputError("the damage has changed since it was shown, so nothing was repaired: look again")
+            rebuild = _Rebuild(remains, diagnosis, spool, keys, plan)
+            with remains.rebuilding() as transaction:
+                after = rebuild.run(transaction)
+                intent = Outcome(diagnosis.mark or UNKNOWN, after, Recovered(outlook.key, warnings=outlook.warnings))
+                keys.guard.begin_restoring(msgspec.json.encode(intent))
+        keys.guard.end_restoring(after)
+    handle = open_log(location, name, create=False)
+    with closing(handle.store):
+        discard_retired(handle)
+    return outlook
+
+
+def flags_needed(outlook: Outlook, plan: Plan) -> str:
+    """Return, in words, the options that the plan lacks for what the repair would give up. Empty if it lacks none."""
+    needed = ["--drop-unrecoverable"] * (outlook.drops and not plan.drop_unrecoverable)
+    if outlook.breaks and plan.new_origin is None:
+        is_doubt = outlook.missing is None and not (outlook.lost_entries or plan.nothing_is_missing)
+        needed.append("--new-origin NAME" + " (or --nothing-is-missing, if you know that nothing is)" * is_doubt)
+    return " and ".join(needed)
+
+
+def check_allowed(outlook: Outlook, plan: Plan) -> None:
+    """Raise InputError if the repair would give up something that the plan does not allow."""
+    if flags := flags_needed(outlook, plan):
+        raise InputError(
+            f"nothing was changed, because not all can be put back: {'; '.join(losses(outlook))}. Look for another "
+            f"backup or export to give with --from. To go on without, add {flags}"
+        )
+    if plan.new_origin is not None and not outlook.breaks:
+        raise InputError("the log can keep its origin and key, so leave out --new-origin")
+
+
+def losses(outlook: Outlook) -> list[str]:
+    """Return a clause for each kind of thing that the repair cannot put back."""
+    rows, missing = outlook.unsigned_rows, "may be" if outlook.missing is None else f"({outlook.missing}) are"
+    clauses = {
+        f"values are lost from {name_entries(outlook.lost_values)}": outlook.lost_values,
+        f"nothing is left of {name_entries(outlook.lost_entries)}": outlook.lost_entries,
+        f"entries after the first {outlook.size} {missing} missing": outlook.missing != 0,
+        f"{rows} {'row is' if rows == 1 else 'rows are'} not part of the signed tree": rows,
+    }
+    return [clause for clause, applies in clauses.items() if applies]
+
+
+def name_entries(indexes: Sequence[int]) -> str:
+    """Return ascending indexes in words, such as "entry 3" or "4 entries (3, 7-9)"."""
+    runs = [[index for _, index in run] for _, run in groupby(enumerate(indexes), lambda pair: pair[1] - pair[0])]
+    named = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:MAX_RUNS]]
+    if len(indexes) == 1:
+        return f"entry {indexes[0]}"
+    return f"{len(indexes)} entries ({', '.join(named + ['...'] * (len(runs) > MAX_RUNS))})"
+
+
+def _remains(location: Location, name: str, *, locked: bool) -> AbstractContextManager[Remains]:
+    if location.database is None:
+        is_alone = log_names(location) == [name]
+        wait = DEFAULT_TIMEOUT if locked else None
+        return sqlite.live_remains(location.folder / SQLITE_FILE, name, is_alone=is_alone, wait=wait)
+    from tallystick.store.postgres import salvage as postgres
+
+    return postgres.live_remains(location.database, name, wait=DEFAULT_TIMEOUT, locked=locked)
+
+
+@contextmanager
+def _diagnosed(
+    location: Location, name: str, plan: Plan, *, locked: bool
+) -> Iterator[tuple[Remains, Diagnosis, Spool]]:
+    folder = location.folder
+    with file_errors(folder), ExitStack() as stack:
+        # The data folder is where the operator expects personal data to be, and where there is room for the log.
+        spool = Spool(stack.enter_context(tempfile.TemporaryFile(dir=folder)))
+        remains = stack.enter_context(_remains(location, name, locked=locked))
+        yield remains, Diagnosis(remains, read_keyring(location, name), plan, spool, folder, name), spool
+
+
+class _Rebuild:
+    """The work of one repair. The constructor reads the rest of the remains, which `run` can no longer do."""
+
+    def __init__(self, remains: Remains, diagnosis: Diagnosis, spool: Spool, keys: Keyring, plan: Plan) -> None:
+        self._diagnosis, self._salvage, self._outlook = diagnosis, diagnosis.salvage, diagnosis.outlook
+        self._spool, self._plan, self._guard, self._history = spool, plan, keys.guard, diagnosis.history()
+        pairs = keys.source.read()
+        pair = next((pair for pair in pairs if pair.signing.public == self._history.keys[-1]), pairs[0])
+        self._old = old = Keyring(keys.source, keys.guard, pair)  # Its secret authenticated what the database has.
+        is_sealed = remains.mac == head_mac(old, remains.signed, remains.mac[:16])
+        self._own_digest = remains.mac[:16] if is_sealed else b""
+        self._tenants = [tenant for tenant in remains.tenants() if tenant == with_mac(tenant, old)]
+        remains.is_torn = False
+        records = dict(remains.records())
+        self._own_settings = records.pop(SETTINGS_RECORD, b"")
+        self._records = {name: body for name, body in records.items() if is_authentic(old, name, body)}
+        self._lost_records = len(records) - len(self._records)
+        self._requests = [spool.add(batch) for batch in batches(remains.requests())]
+        self._signatures, self._imports = set(remains.signatures()), list(remains.imports())
+        if remains.is_torn:
+            self._warn("Some saved searches or idempotency keys are lost. A retry may record its events twice.")
+        # These are gathered while the entries are stored.
+        self._rules, self._blanked = CrossEntryRules(), array("q")
+        self._erasures: list[PastErasure] = []
+        self._settings_changed_at, self._time = -1, diagnosis.tree.time
+
+    def run(self, transaction: Transaction) -> HighWaterMark:
+        """Fill the empty log and record the repair. Return the mark to set after the commit."""
+        outlook, plan = self._outlook, self._plan
+        self._store_entries(transaction)
+        since = self._erasures_since()
+        # Only a record with the right count is the latest, and so sure not to have the id of a forgotten group.
+        sizes = self._rules.tenant_sizes()
+        tenants = [tenant for tenant in self._tenants if tenant.size == sizes.get(tenant.number)]
+        latest = self._latest_settings()
+        settings = latest.settings if latest else self._safest_settings(transaction)
+        keys, history = choose_key(self._old, self._history, latest, plan.new_origin)
+        rebuild_tenants(transaction, keys, self._rules, tenants, since)
+        self._store_the_rest(transaction, keys, since)
+        self._check_holds(transaction, keys, settings)
+        transaction.finish_erasing()
+        tree = Frontier.load(outlook.size, transaction.node)
+        if plan.new_origin is None and tree.root().hex() != self._diagnosis.tree.root:
+            raise VerificationError("the repaired entries do not hash to the signed tree, so nothing was changed")
+        sign_head(transaction, keys, history, tree, self._time, put_settings(transaction, keys, Settings()))
+
+        writer = Writer(transaction, keys, recovering=True)
+        unrecorded = (one for one in since if one.index >= outlook.size or one.index in outlook.lost_entries)
+        again = LostErasures(transaction, to_repeat(list(unrecorded), outlook.warnings) if outlook.breaks else [])
+        ranges = redact_entries(writer, again)
+        self._record(writer, settings)
+        record_erasure(writer, ranges, again.forgotten, ErasureRecord("erased before, in a lost entry", plan.by))
+        record_erasure(writer, self._lost_ranges(transaction), (), ErasureRecord("lost by damage", plan.by))
+        if plan.new_origin is None:
+            self._guard.erasures.drop_uncommitted(writer.transaction)
+        after = writer.finish()
+        audit(transaction, keys, None, None, after)
+        outlook.key = str(keys.signing.public)
+        return after
+
+    def _store_entries(self, transaction: Transaction) -> None:
+        appender, lineage = Appender(transaction), lineage_of(self._history)
+        for entries in in_batches(self._salvage.entries(), Entry.weight):
+            appender.add(entries)
+            for entry in entries:
+                self._rules.add(EntryFacts.of(entry))
+                self._time = max(self._time, entry.leaf.received)
+                if entry.values is None or entry.blanks():
+                    self._blanked.append(entry.leaf.index)
+                if entry.leaf.kind == "erasure":
+                    self._erasures.append(past_erasure(entry, lineage))
+                elif may_change_settings(entry):
+                    self._settings_changed_at = entry.leaf.index
+        appender.flush()
+        if self._erasures and min(self._salvage.from_copies, default=appender.size) < self._erasures[-1].index:
+            self._warn(
+                "An erasure cannot see an entry while that is damaged. Repeat any erasure that was made since the "
+                "damage may have happened."
+            )
+
+    def _erasures_since(self) -> list[PastErasure]:
+        """Return the erasures that the database may not have had, and journal any that only a copy shows."""
+        own, lineage, journal = self._diagnosis.own, lineage_of(self._history), self._guard.erasures
+        start = min(own.size if own else self._outlook.size, self._outlook.size)
+        lost = set(self._outlook.lost_entries)
+        noted = [one for one in journal if one.lineage == lineage and (one.index >= start or one.index in lost)]
+        shown = [one for one in self._erasures if one.index >= start]
+        if not self._outlook.breaks:  # Then the log has every erasure that was committed.
+            noted = [one for one in noted if one.id in {erasure.id for erasure in shown}]
+        elif self._outlook.missing is None:
+            self._warn("Later erasures may not be known here. Repeat them from your records.")
+        if others := [one for one in shown if one.id not in {erasure.id for erasure in noted}]:
+            journal.add(others)
+        return noted + others
+
+    def _latest_settings(self) -> VerifiedSettings | None:
+        """Return the settings that were last in force, if the database or the rollback guard has them unaltered."""
+        own, mark = self._diagnosis.own, self._diagnosis.mark
+        # A lost event may have changed the settings too, which `may_change_settings` cannot tell from its stand-in.
+        changed_at = max([self._settings_changed_at, *self._outlook.lost_entries])
+        digests = [mark.settings_digest] if mark and changed_at < mark.size else []
+        digests += [self._own_digest] if own and changed_at < own.size and self._outlook.missing == 0 else []
+        for document in (self._own_settings, self._guard.settings()):
+            for digest in digests:
+                if (settings := open_settings(document, digest, self._old)) is not None:
+                    return VerifiedSettings(self._old, settings)
+        return None
+
+    def _safest_settings(self, transaction: Transaction) -> Settings:
+        self._warn(
+            "The latest settings are lost. So all credentials are revoked and all retention periods cleared; check "
+            "`tallystick hold list` and the witnesses before you set them again."
+        )
+        return safest_settings(transaction, None, 0, self._guard)
+
+    def _store_the_rest(self, transaction: Transaction, keys: Keyring, since: Sequence[PastErasure]) -> None:
+        """Store the records, idempotency keys, request signatures and imports that still make sense."""
+
+        def is_inside(span: Span) -> bool:
+            return 0 <= span.first <= span.first + span.size <= self._outlook.size
+
+        for name, body in self._records.items():
+            transaction.put_record(name, body)
+        if lost := self._lost_records + keep_records(transaction, keys, self._old, since):
+            self._warn(f"{lost} saved searches, exports or templates had to be deleted.")
+        for place in self._requests:
+            spans = dict(self._spool.get(place, list[tuple[bytes, Span]]))
+            known = transaction.requests(spans)
+            transaction.put_requests({key: span for key, span in spans.items() if key not in known and is_inside(span)})
+        transaction.put_signatures(self._signatures)
+        for fingerprint, span in self._imports:
+            # A file's fingerprint would confirm a guess at the values that its entries have lost.
+            is_intact = bisect_left(self._blanked, span.first) == bisect_left(self._blanked, span.first + span.size)
+            if is_inside(span):
+                transaction.put_import(fingerprint if is_intact else None, span)
+
+    def _check_holds(self, transaction: Transaction, keys: Keyring, settings: Settings) -> None:
+        holds = Holds(transaction, keys, settings.holds.values(), self._outlook.size)
+        for index in sorted(self._outlook.lost_values + self._outlook.lost_entries):
+            for entry in filter(None, (transaction.entry(index), self._salvage.found(index))):
+                if hold := holds.on_entry(entry):
+                    raise InputError(
+                        f"the legal hold '{hold}' covers entry {index}, so what is left of it cannot be dropped, and "
+                        "nothing was changed. Find a copy of the entry, or lift the hold"
+                    )
+
+    def _lost_ranges(self, transaction: Transaction) -> dict[int, list[ErasedRange]]:
+        ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
+        for entry in transaction.entries_at(sorted(self._outlook.lost_values + self._outlook.lost_entries)):
+            blanks = set(entry.blanks()).difference(self._salvage.erased.of(entry.leaf) or ())
+            names = None if entry.values is None else tuple(sorted(blanks))
+            extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
+        return ranges
+
+    def _record(self, writer: Writer, settings: Settings) -> None:
+        """Add the events that record the repair: one for the log, and one for each group whose entries it touched."""
+        outlook, tree, by = self._outlook, self._diagnosis.tree, self._plan.by
+        writer.change_settings(settings, _repair_event(outlook, by))
+        if outlook.breaks:
+            lost = "unknown" if outlook.missing is None else str(outlook.missing + len(outlook.lost_entries))
+            old_key = str(self._history.keys[-1])
+            writer.add_event(own_event("break", "u", by=by, old_key=old_key, old_root=tree.root, lost=lost))
+        shares: defaultdict[int, Outlook] = defaultdict(lambda: Outlook(outlook.size, [], [], [], 0, 0))
+        for kind in ("put_back", "lost_values", "lost_entries"):
+            for entry in writer.transaction.entries_at(getattr(outlook, kind)):
+                getattr(shares[entry.leaf.tenant], kind).append(entry.leaf.index)
+        for number, share in sorted(shares.items()):
+            if (tenant := writer.transaction.tenant(number)) and tenant.group:
+                writer.add_event(_repair_event(share, by) | {"group.id": tenant.group})
+
+    def _warn(self, warning: str) -> None:
+        self._outlook.warnings.append(warning)
+
+
+def _repair_event(outlook: Outlook, by: str) -> dict[str, str]:
+    put_back = f"put back {name_entries(outlook.put_back)}" if outlook.put_back else "rebuilt the tree and the indexes"
+    counts = {name: str(len(getattr(outlook, name))) for name in ("put_back", "lost_values", "lost_entries")}
+    event = own_event("repair", "u", by=by, target=None, unsigned_rows=str(outlook.unsigned_rows), **counts)
+    return event | {"description": "; ".join([put_back, *losses(outlook)])}
