@@ -54,6 +54,22 @@ def sample(tmp_path_factory, request):
             "by_time_1_0",
         ),
         ("CREATE INDEX ON entries_1_0 (left(texts, 100))", None, "layout was changed"),
+        *(
+            (f"DROP INDEX by_time_1_0; CREATE INDEX by_time_1_0 ON entries_1_0 {how}", None, "changed: 'by_time_1_0'")
+            for how in (
+                "(shelf, idx, time)",
+                "(shelf, time DESC, idx)",
+                "(shelf, time) INCLUDE (idx)",
+                "(shelf, (time + 0), idx)",
+                "(shelf, time, idx) NULLS NOT DISTINCT",
+                "(shelf, time, idx) WITH (fillfactor = 50)",
+                "USING brin (shelf, time, idx)",
+            )
+        ),
+        *(
+            (f"DROP INDEX by_name; CREATE UNIQUE INDEX by_name ON logs {how}", None, "changed: 'by_name'")
+            for how in ('(name COLLATE "POSIX")', "(name text_pattern_ops)", "(name varchar_ops)")
+        ),
         (SWALLOW, None, "layout was changed: 'entries_1_0'"),
         (IGNORE, None, "layout was changed: 'nodes_1'"),
         ("CREATE POLICY hide ON entries_1 USING (idx != 1)", None, "layout was changed: 'entries_1'"),

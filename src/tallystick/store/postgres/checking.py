@@ -1,8 +1,10 @@
 """The checks of PostgreSQL itself: that the tables are as they were made, and that the indexes agree with them."""
 
+import re
 import secrets
 from operator import itemgetter
 
+from tallystick.errors import VerificationError, quoted
 from tallystick.store.failures import changed_layout, wrong_index
 from tallystick.store.postgres import schema
 from tallystick.store.postgres.session import Session
@@ -14,6 +16,22 @@ _OURS = "'tallystick'::regnamespace"
 HOOKED = f"""SELECT relname FROM pg_class WHERE relnamespace = {_OURS} AND oid = ANY (ARRAY(
     SELECT tgrelid FROM pg_trigger UNION ALL SELECT ev_class FROM pg_rewrite WHERE oid >= 16384)) LIMIT 1"""
 
+# This query describes the index `c`, or gives NULL if it has a feature that Tallystick never uses. `pg_get_indexdef`
+# would ignore the snapshot, and so disagree with it once a REINDEX CONCURRENTLY has renamed or dropped the index.
+_INDEX = """
+SELECT CASE WHEN NOT indisvalid THEN 'invalid ' WHEN indisready AND indislive THEN '' END || format(
+    'CREATE %sINDEX %s ON %s USING %s (%s)', CASE WHEN indisunique THEN 'UNIQUE ' END, c.relname, indrelid::regclass,
+    (SELECT amname FROM pg_am WHERE oid = c.relam),
+    (SELECT string_agg(coalesce((SELECT quote_ident(attname) FROM pg_attribute, pg_opclass class
+            WHERE attrelid = indrelid AND attnum = indkey[n] AND attcollation = indcollation[n] AND indoption[n] = 0
+            AND class.oid = indclass[n] AND opcdefault AND opcintype = atttypid AND opcmethod = c.relam
+        ), 'other'), ', ' ORDER BY n) FROM generate_series(0, indnatts - 1) n))
+FROM pg_index WHERE indexrelid = c.oid AND indpred IS NULL AND indnatts = indnkeyatts
+    AND NOT indnullsnotdistinct AND c.reloptions IS NULL
+"""
+# REINDEX CONCURRENTLY adds this to an index's name for the copy that it builds, and then for the one that it retires.
+_COPY = "(_cc(new|old)[0-9]*)+"
+
 # This query returns a name and a description for each relation in the schema, except those of other logs, and for each
 # table that inherits from one of them. The descriptions are compared with those of `_described`. A relation with a
 # feature that Tallystick never uses, such as a policy, gets NULL.
@@ -23,8 +41,7 @@ WITH own AS (
         != ALL (ARRAY(SELECT number::text FROM logs WHERE number != #))
 )
 SELECT CASE WHEN relnamespace = {_OURS} THEN relname::text ELSE c.oid::regclass::text END, CASE
-    WHEN relkind = 'i' THEN (
-        SELECT pg_get_indexdef(c.oid) FROM pg_index WHERE indexrelid = c.oid AND indisvalid AND indisready)
+    WHEN relkind = 'i' THEN ({_INDEX})
     WHEN relkind = 'S' THEN 'sequence ' || relpersistence::text
     WHEN relkind IN ('r', 'p') AND relpersistence = 'p' AND NOT relrowsecurity
         AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)
@@ -43,7 +60,7 @@ END
 FROM pg_class c WHERE oid = ANY (ARRAY(
     SELECT oid FROM own UNION SELECT inhrelid FROM pg_inherits WHERE inhparent IN (SELECT oid FROM own)))
 """
-_LOG_IN_NAME = "^[a-z_]+_([0-9]+)(_[0-9]+)?$"
+_LOG_IN_NAME = f"^[a-z_]+_([0-9]+)(_[0-9]+)?({_COPY})?$"
 
 _SEGMENTS = """SELECT substring(relname FROM '[0-9]+$')::bigint FROM pg_class
     WHERE oid IN (SELECT inhrelid FROM pg_inherits WHERE inhparent = to_regclass('entries_#')) AND relname ~ ?"""
@@ -55,7 +72,8 @@ _FOR_WORD = "terms @@ array_to_tsvector(ARRAY[word])::text::tsquery"
 def verify_layout(session: Session, segment_size: int) -> None:
     """Raise VerificationError unless the shared tables and this log's are exactly as `schema` defines them.
 
-    A policy, a rule, a partial index or an inherited table could hide entries from a search, or add some.
+    A policy, a rule, a partial index or an inherited table could hide entries from a search, or add some. An invalid
+    copy of an index, which REINDEX CONCURRENTLY has while it runs and leaves if it is interrupted, is never searched.
     """
     session.later("SET LOCAL quote_all_identifiers = off")
     expected = {schema.SEQUENCE: "sequence p"}
@@ -64,10 +82,28 @@ def verify_layout(session: Session, segment_size: int) -> None:
     # Only the segments that exist are expected. The loss of one shows up elsewhere, as missing entries.
     for number in _segments(session):
         expected |= _described(schema.segment(number), "tallystick.entries_#", schema.bounds(number, segment_size))
-    numbered = {tuple(text.replace("#", str(session.log)) for text in pair) for pair in expected.items()}
-    differing = numbered ^ set(session.query(_DESCRIBE, (_LOG_IN_NAME,)))
-    for name, *_ in [*sorted(differing, key=str), *session.query(HOOKED)]:
+    expected = _numbered(session, expected)
+    differing = expected.items() ^ set(session.query(_DESCRIBE, (_LOG_IN_NAME,)))
+    for name, description in sorted(differing, key=str):
+        copy = _as_copy(name, expected)
+        if copy and description == copy:
+            raise VerificationError(
+                f"the index {quoted(name)} is not Tallystick's, and searches may use it. If a REINDEX CONCURRENTLY "
+                "was interrupted, drop that index"
+            )
+        if not copy or description != f"invalid {copy}":
+            raise changed_layout(name)
+    for (name,) in session.query(HOOKED):
         raise changed_layout(name)
+
+
+def leftover_indexes(session: Session, table: schema.Table) -> list[str]:
+    """Return the names of the invalid copies that REINDEX CONCURRENTLY has made of this table's indexes."""
+    session.later("SET LOCAL quote_all_identifiers = off")
+    expected = _numbered(session, table.index_definitions())
+    sql = f"""SELECT relname::text, ({_INDEX}) FROM pg_class c
+        WHERE oid IN (SELECT indexrelid FROM pg_index WHERE indrelid = '{table.name}'::regclass AND NOT indisvalid)"""
+    return [name for name, description in session.query(sql) if description == f"invalid {_as_copy(name, expected)}"]
 
 
 def verify_indexes(session: Session) -> None:
@@ -120,6 +156,19 @@ def _verify_terms(session: Session, number: int) -> None:
 def _segments(session: Session) -> list[int]:
     """Return the numbers of the segments that are attached to the log's entries table."""
     return sorted(number for (number,) in session.query(_SEGMENTS, (f"^entries_{session.log}_[0-9]{{1,12}}$",)))
+
+
+def _numbered(session: Session, descriptions: dict[str, str]) -> dict[str, str]:
+    number = str(session.log)
+    return {name.replace("#", number): text.replace("#", number) for name, text in descriptions.items()}
+
+
+def _as_copy(name: str, expected: dict[str, str]) -> str | None:
+    """Return the definition that an index of this name has if it is a copy of an expected one, or else None."""
+    found = re.fullmatch(f"(.+?){_COPY}", name)
+    if found and expected.get(found[1], "").startswith("CREATE "):
+        return expected[found[1]].replace(found[1], name, 1)
+    return None
 
 
 def _described(table: schema.Table, *partitioning: str) -> dict[str, str]:

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from tallystick.errors import StorageError
-from tallystick.store.postgres import schema
+from tallystick.store.postgres import checking, schema
 from tallystick.store.postgres.session import Session
 
 # Every purge rewrites these tables, since they are small and any erasure may have changed them.
@@ -71,6 +71,11 @@ def rewrite(session: Session, table: schema.Table) -> bool:
     if not has_lock or session.query(_IS_HELD_UP.format(table=table.name), (table.name,)) != [(False,)]:
         return False
     session.lift_time_limits()
+    # With this lock no REINDEX is running, so any copy of an index is left over from one that was interrupted. CLUSTER
+    # would either skip it, with its erased values, or make it valid.
+    session.later(f"LOCK {table.name}")
+    for name in checking.leftover_indexes(session, table):
+        session.later(f"DROP INDEX tallystick.{name}")
     session.later(f"CLUSTER {table.name} USING {table.key}")
     if not session.query(_STRIKE_OUT.format(table=table.name), (table.name,)):
         return False
