@@ -19,6 +19,9 @@ PASSWORD = "made-up-for-tests"
 # Without fsync a cluster still survives its own crash, though not the machine's.
 _QUICK = {"fsync": "off", "shared_buffers": "32MB", "max_connections": "200", "jit": "off"}
 
+# The folder with the programs of PostgreSQL 17 or later, for the few tests that need them. .ci/run installs them.
+RECENT_PROGRAMS = os.environ.get("TALLYSTICK_TEST_POSTGRES")
+
 
 def find_programs():
     """The folder with PostgreSQL's server programs, or None."""
@@ -35,7 +38,8 @@ def free_port():
 class Cluster:
     """`admin` is its superuser. The databases belong to `owner`, who has no special rights."""
 
-    def __init__(self, **settings):
+    def __init__(self, programs=None, **settings):
+        self._programs = Path(programs or find_programs())
         self.settings, self.port = _QUICK | settings, free_port()
         self._home = Path(tempfile.mkdtemp(prefix="tallystick-postgres-"))
         self.data, self.log_file = self._home / "data", self._home / "log"
@@ -56,12 +60,12 @@ class Cluster:
         self.sql("postgres", f"SET password_encryption = md5; CREATE ROLE owner LOGIN PASSWORD '{PASSWORD}'")
 
     def run(self, program, *arguments, **options):
-        command = [find_programs() / program, *arguments]
+        command = [self._programs / program, *arguments]
         return subprocess.run(command, check=True, capture_output=True, **self._popen, **options).stdout
 
     def start(self):
         settings = self.settings | {"listen_addresses": "127.0.0.1", "port": self.port, "unix_socket_directories": ""}
-        command = [find_programs() / "postgres", "-D", self.data, *(f"--{n}={v}" for n, v in settings.items())]
+        command = [self._programs / "postgres", "-D", self.data, *(f"--{n}={v}" for n, v in settings.items())]
         if setpriv := shutil.which("setpriv"):  # So that it ends even if the tests are killed.
             command = [setpriv, "--pdeathsig", "QUIT", *command]
         for _ in range(3000):
@@ -137,8 +141,8 @@ def name_in(database):
 
 
 @contextmanager
-def running_cluster(**settings):
-    cluster = Cluster(**settings)
+def running_cluster(programs=None, **settings):
+    cluster = Cluster(programs, **settings)
     try:
         cluster.initialise()
         yield cluster

@@ -157,6 +157,7 @@ class Log:
         check_jobs(jobs)
         self._check_clock()
         with extending(self._handle) as writer:
+            writer.transaction.allow_pauses()
             return [import_source(writer, file, again=again, jobs=jobs) for file in files]
 
     def get(self, event_id: str) -> Event:

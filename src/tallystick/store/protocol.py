@@ -244,6 +244,9 @@ class Transaction(Snapshot, Protocol):
     def expect(self, groups: Collection[str]) -> None:
         """Hint that `tenant` is about to be called for these group ids. A store may prefetch them, or do nothing."""
 
+    def allow_pauses(self) -> None:
+        """Declare that this write waits for files or another database, so that a store does not take it to hang."""
+
     def set_head(self, signed: bytes, mac: bytes) -> None:
         """Replace the signed checkpoint and the MAC that `head` returns."""
 

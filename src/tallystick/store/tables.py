@@ -173,6 +173,9 @@ class SqlTransaction(SqlSnapshot):
     def set_head(self, signed: bytes, mac: bytes) -> None:
         self._change("UPDATE logs SET head = ?, seal = ? WHERE number = #", [(signed.decode(), mac)])
 
+    def allow_pauses(self) -> None:
+        """Do nothing, unless the database has a limit on pauses."""
+
     def expect(self, groups: Collection[str]) -> None:
         if 1 < len(groups) <= _TENANTS_AT_ONCE:
             found = map(unpack_tenant, self._tenant_rows([group.encode() for group in groups]))

@@ -22,6 +22,7 @@ class Appender:
     """Appends entries that already have their leaves, and derives their tree nodes and index records."""
 
     def __init__(self, target: Transaction) -> None:
+        target.allow_pauses()
         self.size = target.end()
         self._buffer = Buffer(target, Frontier.load(self.size, target.node))
 

@@ -95,6 +95,7 @@ def recover(handle: Handle, plan: Plan) -> Recovered:
         return earlier
     with keys.guard.without_writers():
         with handle.store.writing() as transaction:
+            transaction.allow_pauses()
             outcome = _Recovery(transaction, keys, plan).run()
             keys.guard.begin_restoring(msgspec.json.encode(outcome))
         keys.guard.end_restoring(outcome.after)

@@ -45,6 +45,19 @@ _BEGIN = {
     # Once a writer has the log's lock, it must see all that was committed while it waited.
     True: f"BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; {_SET} {_SETTINGS_OF_A_WRITER};",
 }
+# A role's timeouts should end a process that hangs, but no work that is only long. So this query turns a limit on the
+# whole transaction, which PostgreSQL has from version 17, into a limit on each pause between statements. It then raises
+# that limit, if there is one, to at least `seconds`.
+_LIMIT_PAUSES = """
+SELECT set_config('idle_in_transaction_session_timeout',
+        (1000 * greatest(extract(epoch FROM least(idle, whole)), {seconds}))::int::text, true),
+    CASE WHEN whole IS NOT NULL THEN set_config('transaction_timeout', '0', true) END
+FROM (SELECT nullif(current_setting('idle_in_transaction_session_timeout'), '0')::interval AS idle,
+    nullif(current_setting('transaction_timeout', true), '0')::interval AS whole OFFSET 0) limits
+WHERE least(idle, whole) IS NOT NULL
+"""
+# Readers, which keep no writer waiting, and writers that wait for files may pause for this many seconds.
+_LONGEST_PAUSE = 3600
 _MAX_MILLISECONDS = 2**31 - 1
 # How long the database may be silent, beyond the wait for a lock. Beginning a transaction takes it no real work, so
 # that limit is short. Any later statement may be slow.
@@ -140,10 +153,14 @@ class Session:
             raise StorageError(f"{self._place} has the write, but its standby may not: {warnings[0]}")
 
     def lift_time_limits(self) -> None:
-        """Remove the server's and the connection's timeouts, for work that must finish however large it is."""
+        """Remove the server's and the connection's timeouts on a statement, for one that must finish however long."""
         self.later("SET LOCAL statement_timeout = 0")
         with self._using() as connection:
             connection.timeout = math.inf
+
+    def allow_pauses(self) -> None:
+        """Let a writer pause between statements for as long as a reader may."""
+        self.query(_LIMIT_PAUSES.format(seconds=_LONGEST_PAUSE))
 
     def outside(self, sql: str) -> None:
         """Run a statement that is not allowed in a transaction, such as VACUUM. Call this only after the commit."""
@@ -208,7 +225,10 @@ def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> 
     are left in `Session.opening`.
     """
     milliseconds = min(max(int(wait * 1000), 1), _MAX_MILLISECONDS)
-    script = translate(f"{_BEGIN[writing]} SET LOCAL lock_timeout = {milliseconds}; {'; '.join(opening)}", log)
+    limits = (
+        f"SET LOCAL lock_timeout = {milliseconds}; {_LIMIT_PAUSES.format(seconds=0 if writing else _LONGEST_PAUSE)}"
+    )
+    script = translate(f"{_BEGIN[writing]} {limits}; {'; '.join(opening)}", log)
     with pool.slot(wait, writing=writing):
         try:
             # A writer may wait twice: for its place in the queue, and then for the row.

@@ -31,6 +31,9 @@ class PostgresTransaction(PostgresSnapshot, SqlTransaction):
     def _tenant_rows(self, groups: Sequence[bytes]) -> Iterable[Row]:
         return self._query("SELECT * FROM tenants_# WHERE group_id = ANY (?::bytea[])", (list(groups),))
 
+    def allow_pauses(self) -> None:
+        self._session.allow_pauses()
+
     def set_head(self, signed: bytes, mac: bytes) -> None:
         self._begun = self._log._replace(head=signed, mac=mac)
         super().set_head(signed, mac)
