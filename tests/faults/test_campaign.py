@@ -13,6 +13,7 @@ import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, closing
+from datetime import UTC, datetime
 from pathlib import Path
 
 import httpx
@@ -22,8 +23,9 @@ from tallystick import Log
 from tallystick.evidence import merkle
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
+from tallystick.log.erasure.retention import set_retention
 from tallystick.store.postgres import schema
-from tests.faults import failing_server
+from tests.faults import failing_server, wrong_clocks
 from tests.faults.clients import Clients
 from tests.faults.cutting import MOMENTS, Relay
 from tests.helpers.postgres import free_port, name_in
@@ -75,7 +77,7 @@ class Server:
 
 class Site:
     def __init__(self, folder, admin, stack):
-        database = database_of(folder)
+        self.folder, database = folder, database_of(folder)
         if database:
             self.cluster = cluster_of(folder)
             marks = {"write": b"SET head", "commit": b"COMMIT\0", "answer": b"COMMIT\0"}
@@ -100,6 +102,9 @@ class Site:
 
     def cut_off_a_client(self, chance, moment):
         self.to_server.cut(moment)
+
+    def use_a_wrong_clock(self, chance, variant):
+        wrong_clocks.use_a_wrong_clock(self.folder, *variant)
 
     def cut_off_the_database(self, chance, moment):
         self.to_database.cut(moment)
@@ -128,6 +133,7 @@ def faults(chance, on_postgres):
 
     steps = variants(*itertools.product(failing_server.STEPS, ["before", "after"], ["raise", "kill"]))
     kinds = [("kill_a_server", variants(None)), ("cut_off_a_client", variants(*MOMENTS)), *[("fail_a_step", steps)] * 3]
+    kinds += [("use_a_wrong_clock", variants(*itertools.product(wrong_clocks.USES, wrong_clocks.ERRORS)))]
     if on_postgres:
         kinds += [("cut_off_the_database", variants(*MOMENTS)), ("crash_the_database", variants(False, True))]
     while True:
@@ -136,10 +142,12 @@ def faults(chance, on_postgres):
 
 def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, request, monkeypatch):
     monkeypatch.setattr(schema, "SEGMENT", 500)
+    began = datetime.now(UTC)
     with Log(folder) as log:
         admin = create_credential(handle_of(log), "admin", by="test").to_dict("default")
+        set_retention(handle_of(log), 90, group=None, by="test")
     chance, injected = random.Random(SEED), Counter()
-    count = request.config.getoption("faults") or (7 if store == "postgres" else 5)
+    count = request.config.getoption("faults") or (8 if store == "postgres" else 6)
     with ExitStack() as stack:
         site = Site(folder, admin, stack)
         clients = site.clients
@@ -156,7 +164,7 @@ def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, re
     with Log(folder) as log:
         assert log.finish_erasures(wait=60)
         report, events = log.verify(), list(log.scan("action:tested"))
-        check_events(clients, events)
+        check_events(clients, events, began)
         check_checkpoints(log, clients.checkpoints.values())
     orphans = check_files(folder, clients)
     print(
@@ -167,12 +175,14 @@ def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, re
     )
 
 
-def check_events(clients, events):
+def check_events(clients, events, began):
     stored = {event.values["external_id"]: event for event in events}
     assert len(stored) == len(events), "an event was recorded twice"
     assert clients.acknowledged.keys() <= stored.keys() <= clients.acknowledged.keys() | clients.uncertain
     for name, receipt in clients.acknowledged.items():
         assert (stored[name].id, stored[name].index) == (receipt["id"], receipt["index"])
+    ended = datetime.now(UTC)
+    assert all(began <= event.time <= ended for event in events), "an event is not listed at its true time"
     assert {name for name, event in stored.items() if event.values["actor.id"] is None} == clients.erased
 
 
