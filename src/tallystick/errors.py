@@ -11,6 +11,10 @@ and is no verdict. `DatabaseDamaged` and `RolledBack` may still come from tamper
 """
 
 import io
+from collections.abc import Sequence
+from itertools import groupby
+
+_MAX_RUNS = 20  # How many runs of indexes a message names.
 
 # The advice that ends a message about a database that lacks entries which the log has signed.
 WAYS_ON = (
@@ -110,6 +114,15 @@ def quoted(text: object) -> str:
     """Return untrusted text quoted, escaped and cut to 80 characters, so that it is safe to put in a message."""
     shown = repr(text)
     return shown if len(shown) <= 80 else f"{shown[:76]}...{shown[-1]}"
+
+
+def name_entries(indexes: Sequence[int]) -> str:
+    """Return ascending indexes in words, such as "entry 3" or "4 entries (3, 7-9)"."""
+    runs = [[index for _, index in run] for _, run in groupby(enumerate(indexes), lambda pair: pair[1] - pair[0])]
+    named = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:_MAX_RUNS]]
+    if len(indexes) == 1:
+        return f"entry {indexes[0]}"
+    return f"{len(indexes)} entries ({', '.join(named + ['...'] * (len(runs) > _MAX_RUNS))})"
 
 
 def require_text(name: str, value: object) -> str:

@@ -20,6 +20,7 @@ from tallystick.errors import (
     VerificationError,
 )
 from tallystick.http.observing import log_failure
+from tallystick.model.results import ErasureIncomplete
 from tallystick.schemes.escher import AuthenticationError, EscherError
 
 _CHALLENGES = "ESR-HMAC-SHA256, AWS4-HMAC-SHA256, Bearer"
@@ -81,6 +82,8 @@ def problem_of(error: Exception) -> Problem:
         case NotFound():
             return Problem(404, "not_found", str(error))
     log_failure(error)
+    if isinstance(error, ErasureIncomplete):
+        return Problem(500, "tampered", str(error))
     if isinstance(error, VerificationError):
         return Problem(500, "tampered", "the stored log does not verify; its operator should run `tallystick verify`")
     if isinstance(error, RolledBack):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
-from tallystick.errors import StorageError
+from tallystick.errors import StorageError, VerificationError
 from tallystick.model.events import nest
 from tallystick.model.times import format_datetime
 
@@ -95,6 +95,8 @@ class Erasure:
     identifiers: tuple[str, ...] = ()
     # With `containing`: attribute -> how many values stay because they have an email only inside a longer one.
     glued: Mapping[str, int] = field(default_factory=dict)
+    # The indexes of up to 1,000 entries that may match, but are damaged and so are left as they are.
+    damaged: tuple[int, ...] = ()
 
 
 Why = Literal["remains", "glued", "shared", "number", "word", "part", "foreign", "other"]
@@ -144,3 +146,15 @@ class ErasurePending(StorageError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+class ErasureIncomplete(VerificationError):
+    """The intact entries are erased, but damaged ones had to be left. `erasure` is the report, and lists those."""
+
+    def __init__(self, erasure: Erasure) -> None:
+        more = f" and {len(erasure.damaged) - 1} more" * (len(erasure.damaged) > 1)
+        done = f"{erasure.events} intact {'event was' if erasure.events == 1 else 'events were'} erased"
+        advice = "run `tallystick repair`, and then erase again"
+        super().__init__(f"it{more} had to be left because of damage, while {done}: {advice}", erasure.damaged[0])
+        self.erasure = erasure
+        self.args = (erasure,)

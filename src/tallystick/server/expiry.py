@@ -54,6 +54,8 @@ def _report(host: Host, hosted: Hosted, expiry: Expiry, shortest: int) -> None:
     host.metrics.retention_waiting.labels(hosted.name).set(expiry.waiting)
     facts: dict[str, object] = {"cutoff": day, "dropped": expiry.dropped, "held": expiry.held.total()}
     facts["waiting"] = expiry.waiting
+    if expiry.damaged:
+        facts["damaged"] = len(expiry.damaged)
     if expiry.waiting:
         facts |= {
             "trusted": format_time(clock.trusted),

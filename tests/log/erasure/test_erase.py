@@ -141,9 +141,12 @@ def test_a_reader_in_the_way_is_reported(log, folder, receipts):
 @pytest.mark.parametrize("edit", ["texts = replace(texts, '9400', '1400')", "received = 1"])
 def test_an_erasure_does_not_bury_an_edit(log, folder, receipts, edit):
     sql(folder, f"UPDATE entries_1 SET {edit} WHERE idx = 1")
-    with fails(1, "item hash|signed root"):
+    edited = sql(folder, "SELECT * FROM entries_1 WHERE idx = 1")
+    with fails(1, "left because of damage"):
         log.erase(before="2027-01-01", reason="r")
-    assert log.count() == 5
+    assert sql(folder, "SELECT * FROM entries_1 WHERE idx = 1") == edited
+    with fails(1, "item hash|leaf was changed"):
+        log.verify()
 
 
 def test_retention_goes_by_the_entry_and_not_by_its_index_record(log, folder, receipts):

@@ -98,7 +98,8 @@ def test_a_hold_keeps_a_groups_id_and_its_own(run, log, receipts):
 def test_a_deleted_tenant_record_does_not_lift_a_hold(run, receipts, folder):
     run("hold place case-7 --group globex --reason r")
     sql(folder, "DELETE FROM tenants_1 WHERE number = 2")
-    run("erase --actor u-40 --reason r --yes", 1)
+    assert "nothing was erased" in run("erase --actor u-40 --reason r --yes", 2).stdout
+    assert b"Morita" in folder_bytes(folder)
 
 
 @pytest.mark.parametrize(

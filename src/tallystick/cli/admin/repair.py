@@ -10,6 +10,7 @@ from tallystick.cli.log.erase import confirm
 from tallystick.cli.log.verify import describe_failure
 from tallystick.cli.options import json_option, location, location_options, log_name, login_name
 from tallystick.cli.output import note, say, say_either, say_json
+from tallystick.errors import name_entries
 
 if TYPE_CHECKING:
     from tallystick.log.recovery.diagnosis import Outlook
@@ -92,7 +93,7 @@ def repair(
 
 
 def _report(outlook: "Outlook", as_json: bool, *, is_done: bool) -> None:
-    from tallystick.log.recovery.repair import losses, name_entries
+    from tallystick.log.recovery.repair import losses
 
     if as_json:
         say_json({"repaired": is_done, "damaged": True, **vars(outlook)})

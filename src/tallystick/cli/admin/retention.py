@@ -10,6 +10,7 @@ import click
 from tallystick.cli.log.erase import confirm, finish_erasures
 from tallystick.cli.options import json_option, location_options, login_name, open_handle, open_snapshot
 from tallystick.cli.output import UNABLE, counted, note, say, say_json
+from tallystick.errors import SEE_REPAIR, name_entries
 
 if TYPE_CHECKING:
     from tallystick.log.erasure.retention import Expiry
@@ -100,13 +101,16 @@ def apply(dry_run: bool, yes: bool, as_json: bool) -> None:
             finish_erasures(handle.store, 10)
     if as_json:
         waiting = {"waiting": expiry.waiting} if expiry.waiting else {}
-        say_json({"dropped": expiry.dropped, "held": expiry.held, **waiting})
+        damaged = {"damaged": sorted(expiry.damaged)} if expiry.damaged else {}
+        say_json({"dropped": expiry.dropped, "held": expiry.held, **waiting, **damaged})
     else:
         say(f"{'Would drop' if dry_run else 'Dropped'} {counted(expiry.dropped, 'event')}.")
         for name, count in expiry.held.items():
             say(f"The legal hold '{name}' keeps {count} more.")
     _note_waiting(expiry)
-    if expiry.waiting and not dry_run:
+    if expiry.damaged:
+        note(f"Left because of damage: {name_entries(sorted(expiry.damaged))}. {SEE_REPAIR}.")
+    if (expiry.waiting or expiry.damaged) and not dry_run:
         click.get_current_context().exit(UNABLE)
 
 

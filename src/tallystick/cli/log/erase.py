@@ -11,7 +11,7 @@ import click
 from tallystick.cli.log.table import event_table
 from tallystick.cli.options import Command, json_option, location_options, login_name, open_log, warn_of_old_copy
 from tallystick.cli.output import FAILED, UNABLE, counted, note, say, say_either, say_json
-from tallystick.errors import StorageError, quoted
+from tallystick.errors import StorageError, name_entries, quoted
 
 if TYPE_CHECKING:
     from tallystick import Erasure
@@ -88,7 +88,7 @@ def erase(
     To erase a person, use `tallystick forget`.
     """
     from tallystick.log.api import handle_of
-    from tallystick.model.results import ErasurePending, describe_erasure
+    from tallystick.model.results import ErasureIncomplete, ErasurePending, describe_erasure
 
     chosen = {name: value for name, value in selectors.items() if value is not None}
     if len(chosen) + finish != 1:
@@ -129,11 +129,13 @@ def erase(
             confirm(_describe(preview, "This will erase") + [_FORGET] * ("actor" in chosen))
         try:
             erasure = run()
+        except ErasureIncomplete as incomplete:
+            erasure = incomplete.erasure
         except ErasurePending as pending:
             if as_json:
                 say_json(describe_erasure(pending.erasure, complete=False))
             raise StorageError(f"{pending}. {_ADVICE}") from None
-        _report(erasure, "Erased", as_json, complete=True)
+        _report(erasure, "Erased", as_json, complete=not erasure.damaged)
 
 
 def finish_erasures(store: "Store", wait: float) -> None:
@@ -156,7 +158,7 @@ def confirm(consequences: list[str], verb: str = "erase", done: str = "erased") 
 
 
 def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> None:
-    """Print the result of an erasure or a preview, and exit with FAILED if nothing matched."""
+    """Print the result of an erasure or a preview, and exit unless it is whole."""
     from tallystick.model.results import describe_erasure
 
     if as_json:
@@ -164,13 +166,18 @@ def _report(erasure: "Erasure", verb: str, as_json: bool, *, complete: bool) -> 
     else:
         for line in _describe(erasure, verb):
             say(line)
-    if is_empty(erasure):
-        click.get_current_context().exit(FAILED)
+    exit_unless_whole(erasure)
+
+
+def exit_unless_whole(erasure: "Erasure") -> None:
+    """Exit with UNABLE if damaged entries stay, and with FAILED if nothing matched."""
+    if erasure.damaged or (is_empty(erasure) and not erasure.entry_ids):
+        click.get_current_context().exit(UNABLE if erasure.damaged else FAILED)
 
 
 def _describe(erasure: "Erasure", verb: str) -> list[str]:
     if is_empty(erasure):
-        lines = [f"Nothing {'else ' * bool(erasure.held)}matches, so nothing was erased."]
+        lines = [f"Nothing {'else ' * bool(erasure.held or erasure.damaged)}matches, so nothing was erased."]
     else:
         whole = f": {listed(erasure.values)}" if erasure.values else ""
         if erasure.dropped:
@@ -206,6 +213,10 @@ def describe_traces(erasure: "Erasure") -> list[str]:
         lines.append(f"It also removes {erasure.saved} of the groups' saved searches, credentials and their labels.")
     if erasure.entry_ids:
         lines.append(f"Recorded in {counted(len(erasure.entry_ids), 'erasure entry', 'erasure entries')}.")
+    if erasure.damaged:
+        lines.append(
+            f"Left because of damage: {name_entries(erasure.damaged)}. Run `tallystick repair`, and then this again."
+        )
     return lines + [f"The legal hold '{hold}' keeps {count} of the matches." for hold, count in erasure.held.items()]
 
 

@@ -14,6 +14,7 @@ from tallystick.cli.log.erase import (
     confirm,
     describe_traces,
     erasure_options,
+    exit_unless_whole,
     finish_erasures,
     is_empty,
     listed,
@@ -85,7 +86,7 @@ def forget(
     """Erase a person from the log for good, and nobody else."""
     from tallystick.log.erasure.forget import Forgetter
     from tallystick.log.erasure.person import Person
-    from tallystick.model.results import ErasurePending
+    from tallystick.model.results import ErasureIncomplete, ErasurePending
 
     check_wait(wait)
     if reason is None:
@@ -110,12 +111,15 @@ def forget(
         if dry_run or (is_empty(preview) and not is_rerun):
             if not dry_run:
                 finish_erasures(handle.store, wait)
-            _report(preview, "Would erase", as_json, complete=not dry_run)
+            _report(preview, "Would erase", as_json, complete=not (dry_run or preview.damaged))
             return
         if not (yes or is_empty(preview)):
             confirm(_describe(preview, "This will erase"))
         try:
             result = forgetter.forget(wait=wait)
+        except ErasureIncomplete as incomplete:
+            _report(cast("Forgetting", incomplete.erasure), "Erased", as_json, complete=False)
+            return
         except ErasurePending as pending:
             _print(cast("Forgetting", pending.erasure), "Erased", as_json, complete=False)
             raise StorageError(f"{pending}. Once nothing is in the way, run this command again.") from None
@@ -187,10 +191,9 @@ def _progress() -> Iterator[Callable[[int, int], None] | None]:
 
 
 def _report(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -> None:
-    """Print the result or the preview, and exit with FAILED if nothing matched."""
+    """Print the result or the preview, and exit unless it is whole."""
     _print(result, verb, as_json, complete=complete)
-    if is_empty(result) and not result.entry_ids:
-        click.get_current_context().exit(FAILED)
+    exit_unless_whole(result)
 
 
 def _print(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) -> None:
@@ -205,7 +208,8 @@ def _print(result: "Forgetting", verb: str, as_json: bool, *, complete: bool) ->
 
 def _describe(result: "Forgetting", verb: str) -> list[str]:
     if is_empty(result) and not result.entry_ids:
-        lines = [f"Nothing {'else ' * bool(result.held)}matches, so nothing was erased and no link was ended."]
+        others = "else " * bool(result.held or result.damaged)
+        lines = [f"Nothing {others}matches, so nothing was erased and no link was ended."]
     else:
         lines = [f"{verb} {counted(sum(result.values.values()), 'value')} in {counted(result.events, 'event')}:"]
         lines += _describe_places(result.by_group, "  ")
@@ -220,7 +224,9 @@ def _describe(result: "Forgetting", verb: str) -> list[str]:
     lines += _describe_left(result.left, "What stays, for you to decide", most) + _advice(result.left)
     if result.resumed:
         lines.append("This finished an earlier run, whose certificate it gives. The texts that it left are not known.")
-    elif result.entry_ids and result.identifiers and not (result.left or result.held or result.in_keys):
+    elif (
+        result.entry_ids and result.identifiers and not (result.left or result.held or result.in_keys or result.damaged)
+    ):
         lines.append("A second look found none of those left.")
     return lines
 
@@ -230,6 +236,8 @@ def _warnings(result: "Forgetting") -> list[str]:
     groups = [group for group, names in result.by_group.items() if group and names.keys() & {"actor.id", "target.id"}]
     if len(groups) > 1:
         lines.append(f"Warning: the id is in {len(groups)} groups. If each numbers its own users, it takes --group.")
+    if result.damaged and result.identifiers:
+        lines.append("The log will not know their identifiers after this, so give those again with --also.")
     if result.stranded:
         lines.append(f"Warning: a target's or actor's id goes, but not its {listed(result.stranded)}.")
     if result.in_keys:

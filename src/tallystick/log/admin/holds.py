@@ -13,7 +13,7 @@ from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Hold
-from tallystick.log.state.tenants import all_tenants
+from tallystick.log.state.tenants import Tenants, check_tenants
 from tallystick.model.times import now
 from tallystick.store.protocol import Snapshot
 
@@ -29,8 +29,9 @@ class Holds:
         self.all = list(holds)
         self._names = {hold.name for hold in self.all}
         # All tenants are checked, since deleting a tenant's record would take its group out from under its hold.
-        tenants = all_tenants(view, keys, size) if any(hold.group for hold in self.all) else []
-        numbers = {tenant.group: tenant.number for tenant in tenants if tenant.group}
+        tenants = check_tenants(view, keys, size) if any(hold.group for hold in self.all) else Tenants([], {})
+        numbers = {group: number for number, group in tenants.damaged.items() if group}
+        numbers |= {tenant.group: tenant.number for tenant in tenants.sound if tenant.group}
         self._by_scope = {
             (numbers.get(hold.group) if hold.group else None, hold.actor): hold.name
             for hold in self.all

@@ -5,7 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from tallystick.errors import IdempotencyConflict, InputError, NotAuthenticated, StorageError, TallystickError
+from tallystick.errors import (
+    IdempotencyConflict,
+    InputError,
+    NotAuthenticated,
+    StorageError,
+    TallystickError,
+    VerificationError,
+)
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.commit.idempotency import ConditionChecker, WriteConditions, checking_conditions
 from tallystick.log.commit.prepare import Prepared, prepare_events
@@ -101,7 +108,9 @@ def _write(
     """Add one append's events, or find them if it is a retry. Return a refusal instead of raising it."""
     try:
         span = checker.check(append.conditions)
-    except (NotAuthenticated, InputError) as refusal:
+        for group in {event.group for event in prepared}:
+            writer.check_group(group)
+    except (NotAuthenticated, InputError, VerificationError) as refusal:
         return refusal
     if span is None:
         checker.record(append.conditions, Span(writer.size, len(append.events)))

@@ -20,7 +20,7 @@ from tallystick.log.state.head import Signable, open_for_signing
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.rollback_guard import HighWaterMark
 from tallystick.log.state.settings import Settings, head_mac, put_settings, read_settings, verify_head_mac
-from tallystick.log.state.tenants import all_tenants, find_tenant, with_mac
+from tallystick.log.state.tenants import Tenants, check_tenants, find_tenant, with_mac
 from tallystick.model.times import CLOCK_TOLERANCE, now
 from tallystick.schemes import canonical_json
 from tallystick.store.failures import ReplacedInCommit
@@ -91,7 +91,8 @@ class Writer:
         self._tenants: dict[int, Tenant] = {}
         self._sizes: dict[int, int] = {}  # The new sizes of the tenants that have grown.
         self._tenant_numbers: dict[str | None, int] = {}
-        self._next_tenant: int | None = None  # The next free number, known once all tenants have been checked.
+        self._checked: Tenants | None = None  # All tenants as they were, once a new group has needed that.
+        self._next_tenant = 0
         self._buffer = Buffer(transaction, self._tree)
 
     @property
@@ -155,6 +156,13 @@ class Writer:
         is_behind = self._now < self.received - CLOCK_TOLERANCE
         return is_behind and believes_earlier(self._transaction, self.keys, self._now, self.received)
 
+    def check_group(self, group: str | None) -> None:
+        """Raise VerificationError if the record of the group's tenant is damaged, so that it can take no entry."""
+        if group is None:
+            self._tenant(0)
+        elif group not in self._tenant_numbers:
+            self._find_group(group)
+
     def forget_group(self, tenant_number: int) -> None:
         """Remove the group's id from the tenant's record. The tenant keeps its number and its entries."""
         self._tenants[tenant_number] = self._tenant(tenant_number)._replace(group=None)
@@ -193,21 +201,28 @@ class Writer:
         """Return the group's tenant number, and create a tenant if the group is new."""
         if group is None:
             return 0
-        if self._next_tenant is None:
-            if tenant := find_tenant(self._transaction, self.keys, group):
-                self._tenants.setdefault(tenant.number, tenant)
-                self._tenant_numbers[group] = tenant.number
-            else:
-                # Check all tenants before calling the group new. If its record had been deleted, a second tenant would
-                # split its history for good.
-                tenants = all_tenants(self._transaction, self.keys, self.checkpoint.size)
-                self._tenant_numbers |= {tenant.group: tenant.number for tenant in tenants if tenant.group}
-                self._next_tenant = 1 + max((tenant.number for tenant in tenants), default=0)
-        if group not in self._tenant_numbers and self._next_tenant is not None:
+        if group not in self._tenant_numbers and not self._find_group(group):
             self._tenants[self._next_tenant] = Tenant(self._next_tenant, group, 0)
             self._tenant_numbers[group] = self._next_tenant
             self._next_tenant += 1
         return self._tenant_numbers[group]
+
+    def _find_group(self, group: str) -> bool:
+        """Look up the group's tenant number. Return False if the group is sure to be new."""
+        if self._checked is None:
+            if tenant := find_tenant(self._transaction, self.keys, group):
+                self._tenants.setdefault(tenant.number, tenant)
+                self._tenant_numbers[group] = tenant.number
+                return True
+            # Check all tenants before calling the group new. If its record had been deleted, a second tenant would
+            # split its history for good.
+            self._checked = check_tenants(self._transaction, self.keys, self.checkpoint.size)
+            self._tenant_numbers |= {one.group: one.number for one in self._checked.sound if one.group}
+            self._next_tenant = 1 + max([0, *(one.number for one in self._checked.sound), *self._checked.damaged])
+        if group in self._tenant_numbers:
+            return True
+        self._checked.check_not_damaged(group)
+        return False
 
 
 class Buffer:

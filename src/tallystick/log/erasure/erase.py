@@ -12,7 +12,7 @@ from tallystick.log.erasure.selectors import Selector
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import find_tenant
-from tallystick.model.results import Erasure, ErasurePending
+from tallystick.model.results import Erasure, ErasureIncomplete, ErasurePending
 from tallystick.store.protocol import Snapshot, Span
 
 KEY_REUSED = "this idempotency key was used for something else, so nothing was erased"
@@ -56,7 +56,7 @@ class Eraser:
     def erase(self, *, wait: float, conditions: WriteConditions = UNCONDITIONAL) -> Erasure:
         """Commit the erasure, purge the old copies, and return what was erased.
 
-        Raise ErasurePending if the erasure is committed but copies are still on disk after `wait` seconds.
+        Raise as `purge` does if the erasure is committed but not complete.
         """
         self._commit(conditions)
         if self._selector.subject:
@@ -142,13 +142,17 @@ def forgot_a_group(view: Snapshot, keys: Keyring, span: Span) -> bool:
 
 
 def purge(handle: Handle, erasure: Erasure, wait: float) -> None:
-    """Remove the old copies that a committed erasure left on disk, or after `wait` seconds raise ErasurePending."""
+    """Remove the old copies that a committed erasure left on disk, or after `wait` seconds raise ErasurePending.
+
+    If the erasure had to leave damaged entries, raise ErasureIncomplete instead.
+    """
     try:
-        if handle.store.purge(wait):
-            return
-        obstacle = "another program is reading or writing the database"
+        obstacle = None if handle.store.purge(wait) else "another program is reading or writing the database"
     except StorageError as error:
         obstacle = str(error)
-    raise ErasurePending(
-        f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
-    )
+    if erasure.damaged:
+        raise ErasureIncomplete(erasure)
+    if obstacle:
+        raise ErasurePending(
+            f"the erasure is recorded, but old copies of the values are still on disk: {obstacle}", erasure
+        )

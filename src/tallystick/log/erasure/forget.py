@@ -233,6 +233,7 @@ class Forgetter:
         return _Note(span) if span and forgot_a_group(view, self._handle.keys, span) else None
 
     def _result(self, view: Snapshot, survey: Survey, tally: Tally) -> Forgetting:
+        tally.damaged |= survey.damaged
         identifiers, in_keys = (one.text for one in survey.hunted), filter(survey.is_in_key, survey.in_keys)
         return Forgetting(
             **vars(replace(tally.result(), identifiers=tuple(identifiers), in_keys=tuple(sorted(in_keys)))),

@@ -8,7 +8,6 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
 from tallystick.log.commit.writer import BUFFER_BYTES, Writer
 from tallystick.log.erasure.matching import WholeWord
-from tallystick.log.proofs.prove import Prover
 from tallystick.log.search.index import index_records
 from tallystick.log.state.erasure_journal import PastErasure, lineage_of
 from tallystick.log.state.head import open_head
@@ -46,13 +45,13 @@ class ErasureRecord:
 
 
 def redact_entries(writer: Writer, losses: Iterable[Loss]) -> dict[int, list[ErasedRange]]:
-    """Blank these values, and return the ranges that each tenant lost. A tenant's entries must come in seq order."""
-    prover = Prover(writer.transaction, writer.checkpoint)
+    """Blank these values, and return the ranges that each tenant lost.
+
+    The entries must have been verified, and a tenant's must come in seq order.
+    """
     ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
     replacer = Replacer(writer.transaction)
     for entry, names in losses:
-        # Verify the entry first, or an erasure could destroy the traces of an edit under the log's own signature.
-        prover.prove_checked(entry)
         extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
         replacer.replace(entry, entry.blanked(None if names is None else set(names)))
     replacer.flush()

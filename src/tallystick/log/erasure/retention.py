@@ -30,7 +30,7 @@ from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
-from tallystick.log.state.tenants import all_tenants
+from tallystick.log.state.tenants import check_tenants
 from tallystick.model.events import AttributePatterns
 from tallystick.model.times import DAY, EARLIEST, format_time
 from tallystick.store.protocol import Category, Snapshot
@@ -41,9 +41,6 @@ FOREVER = 0
 _UNSET = During("created", EARLIEST, UNSET_BEFORE)
 # One commit drops this many at most, so that writers never wait long.
 _BATCH = 5000
-# Retention never drops this event. It is the only record that a restore lost entries, and of the key that signed the
-# entries before it.
-_BREAK = "tallystick.break"
 
 
 @dataclass
@@ -54,6 +51,7 @@ class Expiry:
     dropped: int = 0
     waiting: int = 0  # How many are due by the clock, but not by the last trusted time.
     held: Counter[str] = field(default_factory=Counter)
+    damaged: set[int] = field(default_factory=set)  # The indexes of entries that may be due, but need a repair first.
 
 
 def set_retention(handle: Handle, days: int | None, *, group: str | None, by: str) -> None:
@@ -87,9 +85,9 @@ def preview_retention(view: Snapshot, keys: Keyring, periods: dict[str, int] | N
     """
     clock = read_clock(view, keys, COMMAND_GAP)
     expiry = Expiry(clock)
-    expiry.dropped = sum(1 for _ in _due(view, keys, expiry.held, periods, clock, clock.seen))
+    expiry.dropped = sum(1 for _ in _due(view, keys, expiry, periods, clock, clock.seen))
     if _is_held_back(clock):
-        expiry.waiting = expiry.dropped - sum(1 for _ in _due(view, keys, Counter(), periods, clock, clock.safe))
+        expiry.waiting = expiry.dropped - sum(1 for _ in _due(view, keys, Expiry(clock), periods, clock, clock.safe))
     return expiry
 
 
@@ -118,11 +116,14 @@ def drop_expired(handle: Handle, clock: Clock) -> Iterator[Expiry]:
         expiry.held.clear()
         with handle.store.reading() as view:
             periods = read_settings(view, handle.keys).retention
-            for days, entry in islice(_due(view, handle.keys, expiry.held, periods, clock, clock.safe), _BATCH):
+            for days, entry in islice(_due(view, handle.keys, expiry, periods, clock, clock.safe), _BATCH):
                 by_period[days].append(entry.leaf.index)
             if not by_period and _is_held_back(clock):
-                expiry.waiting = sum(1 for _ in _due(view, handle.keys, Counter(), periods, clock, clock.seen))
-        before = expiry.dropped
+                expiry.waiting = sum(
+                    1
+                    for _ in _due(view, handle.keys, Expiry(clock, damaged=expiry.damaged), periods, clock, clock.seen)
+                )
+        before = expiry.dropped, len(expiry.damaged)
         for days, indexes in by_period.items():
             day = format_time(cutoff(clock.safe, days))[:10]
             eraser = Eraser(
@@ -137,8 +138,9 @@ def drop_expired(handle: Handle, clock: Clock) -> Iterator[Expiry]:
             with extending(handle) as writer:
                 if writer.settings.retention == periods:  # A period may have been lengthened since the search.
                     expiry.dropped += eraser.erase_entries(writer, sorted(indexes)).dropped
+            expiry.damaged |= eraser.tally.damaged
         yield expiry
-        if expiry.dropped == before:
+        if not by_period or (expiry.dropped, len(expiry.damaged)) == before:
             return
 
 
@@ -155,21 +157,24 @@ def _is_held_back(clock: Clock) -> bool:
 
 
 def _due(
-    view: Snapshot, keys: Keyring, held: Counter[str], periods: dict[str, int] | None, clock: Clock, moment: int
+    view: Snapshot, keys: Keyring, tally: Expiry, periods: dict[str, int] | None, clock: Clock, moment: int
 ) -> Iterator[tuple[int, Entry]]:
     """Yield each event that has expired at `moment`, with its period in days.
 
-    Those that a hold covers are counted in `held` instead.
+    Those that a hold covers are counted in `tally` instead, and so are those that are damaged.
     """
     settings = read_settings(view, keys)
     periods = settings.retention if periods is None else periods
     if not any(periods.values()):
         return
-    size = view.end()
+    size, unreadable = view.end(), view.skip_damaged()
     holds = Holds(view, keys, settings.holds.values(), size)
     has_unset = next(_events(view, _UNSET).entries(), None) is not None
     floor = first_credible_time(view)
-    for tenant in all_tenants(view, keys, size):
+    tenants = check_tenants(view, keys, size)
+    # Without its record, a tenant's period is not known. Its first entry stands for it in the report.
+    tally.damaged.update(entry.leaf.index for number in tenants.damaged for entry in islice(view.entries_of(number), 1))
+    for tenant in tenants.sound:
         days = periods.get(tenant.group or "", periods.get("", FOREVER))
         if days == FOREVER:
             continue
@@ -180,13 +185,14 @@ def _due(
         if has_unset:
             searches.append(_events(view, InTenant(tenant.number), _UNSET, During("received", EARLIEST, old.cutoff)))
         if name := holds.on_tenant(tenant.number):
-            held += Counter({name: sum(search.count() for search in searches)})
+            tally.held += Counter({name: sum(search.count() for search in searches)})
             continue
         for entry in filter(old.matches, chain.from_iterable(search.entries(rising=True) for search in searches)):
             if name := holds.on_entry(entry):
-                held[name] += 1
-            elif tenant.number or entry.texts().get("action") != _BREAK:
+                tally.held[name] += 1
+            elif not entry.is_incident() and entry.leaf.index not in tally.damaged:
                 yield days, entry
+    tally.damaged.update(unreadable)
 
 
 def _events(view: Snapshot, *conditions: Condition) -> Search:

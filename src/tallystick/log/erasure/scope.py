@@ -3,16 +3,19 @@
 from array import array
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 from msgspec.structs import replace
 
-from tallystick.errors import Held, InputError, quoted
+from tallystick.errors import Held, InputError, VerificationError, quoted
+from tallystick.evidence.damage import MAX_LISTED
 from tallystick.evidence.entries import Entry
 from tallystick.log.admin.credentials import put_credential, remove_credential
 from tallystick.log.admin.holds import Holds
 from tallystick.log.commit.writer import Writer
 from tallystick.log.erasure.identifiers import ABOUT, Identifier, describes_another, identifiers_in
+from tallystick.log.erasure.intact import Intact
 from tallystick.log.erasure.matching import WholeWord
 from tallystick.log.erasure.redact import ErasureRecord, Loss
 from tallystick.log.erasure.selectors import Containing, Selector, erasable
@@ -22,7 +25,7 @@ from tallystick.log.search.tokenizer import words
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import group_records
 from tallystick.log.state.settings import Settings, read_settings
-from tallystick.log.state.tenants import find_group
+from tallystick.log.state.tenants import find_group, is_current
 from tallystick.model.results import Erasure, Event
 from tallystick.store.protocol import Snapshot
 
@@ -42,6 +45,7 @@ class Tally:
         self.in_keys: set[str] = set()
         self.held: Counter[str] = Counter()
         self.glued: Counter[str] = Counter()
+        self.damaged: set[int] = set()
         self._dropped = 0
         self._stranded: Counter[str] = Counter()
         self._mentions: dict[str, dict[str, int]] = {}
@@ -97,6 +101,7 @@ class Tally:
             held=dict(self.held),
             identifiers=tuple(self._identifiers),
             glued=dict(self.glued.most_common()),
+            damaged=tuple(sorted(self.damaged)[:MAX_LISTED]),
         )
 
 
@@ -160,7 +165,7 @@ class Scope:
 
     def select(self, view: Snapshot, start: int = 0) -> "array[int]":
         """Return the ascending indexes of the entries, from `start` on, that have something to lose."""
-        clauses = [*self._selector.clauses, *self._in_group(view)]
+        clauses, unreadable = [*self._selector.clauses, *self._in_group(view)], view.skip_damaged()
         entries: Iterator[Entry]
         if start or not clauses:
             entries = (entry for entry in view.entries(start) if all(clause.matches(entry) for clause in clauses))
@@ -172,19 +177,22 @@ class Scope:
             if names != ():
                 selected.append(entry.leaf.index)
             if names is not None:
-                self.tally.in_keys.update(self._selector.revealing_keys(entry))
+                with suppress(VerificationError):  # An erasure entry may be too damaged to say what it erased.
+                    self.tally.in_keys.update(self._selector.revealing_keys(entry))
                 self.tally.glued.update(self._selector.glued_attributes(entry))
             if self._selector.numeric_target:
                 self._check_one_target(entry)
+        self.tally.damaged.update(unreadable)
         return array("q", sorted(selected))
 
     def losses(self, view: Snapshot, selected: Sequence[int]) -> Iterator[Loss]:
-        """Yield each selected entry with what it loses. A held entry raises Held, unless `skip_held` is set."""
+        """Yield each selected entry that is intact, with what it loses. One that is held raises, unless `skip_held`."""
+        intact = Intact(view, self._keys)
         holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
         for entry in view.entries_at(selected):
             # The selector is asked again, since another erasure may have committed after `select`.
             names = self._selector.attributes_to_erase(entry)
-            if names == ():
+            if names == () or not intact(entry):
                 continue
             if hold := holds.on_entry(entry):
                 self._refuse_or_skip(hold, f"the event {entry.leaf.id}")
@@ -195,6 +203,7 @@ class Scope:
                 self._blanked_ids |= set() if names is None else {entry.leaf.tenant}
             self.tally.count(entry, names)
             yield entry, names
+        self.tally.damaged.update(intact.damaged)
 
     def beyond_entries(self, view: Snapshot, *, is_done: bool) -> tuple[list[int], Traces]:
         """Find what to erase outside the entries. Return the tenants whose group id must go, and the other traces.
@@ -215,6 +224,7 @@ class Scope:
 
     def find_mentions(self, view: Snapshot) -> None:
         """Look for the erased texts in the values that are left, the distinctive ones first."""
+        view.skip_damaged()
         erased = sorted(self._erased.values(), key=lambda one: (not one.is_distinctive, one.text))
         for one in erased[:MAX_MENTIONS]:
             self.tally.find_mentions(view, one, self._in_group(view), is_exact=one.text in self._identities)
@@ -226,7 +236,8 @@ class Scope:
         nameless = {}
         for tenant in list(view.tenants() if asks_all else filter(None, map(view.tenant, self._blanked_ids))):
             is_erased = tenant.group and (tenant.number in self._blanked_ids or self._selector.is_in(tenant.group))
-            if tenant.group and is_erased and self._group in (None, tenant.group):
+            is_wanted = is_erased and self._group in (None, tenant.group)
+            if tenant.group and is_wanted and is_current(view, self._keys, tenant.number):
                 naming = (entry for entry in view.entries_of(tenant.number) if "group.id" in entry.texts())
                 if next(islice(naming, to_be_lost[tenant.number], None), None) is None:
                     nameless[tenant.group] = tenant.number

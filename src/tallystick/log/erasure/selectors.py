@@ -39,7 +39,7 @@ class Selector:
         if entry.values is None:
             return ()
         if not self.attributes.patterns and entry.leaf.kind == "event":
-            return None
+            return () if entry.is_incident() else None
         return tuple(sorted(name for name in erasable(entry) if name in self.attributes))
 
     def revealing_keys(self, entry: Entry) -> list[str]:
@@ -76,7 +76,7 @@ class Containing(Selector):
             raise InputError("the text to erase is blank")
 
     def attributes_to_erase(self, entry: Entry) -> tuple[str, ...] | None:
-        if self._in_keys and any(map(self._is_revealing, entry.values or ())):
+        if self._in_keys and not entry.is_incident() and any(map(self._is_revealing, entry.values or ())):
             return None
         names = tuple(sorted(name for name, text in erasable(entry).items() if self._contains(name, text)))
         for name in filter(self._is_revealing, names):
@@ -118,8 +118,13 @@ def is_in_key(word: WholeWord, attribute: str) -> bool:
 
 
 def erasable(entry: Entry) -> dict[str, str]:
-    """Return the entry's texts that may be erased: all of an event's, an erasure's `reason` and `by`, and no others."""
+    """Return the entry's texts that may be erased: an event's, an erasure's `reason` and `by`, and no others.
+
+    The record of a repair or a break keeps all but who made it and its group, or an erasure could bury it.
+    """
     texts = entry.texts()
+    if entry.is_incident():
+        return {name: texts[name] for name in ("actor.id", "group.id") if name in texts}
     if entry.leaf.kind == "event":
         return texts
     return {name: texts[name] for name in _OF_AN_ERASURE if name in texts and entry.leaf.kind == "erasure"}

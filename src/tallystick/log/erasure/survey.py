@@ -27,6 +27,7 @@ from tallystick.log.erasure.identifiers import (
     is_part_of_name,
     unclaimed_in,
 )
+from tallystick.log.erasure.intact import Intact
 from tallystick.log.erasure.matching import Finder, Outcomes
 from tallystick.log.erasure.person import Mark, Person, check_one_person, is_the_logs_own, marks_of
 from tallystick.log.erasure.selectors import erasable, is_in_key
@@ -64,7 +65,8 @@ class Survey:
         self.in_keys: set[str] = set()  # Attributes whose name contains an identifier.
         self._identifiers: dict[str, Identifier] = {}  # By folded text.
         self._shared: set[Identifier] = set()
-        self._learn(view)
+        self.damaged: set[int] = set()  # The indexes of the entries that cannot be read or believed.
+        self._learn(view, keys)
         self._own = array("q")
         self._start_notes()
 
@@ -79,7 +81,7 @@ class Survey:
 
     def scan(self, view: Snapshot, progress: Progress | None = None) -> None:
         """Read the entries that have arrived since the last call, or all of them the first time."""
-        end = view.end()
+        end, unreadable = view.end(), view.skip_damaged()
         if self.size or self.tenant is None:
             entries, total = view.entries(self.size), end - self.size
         else:
@@ -90,6 +92,7 @@ class Survey:
                 progress(done, total)
             self._read(entry)
         self.size = end
+        self.damaged.update(unreadable)
 
     def selected(self) -> "array[int]":
         """Return the ascending indexes of the person's own entries, and of those that have a hunted identifier."""
@@ -132,6 +135,7 @@ class Survey:
         self._identifiers |= {one.folded: one for one in late}
         self._start_notes()
         self._is_erased = True
+        view.skip_damaged()
         if late:
             self.size = 0
         else:
@@ -151,24 +155,28 @@ class Survey:
         self._examples: defaultdict[Hits, list[dict[str, str]]] = defaultdict(list)
         self._indexes: defaultdict[Hits, array[int]] = defaultdict(lambda: array("q"))
 
-    def _learn(self, view: Snapshot) -> None:
+    def _learn(self, view: Snapshot, keys: Keyring) -> None:
         """Collect the identifiers in the person's own events and in those about them, and add the operator's."""
         person, self._learnt_below = self.person, view.end()
         within = [] if self.tenant is None else [Clause((InTenant(self.tenant),))]
         marks: defaultdict[int, set[Mark]] = defaultdict(set)  # Tenant -> the person's names and emails.
         seen: set[tuple[object, ...]] = set()
         unclaimed: dict[str, Identifier] = {}  # Other emails and addresses in their events, which may be theirs too.
+        intact = Intact(view, keys)  # An edited event could pass somebody else's email off as theirs.
         for role in ABOUT:
             for entry in Search(view, [Clause((Equals(f"{role}.id", person.id),)), *within]).entries():
                 texts = entry.texts()
                 if role == "target" and not person.is_target(texts) and "target.type" in texts:
                     self.target_types[texts["target.type"]] += 1
                 details = person.details(texts)
+                # Most events repeat the same details. A hash stands for them, since they may be large.
+                key = entry.leaf.tenant, hash(tuple(details.items()))
+                if details and key not in seen and not intact(entry):
+                    continue
                 if details and len(unclaimed) < _MAX_UNCLAIMED:
                     others = (name for name in texts if not (is_of_actor(name) or is_of_target(name)))
                     unclaimed |= {one.folded: one for name in others for one in unclaimed_in(name, texts[name])}
-                # Most events repeat the same details. A hash stands for them, since they may be large.
-                if details and (key := (entry.leaf.tenant, hash(tuple(details.items())))) not in seen:
+                if details and key not in seen:
                     seen.add(key)
                     found = list(identifiers_in(details))
                     self._add(found)

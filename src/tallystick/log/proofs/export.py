@@ -18,7 +18,7 @@ from tallystick.log.proofs.prove import Earlier, Prover, all_witnessed, open_ear
 from tallystick.log.proofs.spreadsheet import export_csv
 from tallystick.log.state.head import open_for_signing, read_signed_head
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.tenants import all_tenants, find_group
+from tallystick.log.state.tenants import check_tenants, find_group
 from tallystick.store.protocol import Snapshot
 
 
@@ -47,7 +47,7 @@ def _export_group(view: Snapshot, keys: Keyring, group: str, earlier: Earlier) -
     """Yield a header with a signed statement of the group's entry count, and then each entry with its proof."""
     head, key, _ = open_for_signing(view, keys)
     checkpoint = head.checkpoint
-    all_tenants(view, keys, checkpoint.size)  # Shows that the count about to be signed is the current one.
+    check_tenants(view, keys, checkpoint.size).check_not_damaged(group)  # So the count to be signed is current.
     prover, tenant = Prover(view, checkpoint), find_group(view, keys, group)
     statement = GroupStatement(
         "tallystick/group/1",

@@ -11,11 +11,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
-from itertools import groupby
 
 import msgspec
 
-from tallystick.errors import DatabaseDamaged, InputError, VerificationError
+from tallystick.errors import DatabaseDamaged, InputError, VerificationError, name_entries
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges
 from tallystick.evidence.merkle import Frontier
@@ -53,8 +52,6 @@ from tallystick.model.batches import in_batches
 from tallystick.store.protocol import Span, Transaction
 from tallystick.store.remains import Remains
 from tallystick.store.sqlite import salvage as sqlite
-
-MAX_RUNS = 20  # How many runs of indexes a sentence names.
 
 
 def finish_interrupted(location: Location, name: str) -> Recovered | None:
@@ -137,15 +134,6 @@ def losses(outlook: Outlook) -> list[str]:
         f"{rows} {'row is' if rows == 1 else 'rows are'} not part of the signed tree": rows,
     }
     return [clause for clause, applies in clauses.items() if applies]
-
-
-def name_entries(indexes: Sequence[int]) -> str:
-    """Return ascending indexes in words, such as "entry 3" or "4 entries (3, 7-9)"."""
-    runs = [[index for _, index in run] for _, run in groupby(enumerate(indexes), lambda pair: pair[1] - pair[0])]
-    named = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:MAX_RUNS]]
-    if len(indexes) == 1:
-        return f"entry {indexes[0]}"
-    return f"{len(indexes)} entries ({', '.join(named + ['...'] * (len(runs) > MAX_RUNS))})"
 
 
 def _remains(location: Location, name: str, *, locked: bool) -> AbstractContextManager[Remains]:

@@ -56,13 +56,11 @@ class Tenants(NamedTuple):
     sound: list[Tenant]
     damaged: dict[int, str | None]  # The group is None for tenant 0, and where no intact entry shows it.
 
-    def number_of(self, group: str) -> int | None:
-        """Return the group's number, or None if the log is sure to have no such group. Raise if that is not known."""
-        number = next((tenant.number for tenant in self.sound if tenant.group == group), None)
-        for damaged, shown in self.damaged.items() if number is None else ():
-            if damaged and shown in (group, None):
-                raise damaged_record(damaged)
-        return number
+    def check_not_damaged(self, group: str) -> None:
+        """Raise VerificationError if one of the damaged records may be this group's."""
+        for number, shown in self.damaged.items():
+            if number and shown in (group, None) and all(tenant.group != group for tenant in self.sound):
+                raise damaged_record(number)
 
 
 def check_tenants(view: Snapshot, keys: Keyring, size: int) -> Tenants:
@@ -90,6 +88,16 @@ def check_tenants(view: Snapshot, keys: Keyring, size: int) -> Tenants:
     if total != size:
         raise VerificationError(f"a tenant's record is missing or out of date. {SEE_REPAIR}")
     return Tenants(list(sound.values()), damaged)
+
+
+def is_current(view: Snapshot, keys: Keyring, number: int) -> bool:
+    """Return whether the tenant's record is authentic, and counts all of its stored entries."""
+    tenant, last = view.tenant(number), None
+    with suppress(VerificationError):
+        last = view.last_of(number)
+    if tenant is None or not _is_authentic(view, tenant, keys):
+        return False
+    return last is None or last.leaf.seq < tenant.size or not _is_intact(view, last, open_head(view, keys).checkpoint)
 
 
 def all_tenants(view: Snapshot, keys: Keyring, size: int) -> list[Tenant]:

@@ -71,6 +71,7 @@ class Erasure(Model):
     held: dict[str, Count]
     identifiers: list[str]
     glued: dict[str, Count]
+    damaged: list[int]
     complete: bool
 
 

@@ -1,0 +1,34 @@
+"""Telling the entries that an erasure may touch from those that it must leave for a repair."""
+
+from functools import cache, partial
+
+from tallystick.errors import VerificationError
+from tallystick.evidence.entries import Entry
+from tallystick.log.proofs.prove import Prover
+from tallystick.log.state.head import open_head
+from tallystick.log.state.keyring import Keyring
+from tallystick.log.state.tenants import is_current
+from tallystick.store.protocol import Snapshot
+
+
+class Intact:
+    """A test of whether an entry is as the log signed it, in a tenant that can take an erasure entry.
+
+    Erasing any other could destroy the traces of an edit under the log's own signature. From now on, the snapshot's
+    iterators pass over the entries that cannot be read.
+    """
+
+    def __init__(self, view: Snapshot, keys: Keyring) -> None:
+        self.damaged = view.skip_damaged()  # Those entries, and the ones that fail the test.
+        self._prover = Prover(view, open_head(view, keys).checkpoint)
+        self._is_current = cache(partial(is_current, view, keys))
+
+    def __call__(self, entry: Entry) -> bool:
+        try:
+            self._prover.prove_checked(entry)
+            if not self._is_current(entry.leaf.tenant):
+                raise VerificationError("the record of its tenant is damaged")
+        except VerificationError as error:
+            self.damaged[entry.leaf.index] = error.reason
+            return False
+        return True
