@@ -9,7 +9,7 @@ import pytest
 from tallystick import Log, StorageError, verify
 from tallystick.log.api import handle_of
 from tallystick.log.folder import Location
-from tallystick.log.recovery import copy
+from tallystick.log.recovery import copy, repair
 from tallystick.log.recovery.backup import back_up
 from tallystick.log.recovery.migrate import migration
 from tallystick.store.postgres import session
@@ -121,6 +121,17 @@ def test_a_backup_and_a_move_wait_for_the_other_database(log, folder, url, tmp_p
     for source, target in ((url, None), (None, url)):
         with migration(Location(folder, source), target) as move:
             assert [moved.size for moved in move.run()] == [5]
+
+
+@pytest.mark.parametrize("setting", [IDLE, WHOLE])
+def test_a_repair_waits_for_its_files(log, folder, cluster, url, monkeypatch):
+    log.close()
+    cluster.sql(url, "DELETE FROM nodes_1")
+    diagnose = repair.Diagnosis
+    monkeypatch.setattr(repair, "Diagnosis", lambda *arguments: outlast_the_limit() or diagnose(*arguments))
+    repair.repair(Location(folder, url), "default", repair.Plan(by="test"))
+    with Log(folder, database=url) as repaired:
+        assert len(repaired.verify().repairs) == 1
 
 
 @pytest.mark.parametrize("setting", [IDLE, WHOLE])

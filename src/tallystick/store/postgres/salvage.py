@@ -33,6 +33,7 @@ def live_remains(url: str, name: str, *, wait: float, locked: bool) -> Iterator[
     try:
         with session(pool, 0, wait, writing=locked) as own:
             own.lift_time_limits()
+            own.allow_pauses()
             yield _TableRemains(own, pool.address.shown, name, locked=locked)
     finally:
         pool.leave()
