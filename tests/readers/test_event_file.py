@@ -111,6 +111,25 @@ def test_joined_gzip_files_are_one(read):
     assert read(gzip.compress(TABLE) * 2) == EVENTS * 2
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+@pytest.mark.parametrize(
+    ("start", "blank"),
+    [("", "\n"), ("action,n\na,1\n", "\r\n"), ("action,n\n", ',""\n'), ('{"action": "a"}', "\n"), ("[", " \t\n")],
+)
+def test_a_gzip_of_endless_blank_lines_is_refused_near_its_start(write, start, blank, encoding):
+    packed = gzip.compress(start.encode(encoding)) + gzip.compress(blank.encode(encoding) * (1 << 20)) * 1000
+    with EventFile(write(packed)) as file:
+        with pytest.raises(InputError, match="input: the gzip data has over 16 MiB of blank lines"):
+            list(file)
+        assert file.position < len(packed) / 5
+
+
+def test_blank_lines_below_the_limit_or_in_a_plain_file_are_skipped(read, refusal):
+    line, blanks = b'{"action": "a"}', b"\n" * (16 << 20)
+    assert len(read(gzip.compress((line + blanks) * 2))) == len(read((line + blanks * 2) * 2)) == 2
+    assert f"line {len(blanks) + 1}: " in refusal(gzip.compress(line + blanks + b"}"))
+
+
 def test_broken_gzip_is_refused(refusal):
     packed = gzip.compress(TABLE)
     assert "input: the gzip data is cut short" in refusal(packed[:-4])

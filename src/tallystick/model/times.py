@@ -24,6 +24,10 @@ _EPOCH = date(1970, 1, 1)
 DAY = 86_400_000
 EARLIEST = (date.min - _EPOCH).days * DAY
 LATEST = ((date.max - _EPOCH).days + 1) * DAY - 1
+# A `created` before this, on the first day of the year 1, is how Go writes a time that was never set.
+UNSET_BEFORE = EARLIEST + DAY
+# That time as text: in any zone, which west of Greenwich puts it in the year 0, or as Unix milliseconds.
+UNSET_TIME = re.compile(rf"(?:0001-01-01|0000-12-31)(?:[T ][0-9:.Z+-]+)?|{EARLIEST}")
 
 # Two clocks that differ by more than this do not merely drift: one is wrong. Stored indexes derive from this and from
 # the mark, so neither may change.

@@ -22,6 +22,9 @@ from tallystick.readers.record import Unreadable
 CHUNK_BYTES = 1 << 16
 _SPOOL_MEMORY_BYTES = 8 << 20
 _GZIP_MAGIC = b"\x1f\x8b"
+# A small gzip file can unpack to hours of blank lines. They consist of these bytes, in any format and encoding.
+_BLANK = b' \t\r\n\v\f\0\x1e,;|"\xef\xbb\xbf\xfe\xff'
+_MAX_BLANK_BYTES = 16 << 20
 
 
 class Reading:
@@ -50,9 +53,9 @@ class Reading:
         packed = self.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
         self.seek(0)
         content = gzip.GzipFile(fileobj=self, mode="rb") if packed else self
+        chunks = iter(lambda: content.read(CHUNK_BYTES), b"")
         try:
-            while chunk := content.read(CHUNK_BYTES):
-                yield chunk
+            yield from _limiting_blanks(chunks) if packed else chunks
         except EOFError:
             raise Unreadable("the gzip data is cut short; copy or download the file again") from None
         except (gzip.BadGzipFile, zlib.error) as error:
@@ -113,6 +116,22 @@ class Source:
     def close(self) -> None:
         if self._spool is not None:
             self._spool.close()
+
+
+def _limiting_blanks(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Refuse too long a run of blank chunks. They are held back until it ends, since parsing them would be slow."""
+    held: list[bytes] = []
+    for chunk in chunks:
+        held.append(chunk)
+        if chunk.lstrip(_BLANK):
+            yield from held
+            held.clear()
+        elif len(held) * CHUNK_BYTES > _MAX_BLANK_BYTES:
+            raise Unreadable(
+                f"the gzip data has over {_MAX_BLANK_BYTES >> 20} MiB of blank lines in a row; "
+                "if that is intended, unpack it first"
+            )
+    yield from held
 
 
 @contextmanager

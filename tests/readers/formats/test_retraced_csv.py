@@ -67,6 +67,13 @@ def test_each_value_reaches_its_attribute(read):
     assert ["no actor ids" in note for note in read.notes] == [False, True]
 
 
+@pytest.mark.parametrize("zero", ["0001-01-01 00:00:00", "0001-01-01T00:00:00Z", "-62135596800000"])
+@pytest.mark.parametrize("mapping", [{}, {"created": "canonical_time"}])
+def test_gos_zero_time_gives_way_to_the_time_received(read, zero, mapping):
+    rows = [ROW | {"created": created, "canonical_time": zero} for created in (zero, "")]
+    assert [event["created"] for event in read(export(*rows), mapping=mapping)] == ["2024-02-29T10:00:05Z"] * 2
+
+
 def test_a_header_may_have_been_retyped(read):
     assert read(export({name.replace("_", " ").title(): cell for name, cell in ROW.items() if name != "country"})) == [
         {name: text for name, text in read(export(ROW))[0].items() if "country" not in name}

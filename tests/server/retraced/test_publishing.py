@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import pytest
@@ -46,12 +47,14 @@ def test_ordinary_addresses_are_accepted(project, address):
     assert stored(project, post(project, event(source_ip=address))["id"])["source_ip"] == address
 
 
-def test_what_go_sends_for_unset_values_is_accepted(project):
-    sent = event(group={"id": "acme", "name": ""}, created="0001-01-01T00:00:00Z", is_failure="false")
+@pytest.mark.parametrize("zero", ["0001-01-01T00:00:00Z", "0001-01-01T00:53:28+00:53", "0000-12-31T19:03:58-04:56"])
+def test_what_go_sends_for_unset_values_is_accepted(project, zero):
+    sent = event(group={"id": "acme", "name": ""}, created=zero, is_failure="false")
     receipt = post(project, sent)
     assert receipt["hash"] == digest_event(sent | {"is_failure": False}, event_id=receipt["id"])
     values = stored(project, receipt["id"])
     assert (values["group.name"], values["is_failure"], "created" in values) == ("", "false", False)
+    assert "created" not in stored(project, project.report(sent)[0])
 
 
 @pytest.mark.parametrize(
@@ -176,3 +179,8 @@ def test_refusals_from_outside_a_route_are_in_retraceds_shape_too(tmp_path):
             assert ("errors" in response.json()) == path.endswith("graphql")
             assert response.headers["access-control-allow-origin"] == "*"
         assert "access-control-allow-origin" not in served.http.get("/v1/none").headers
+
+
+def test_a_gzipped_body_is_refused_without_being_unpacked(project):
+    body = gzip.compress(b"\n" * (1 << 20)) * 10_000 + gzip.compress(json.dumps(event()).encode())
+    project.call("POST", project.publisher + "/event", content=body, headers={"Content-Encoding": "gzip"}, status=400)

@@ -14,7 +14,7 @@ from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
 from tallystick.log.erasure.selectors import Selector
-from tallystick.log.search.conditions import UNSET_BEFORE, Clause, Condition, During, InCategory, InTenant, OlderThan
+from tallystick.log.search.conditions import Clause, Condition, During, InCategory, InTenant, OlderThan
 from tallystick.log.search.planner import Search
 from tallystick.log.state.clock import (
     COMMAND_GAP,
@@ -32,7 +32,7 @@ from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import check_tenants
 from tallystick.model.events import AttributePatterns
-from tallystick.model.times import DAY, EARLIEST, format_time
+from tallystick.model.times import DAY, EARLIEST, UNSET_BEFORE, format_time
 from tallystick.store.protocol import Category, Snapshot
 
 MAX_DAYS = 36_525

@@ -16,12 +16,9 @@ from tallystick.log.search.index import (
     searchable,
 )
 from tallystick.log.search.tokenizer import words
-from tallystick.model.times import CLOCK_TOLERANCE, DAY, EARLIEST
+from tallystick.model.times import CLOCK_TOLERANCE, EARLIEST, UNSET_BEFORE
 from tallystick.schemes import digest_set
 from tallystick.store.protocol import Category
-
-# A `created` before this, on the first day of the year 1, is how Go writes a time that was never set.
-UNSET_BEFORE = EARLIEST + DAY
 
 
 @dataclass(frozen=True)

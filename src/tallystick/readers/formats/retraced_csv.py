@@ -3,6 +3,7 @@
 import re
 
 from tallystick.errors import quoted
+from tallystick.model.times import UNSET_TIME
 from tallystick.readers.formats.json_cursor import JsonCursor, Members, Value
 from tallystick.readers.formats.json_records import record_of
 from tallystick.readers.mapping.columns import Columns
@@ -34,6 +35,8 @@ def unpack(row: Record, columns: Columns) -> Record:
     cells = dict(zip(row.shape.columns, row.values, strict=True))
     members: list[tuple[str, Value]] = []
     for name, text in zip(row.shape.columns, row.values, strict=True):
+        if name in _TIMES and text and UNSET_TIME.fullmatch(text):
+            text = cells["received"]  # Retraced's Go SDK sends its zero time, and Retraced takes that for a date.
         if name in _TIMES and text and (time := _UTC.fullmatch(text)):
             text = f"{time[1]}T{time[2]}Z"
         if columns.is_mapped(name):

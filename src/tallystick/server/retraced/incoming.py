@@ -12,11 +12,11 @@ import msgspec
 from tallystick.errors import InputError, quoted
 from tallystick.http.problems import Problem
 from tallystick.model.events import FLAGS, flatten
+from tallystick.model.times import UNSET_TIME
 from tallystick.schemes.event_digest import digest_event
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.native.parsing import convert, parse_json
 
-_UNSET_IN_GO = "0001-01-01T00:00:00Z"
 _MAX_INVALID = 100
 # Retraced's own patterns are loose, so a strict one would refuse events that Retraced accepts. This one also passes
 # an address with a port, and a list of addresses.
@@ -124,7 +124,7 @@ def _shaped(value: object, name: str) -> dict[str, Any]:
     """Check the types of an event's members, and return it with nulls left out and flags as booleans."""
     event: dict[str, Any] = msgspec.to_builtins(convert(value, _Event, name))
     # Go sends its zero time for an unset one. Taken as a date, it would sort the event before all others.
-    if event.get("created") == _UNSET_IN_GO:
+    if UNSET_TIME.fullmatch(event.get("created", "")):
         del event["created"]
     return event | {flag: event[flag] in (True, "true") for flag in FLAGS if flag in event}
 
