@@ -181,3 +181,42 @@ def test_tampering_is_the_servers_failure_and_not_the_callers(tmp_path):
         sql(tmp_path / "data", "UPDATE tenants_2 SET size = size + 1")
         answer = project.graphql('{ search(query: "group.id:acme") { totalCount } }', status=500)
     assert "tallystick verify" in answer["errors"][0]["message"]
+
+
+@pytest.fixture(scope="module")
+def named(served):
+    project = Project(served)
+    people = ["Ida Lund", "Ida Berg", "Bo O'Neil", "Gerard 't Hooft", "Anne-Marie", "ida@example.com", "100% Bot"]
+    project.report(*(event(actor={"id": name, "name": name}, description="paid by card") for name in people))
+    project.report(event(actor={"id": "Eve", "name": "Eve"}, description="asked Ida for a refund"))
+    return project
+
+
+@pytest.mark.parametrize(
+    ("query", "found"),
+    [
+        ('actor.name:"Lund Eve"', ["Ida Lund", "Eve"]),
+        ("actor.name:berg,ev*", ["Ida Berg", "Eve"]),
+        ("actor.name:Marie-Claire", ["Anne-Marie"]),
+        ("actor.name:bob@other.com", []),
+        ("actor.name:?", []),
+        ('description:"refund denied"', ["Eve"]),
+        ('description:"card cash" actor.name:"Berg Eve"', ["Ida Berg"]),
+        ('actor.name:Ida -actor.name:"Ida Lund"', ["Ida Berg", "ida@example.com"]),
+        # These are what Go's fmt.Sprintf makes of "actor.name:%q" + name.
+        ("actor.name:%!q(MISSING)Eve", ["Eve"]),
+        ("actor.name:%!q(MISSING)Ida Lund", ["Ida Lund"]),
+        ("actor.name:%!q(MISSING)Bo O'Neil", ["Bo O'Neil"]),
+        ("actor.name:%!q(MISSING)Gerard 't Hooft", ["Gerard 't Hooft"]),
+        ("actor.name:%!q(MISSING)100%!B(MISSING)ot", ["100% Bot"]),
+        ("actor.name:%!q(MISSING)Nobody", []),
+        ('crud:"u" actor.name:%!q(MISSING)Ida -Berg description:"card or cash"', ["Ida Berg"]),
+    ],
+)
+def test_any_word_of_a_name_or_description_matches(named, query, found):
+    assert [node["actor"]["id"] for node in named.nodes(query, "actor { id }")] == found[::-1]
+
+
+def test_the_logs_own_search_still_needs_every_word(named):
+    with named.open_log() as log:
+        assert (log.count('actor.name:"Lund Eve"'), log.count('actor.name:"Lund Ida"')) == (0, 1)

@@ -1,4 +1,6 @@
+import html
 import json
+import subprocess
 
 import pytest
 from hypothesis import given
@@ -7,7 +9,7 @@ from markdown_it import MarkdownIt
 
 from tallystick.server.retraced.rules import Rule
 from tallystick.server.retraced.templates import display, parse_templates
-from tests.server.retraced.projects import event
+from tests.server.retraced.projects import event, npm_package
 
 DOCUMENT = {"action": "user.login", "is_failure": True, "received": 1000, "fields": {"n": "10", "_id": "7", "*k*": "v"}}
 PAID = {
@@ -98,6 +100,45 @@ def test_a_template_reaches_only_the_event(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+KEYS = ["_from_ip", "k_", "a b", "x.y", "a=b", "(x", "-n", "1", "a'b", "a]b", "#h", "1. x", "*", "this"]
+ODD = {
+    "action": "pay",
+    "is_failure": False,
+    "actor": {"name": "Ida"},
+    "fields": dict(zip(KEYS, "abcdefghijklmn", strict=True)),
+}
+PRINTED = {
+    "{{fields.[_from_ip]}}{{fields._from_ip}}{{fields/k_}}{{{fields.[k_]}}}{{fields.-n}}": "aabbg",
+    r"{{fields.[a b]}}{{fields.[x.y]}}{{fields.[a=b]}}{{fields.[(x]}}{{fields.[a'b]}}{{fields.[a\]b]}}": "cdefij",
+    "{{fields.[1]}}{{fields.[#h]}}{{fields.[1. x]}}{{fields.[*]}}{{fields.[none_]}}": "hklm",
+    "{{lookup fields '_from_ip'}}{{lookup fields \"a'b\"}}{{lookup fields 1}}{{lookup fields 'this'}}": "aihn",
+    "{{#with fields}}{{_from_ip}}{{[k_]}}{{./k_}}{{'a b'}}{{../action}}{{/with}}": "abbcpay",
+    "{{#fields._from_ip}}{{.}}{{/fields._from_ip}}{{#if fields.[a=b]}}!{{/if}}": "a!",
+    "{{#each actor as |v_ k_|}}{{k_}} {{v_}}{{/each}}": "name Ida",
+    "{{#if target}}a{{^}}b{{/if}}{{#if actor}}c{{^ }}d{{/if}}{{#each target}}e {{~^~}} f{{/each}}": "bcf",
+    "{{#is_failure}}a{{^}}b{{/is_failure}}{{^target}}c{{^}}d{{/target}}": "bc",
+    "{{#if target}}a{{else unless actor}}b{{^}}c{{/if}}": "c",
+    "{{#if target}}a{{else with actor}}{{#if name}}{{name}}{{/if}}{{else}}b{{/if}}": "Ida",
+    "{{#if target}}a{{else each target}}b{{else if target}}c{{else actor}}{{name}}{{/if}}": "Ida",
+    "{{#if target}}a {{~else with actor~}} {{name}} {{~/if~}} .": "Ida.",
+    "{{#if target}}\na\n{{^}}\nb\n{{/if}}\nc": "b\nc",
+    "{{#if target}}\na\n  {{else with actor}}\n{{name}}\n{{/if}}\nc": "Ida\nc",
+    r"\{{^}} {{!-- }} {{#if}} --}}{{! it's }}[a=b] {{action}}'s": "{{^}} [a=b] pay's",
+}
+
+
+@pytest.mark.parametrize("template", PRINTED)
+def test_any_key_can_be_named_and_any_branch_taken(template):
+    assert html.unescape(render(template, ODD)) == PRINTED[template]
+
+
+def test_handlebars_itself_prints_the_same():
+    script = """const [engine, event, ...templates] = JSON.parse(process.argv[1]);
+        console.log(JSON.stringify(templates.map((template) => require(engine).compile(template)(event))));"""
+    given = json.dumps([str(npm_package("handlebars")), ODD, *PRINTED])
+    assert json.loads(subprocess.check_output(["node", "-e", script, given])) == list(PRINTED.values())
+
+
 _PIECES = [*"*_`[]()!<>&#\\-+.=~|\"' \n\t\u00a01aé", "&amp;", "1. ", "http://a", "---", "    "]
 
 
@@ -124,6 +165,7 @@ def test_the_command_sets_lists_and_clears(run, log):
         ([PAID] * 2001, "the limit is 2,000"),
         ([PAID, {"name": "B", "rule": []}], "template 2 ('B'): Object missing required field `template`"),
         (PAID | {"template": "{{#if a}}"}, "template 1 ('Paid')"),
+        (PAID | {"template": "a{{^}}b"}, "outside a block"),
         (PAID | {"template": "{{shout action}}"}, "shout"),
         (PAID | {"rule": "["}, "template 1 ('Paid')"),
         (PAID | {"rule": [{"path": "a", "comparator": "like"}]}, "'like'"),

@@ -1,7 +1,8 @@
 """The query language: Retraced's, with negation, open ranges and every attribute as a keyword."""
 
 import re
-from collections.abc import Callable, Iterator
+import string
+from collections.abc import Callable, Collection, Iterator
 from typing import Literal, NamedTuple
 
 from tallystick.errors import InputError, quoted, require_text
@@ -27,6 +28,8 @@ MAX_QUERY = 8192
 _BY_WORDS = {"actor.name", "description", "group.name", "target.name", "target.type", "location"}
 # For these keywords, a final * is an ordinary character.
 _NO_PREFIX = {"actor.id", "target.id", "external_id"}
+# Where any one word is enough, these separate them. An address or a name such as O'Brien is not cut into common words.
+_BETWEEN_WORDS = string.whitespace + re.sub("[.'_*]", "", string.punctuation)
 _DAY = 86_400_000
 
 # The marks that say how a character of a term was written: bare, inside quotes, or after a backslash.
@@ -56,8 +59,11 @@ class _Text(NamedTuple):
         return (self.text[:-1] if starred else self.text), starred
 
 
-def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clause]:
-    """Return the query's clauses. `tenant_of` gives a group's tenant number, or None for an unknown group."""
+def parse_query(query: str, tenant_of: Callable[[str], int | None], any_word: Collection[str] = ()) -> list[Clause]:
+    """Return the query's clauses. `tenant_of` gives a group's tenant number, or None for an unknown group.
+
+    The keywords in `any_word` match one of their words, and need not match all.
+    """
     if query != "" and len(require_text("the query", query)) > MAX_QUERY:
         raise InputError(f"the query has {len(query):,} characters; the limit is {MAX_QUERY:,}")
     clauses: list[Clause] = []
@@ -77,6 +83,9 @@ def parse_query(query: str, tenant_of: Callable[[str], int | None]) -> list[Clau
             continue
         if keyword in ("created", "received"):
             clauses.append(Clause((_range("created" if keyword == "created" else "received", value),), negated))
+        elif keyword in any_word and not negated:
+            phrases = (_phrase(keyword, item) for item in value.split(_BETWEEN_WORDS))
+            clauses.append(Clause(tuple(dict.fromkeys(phrase for phrase in phrases if phrase.words))))
         elif keyword in _BY_WORDS:
             clauses += _word_clauses(None if keyword == "location" else keyword, value, negated)
         elif keyword == "artifact":  # An event can have several, so a second term asks for one more.

@@ -111,7 +111,14 @@ class Search:
 
 
 def plan(
-    view: Snapshot, keys: Keyring, query: str, group: str | None, also: Sequence[Clause] = (), seconds: float = math.inf
+    view: Snapshot,
+    keys: Keyring,
+    query: str,
+    group: str | None,
+    also: Sequence[Clause] = (),
+    seconds: float = math.inf,
+    *,
+    any_word: Collection[str] = (),
 ) -> Search:
     """Parse the query, and return a search that is confined to `group` and to the clauses in `also`.
 
@@ -122,7 +129,7 @@ def plan(
         tenant = find_tenant(view, keys, group_id)
         return None if tenant is None else tenant.number
 
-    clauses = parse_query(query, tenant_of)
+    clauses = parse_query(query, tenant_of, any_word)
     if not any(
         isinstance(option, InCategory) or (isinstance(option, HasId) and not clause.negated)
         for clause in clauses

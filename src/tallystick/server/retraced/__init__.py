@@ -6,7 +6,7 @@
 - `querying` has the GraphQL routes, `schema` their resolvers, and `cost` their limits.
 - `viewer_search`, `searches` and `exports` have the other routes that read. `saved` stores searches and exports.
 - `sessions` and `tokens` manage viewer sessions and enterprise tokens.
-- `templates`, `rules` and `markdown` produce an event's `display.markdown`.
+- `templates`, `rules`, `handlebars` and `markdown` produce an event's `display.markdown`.
 
 Rules:
 

@@ -14,9 +14,21 @@ _MARKUP = re.compile(
     re.VERBOSE,
 )
 _NAMED = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
-# A key of this form is left unescaped, so that a template can name `fields._id`. That is safe because leading
-# underscores cannot close an emphasis.
+# A key of this form is left unescaped. That is safe because leading underscores cannot close an emphasis.
 _PLAIN_KEY = re.compile(r"_*[A-Za-z0-9]+")
+
+
+class _Members(dict[str, Any]):
+    """A map whose keys are escaped, since `@key` prints them. A template may still name each as it was sent."""
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or super().__contains__(escape(str(key)))
+
+    def __missing__(self, key: object) -> Any:
+        return super().get(escape(str(key)))
+
+    def get(self, key: str, default: Any = None, /) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
 
 
 def escape(text: str) -> str:
@@ -30,7 +42,9 @@ def escape(text: str) -> str:
 def escape_all(value: Any) -> Any:
     """Return a stored document with its texts and keys escaped, so that no template can print one as markup."""
     if isinstance(value, dict):
-        return {key if _PLAIN_KEY.fullmatch(key) else escape(key): escape_all(member) for key, member in value.items()}
+        return _Members(
+            {key if _PLAIN_KEY.fullmatch(key) else escape(key): escape_all(member) for key, member in value.items()}
+        )
     if value is None:
         return escape(ERASED)
     return escape(value) if isinstance(value, str) else value

@@ -1,6 +1,7 @@
 """The only way in which Retraced's routes read events: within the caller's group and target, and within a budget."""
 
 import math
+import re
 import time
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -28,6 +29,10 @@ MAX_REPLY_BYTES = 64 << 20
 _NAMES_SOUGHT = 200  # One request looks up at most this many missing names of actors and targets.
 _EVENTS_SEARCHED = 10  # Each name is looked for in this many of the latest events with that id.
 
+_ANY_WORD = ("actor.name", "description")  # Retraced finds an event that has any one of the words asked for in these.
+# The Go SDK uses a name as a format string. So it arrives without quotes, and after Go's complaint about the format.
+_NAME_FROM_GO = re.compile(r"(?<!\S)actor\.name:%!q\(MISSING\)(.*?)(?= [a-z_.]+:\S|\Z)", re.DOTALL)
+
 # Unix milliseconds or ISO 8601.
 Moment = Annotated[int, Meta(ge=EARLIEST, le=LATEST)] | str | None
 
@@ -52,7 +57,8 @@ class Reader:
         # Retraced's clients understand only events, so other entries are left out even if `kind:` or `id:` names them.
         clauses = [Clause((InCategory(Category.EVENT),)), *self._target, *also]
         self._check_time()
-        return plan(self.view, self._keys, query or "", self._group, clauses, self._seconds)
+        query = _NAME_FROM_GO.sub(_mended_name, query or "")
+        return plan(self.view, self._keys, query, self._group, clauses, self._seconds, any_word=_ANY_WORD)
 
     def take(self, entries: Iterable[Entry], limit: int) -> list[Entry]:
         """Return up to `limit` entries, or raise InputError if they exceed the reply's budget.
@@ -101,6 +107,12 @@ class Reader:
     def _check_time(self) -> None:
         if time.monotonic() > self._deadline:
             raise TooSlow(f"the request took more than {self._seconds:g} seconds; ask for less")
+
+
+def _mended_name(found: re.Match[str]) -> str:
+    """Return the terms that Retraced makes of a name from Go: its first word is the name, and the rest free text."""
+    name = re.sub(r"%!(.?)\((?:MISSING|NOVERB)\)", r" \1", found[1]).strip()  # Each % in it drew a complaint too.
+    return "actor.name:" + re.sub(r"""["'\\]|(?<=\s)-""", r"\\\g<0>", name)
 
 
 def one_of(attribute: str, texts: Sequence[str | None] | None) -> list[Clause]:

@@ -14,6 +14,7 @@ from tallystick.log.commit.writer import extending
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import Records
+from tallystick.server.retraced.handlebars import adapt
 from tallystick.server.retraced.markdown import escape_all
 from tallystick.server.retraced.rules import Rule
 from tallystick.store.protocol import Snapshot
@@ -92,4 +93,4 @@ def _parse_template(number: int, sent: Any) -> Template:
 
 @lru_cache(maxsize=2 * MAX_TEMPLATES)
 def _compiled(source: str) -> Callable[[object], str]:
-    return _handlebars.compile(source)
+    return _handlebars.compile(adapt(source))
