@@ -12,6 +12,7 @@ from tallystick.errors import StorageError
 # How long to leave a data folder alone after one of its files has gone. Making a file in it during an `rm -r` would
 # make that fail, and a `mv` that follows would then put the new folder inside the old one.
 SETTLING_SECONDS = 0.2
+ROOM_BYTES = 256 << 10  # A disk with less room than this counts as full. A commit takes tens of pages.
 
 
 @contextmanager
@@ -63,6 +64,14 @@ def write_private(path: Path, data: bytes, *, append: bool = False) -> None:
         file.write(data)
         file.flush()
         sync_file(file.fileno())
+
+
+def check_room(folder: Path) -> None:
+    """Raise StorageError unless a file of `ROOM_BYTES` can be written in the folder. No file is left behind."""
+    import tempfile  # Few commands need it, and it is slow to import.
+
+    with file_errors(folder), tempfile.TemporaryFile(dir=folder) as file:
+        file.write(os.urandom(ROOM_BYTES))  # Zeros would take no room on a disk that compresses.
 
 
 def replace_private(path: Path, data: bytes) -> None:

@@ -1,5 +1,6 @@
 """Load, slow clients and limits."""
 
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,9 +11,11 @@ from prometheus_client.parser import text_string_to_metric_families
 from tallystick.http.problems import Problem
 from tallystick.log.admin.credentials import revoke_credential
 from tallystick.log.api import handle_of
+from tallystick.log.search.planner import Search
 from tallystick.server import hosting
 from tallystick.server.limits import Limits
 from tallystick.server.throttle import Throttle
+from tallystick.store.protocol import Filter
 from tests.helpers.serving import serving, wait_for
 from tests.helpers.sockets import head, raw, read_to_the_end
 from tests.helpers.support import sql
@@ -210,3 +213,28 @@ def test_during_failures_a_weak_key_passes_only_from_where_it_is_known():
     throttle.admit_weak(here, "known")
     with pytest.raises(Problem, match="too many"):
         throttle.admit_weak(here, "guessed")
+
+
+ENDLESS = {
+    "statement": lambda view: view._query(
+        "WITH RECURSIVE endless(n) AS (SELECT 1 UNION ALL SELECT n FROM endless) SELECT count(*) FROM endless"
+    ),
+    "reading": lambda view: all(list(view.find(Filter(size=5))) for _ in itertools.count()),
+}
+
+
+@pytest.mark.both_stores
+@pytest.mark.parametrize("endless", ENDLESS)
+def test_a_search_ends_when_its_client_leaves(folder, store, receipts, server, monkeypatch, caplog, endless):
+    link, begun = server.link(), threading.Event()
+    with monkeypatch.context() as patch:
+        patch.setattr(Search, "count", lambda search: (begun.set(), ENDLESS[endless](search._view)))
+        with raw(server, head(link, "GET /v1/logs/default/count")):
+            assert begun.wait(30)
+            assert server.call(link, "GET", "events").json()["events"]
+            assert server.host.search_slots._taken.total() == 1
+        wait_for(lambda: server.host.search_slots._taken.total() == 0)
+    if store == "postgres":
+        assert sql(folder, "SELECT 1 FROM pg_stat_activity WHERE state = 'active' AND query LIKE 'WITH REC%'") == []
+    assert server.call(link, "GET", "count").json() == {"count": 5}
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []

@@ -5,6 +5,7 @@ This module overrides uvicorn's internals (such as `cycle` and `pipeline`), so c
 """
 
 import asyncio
+import threading
 from itertools import chain
 from typing import Any
 
@@ -14,6 +15,8 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 from tallystick.http.bodies import ARRIVED
 from tallystick.http.limits import MAX_HEAD_BYTES, MAX_PIPELINED, HttpLimits
 from tallystick.http.problems import Problem
+
+LEFT = "tallystick.left"  # In a request's scope: a `threading.Event` that is set when its client has gone.
 
 _INVALID = Problem(400, "invalid_http", "that is not a valid HTTP request")
 _TOO_LARGE = Problem(431, "head_too_large", f"the URL and headers have more than {MAX_HEAD_BYTES:,} bytes")
@@ -38,9 +41,11 @@ class Connection(HttpToolsProtocol):
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
+        self._left = threading.Event()
         self._await_head()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._left.set()
         for timer in filter(None, (self._head_timer, self._stall_timer)):
             timer.cancel()
         for cycle in self._ahead:  # uvicorn tells only the latest request that its client has left.
@@ -82,6 +87,7 @@ class Connection(HttpToolsProtocol):
         if self.parser.should_upgrade():  # `_parse` feeds this request again, without its Upgrade header.
             return
         latest = self.cycle
+        self.scope[LEFT] = self._left  # type: ignore[literal-required]
         super().on_headers_complete()
         if self._ahead or (latest and not latest.response_complete):
             self._ahead = tuple(cycle for cycle in (*self._ahead, latest) if not cycle.response_complete)

@@ -3,14 +3,17 @@
 import asyncio
 import logging
 import random
+import threading
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
 from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tallystick.http.bodies import ARRIVED, PIECE_BYTES, Outbox, at_most
+from tallystick.http.connection import LEFT
 from tallystick.http.limits import MAX_BODY_BYTES, HttpLimits
 from tallystick.http.observing import NOTE, Note, RequestMetrics, client_address, log_event, logger
 from tallystick.http.problems import Problem, problem_of, try_later
@@ -18,6 +21,9 @@ from tallystick.http.problems import Problem, problem_of, try_later
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS"})
 _NOSNIFF = (b"x-content-type-options", b"nosniff")
 _NO_STORE = (b"cache-control", b"no-store")
+
+# For the request that this task answers, the event that is set when its client has gone.
+client_left: ContextVar[threading.Event | None] = ContextVar("client_left", default=None)
 
 
 class Guarded(Protocol):
@@ -58,6 +64,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, limits = time.monotonic(), self._host.limits
         note = scope[NOTE] = Note(f"{random.getrandbits(64):016x}")
+        client_left.set(scope.get(LEFT))
         status = received = 0
         body_is_whole = False
 

@@ -5,16 +5,14 @@ from functools import partial
 from typing import Any
 
 from starlette.requests import Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import Response
 from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tallystick.errors import RolledBack, TallystickError, VerificationError
 from tallystick.http.guard import Guard
-from tallystick.http.problems import Problem, try_later
+from tallystick.http.problems import Problem
 from tallystick.http.running import AppServer
-from tallystick.log.commit.writer import open_for_writing
-from tallystick.server import native, retraced, tiles, viewer
+from tallystick.server import health, native, retraced, tiles, viewer
 from tallystick.server.hosting import Host
 from tallystick.server.jobs import running_jobs
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
@@ -26,7 +24,7 @@ def make_routes(host: Host) -> list[BaseRoute]:
         *native.routes(host),
         *viewer.routes(host),
         *tiles.routes(host),
-        *(Route(path, partial(_health, host)) for path in ("/healthz", "/auditlog/healthz")),
+        *health.routes(host),
         Route("/metrics", partial(_metrics, host)),
         *retraced.routes(host),
     ]
@@ -39,22 +37,6 @@ def make_app(host: Host) -> ASGIApp:
 def _refusal(scope: Scope, problem: Problem) -> Response:
     """Return the error response in the format of the API that the path belongs to."""
     return refusal(scope, problem) if is_retraceds(scope["path"]) else problem.response()
-
-
-async def _health(host: Host, request: Request) -> Response:
-    """Answer 200 if the home log passes the checks that precede a write, and its last commit did not just fail."""
-    home = host.logs[host.config.home]
-    try:
-        await home.look_up(lambda view: open_for_writing(view, home.keys))
-    except VerificationError:
-        raise try_later(503, "tampered", "the stored log does not verify, so it takes no writes", 60) from None
-    except RolledBack:  # `problem_of` gives this error its own code.
-        raise
-    except TallystickError:
-        raise try_later(503, "unavailable", "the database is unavailable", 2) from None
-    if home.queue.is_failing:
-        raise try_later(503, "unavailable", "the last write to the database failed", 2)
-    return JSONResponse({"status": "ok"})
 
 
 async def _metrics(host: Host, request: Request) -> Response:

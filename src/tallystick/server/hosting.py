@@ -1,13 +1,16 @@
 """The logs that a server keeps open, and the thread pools that work on them."""
 
 import threading
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
-from tallystick.errors import NotAuthenticated, TallystickError
+from tallystick.errors import NotAuthenticated, StorageError, TallystickError
 from tallystick.evidence.entries import Leaf
+from tallystick.http.guard import client_left
+from tallystick.http.problems import Problem
 from tallystick.http.workers import Slots, Workers
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
@@ -19,7 +22,7 @@ from tallystick.log.state.settings import Settings, read_settings
 from tallystick.server.commit_worker import CommitWorker
 from tallystick.server.limits import Limits
 from tallystick.server.metrics import Metrics
-from tallystick.server.queue import AppendQueue
+from tallystick.server.queue import AppendQueue, has_failed
 from tallystick.server.streaming import Download
 from tallystick.server.throttle import Throttle
 from tallystick.store.protocol import Snapshot
@@ -98,20 +101,26 @@ class Hosted:
     async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
         """Run a read that may be slow, within the limits on concurrent searches.
 
-        `work` itself should give up after `Limits.search_seconds`.
+        It ends when its client leaves. `work` itself should give up after `Limits.search_seconds`.
         """
+        left = client_left.get()
 
         def if_still_allowed(view: Snapshot) -> T:
             # The grant may have ended while the request's body arrived, or while the search waited for a slot.
             grant.check(read_settings(view, self.keys), self.keys)
-            return work(view)
+            with _until(left, view):
+                return work(view)
 
         async with self._host.search_slots.take((self.name, grant.group)):
             return await self._host.searches.run(partial(self._read, if_still_allowed))
 
     async def change(self, work: Callable[[], T]) -> T:
         """Run a write other than an append."""
-        return await self._host.changes.run(work)
+        try:
+            return await self._host.changes.run(work)
+        except StorageError:
+            self._host.write_failed = True
+            raise
 
     async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
         return await self.queue.append(events, conditions)
@@ -123,9 +132,10 @@ class Hosted:
 
         The file is called `name.form`. The grant is checked again between chunks, so revoking it ends the download.
         """
+        left = client_left.get()
 
         def produce() -> Generator[bytes, None, None]:
-            with self.store.reading() as view:
+            with self.store.reading() as view, _until(left, view):
                 yield from lines(view)
 
         async def record() -> None:
@@ -143,12 +153,29 @@ class Hosted:
         )
 
     def _commit(self, batch: list[Append]) -> None:
-        if not self._host.worker.commit(self.name, self.keys, batch):
-            commit(self.handle, batch)
+        try:
+            if not self._host.worker.commit(self.name, self.keys, batch):
+                commit(self.handle, batch)
+        finally:
+            if has_failed(batch):
+                self._host.write_failed = True
 
     def _read(self, work: Callable[[Snapshot], T]) -> T:
         with self.store.reading() as view:
             return work(view)
+
+
+@contextmanager
+def _until(left: threading.Event | None, view: Snapshot) -> Iterator[None]:
+    """End the block's reads once the client has left, which is no failure of the server's."""
+    if left:
+        view.give_up_when(left.is_set)
+    try:
+        yield
+    except StorageError:
+        if left and left.is_set():
+            raise Problem(400, "disconnected", "the client left before it was answered") from None
+        raise
 
 
 class Host:
@@ -167,6 +194,7 @@ class Host:
         # This dict is replaced and never changed in place, so any thread may iterate over it without a lock.
         self.logs: dict[str, Hosted] = {}
         self._opening = threading.Lock()
+        self.write_failed = False  # Whether a write to any log has failed in storage since `health` last tried one.
         self.stopping = threading.Event()  # Tells long background work to end.
 
     def open(self, name: str, *, create: bool = False, origin: str | None = None) -> Hosted:

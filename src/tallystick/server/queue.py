@@ -16,12 +16,16 @@ from tallystick.log.commit.sequencer import Append
 from tallystick.server.limits import MAX_BATCH
 from tallystick.server.metrics import Metrics
 
-# How long a failed commit makes the health check fail. The failure has to expire: an unhealthy server may be sent no
-# traffic, and then no commit would ever show that its disk has room again.
+# How long a failed commit makes the health check fail outright. After that, the check tries a write of its own.
 _FAILURE_SECONDS = 5
 _NEVER_SPLIT = 16  # Up to this many callers are not divided between two commits.
 
 _Waiting = tuple[Append, asyncio.Future[None]]
+
+
+def has_failed(batch: Sequence[Append]) -> bool:
+    """Return whether the batch's commit failed in storage or was interrupted."""
+    return isinstance(batch[0].outcome, StorageError | None)
 
 
 class AppendQueue:
@@ -87,6 +91,5 @@ class AppendQueue:
                 await self._workers.run(partial(self._commit, appends))
         except Exception as error:
             log_failure(error)
-        failed = isinstance(appends[0].outcome, StorageError | None)
-        self._failing_until = time.monotonic() + _FAILURE_SECONDS if failed else 0
+        self._failing_until = time.monotonic() + _FAILURE_SECONDS if has_failed(appends) else 0
         self._metrics.events.inc(sum(len(append.outcome) for append in appends if isinstance(append.outcome, list)))

@@ -5,6 +5,7 @@
 
 from tallystick.errors import DatabaseDamaged, StorageError, VerificationError, quoted
 
+ABANDONED = "the read was given up, since nobody waits for it"
 CLOSED = "the log is closed"
 FORKED = "this log was opened before a fork: each process opens its own"
 

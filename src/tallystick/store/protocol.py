@@ -115,6 +115,12 @@ class Snapshot(Protocol):
         `indexed_entries` note gaps too.
         """
 
+    def give_up_when(self, is_unwanted: Callable[[], bool]) -> None:
+        """Have the statement under way, and each later one, raise StorageError soon after `is_unwanted()` is true.
+
+        This call does not fix the snapshot's moment.
+        """
+
     def head(self) -> tuple[bytes, bytes]:
         """Return the signed checkpoint, as JSON, and the MAC that ties the settings to it.
 

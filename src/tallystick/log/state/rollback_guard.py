@@ -25,7 +25,15 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from tallystick.errors import StorageError
-from tallystick.files import SETTLING_SECONDS, file_errors, replace_private, sync_file, sync_folder, write_private
+from tallystick.files import (
+    SETTLING_SECONDS,
+    check_room,
+    file_errors,
+    replace_private,
+    sync_file,
+    sync_folder,
+    write_private,
+)
 from tallystick.log.state.erasure_journal import Journal
 
 if sys.platform != "win32":
@@ -83,6 +91,11 @@ class RollbackGuard:
         refusal = "another program is writing to the log: stop all servers before a restore"
         with self._open() as file, _locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS):
             yield
+
+    def check_writable(self) -> None:
+        """Raise StorageError if the mark or a new file could not be written now."""
+        with self.opened():
+            check_room(self._head.parent)
 
     def advance(self, file: IO[bytes], head: HighWaterMark) -> None:
         """Raise the mark to a head that has just committed. The mark is never lowered, and failures are ignored.

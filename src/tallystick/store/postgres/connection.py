@@ -4,6 +4,8 @@ TCP keepalives detect a machine that has gone, but not a server that hangs.
 """
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import psycopg
@@ -16,6 +18,16 @@ class Connection(psycopg.Connection[Any]):
     """A connection that closes itself and raises OperationalError if the database is silent past the timeout."""
 
     timeout: float = 10  # Seconds for each exchange.
+    _is_unwanted: Callable[[], bool] | None = None
+
+    @contextmanager
+    def cancelling_when(self, is_unwanted: Callable[[], bool] | None) -> Iterator[None]:
+        """Ask the database to cancel a statement of the block that is still running once `is_unwanted()` is true."""
+        self._is_unwanted = is_unwanted
+        try:
+            yield
+        finally:
+            self._is_unwanted = None
 
     def wait(self, gen: PQGen[T], *arguments: Any, **options: Any) -> T:
         return super().wait(self._with_deadline(gen), *arguments, **options)
@@ -29,6 +41,9 @@ class Connection(psycopg.Connection[Any]):
         try:
             awaited = next(exchange)
             while (ready := (yield awaited)) or time.monotonic() < deadline:
+                if not ready and self._is_unwanted and self._is_unwanted():
+                    with suppress(psycopg.Error):
+                        self.cancel_safe(timeout=1)
                 awaited = exchange.send(ready)
         except StopIteration as done:
             result: T = done.value

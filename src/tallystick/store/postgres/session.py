@@ -6,7 +6,7 @@ or the commit. Its failure is raised only then.
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from itertools import count
@@ -17,7 +17,7 @@ from psycopg import errors
 
 from tallystick.errors import StorageError, TallystickError
 from tallystick.store.background import Background
-from tallystick.store.failures import Busy, damaged, foreign_rows
+from tallystick.store.failures import ABANDONED, Busy, damaged, foreign_rows
 from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.pool import Pool
 from tallystick.store.tables import Row
@@ -84,6 +84,7 @@ class Session:
         # The COPYs that were deferred while the background thread was busy. They are sent before `_waiting`.
         self._deferred: list[tuple[str, Sequence[str], list[Row]]] = []
         self._cursors = count()
+        self.is_unwanted: Callable[[], bool] | None = None  # Once this returns True, every query fails.
         self.opening: list[list[Row]] = []  # The rows of each `opening` query that `session` was given.
 
     def later(self, sql: str, bindings: Sequence[Any] = ()) -> None:
@@ -92,8 +93,10 @@ class Session:
 
     def query(self, sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
         """Send the queued statements and this one, and return this one's rows."""
+        if self.is_unwanted and self.is_unwanted():
+            raise StorageError(ABANDONED)
         self.later(sql, bindings)
-        with self._using() as connection:
+        with self._using() as connection, connection.cancelling_when(self.is_unwanted):
             return self._send(connection).fetchall()
 
     def stream(self, sql: str, bindings: Sequence[Any] = ()) -> Iterator[list[Row]]:

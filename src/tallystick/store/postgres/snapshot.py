@@ -61,6 +61,7 @@ class PostgresSnapshot(SqlSnapshot):
     def __init__(self, begin: Callable[[], Begun], hints: Hints, end: int | None = None) -> None:
         self._begin, self._hints, self._end = begin, hints, end
         self._begun: Begun | None = None
+        self._is_unwanted: Callable[[], bool] | None = None
         self._nodes: dict[int, bytes] = {}
         self._unproved: deque[int] = deque(maxlen=_MAX_UNPROVED)  # Entries read since nodes were last fetched.
         self._ahead: dict[int, Row] = {}  # Rows that were read ahead, by index.
@@ -74,7 +75,12 @@ class PostgresSnapshot(SqlSnapshot):
 
     @property
     def _session(self) -> Session:
-        return self._log.session
+        session = self._log.session
+        session.is_unwanted = self._is_unwanted
+        return session
+
+    def give_up_when(self, is_unwanted: Callable[[], bool]) -> None:
+        self._is_unwanted = is_unwanted
 
     def head(self) -> tuple[bytes, bytes]:
         return self._log.head, self._log.mac

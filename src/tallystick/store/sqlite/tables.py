@@ -1,18 +1,18 @@
 """The snapshot and the transaction on one log's SQLite tables. The store begins and ends the SQL transaction."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain, groupby
 from typing import Any
 
 import apsw
 import msgspec
 
-from tallystick.errors import DatabaseDamaged, VerificationError
+from tallystick.errors import DatabaseDamaged, StorageError, VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.model.batches import chunks
 from tallystick.store import rows
 from tallystick.store.background import Background
-from tallystick.store.failures import damaged, foreign_rows, wrong_index
+from tallystick.store.failures import ABANDONED, damaged, foreign_rows, wrong_index
 from tallystick.store.protocol import Filter, IndexRecord, Packed, split_terms
 from tallystick.store.sqlite import blocks, schema
 from tallystick.store.sqlite.connections import BULK_CACHE_KIB, CACHE_KIB
@@ -26,6 +26,7 @@ _ROWS_AT_ONCE = 2000
 _WORTH_A_THREAD = 500  # `add` stores this many entries or more on the background thread.
 # These errors are translated at once, since a reader may go on after one.
 _OF_DAMAGE = (apsw.CorruptError, apsw.SQLError)
+_STEPS_BETWEEN_LOOKS = 200_000  # A few milliseconds of a statement. Each look needs the GIL.
 _ENTRY_COLUMNS = "id, kind, received, tenant, seq, item, shelf, time, salts, texts"
 _INDEXED_COLUMNS = {
     "by_id": ("id",),
@@ -44,11 +45,18 @@ class SqliteSnapshot(SqlSnapshot):
         self._db, self._log = db, log
         self._streams: set[apsw.Cursor] = set()
         self._background = Background()
+        self._is_unwanted: Callable[[], bool] | None = None
 
     def close(self) -> None:
         """End every unfinished query, each of which would keep this snapshot alive."""
         while self._streams:
             self._streams.pop().close(force=True)
+        if self._is_unwanted:
+            self._db.set_progress_handler(None)
+
+    def give_up_when(self, is_unwanted: Callable[[], bool]) -> None:
+        self._is_unwanted = is_unwanted
+        self._db.set_progress_handler(self._check_wanted, _STEPS_BETWEEN_LOOKS)
 
     def head(self) -> tuple[bytes, bytes]:
         row = self._execute("SELECT CAST(head AS BLOB), CAST(seal AS BLOB) FROM logs WHERE number = #").get
@@ -172,7 +180,14 @@ class SqliteSnapshot(SqlSnapshot):
         except _OF_DAMAGE as error:
             raise damaged(self._db.filename, error) from None
 
+    def _check_wanted(self) -> bool:
+        """Raise if the snapshot was given up. Otherwise return False, which tells SQLite to go on."""
+        if self._is_unwanted and self._is_unwanted():
+            raise StorageError(ABANDONED)
+        return False
+
     def _execute(self, sql: str, bindings: Sequence[Any] = ()) -> apsw.Cursor:
+        self._check_wanted()
         self._background.wait()
         try:
             return self._db.execute(schema.numbered(sql, self._log), tuple(bindings))
