@@ -221,7 +221,7 @@ class Log:
         - `containing` erases every value that contains the text as a whole word, however that is escaped. It reads
           every entry.
         - `event`, an id, drops that event's whole item.
-        - `before` drops the whole item of each event whose `created`, or failing that `received`, is earlier. It is ISO
+        - `before` drops the whole item of each event whose `created`, or failing that arrival, is earlier. It is ISO
           8601 text, a date, or a datetime with a time zone.
 
         `group` limits the erasure to one group, and raises NotFound if the log has no such group. `attributes` names

@@ -324,3 +324,10 @@ def test_an_idempotency_key_outlasts_a_leap(calendar, cron, log):
     cron(365, waits=True)
     calendar.go(1)
     assert log.append({"action": "e"}, idempotency_key="k") == first
+
+
+def test_a_damaged_entry_does_not_stop_writes_after_a_leap(calendar, write, log, folder):
+    for day in (0, 0, 365):
+        write(day)
+    sql(folder, "UPDATE entries_1 SET kind = 'note' WHERE idx = 1")
+    assert str(log.get(write(1).id).time.date()) == calendar.date(1)
