@@ -58,6 +58,7 @@ class Hosted:
         # This cache may be stale. Use it to find a credential, and `check` to learn whether that is still valid.
         self.settings = Settings()
         self._cached_at: tuple[bytes, Settings] | None = None  # The head's MAC at the last refresh, and its result.
+        self.failures = 0  # How many faults the server's own verification has found.
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:

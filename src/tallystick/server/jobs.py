@@ -10,6 +10,7 @@ from typing import NamedTuple
 from tallystick.errors import TallystickError
 from tallystick.http.observing import log_failure
 from tallystick.http.workers import Workers
+from tallystick.server.checking import check_logs
 from tallystick.server.expiry import apply_retention, forget_signatures
 from tallystick.server.hosting import Host, Hosted
 
@@ -102,8 +103,9 @@ class Outages:
 @asynccontextmanager
 async def running_jobs(host: Host) -> AsyncIterator[None]:
     """Run every job in the background for the duration of the block."""
-    workers = Workers("job", len(JOBS))
+    workers = Workers("job", len(JOBS) + 1)
     tasks = [asyncio.create_task(_repeat(host, workers, name, job)) for name, job in JOBS.items()]
+    tasks.append(asyncio.create_task(workers.run(partial(check_logs, host, Outages(host, "check").surviving))))
     try:
         yield
     finally:

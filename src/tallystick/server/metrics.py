@@ -34,6 +34,15 @@ class Metrics(RequestMetrics):
         self.retention_waiting = Gauge(
             "tallystick_retention_waiting_events", "Events kept because the clock leapt", ["log"], registry=registry
         )
+        self.verification_failures = Gauge(
+            "tallystick_verification_failures", "Faults that the server's checks have found", ["log"], registry=registry
+        )
+        self.verification_age = Gauge(
+            "tallystick_verification_age_seconds",
+            "Time since the last whole round ended",
+            ["log"],
+            registry=registry,
+        )
         witness = ["log", "witness"]
         self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)
         self.witness_age = Gauge(

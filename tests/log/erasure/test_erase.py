@@ -145,7 +145,7 @@ def test_an_erasure_does_not_bury_an_edit(log, folder, receipts, edit):
     with fails(1, "left because of damage"):
         log.erase(before="2027-01-01", reason="r")
     assert sql(folder, "SELECT * FROM entries_1 WHERE idx = 1") == edited
-    with fails(1, "item hash|leaf was changed"):
+    with fails(1, "item hash|received earlier"):
         log.verify()
 
 

@@ -4,6 +4,7 @@
     export        exports of the whole log or of one group
     spreadsheet   the CSV export, which proves nothing
     audit         verifies the live log, with its stored tree, indexes, tenants and settings
+    patrol      checks a live log for ever, in short steps
     inspection    checks the live log a part at a time, and goes on past each fault
 
 The formats and their verifier are in `tallystick.evidence`, and docs/format.md specifies them.

@@ -139,8 +139,9 @@ def check_beside_entries(
         except (VerificationError, DatabaseDamaged, RolledBack) as error:
             yield _as_fault(error)
     try:
-        for number in check_tenants(view, keys, checkpoint.size).damaged:
-            yield damaged_record(number)
+        sound, damaged = check_tenants(view, keys, checkpoint.size)
+        unsound = {tenant.number for tenant in view.tenants()} - {tenant.number for tenant in sound}
+        yield from map(damaged_record, sorted({*damaged, *unsound}))
     except (VerificationError, DatabaseDamaged) as error:
         yield _as_fault(error)
 

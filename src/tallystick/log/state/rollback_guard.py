@@ -5,7 +5,8 @@ The files are in the data folder's `memory/`, which is the guard's released name
     NAME.head        the high-water mark, as one fixed-width line with a CRC, overwritten in place
     NAME.settings    a copy of the latest settings, for a restore
     NAME.erasures    the erasure journal
-    NAME.restoring   the intent record of a restore that is being committed
+    NAME.restoring   the intent record of a restore or a repair that is being committed
+    NAME.checking    how far a server's checks of a large log have come
 
 An open log also remembers its mark, since `memory/` may be put back along with the database.
 
@@ -60,8 +61,8 @@ class RollbackGuard:
 
     def __init__(self, folder: Path, name: str) -> None:
         memory = folder.absolute() / "memory"  # Like the database, it stays put if the working directory changes.
-        self._files = [memory / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring")]
-        self._head, self._settings, erasures, self._restoring = self._files
+        self._files = [memory / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring", "checking")]
+        self._head, self._settings, erasures, self._restoring, self._checking = self._files
         self.erasures = Journal(erasures)
         # By origin, the largest tree that this process knows to be committed. The mapping is never changed in place.
         self.remembered: Mapping[str, HighWaterMark] = {}
@@ -79,16 +80,19 @@ class RollbackGuard:
 
         Enter this before a commit, so that the commit does not happen if its mark could not be written.
         """
-        with self._open() as file, _locked(file.fileno(), "the log is being restored; try again", shared=True):
+        with (
+            self._open() as file,
+            _locked(file.fileno(), "the log is being restored or repaired", shared=True),
+        ):
             yield file
 
     @contextmanager
     def without_writers(self) -> Iterator[None]:
-        """Keep out all writers that use this folder, for the length of a restore.
+        """Keep out all writers that use this folder, for the length of a restore or a repair.
 
         A server may still have the old database open, and a commit there during the restore would fork the log.
         """
-        refusal = "another program is writing to the log: stop all servers before a restore"
+        refusal = "another program is writing to the log: stop all servers, and try again"
         with self._open() as file, _locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS):
             yield
 
@@ -164,6 +168,13 @@ class RollbackGuard:
         self.replace(head)
         with file_errors(self._restoring):
             self._restoring.unlink(missing_ok=True)
+
+    def checking(self) -> bytes:
+        return _contents(self._checking)
+
+    def keep_checking(self, note: bytes) -> None:
+        if note != self.checking():
+            replace_private(self._checking, note)
 
     def forgetting(self, request: str) -> bytes:
         """Return the note of a request to forget a person that did not finish. It is empty if there is none."""

@@ -28,12 +28,14 @@ class Access(Model):
 class LogSummary(Model):
     """A log's name and public key, and the caller's access to it.
 
-    A verifier should get `key` by a way that does not depend on this server.
+    A verifier should get `key` by a way that does not depend on this server. `failures` is how many faults the
+    server's own verification has found. It is null unless the caller is an admin.
     """
 
     name: str
     key: str
     access: Access
+    failures: int | None
 
 
 class Logs(Model):
@@ -69,6 +71,7 @@ async def get_log(call: Call) -> LogSummary:
         access=Access(
             role=grant.role, group=grant.group, expires=format_time(grant.expires) if grant.expires else None
         ),
+        failures=call.log.failures if grant.role == "admin" else None,
     )
 
 

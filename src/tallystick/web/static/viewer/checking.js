@@ -36,6 +36,9 @@ let offeredKey = null;
 /** The checkpoint that the browser had stored when the viewer opened. */
 export let lastVisit = null;
 
+/** How many faults the server's own checks had found when the viewer opened. Only an admin is told. */
+export let reportedFaults = 0;
+
 /** `key` is the key of the first visit, which is trusted. `signer` signed the checkpoint that was last verified. */
 export let [key, signer] = [null, null];
 
@@ -53,6 +56,7 @@ export async function fetchPage({ q, group, cursor }, signal) {
   if (!known.key) await naming;
   const [answer, summary] = await Promise.all([get("events", query, signal), naming]);
   if (summary) [offeredKey, lastVisit] = [String(summary.key), known.checkpoint];
+  if (summary) reportedFaults = Number(summary.failures ?? 0);
 
   const { evidence } = answer;
   const page = { cursor: answer.cursor, checkpoint: evidence?.checkpoint ?? null, obstacle: null, failure: null };

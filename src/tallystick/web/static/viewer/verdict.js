@@ -1,6 +1,6 @@
 // The verdict: a badge, a banner for a failure, and the dialog that says what was checked.
 
-import { key, lastVisit, signer } from "./checking.js";
+import { key, lastVisit, reportedFaults, signer } from "./checking.js";
 import { byId, callout, element, facts, fill, icon, saveJson, say } from "./dom.js";
 import { link } from "./link.js";
 import { forget, isLasting, recall } from "./memory.js";
@@ -71,7 +71,13 @@ export function drawVerdict() {
 }
 
 function currentFailure() {
-  return recall().failure ?? page?.failure ?? confession;
+  return recall().failure ?? page?.failure ?? confession ?? selfReport();
+}
+
+function selfReport() {
+  if (!reportedFaults) return null;
+  const text = `Its own checks found ${counted(reportedFaults, "fault")} in the log, which “tallystick verify” lists.`;
+  return { title: "the server reports damage", text };
 }
 
 function currentVerdict() {

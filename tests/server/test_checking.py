@@ -1,0 +1,40 @@
+"""A server notices tampering by itself, and tells its operator and its admins."""
+
+import re
+
+import pytest
+
+from tallystick.server import checking
+from tests.helpers.serving import serving, wait_for
+from tests.helpers.support import EVENTS, sql
+
+pytestmark = pytest.mark.both_stores
+
+AMOUNT = "UPDATE entries_1 SET texts = replace(texts, '9400', '1400') WHERE idx = {}"
+
+
+def metric(server, name):
+    return server.host.metrics.registry.get_sample_value(f"tallystick_verification_{name}", {"log": "default"})
+
+
+def test_an_edit_from_before_the_start_is_reported_until_it_is_repaired(log, folder, run, caplog):
+    log.append_many(EVENTS * 600)
+    run("export -o e")
+    sql(folder, AMOUNT.format(2001))
+    with serving(folder) as server:
+        admin, reader = server.credential("admin"), server.credential("reader")
+        wait_for(lambda: metric(server, "failures") == 1)
+        assert [server.call(who, "GET", "").json()["failures"] for who in (admin, reader)] == [1, None]
+        exposed = server.call(admin, "GET", "/metrics").text
+        assert re.search(r'^tallystick_verification_age_seconds{log="default"} [0-9]', exposed, re.MULTILINE)
+        assert "entry 2001 failed verification" in str([vars(record) for record in caplog.records])
+        run("repair --from e")
+        wait_for(lambda: metric(server, "failures") == 0)
+
+
+def test_an_edit_while_it_runs_is_found_by_the_next_round(log, folder, receipts, monkeypatch):
+    monkeypatch.setattr(checking, "_REST_SECONDS", 0)
+    with serving(folder) as server:
+        wait_for(lambda: metric(server, "failures") == 0)
+        sql(folder, AMOUNT.format(1))
+        wait_for(lambda: metric(server, "failures") == 1)
