@@ -12,7 +12,7 @@ test: .venv/.installed-dev npm-peers compiled
 	$(BIN)/pytest -q -n 3 --dist loadfile
 
 faults: .venv/.installed-dev
-	TALLYSTICK_REQUIRE_ALL=1 $(BIN)/pytest -q -s tests/faults --faults 210
+	TALLYSTICK_REQUIRE_ALL=1 $(BIN)/pytest -q -s tests/faults --faults 1000
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ MODULES = [
     "importing",
     "verifying",
     "serving",
+    "checking",
     "idling",
     "scaling",
     "forgetting",

@@ -15,6 +15,7 @@ import tallystick
 from tallystick import Log, VerificationError
 from tallystick.model.events import OWN_PREFIX
 from tests.helpers import people
+from tests.helpers.serving import serving, wait_for
 from tests.helpers.support import (
     EVENTS,
     copy_of,
@@ -251,3 +252,21 @@ def test_11_forgetting_takes_all_that_is_theirs_and_nothing_of_anybody_elses(log
             whole = rb"(?<![\w.';])(?<!%27)%s(?!\w|\.\w)".replace(b"%s", re.escape(spelling.encode()))
             assert not re.search(whole, files), spelling
     log.verify()
+
+
+@pytest.mark.both_stores
+def test_12_one_damaged_row_costs_no_other_entry(log, folder, run):
+    log.append_many(EVENTS * 200)
+    before, key = log.checkpoint(), log.public_key
+    sql(folder, "UPDATE entries_1 SET salts = x'00' WHERE idx = 500")
+    run("repair --drop-unrecoverable --yes")
+    report = log.verify(key=key, since=before)
+    assert (report.dropped_events, len(report.repairs), log.count("user.login")) == (1, 1, 199)
+
+
+def test_13_the_log_checks_itself(log, folder, receipts):
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400', '1400')")
+    with serving(folder) as server:
+        admin = server.credential("admin")
+        wait_for(lambda: server.call(admin, "GET", "").json()["failures"])
+        assert 'tallystick_verification_failures{log="default"} 1' in server.call(admin, "GET", "/metrics").text

@@ -25,13 +25,13 @@ from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
 from tallystick.log.erasure.retention import set_retention
 from tallystick.store.postgres import schema
-from tests.faults import failing_server, wrong_clocks
+from tests.faults import damaging, failing_server, wrong_clocks
 from tests.faults.clients import Clients
 from tests.faults.cutting import MOMENTS, Relay
 from tests.helpers.postgres import free_port, name_in
 from tests.helpers.serving import wait_for
 from tests.helpers.stores import cluster_of, database_of
-from tests.helpers.support import folder_bytes
+from tests.helpers.support import exported, folder_bytes
 
 pytestmark = pytest.mark.both_stores
 
@@ -106,6 +106,11 @@ class Site:
     def use_a_wrong_clock(self, chance, variant):
         wrong_clocks.use_a_wrong_clock(self.folder, *variant)
 
+    def damage_a_row(self, chance, variant):
+        edit, is_killed = variant
+        copy, kill_after = self.folder.with_name("copy.jsonl"), chance.uniform(0.3, 3) if is_killed else None
+        damaging.damage_and_repair(self.folder, copy, edit, kill_after=kill_after)
+
     def cut_off_the_database(self, chance, moment):
         self.to_database.cut(moment)
 
@@ -134,9 +139,12 @@ def faults(chance, on_postgres):
     steps = variants(*itertools.product(failing_server.STEPS, ["before", "after"], ["raise", "kill"]))
     kinds = [("kill_a_server", variants(None)), ("cut_off_a_client", variants(*MOMENTS)), *[("fail_a_step", steps)] * 3]
     kinds += [("use_a_wrong_clock", variants(*itertools.product(wrong_clocks.USES, wrong_clocks.ERRORS)))]
+    damage = variants(*itertools.product(damaging.EDITS, [False, True]))
     if on_postgres:
         kinds += [("cut_off_the_database", variants(*MOMENTS)), ("crash_the_database", variants(False, True))]
-    while True:
+    for turn in itertools.count():
+        if turn % 5 == 0:  # A repair reads and writes the whole log, so it comes less often.
+            yield "damage_a_row", next(damage)
         yield from ((kind, next(choices)) for kind, choices in chance.sample(kinds, len(kinds)))
 
 
@@ -146,8 +154,10 @@ def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, re
     with Log(folder) as log:
         admin = create_credential(handle_of(log), "admin", by="test").to_dict("default")
         set_retention(handle_of(log), 90, group=None, by="test")
+        log.append_many(damaging.BYSTANDERS)
+        folder.with_name("copy.jsonl").write_bytes(exported(log))
     chance, injected = random.Random(SEED), Counter()
-    count = request.config.getoption("faults") or (8 if store == "postgres" else 6)
+    count = request.config.getoption("faults") or (9 if store == "postgres" else 7)
     with ExitStack() as stack:
         site = Site(folder, admin, stack)
         clients = site.clients
@@ -165,6 +175,7 @@ def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, re
         assert log.finish_erasures(wait=60)
         report, events = log.verify(), list(log.scan("action:tested"))
         check_events(clients, events, began)
+        assert (len(report.repairs), log.count("description:kept")) == (injected["damage_a_row"], 32)
         check_checkpoints(log, clients.checkpoints.values())
     orphans = check_files(folder, clients)
     print(

@@ -11,6 +11,7 @@ from tallystick import Log, verify
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.api import handle_of
 from tallystick.store import rows
+from tests.helpers.serving import serving, wait_for
 from tests.helpers.support import EVENTS, sql
 from tests.helpers.witnesses import add, cosign
 from tests.web.viewing import ROWS, download, expect_actions, expect_failure, expect_verified, poll
@@ -153,6 +154,14 @@ def test_the_server_s_own_report_of_damage_is_a_failure(site, page, folder):
     poll(page)
     expect_failure(page, "the server reports tampering")
     expect(page.locator(ROWS)).to_have_count(0)
+
+
+def test_an_admin_sees_what_the_server_s_own_checks_found_off_the_page(page, folder):
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400', '1400')")
+    with serving(folder) as server:
+        wait_for(lambda: server.host.logs["default"].failures)
+        page.goto(server.link(role="admin").replace("#", "?q=login#"))
+        expect_failure(page, "Its own checks found 1 fault")
 
 
 def test_only_the_evidence_is_drawn_and_saved(site, page, log):

@@ -13,6 +13,7 @@ from tests.conformance.samples import Signed, as_bytes, blank, entry, sample
 from tests.conformance.witnessed import AUDITOR, CUSTOMER, carrying, cosigned, fork
 from tests.helpers.browser import PHONE
 from tests.helpers.independent import KEY
+from tests.helpers.support import sql
 
 NO_ED25519 = "crypto.subtle.importKey = () => Promise.reject(new DOMException('', 'NotSupportedError'))"
 
@@ -91,7 +92,7 @@ def test_witnesses_are_required_and_the_page_says_what_they_cover(page, html):
     choose(page, "#file", carrying(log.export(), cosigned(fork(), 5)))
     verdict(page, "Failed", "history was rewritten")
     page.fill("#witnesses", KEY)
-    verdict(page, "Could not check", "a witness's has 4")
+    verdict(page, "Could not check", "the log's own key")
 
 
 def test_a_dropped_proof_shows_its_values_as_text_on_a_phone(new_page, html):
@@ -170,3 +171,18 @@ def test_a_certificate_says_what_it_does_and_does_not_establish(page, html):
     choose(page, "#file", certificate())
     shown = verdict(page, "Verified", "The log recorded this erasure")
     assert all(text in shown for text in ("3 values in 2 events", "1970-01-01 00:00:00 UTC", "Whose values they were"))
+
+
+def test_every_verifier_points_out_repairs_and_breaks(page, html, log, folder, receipts, run, tmp_path):
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 1")
+    run("repair --drop-unrecoverable --new-origin audit.example.com/second --yes")
+    run("export -o e")
+    run("verifier --python -o verifier.py")
+    (tmp_path / "key").write_text(key := run("key show").stdout)
+    page.goto(html.as_uri())
+    page.fill("#key", key)
+    choose(page, "#file", (tmp_path / "e").read_bytes())
+    script = subprocess.run([sys.executable, "verifier.py", "e", "key"], capture_output=True, text=True, check=True)
+    for summary in (verdict(page, "Verified", "was repaired"), script.stdout, run("verify e --key key").stdout):
+        assert "nothing is left of entry 1" in summary
+        assert "entries lost: 1" in summary

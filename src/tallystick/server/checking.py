@@ -58,8 +58,8 @@ class _Watched:
             log_event("verification_failed", logging.ERROR, log=name, failures=failures, detail=detail)
         elif before and not failures:
             log_event("verification_passed", log=name)
-        self._hosted.failures = failures
         self._host.metrics.verification_failures.labels(name).set(failures)
+        self._hosted.failures = failures
 
     def _age(self) -> float:
         return max(now() - (self.patrol.progress.finished or self._since), 0) / 1000

@@ -1,12 +1,14 @@
 """Verifying the live log detects edits that are made directly in the database."""
 
+import json
+
 import pytest
 
 from tallystick import Log, VerificationError
 from tallystick.log.api import handle_of
 from tallystick.store import rows
 from tests.helpers.edits import COPY, EDITS, ONE
-from tests.helpers.support import fails, indexes, sql
+from tests.helpers.support import EVENTS, fails, indexes, sql
 
 
 @pytest.mark.parametrize(("edit", "index", "reason"), EDITS)
@@ -79,3 +81,28 @@ def test_the_writer_never_signs_over_an_edited_head(log, folder, receipts, edit)
 def test_a_planted_trigger_does_not_run(log, folder):
     sql(folder, "CREATE TRIGGER swallow BEFORE INSERT ON entries_1 BEGIN SELECT RAISE(IGNORE); END")
     assert log.get(log.append({"action": "kept"}).id).values == {"action": "kept"}
+
+
+@pytest.mark.both_stores
+def test_all_damage_is_listed_in_the_log_and_in_its_export(log, folder, run):
+    log.append_many(EVENTS * 4)
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, '9400', '1400') WHERE idx > 5")
+    sql(folder, "DELETE FROM entries_1 WHERE idx IN (2, 3)")
+    run("export -o e")
+    in_export = json.loads(run(f"verify e --key {log.public_key} --json", 1).stdout)["damage"]
+    assert [fault["index"] for fault in in_export] == [2, 6, 11, 16]
+    sql(
+        folder,
+        "UPDATE nodes_1 SET hashes = zeroblob(32) WHERE idx = 18; UPDATE tenants_1 SET size = 1 WHERE number = 2",
+    )
+    with fails(2, "missing") as raised:
+        log.verify()
+    assert [fault.index for fault in raised.value.damage] == [2, None, 3, 6, 11, 16, 18]
+    assert "also entry 11: a value was changed" in run("verify", 1).stdout
+
+
+def test_the_list_of_damage_has_a_stated_limit(log, folder, run):
+    log.append_many(EVENTS * 210)
+    sql(folder, "UPDATE entries_1 SET time = 0")
+    assert "entries 1 to 999, each" in (shown := run("verify", 1).stdout)
+    assert "ends at 1,000 faults" in shown

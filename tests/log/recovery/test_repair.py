@@ -231,7 +231,7 @@ def test_a_damaged_backup_is_restored_with_the_help_of_another_copy(log, folder,
     assert "tallystick repair" in run(f"restore b --nothing-is-missing {elsewhere}", 1).stderr
     assert "--nothing-is-missing" in run(f"repair --from e {elsewhere}", 2).stderr
     run(f"repair --from e --nothing-is-missing {elsewhere}")
-    run(f"append {elsewhere}", stdin='{"action": "a"}')
+    run(f"record a {elsewhere}")
 
 
 @pytest.mark.both_stores

@@ -4,6 +4,7 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import httpx
 import pytest
@@ -77,5 +78,5 @@ def test_an_idle_servers_folder_forgets_a_group_that_another_has_erased(log, fol
     with Log(folder.with_name("two"), database=url) as other:
         log.erase(containing="globex", reason="r")
         assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [True, True]
-        forget_signatures(None, SimpleNamespace(handle=handle_of(other)))
+        forget_signatures(Mock(), SimpleNamespace(name="default", handle=handle_of(other)))
     assert [text in settings.read_text() for text in ("globex", "Lindqvist")] == [False, False]
