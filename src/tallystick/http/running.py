@@ -5,6 +5,8 @@ import signal
 import socket
 import ssl
 import sys
+import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -15,6 +17,8 @@ from tallystick.errors import InputError
 from tallystick.http.connection import Connection
 from tallystick.http.limits import HttpLimits
 from tallystick.http.observing import log_event
+
+_TRIM_SECONDS = 10
 
 
 def listen(address: str, port: int) -> socket.socket:
@@ -39,6 +43,17 @@ def load_tls(certificate: str, key: str | None) -> ssl.SSLContext:
     except OSError as error:
         raise InputError(f"cannot use {certificate} and its key for TLS: {error.strerror}") from None
     return context
+
+
+def _return_freed_memory() -> None:
+    """Have glibc hand freed memory back now and then. It would keep each thread's share of the busiest moment."""
+    with suppress(ImportError, OSError, AttributeError):  # Other C libraries lack the call.
+        import ctypes
+
+        trim = ctypes.CDLL("libc.so.6").malloc_trim
+        while True:
+            time.sleep(_TRIM_SECONDS)
+            trim(ctypes.c_size_t(0))
 
 
 class AppServer(uvicorn.Server):
@@ -86,6 +101,7 @@ class AppServer(uvicorn.Server):
         sys.setswitchinterval(0.001)
         gc.freeze()  # The collector need not scan the loaded modules again and again.
         gc.set_threshold(20_000)
+        threading.Thread(target=_return_freed_memory, name="tallystick-trim", daemon=True).start()
         with suppress(ImportError, ValueError, OSError):
             import resource
 

@@ -185,8 +185,10 @@ class RollbackGuard:
 
     def drop_abandoned_notes(self, moment: int) -> None:
         """Delete the notes of requests to forget that nobody has come back to finish in the week up to `moment`."""
-        with file_errors(self._head):
-            for path in self._head.parent.glob(f"{self._head.stem}.forgetting-*"):
+        folder, prefix = self._head.parent, f"{self._head.stem}.forgetting-"
+        with file_errors(self._head), suppress(FileNotFoundError):
+            # With many logs, a glob takes several times as long.
+            for path in [folder / name for name in os.listdir(folder) if name.startswith(prefix)]:  # noqa: PTH208
                 with suppress(FileNotFoundError):
                     if path.stat().st_mtime < moment / 1000 - 7 * 86_400:
                         path.unlink()
