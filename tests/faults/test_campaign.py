@@ -25,7 +25,7 @@ from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
 from tallystick.log.erasure.retention import set_retention
 from tallystick.store.postgres import schema
-from tests.faults import damaging, failing_server, wrong_clocks
+from tests.faults import damaging, failing_server, replacing, wrong_clocks
 from tests.faults.clients import Clients
 from tests.faults.cutting import MOMENTS, Relay
 from tests.helpers.postgres import free_port, name_in
@@ -111,6 +111,33 @@ class Site:
         copy, kill_after = self.folder.with_name("copy.jsonl"), chance.uniform(0.3, 3) if is_killed else None
         damaging.damage_and_repair(self.folder, copy, edit, kill_after=kill_after)
 
+    def delete_files(self, chance, command):
+        replacing.shell(self.folder, command)
+        self._wait_until_each_server_writes()
+
+    def swap_in_a_copy(self, chance, command):
+        with replacing.between_commits(self.folder):
+            replacing.shell(self.folder, command)
+        self._wait_until_each_server_writes()
+
+    def take_files_away(self, chance, commands):
+        with replacing.between_commits(self.folder):
+            replacing.shell(self.folder, "cp -a data older")
+        assert self._write(chance.choice(self.servers))
+        replacing.shell(self.folder, commands[0])
+        for server in self.servers:
+            assert (self._write(server), self.http.get(f"{server.url}/healthz").status_code) == (None, 503)
+        replacing.shell(self.folder, f"{commands[1]} && rm -r older")
+        self._wait_until_each_server_writes()
+
+    def _write(self, server):
+        return self.clients.send(self.http, server.url, "POST", "events", json={"action": "a"}, key=os.urandom(8).hex())
+
+    def _wait_until_each_server_writes(self):
+        for server in self.servers:
+            wait_for(lambda server=server: self._write(server))
+            wait_for(lambda server=server: self.http.get(f"{server.url}/healthz").status_code == 200)
+
     def cut_off_the_database(self, chance, moment):
         self.to_database.cut(moment)
 
@@ -142,6 +169,12 @@ def faults(chance, on_postgres):
     damage = variants(*itertools.product(damaging.EDITS, [False, True]))
     if on_postgres:
         kinds += [("cut_off_the_database", variants(*MOMENTS)), ("crash_the_database", variants(False, True))]
+    else:
+        kinds += [
+            ("delete_files", variants(*replacing.HARMLESS_AT_ANY_MOMENT)),
+            ("swap_in_a_copy", variants(*replacing.HARMLESS_BETWEEN_COMMITS)),
+            ("take_files_away", variants(*replacing.UNTIL_UNDONE)),
+        ]
     for turn in itertools.count():
         if turn % 5 == 0:  # A repair reads and writes the whole log, so it comes less often.
             yield "damage_a_row", next(damage)
@@ -157,7 +190,7 @@ def test_nothing_acknowledged_is_lost_repeated_or_contradicted(folder, store, re
         log.append_many(damaging.BYSTANDERS)
         folder.with_name("copy.jsonl").write_bytes(exported(log))
     chance, injected = random.Random(SEED), Counter()
-    count = request.config.getoption("faults") or (9 if store == "postgres" else 7)
+    count = request.config.getoption("faults") or (9 if store == "postgres" else 10)
     with ExitStack() as stack:
         site = Site(folder, admin, stack)
         clients = site.clients
