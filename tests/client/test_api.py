@@ -167,7 +167,7 @@ def test_a_publisher_needs_no_other_role_to_check(connect, server, admin, log):
 
 def test_bad_input_is_refused_before_anything_is_sent(client, proxy):
     for call, reason in [
-        (lambda: client.append({"action": "a", "actor": {"id": 7}}), "'actor.id' must be text"),
+        (lambda: client.append({"action": "a", "actor": {"id": b"7"}}), "'actor.id' must be text"),
         (lambda: client.append_many([EVENTS[0], {"action": "tallystick.export"}]), "event 1: actions that begin"),
         (lambda: client.append({"action": "a", "fields": dict.fromkeys("abc", "\0" * 10**6)}), "as JSON"),
         (lambda: client.append(EVENTS[0], idempotency_key="a  b"), "idempotency key"),

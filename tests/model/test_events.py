@@ -1,5 +1,8 @@
 import enum
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from decimal import Decimal
+from http import HTTPStatus
+from uuid import UUID
 
 import pytest
 
@@ -33,15 +36,65 @@ def test_none_is_absent_and_python_types_have_one_spelling():
 
 
 @pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (True, "true"),
+        (False, "false"),
+        (0, "0"),
+        (-(2**64), "-18446744073709551616"),
+        (HTTPStatus.NOT_FOUND, "404"),
+        (0.1, "0.1"),
+        (1e22, "1e+22"),
+        (float("-inf"), "-inf"),
+        (Decimal("94.00"), "94.00"),
+        (Decimal("1E+3"), "1000"),
+        (Decimal("1E-8"), "0.00000001"),
+        (Decimal("1." + "3" * 40), "1." + "3" * 40),
+        (Decimal("NaN"), "NaN"),
+        (UUID("0B5E6F0A7C1D4E0B9A553F2D1C0E8B77"), "0b5e6f0a-7c1d-4e0b-9a55-3f2d1c0e8b77"),
+        (date(2026, 1, 2), "2026-01-02"),
+        (time(9, 30), "09:30:00"),
+        (datetime(2026, 1, 2, 9, 30), "2026-01-02T09:30:00"),  # noqa: DTZ001
+        (datetime(2026, 1, 2, 9, 30, 0, 250_000, timezone(timedelta(hours=1))), "2026-01-02T09:30:00.250000+01:00"),
+    ],
+)
+def test_the_text_of_each_type(value, text):
+    event = {"action": "a", "actor": {"id": value}, "changes": {"x": {"new": value}}}
+    assert flatten(event) == {"action": "a", "actor.id": text, "changes.x.new": text}
+    with pytest.raises(InputError, match=r"'actor\.id' must be text, not "):
+        flatten(event, from_json=True)
+
+
+@pytest.mark.parametrize("field", ["status", "a.b", "a.old", "a.hidden", "old", "", ".", "two\nlines", "pr\u00e9nom *"])
+def test_a_changed_field_may_have_any_name(field):
+    event = {"action": "a", "changes": {field: {"old": "1", "new": "2"}, field + "2": {"hidden": True}}}
+    flat = {"action": "a", f"changes.{field}.old": "1", f"changes.{field}.new": "2", f"changes.{field}2.hidden": "true"}
+    assert flatten(event) == flatten(event, from_json=True) == flatten(flat) == flat
+    assert nest(flat) == event
+
+
+@pytest.mark.parametrize(
     ("members", "message"),
     [
         ({"action": ""}, "no 'action'"),
-        ({"actor": {"id": 17}}, "'actor.id' must be text, not int"),
+        ({"actor": {"id": b"17"}}, "'actor.id' must be text, .* not bytes"),
+        ({"fields": {"n": 10**600}}, "'fields.n' is a number of more than 600 digits"),
+        ({"fields": {"n": Decimal("1E+999999999")}}, "more than 600 digits"),
+        ({"fields": {"n": Decimal("0E-999999999")}}, "more than 600 digits"),
+        ({"created": 20260102}, "'created' must be text, a date or a datetime, not int"),
+        ({"is_failure": 1}, "true or false"),
+        ({"changes": {"a": "b"}}, "'changes.a' must be a mapping with 'old'"),
+        ({"changes": {"a": {"before": "b"}}}, "'changes.a' has 'before'"),
+        ({"changes": {"a": {"old": {"new": "b"}}}}, "'changes.a.old' must be text, .* not dict"),
+        ({"changes.a.old": {"new": "b"}}, "'changes.a.old' must be text, .* not dict"),
+        ({"changes.a.old": "b", "changes": {"a": {"old": "c"}}}, "given twice"),
+        ({"changes": {"a": {"hidden": "hunter2"}}}, "'changes.a.hidden' must be true, or absent"),
+        ({"changes.a.hidden": False}, "'changes.a.hidden' must be true, or absent"),
         ({"actor": "u-17"}, "'actor' must be a mapping"),
         ({"actor": {"email": "x"}}, "'actor.email' is not an attribute"),
         ({"actor": {"id": "a"}, "actor.id": "b"}, "given twice"),
         ({"fields": {1: "x"}}, "must be text"),
-        ({"fields": {"a": {"b": "c"}}}, "'fields.a' must be text, not dict"),
+        ({"fields": {"a": {"b": "c"}}}, "'fields.a' must be text, .* not dict"),
         ({"artifacts": {}}, "must be a list"),
         ({"crud": "create"}, "c, r, u or d"),
         ({"is_failure": "yes"}, "true or false"),

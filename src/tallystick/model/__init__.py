@@ -1,6 +1,7 @@
 """The plain data that the other layers share: events, times, batches and results.
 
 - `events` defines the attributes of an event, checks them, and converts between the nested and flat forms.
+- `texts` gives a number, a UUID or a time the one text that is recorded for it.
 - `times` converts between ISO 8601 text and Unix milliseconds.
 - `results` has the objects that `Log` and the client return.
 - `recorder` is the protocol for code that only records events.

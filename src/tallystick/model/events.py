@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import datetime
+from datetime import date, datetime
 from functools import lru_cache, partial
 from typing import Any
 
 from tallystick.errors import InputError, quoted, require_text
 from tallystick.model.batches import ColumnGroup, as_events
 from tallystick.model.shapes import Names, per_shape
+from tallystick.model.texts import MAX_DIGITS, text_of
 from tallystick.model.times import parse_times
 
 MAX_ATTRIBUTES = 10_000
@@ -40,15 +41,16 @@ FIXED_ATTRIBUTES = (
 )
 # Each of these is followed by a dot and a key of the sender's choice, which may contain more dots.
 MAPS = ("fields", "metadata", "actor.fields", "target.fields")
+CHANGE_PARTS = ("old", "new", "hidden")  # What follows `changes.FIELD.`. FIELD is any text, and may contain dots.
 
 # A character takes at most 4 bytes. So names, or values, with fewer characters than this in total need no exact count
 # of their bytes.
 _SURELY_SMALL = MAX_VALUE_BYTES // 4
 _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
-_CHANGE = re.compile(r"changes\.(.+)\.(old|new)", re.DOTALL)
+_CHANGE = re.compile(rf"changes\.(.*)\.({'|'.join(CHANGE_PARTS)})", re.DOTALL)
 _PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
-_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?", r"changes(\.[^.]+)?"]))
+_OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?", "changes"]))
 
 
 @lru_cache(maxsize=4096)
@@ -76,6 +78,11 @@ def key_in(name: str) -> str | None:
     return key if ".".join(parents) in MAPS else None
 
 
+def is_flag(name: str) -> bool:
+    """Return whether the attribute is a truth value, which a nested event holds as a bool."""
+    return name in FLAGS or (name.endswith(".hidden") and name.startswith("changes."))
+
+
 def own_attribute_for(name: str) -> str:
     """Return the attribute to use for a name that is none. That for `actor.email` is one that an erasure finds."""
     party, _, key = name.partition(".")
@@ -95,15 +102,17 @@ class AttributePatterns:
         return name in self.patterns or name.startswith(self._prefixes)
 
 
-def flatten(event: Mapping[str, object]) -> dict[str, str]:
+def flatten(event: Mapping[str, object], *, from_json: bool = False) -> dict[str, str]:
     """Check an event and return it as attribute -> text.
 
-    It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent.
+    It may be nested, flat (`{"actor.id": ...}`) or a mix. None means absent, and a value that is not text is given
+    its text by `text_of`. With `from_json` it is refused instead, unless it is a flag: parsing has lost how a number
+    was written, so 94.00 would be recorded as 94.0.
     """
     flat: dict[str, str] = {}
     if not isinstance(event, dict | Mapping):
         raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
-    _collect(event, "", flat)
+    _collect(event, "", flat, from_json)
     names, texts = tuple(flat), "".join(flat.values())
     if not (len(texts) < _SURELY_SMALL and _are_small(names) and _is_unicode(texts)):
         _check_sizes(flat)
@@ -136,7 +145,7 @@ def nest(flat: Mapping[str, str | None]) -> dict[str, Any]:
         place = event
         for parent in parents:
             place = place.setdefault(parent, {})
-        place[last] = text == "true" if name in FLAGS and text is not None else text
+        place[last] = text == "true" if text is not None and is_flag(name) else text
     if artifacts := event.get("artifacts"):
         event["artifacts"] = [artifacts.get(str(number), {}) for number in range(max(map(int, artifacts)) + 1)]
     return event
@@ -156,44 +165,67 @@ def _is_unicode(text: str) -> bool:
         return False
 
 
-def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str]) -> None:
+def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str], from_json: bool) -> None:
     """Add the members of one level of a nested event to `flat`, with `prefix` before their names."""
     for key, value in members.items():
         if not isinstance(key, str):
             raise InputError(f"the name {prefix}{quoted(key)} must be text")
         name = prefix + key
         if type(value) is dict and name in _PLAIN_OBJECTS:
-            _collect(value, name + ".", flat)
+            _collect(value, name + ".", flat, from_json)
+        elif prefix == "changes." and isinstance(value, Mapping):
+            _collect_change(value, name, flat, from_json)
         elif attribute_path(name):
             if value is None:
                 continue
             if name in flat:
                 raise InputError(f"{quoted(name)} is given twice")
-            flat[name] = value if type(value) is str else _as_text(name, value)
+            flat[name] = value if type(value) is str else _as_text(name, value, from_json)
         elif name == "artifacts":
             if not isinstance(value, list | tuple | None):
                 raise InputError(f"'artifacts' must be a list, not {type(value).__name__}")
-            _collect({str(number): item for number, item in enumerate(value or ())}, "artifacts.", flat)
+            _collect({str(number): item for number, item in enumerate(value or ())}, "artifacts.", flat, from_json)
         elif _OBJECT.fullmatch(name):
             if not isinstance(value, Mapping | None):
                 raise InputError(f"{quoted(name)} must be a mapping, not {type(value).__name__}")
-            _collect(value or {}, name + ".", flat)
+            _collect(value or {}, name + ".", flat, from_json)
+        elif name.startswith("changes."):
+            _collect_change(value, name, flat, from_json)
         else:
             raise InputError(
                 f"{quoted(name)} is not an attribute; put your own under 'fields', as {quoted(own_attribute_for(name))}"
             )
 
 
-def _as_text(name: str, value: object) -> str:
-    if isinstance(value, str):
-        return str.__str__(value)  # This gives the real text of a subclass, such as an enum, however that prints.
-    if name in FLAGS and isinstance(value, bool):
-        return "true" if value else "false"
-    if name == "created" and isinstance(value, datetime):
-        if value.utcoffset() is None:
-            raise InputError("'created' is a datetime without a time zone")
-        return value.isoformat()
-    raise InputError(f"{quoted(name)} must be text, not {type(value).__name__}")
+def _collect_change(change: object, name: str, flat: dict[str, str], from_json: bool) -> None:
+    """Add the parts of `changes.FIELD`. They are never nested further, or a mapping could pass for another field."""
+    if not isinstance(change, Mapping | None):
+        raise InputError(f"{quoted(name)} must be a mapping with 'old', 'new' or 'hidden', not {type(change).__name__}")
+    for part, value in (change or {}).items():
+        if part not in CHANGE_PARTS:
+            raise InputError(f"{quoted(name)} has {quoted(part)}; a change has only 'old', 'new' and 'hidden'")
+        if value is not None:
+            attribute = f"{name}.{part}"
+            if attribute in flat:
+                raise InputError(f"{quoted(attribute)} is given twice")
+            flat[attribute] = value if type(value) is str else _as_text(attribute, value, from_json)
+
+
+def _as_text(name: str, value: object, from_json: bool) -> str:
+    kind = type(value).__name__
+    if from_json and not (isinstance(value, bool) and is_flag(name)):
+        raise InputError(f"{quoted(name)} must be text, not {kind}")
+    if name == "created" and not isinstance(value, str | date):
+        raise InputError(f"'created' must be text, a date or a datetime, not {kind}")
+    if name == "created" and isinstance(value, datetime) and value.utcoffset() is None:
+        raise InputError("'created' is a datetime without a time zone")
+    try:
+        text = text_of(value)
+    except OverflowError:
+        raise InputError(f"{quoted(name)} is a number of more than {MAX_DIGITS} digits; give it as text") from None
+    if text is None:
+        raise InputError(f"{quoted(name)} must be text, a number, a bool, a UUID, a date or a time, not {kind}")
+    return text
 
 
 def _check_sizes(flat: Mapping[str, str]) -> None:
@@ -223,6 +255,7 @@ def _value_checks(names: Names) -> list[tuple[str, Callable[[Sequence[str]], Non
         "action": _check_actions,
         "group.id": _check_groups,
         "crud": partial(_check_choices, "crud", {"c", "r", "u", "d"}, "c, r, u or d"),
+        **{name: partial(_check_choices, name, {"true"}, "true, or absent") for name in filter(is_flag, names)},
         **{flag: partial(_check_choices, flag, {"true", "false"}, "true or false") for flag in FLAGS},
         "created": _check_times,
     }
@@ -243,7 +276,7 @@ def _check_groups(texts: Sequence[str]) -> None:
 
 def _check_choices(name: str, choices: set[str], described: str, texts: Sequence[str]) -> None:
     if not choices.issuperset(texts):
-        raise InputError(f"'{name}' must be {described}, not {quoted(min(set(texts) - choices))}")
+        raise InputError(f"{quoted(name)} must be {described}, not {quoted(min(set(texts) - choices))}")
 
 
 def _check_times(texts: Sequence[str]) -> None:

@@ -162,7 +162,7 @@ def _parse(body: bytes) -> tuple[list[dict[str, str]], bool]:
     events = []
     for position, event in enumerate(sent if is_list else [sent]):
         try:
-            events.append(flatten(event))
+            events.append(flatten(event, from_json=True))
         except InputError as error:
             raise InputError(f"event {position}: {error}" if is_list else str(error)) from None
     return events, is_list

@@ -185,7 +185,8 @@ def _event_members(flag: Schema) -> Schema:
     event = describe(nest(dict.fromkeys([*FIXED_ATTRIBUTES, *(f"{name}.*" for name in MAPS)])))
     artifact = describe({"name": None, "digest": {"*": None}}) | {"type": ["object", "null"]}
     event["properties"]["artifacts"] = {"type": ["array", "null"], "items": artifact}
-    change = describe({"old": None, "new": None}) | {"type": ["object", "null"]}
+    change: Schema = describe({"old": None, "new": None}) | {"type": ["object", "null"]}
+    change["properties"]["hidden"] = {"enum": [True, "true", None]}
     event["properties"]["changes"] = _map(change) | {"type": ["object", "null"]}
     event["properties"]["crud"] = {"enum": ["c", "r", "u", "d", None]}
     return event | {"patternProperties": {r"^(actor|group|target|fields|metadata|changes|artifacts)\.": {}}}
