@@ -105,6 +105,43 @@ def test_interoperates_with_signedjson(content):
     assert verify(by_them, entity="a.example", keys=TRUSTED) == Verified(content, ("ed25519:2",))
 
 
+MASTER = "nqOvzeuGWT/sRx3h7+MHoInYj3Uk2LD/unI9kDYcHwk"
+
+
+def test_a_cross_signing_key_from_the_tests_of_matrixs_sdks():
+    public = "EmkqvokUn8p+vQAGZitOk4PWjp7Ukp3txV2TbMPEiBQ"
+    content = {"user_id": "@alice:example.com", "usage": ["self-signing"], "keys": {f"ed25519:{public}": public}}
+    signature = "Wqx/HXR851KIi8/u/UX+fbAMtq9Uj8sr8FsOcqrLfVYa6lAmbXsVhfy4AlZ3dnEtjgZx0U0QDrghEn2eYBeOCA"
+    document = content | {"signatures": {"@alice:example.com": {f"ed25519:{MASTER}": signature}}}
+    keys = {"@alice:example.com": read_verify_keys(f"ed25519:{MASTER} {MASTER}")}
+    assert verify(document, entity="@alice:example.com", keys=keys) == Verified(content, (f"ed25519:{MASTER}",))
+
+
+@pytest.mark.parametrize(
+    "version",
+    [MASTER, MASTER + "=", "a-b.c", "a:b", "Zoë's  phone 📱", "../1", "v" * 512],
+    ids=lambda version: version[-8:],
+)
+def test_any_version_interoperates_with_signedjson(version):
+    key, theirs = SigningKey(version, ONE.seed), signedjson.key.decode_signing_key_base64("ed25519", version, SECRET)
+    signed = signedjson.sign.sign_json({"n": 1}, "a.example", theirs)
+    assert sign({"n": 1}, entity="a.example", key=key) == signed
+    published = f"ed25519:{version} {signedjson.key.encode_verify_key_base64(theirs.verify_key)}"
+    assert read_verify_keys(published) == read_verify_keys(str(key.verify_key)) == [key.verify_key]
+    assert read_signing_keys(key.secret_line())[0].verify_key == key.verify_key
+    for keys in ({"a.example": [key.verify_key]}, KeyCache(lambda entity, key_id: key.verify_key)):
+        assert verify(signed, entity="a.example", keys=keys).key_ids == (f"ed25519:{version}",)
+        with pytest.raises(BadSignature):
+            verify(signed | {"n": 2}, entity="a.example", keys=keys)
+
+
+def test_a_lookup_is_not_asked_for_an_id_that_no_key_can_have():
+    asked = []
+    document = signed_with(dict.fromkeys(["ed25519:", "ed25519:a\r\nb", "ed25519:" + "v" * 513, "ed25519:1"], GOOD))
+    verify(document, entity="a.example", keys=lambda entity, key_id: asked.append(key_id) or ONE.verify_key)
+    assert asked == ["ed25519:1"]
+
+
 @given(contents, st.data())
 def test_any_change_to_a_signed_part_fails(content, data):
     changed = copy.deepcopy(content)
@@ -157,7 +194,8 @@ def test_several_entities_and_keys(keys):
         ({"n": 1, "signatures": []}, MissingSignature, "no signature"),
         (signed_with(GOOD), MissingSignature, "no signature"),
         (signed_with({}), MissingSignature, "ed25519:VERSION"),
-        (signed_with({"rsa:1": GOOD, "ed25519": GOOD, "ed25519:../1": GOOD}), MissingSignature, "ed25519:VERSION"),
+        (signed_with({"rsa:1": GOOD, "ed25519": GOOD, "ed25519x:1": GOOD}), MissingSignature, "ed25519:VERSION"),
+        (signed_with({"ed25519:../1": GOOD, "ed25519:": GOOD, "ed25519:\n": GOOD}), UnknownKey, "signed with"),
         (signed_with({"ed25519:3": GOOD}), UnknownKey, "signed with 'ed25519:3'"),
         *(
             (signed_with({"ed25519:1": bad}), BadSignature, "not 64 bytes of base64")
@@ -315,7 +353,12 @@ def test_key_files_as_people_save_them():
         (f"ed25519 {SECRET} 1", "not 32 bytes"),
         (f"ed25519 1 {SECRET}!", "not 32 bytes"),
         (f"ed25519 1 {SECRET[:-1]}=", "not 32 bytes"),
-        (f"ed25519 a-b {SECRET}", "letters, digits and _"),
+        (f"ed25519 a\x1b {SECRET}", "no control code"),
+        (f"ed25519:{SECRET}", "expected three words"),
+        (f"ed25519: {SECRET}", "1 to 512 characters"),
+        (f"ed25519: 1 {SECRET}", "no space at either end"),
+        (f"curve25519:1 {SECRET}", "must be ed25519"),
+        (f"ed25519 1 {SECRET}\ned25519:1 {SECRET}", "line 2: an earlier key has the same version"),
         (f"ed25519 1 {SECRET}\ned25519 1 {SECRET}", "line 2: an earlier key has the same version"),
         (b"", "not bytes"),
     ],
@@ -327,7 +370,14 @@ def test_malformed_key_files_are_refused_without_showing_the_key(text, message):
 
 
 @pytest.mark.parametrize("kind", [SigningKey, VerifyKey])
-@pytest.mark.parametrize(("version", "material"), [("", bytes(32)), (1, bytes(32)), ("1", bytes(31)), ("1", "x" * 32)])
+@pytest.mark.parametrize(
+    ("version", "material"),
+    [
+        *((version, bytes(32)) for version in ("", 1, "a\n", "a ", "a\u2028b", "\ud800", "a" * 513)),
+        ("1", bytes(31)),
+        ("1", "x" * 32),
+    ],
+)
 def test_malformed_keys_are_refused(kind, version, material):
     with pytest.raises(KeyFormatError):
         kind(version, material)
@@ -340,7 +390,11 @@ def test_new_keys_differ_and_do_not_show_their_secret():
     assert repr(ONE) == str(ONE) == "SigningKey(version='1')"
 
 
-@given(st.lists(st.sampled_from(["ed25519 ", "1 ", SECRET, "=", "\n", "\ud800"]) | st.text(max_size=3)).map("".join))
+@given(
+    st.lists(st.sampled_from(["ed25519 ", "ed25519:", "1 ", SECRET, "=", "\n", "\ud800"]) | st.text(max_size=3)).map(
+        "".join
+    )
+)
 def test_reading_keys_raises_only_its_own_error(text):
     for read in (read_signing_keys, read_verify_keys):
         with suppress(KeyFormatError):

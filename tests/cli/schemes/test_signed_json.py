@@ -45,7 +45,18 @@ def test_keygen_prints_a_key_file(run):
     public = f"ed25519 v1 {signedjson.key.encode_verify_key_base64(key.verify_key)}\n"
     assert run("json public-key -", stdin=result.stdout).stdout == public
     assert result.stderr == f"Its public key is: {public}"
-    assert "letters, digits and _" in run("json keygen --key-version a:b", 2).stderr
+    assert "1 to 512 characters" in run("json keygen --key-version ''", 2).stderr
+
+
+def test_a_cross_signing_key_as_matrix_writes_it(run):
+    public = PUBLIC.split()[2]
+    Path("master.key").write_text(f"ed25519:{public} {SECRET}\n")
+    signed = run("json sign - --key master.key --name @a:example.org", stdin='{"a": 1}').stdout
+    theirs = signedjson.key.decode_verify_key_base64("ed25519", public, public)
+    signedjson.sign.verify_signed_json(json.loads(signed), "@a:example.org", theirs)
+    verified = run(f"json verify - --name @a:example.org --key 'ed25519:{public} {public}'", stdin=signed)
+    assert verified.stdout == f"Verified: signed by @a:example.org with ed25519:{public}.\n"
+    assert SECRET not in run(f"json sign 'ed25519:1 {SECRET}' --key master.key --name a", 2).stderr
 
 
 def test_keygen_writes_a_private_file_and_overwrites_none(run):

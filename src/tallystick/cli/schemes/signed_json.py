@@ -62,7 +62,7 @@ def canonical(file: str, strict: bool) -> None:
 
 
 @json_group.command()
-@click.option("--key-version", metavar="VERSION", help="Letters, digits and _. [default: random]")
+@click.option("--key-version", metavar="VERSION", help="The key's id is ed25519:VERSION. [default: random]")
 @click.option("-o", "--output", metavar="KEYFILE", default="-", help="Write a new private file; print the public key.")
 def keygen(key_version: str | None, output: str) -> None:
     """Print a new private key, as a line of a Synapse key file."""
@@ -114,7 +114,7 @@ def sign(file: str, keyfile: str, name: str, unsigned: _Unsigned, strict: bool) 
     metavar="PUBLIC_KEY",
     required=True,
     multiple=True,
-    help='"ed25519 VERSION BASE64", or a file of such lines. Repeatable.',
+    help='"ed25519 VERSION BASE64", "ed25519:VERSION BASE64", or a file of such lines. Repeatable.',
 )
 @_unsigned_option
 @_strict_option
@@ -144,7 +144,7 @@ def verify(file: str, name: str, given_keys: tuple[str, ...], unsigned: _Unsigne
 
 def _check_arguments(name: str, file: str, *keys: str) -> None:
     require_text("--name", name)
-    if file.startswith("ed25519 ") and not _names_a_file(file):
+    if file.startswith(("ed25519 ", "ed25519:")) and not _names_a_file(file):
         raise click.UsageError("FILE is the document, not a key")
     if (file, *keys).count("-") > 1:
         raise click.UsageError("only one of FILE and --key can be standard input")

@@ -1,4 +1,4 @@
-"""Ed25519 keys, and the files of `ed25519 VERSION BASE64` lines in which Synapse keeps them.
+"""Ed25519 keys, and their lines: Synapse's `ed25519 VERSION BASE64`, or Matrix's `ed25519:VERSION BASE64`.
 
 Private and public lines look alike, so no error message here repeats any part of a line.
 """
@@ -17,7 +17,10 @@ from tallystick.errors import InputError
 from tallystick.schemes.signed_json import _base64
 
 SIGNATURE_SIZE = 64
-KEY_ID = re.compile(r"ed25519:[A-Za-z0-9_]{1,255}")
+ID_PREFIX = "ed25519:"
+# Matrix's versions include public keys in base64 and device ids, which clients choose freely. This pattern leaves out
+# only what a key's line could not hold.
+KEY_ID = re.compile(ID_PREFIX + r"(?!\s)[^\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]{1,512}(?<!\s)")
 _KEY_SIZE = 32
 
 
@@ -29,8 +32,8 @@ class KeyFormatError(InputError):
 class VerifyKey:
     """An Ed25519 public key.
 
-    `version` tells an entity's keys apart, and consists of 1 to 255 ASCII letters, digits and underscores.
-    `public_bytes` is the 32-byte key. The constructor raises `KeyFormatError` if either is malformed.
+    `version` tells an entity's keys apart. It has 1 to 512 characters, with no control code, no line break and no space
+    at either end. `public_bytes` is the 32-byte key. The constructor raises `KeyFormatError` if either is malformed.
     """
 
     version: str
@@ -42,7 +45,7 @@ class VerifyKey:
     @cached_property
     def key_id(self) -> str:
         """The id under which this key's signatures appear in a document: `ed25519:VERSION`."""
-        return f"ed25519:{self.version}"
+        return ID_PREFIX + self.version
 
     def __str__(self) -> str:
         """Return the line `ed25519 VERSION BASE64`, which `read_verify_keys` reads."""
@@ -60,8 +63,8 @@ class VerifyKey:
 class SigningKey:
     """An Ed25519 private key.
 
-    `version` tells an entity's keys apart, and consists of 1 to 255 ASCII letters, digits and underscores. `seed` is
-    the 32-byte secret, which the repr omits. The constructor raises `KeyFormatError` if either is malformed.
+    `version` tells an entity's keys apart, as in `VerifyKey`. `seed` is the 32-byte secret, which the repr omits. The
+    constructor raises `KeyFormatError` if either is malformed.
 
     Signing keys compare by identity. To find out whether two are the same key, compare their `verify_key`.
     """
@@ -103,8 +106,9 @@ _Key = TypeVar("_Key", SigningKey, VerifyKey)
 def read_signing_keys(text: str) -> list[SigningKey]:
     """Return the private keys in the text of a key file, such as Synapse's `signing.key`, in order.
 
-    Each line is `ed25519 VERSION BASE64`, as `SigningKey.secret_line` writes it. Blank lines and a byte-order mark are
-    skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a text with no key.
+    Each line is `ed25519 VERSION BASE64`, as `SigningKey.secret_line` writes it, or `ed25519:VERSION BASE64`. Blank
+    lines and a byte-order mark are skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a text
+    with no key.
     """
     return _read_keys(text, SigningKey)
 
@@ -112,8 +116,9 @@ def read_signing_keys(text: str) -> list[SigningKey]:
 def read_verify_keys(text: str) -> list[VerifyKey]:
     """Return the public keys in lines of `ed25519 VERSION BASE64`, as `str` of a `VerifyKey` writes them, in order.
 
-    Blank lines and a byte-order mark are skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a
-    text with no key. A private key's line has the same form, so passing one by mistake is not detected.
+    A line may also be a key id and a key as Matrix publishes them, `ed25519:VERSION BASE64`. Blank lines and a
+    byte-order mark are skipped. Raise `KeyFormatError` for a malformed line, a repeated version, or a text with no key.
+    A private key's line has the same form, so passing one by mistake is not detected.
     """
     return _read_keys(text, VerifyKey)
 
@@ -123,9 +128,9 @@ def _read_keys(text: str, kind: type[_Key]) -> list[_Key]:
         raise KeyFormatError(f"keys are read from text, not {type(text).__name__}")
     keys: dict[str, _Key] = {}
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
-        if words := line.split():
+        if line := line.strip():
             try:
-                key = kind(*_parse_line(words))
+                key = kind(*_parse_line(line))
             except KeyFormatError as error:
                 raise KeyFormatError(f"line {number}: {error}") from None
             if key.version in keys:
@@ -136,9 +141,13 @@ def _read_keys(text: str, kind: type[_Key]) -> list[_Key]:
     return list(keys.values())
 
 
-def _parse_line(words: list[str]) -> tuple[str, bytes]:
+def _parse_line(line: str) -> tuple[str, bytes]:
+    words = line.split()
+    if len(words) > 1 and ":" in words[0]:
+        key_id, encoded = line.rsplit(maxsplit=1)
+        words = [*key_id.split(":", 1), encoded]
     if len(words) != 3:
-        raise KeyFormatError("expected three words, `ed25519 VERSION BASE64`")
+        raise KeyFormatError("expected three words, `ed25519 VERSION BASE64`, or two, `ed25519:VERSION BASE64`")
     algorithm, version, encoded = words
     if algorithm != "ed25519":
         raise KeyFormatError("the algorithm must be ed25519")
@@ -149,12 +158,14 @@ def _parse_line(words: list[str]) -> tuple[str, bytes]:
 
 
 def _line(version: str, material: bytes) -> str:
-    return f"ed25519 {version} {_base64.encode(material)}"
+    # Only Matrix's form can hold a version with a space in it.
+    separator = " " if len(version.split()) == 1 else ":"
+    return f"ed25519{separator}{version} {_base64.encode(material)}"
 
 
 def _check_key(version: str, material: bytes) -> None:
-    if not (isinstance(version, str) and KEY_ID.fullmatch(f"ed25519:{version}")):
-        raise KeyFormatError("a key version consists of 1 to 255 letters, digits and _")
+    if not (isinstance(version, str) and KEY_ID.fullmatch(ID_PREFIX + version)):
+        raise KeyFormatError("a key version has 1 to 512 characters, with no control code and no space at either end")
     if not isinstance(material, bytes):
         raise KeyFormatError(f"an Ed25519 key is bytes, not {type(material).__name__}")
     if len(material) != _KEY_SIZE:

@@ -8,7 +8,7 @@ import msgspec
 from tallystick.errors import InputError, VerificationError, quoted, require_text
 from tallystick.schemes import canonical_json
 from tallystick.schemes.signed_json import _base64
-from tallystick.schemes.signed_json._keys import KEY_ID, SIGNATURE_SIZE, KeyLookup, SigningKey, VerifyKey
+from tallystick.schemes.signed_json._keys import ID_PREFIX, KEY_ID, SIGNATURE_SIZE, KeyLookup, SigningKey, VerifyKey
 
 # Each signature can cost a call to a key server, and whoever relays an object can add more.
 _MAX_SIGNATURES = 64
@@ -77,7 +77,8 @@ def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: 
 
     `keys` gives the trusted keys. It is either a mapping from each entity to a collection of `VerifyKey`, or a
     function, such as a `KeyCache`, from an entity and a key id to a `VerifyKey` or None. An error from that function
-    propagates unchanged. `unsigned` must be the same as for `sign`.
+    propagates unchanged. The key id comes from the document and may hold `/` or `..`, so the function must escape it
+    before it puts it in a URL or a path. `unsigned` must be the same as for `sign`.
 
     At least one of the entity's signatures must be by a trusted key, and every signature by a trusted key must be
     valid. All other signatures are ignored, so call this function once for each entity that must have signed.
@@ -97,8 +98,8 @@ def verify(document: Mapping[str, Any], *, entity: str, keys: _Trust, unsigned: 
     if len(own) > _MAX_SIGNATURES:
         raise InputError(f"{quoted(entity)} has more than {_MAX_SIGNATURES} signatures")
 
-    # 2. It used an algorithm that we know. Malformed ids are ignored too, since a lookup may put an id in a URL.
-    key_ids = [key_id for key_id in own if isinstance(key_id, str) and KEY_ID.fullmatch(key_id)]
+    # 2. It used an algorithm that we know.
+    key_ids = [key_id for key_id in own if isinstance(key_id, str) and key_id.startswith(ID_PREFIX)]
     if not key_ids:
         raise MissingSignature(f"there is no signature from {quoted(entity)} under an id like ed25519:VERSION")
 
@@ -151,7 +152,8 @@ def _looked_up(lookup: KeyLookup, entity: str, key_ids: list[str]) -> dict[str, 
     if not callable(lookup):
         raise InputError(f"keys must map entities to their keys, or be a function, not {type(lookup).__name__}")
     found: dict[str, VerifyKey] = {}
-    for key_id in key_ids:
+    # No key can have a malformed id, so the lookup is not asked for one.
+    for key_id in filter(KEY_ID.fullmatch, key_ids):
         if (key := lookup(entity, key_id)) is not None:
             if not isinstance(key, VerifyKey) or key.key_id != key_id:
                 raise InputError(f"asked for {key_id}, the lookup must return a VerifyKey with that id, or None")
