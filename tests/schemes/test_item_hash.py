@@ -1,4 +1,5 @@
 import copy
+import hashlib
 import itertools
 import json
 import re
@@ -182,9 +183,10 @@ def test_what_is_not_in_the_hash_cannot_be_redacted(attribute, member, message):
 def test_the_cache_of_names_is_bounded():
     item = {f"name-{number}": "x" for number in range(3000)} | {"long" * 100: "x"}
     assert hash_item(item) == hash_item(dict(reversed(item.items())))
-    assert len(item_hash._name_digests) <= 1024
+    cached = item_hash._ALGORITHMS["sha256"].name_digests
+    assert len(cached) <= 1024
     hash_item({"long" * 100: "x"})
-    assert "long" * 100 not in item_hash._name_digests
+    assert "long" * 100 not in cached
 
 
 @given(almost_json, anything)
@@ -203,3 +205,41 @@ def test_to_the_log_a_marker_as_a_name_is_tampering():
 def test_redact_takes_one_name():
     with pytest.raises(ItemError, match="one name, not list"):
         redact(GB, ["name"])
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "code"),
+    [
+        ("sha256", "12"),
+        ("sha384", "20"),
+        ("sha512", "13"),
+        ("sha3_256", "16"),
+        ("sha3_384", "15"),
+        ("sha3_512", "14"),
+        ("blake2b", "c0e402"),
+        ("blake2s", "e0e402"),
+    ],
+)
+def test_another_algorithm_computes_every_digest(algorithm, code):
+    def digest(*parts):
+        return hashlib.new(algorithm, b"".join(parts)).digest()
+
+    item, members = {"a": "x", "b": ["y", "e\u0301"]}, sorted([digest(b"uy"), digest("u\u00e9".encode())])
+    expected = digest(b"d", *sorted([digest(b"ua") + digest(b"ux"), digest(b"ub") + digest(b"s", *members)])).hex()
+    assert hash_item(item, algorithm=algorithm) == expected
+    for attribute, member in (("a", None), ("b", None), ("b", "y")):
+        shown = json.dumps(redact(item, attribute, member=member, algorithm=algorithm))
+        assert hash_item(decode(shown, algorithm=algorithm), algorithm=algorithm) == expected
+
+    value = digest(b"ux")
+    assert hash_item(item | {"a": f"**REDACTED**{code}{len(value):x}{value.hex()}"}, algorithm=algorithm) == expected
+    for wrong in (value[1:], value * 2, value * 3, b"\x11\x20" + value):
+        with pytest.raises(ItemError, match=f"exactly {2 * len(value)} lower-case hex digits"):
+            hash_item({"a": "**REDACTED**" + wrong.hex()}, algorithm=algorithm)
+
+
+@pytest.mark.parametrize("algorithm", ["md5", "sha1", "shake_128", "SHA256", None, []])
+def test_a_weak_or_unknown_algorithm_is_refused(algorithm):
+    for attempt in (lambda: hash_item({}, algorithm=algorithm), lambda: redact(GB, "id", algorithm=algorithm)):
+        with pytest.raises(ItemError, match="the algorithm is one of sha256, "):
+            attempt()

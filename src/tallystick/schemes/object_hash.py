@@ -16,7 +16,7 @@ from typing import Any
 from tallystick.errors import InputError, quoted
 from tallystick.schemes import _json_text
 from tallystick.schemes._json_text import LONE_SURROGATE, MAX_DEPTH, MAX_DIGITS, TOO_DEEP, Path, located
-from tallystick.schemes._markers import MALFORMED, PREFIX, digest_in, marker_for
+from tallystick.schemes._markers import PREFIX, WRITTEN, marker_for
 
 __all__ = ["ObjectHashError", "decode", "hash_object", "redact"]
 
@@ -135,9 +135,9 @@ class _Hasher:
         if text.startswith(PREFIX):
             if not self.allow_markers:
                 raise _error(path, f"new data may not start with {PREFIX}")
-            digest = digest_in(text)
+            digest = WRITTEN["sha256"].in_marker(text)
             if digest is None:
-                raise _error(path, MALFORMED)
+                raise _error(path, WRITTEN["sha256"].malformed_marker)
             return digest
         try:
             return _tagged(b"u", (unicodedata.normalize("NFC", text) if self.nfc else text).encode())

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from tallystick.schemes.item_hash import hash_item
+
 ITEM = '{"foo": "abc",\r\n "bar": "xyz"}'
 HASH = "2b90b5d4a714f5fd5f7c670067f090f972dd7be8a472965c90572699249672aa"
 
@@ -29,6 +31,14 @@ def test_check(run):
         "hash": HASH,
         "verified": False,
     }
+
+
+def test_another_algorithm(run):
+    expected = hash_item(json.loads(ITEM), algorithm="sha512")
+    assert run("item hash - --algorithm sha512", stdin=ITEM).stdout == expected + "\n"
+    redacted = run("item redact - --attribute foo --algorithm sha512", stdin=ITEM).stdout
+    assert run(f"item hash - --check 1340{expected} --algorithm sha512", stdin=redacted).stdout.startswith("Verified")
+    assert "exactly 64" in run("item hash -", 2, redacted).stderr
 
 
 def test_redacting_members(run):
@@ -59,6 +69,10 @@ def test_objecthash_redacts_by_path_in_every_mode(run):
         ("hash - --no-markers --objecthash", json.dumps([marker("x")]), "new data"),
         ("hash - --strict-names", '{"A": "x"}', "lower-case"),
         ("hash - --check abc", ITEM, "64 hex digits"),
+        (f"hash - --check {HASH} --algorithm sha512", ITEM, "128 hex digits"),
+        ("hash - --algorithm md5", ITEM, "is not one of"),
+        ("hash - --algorithm sha512 --objecthash", ITEM, "--algorithm does not go with"),
+        ("redact - --algorithm sha512 --objecthash --path /foo", ITEM, "--algorithm does not go with"),
         ("hash - --nfc", ITEM, "--nfc needs --objecthash"),
         ("hash absent.json", "", "absent.json: No such file"),
         ("redact -", ITEM, "with --attribute"),

@@ -1,6 +1,5 @@
 """Helpers for the commands of the JSON schemes: reading a document, and comparing a hash with the expected one."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,6 +8,7 @@ import click
 from tallystick.cli.options import naming_input, read_text
 from tallystick.cli.output import FAILED, say, say_json
 from tallystick.errors import InputError
+from tallystick.schemes._markers import WRITTEN
 
 _MAX_DOCUMENT = 64 << 20
 
@@ -26,13 +26,14 @@ def file_text(path: str, *, limit: int = _MAX_DOCUMENT) -> Iterator[str]:
 
 
 def _expected_hash(ctx: click.Context, option: click.Parameter, given: str | None) -> str | None:
-    """Parse --check into 64 hex digits. It may start with 1220, the multihash prefix of SHA-256."""
+    """Parse --check into hex digits. It may start with the multihash prefix of the algorithm, 1220 for SHA-256."""
     if given is None:
         return None
-    match = re.fullmatch("(?:1220)?([0-9a-f]{64})", given.strip().lower())
-    if match is None:
-        raise click.BadParameter("expected 64 hex digits")
-    return match[1]
+    written = WRITTEN[ctx.params.get("algorithm", "sha256")]
+    digest = written.read(given.strip().lower())
+    if digest is None:
+        raise click.BadParameter(f"expected {written.digits} hex digits")
+    return digest.hex()
 
 
 check_option = click.option(

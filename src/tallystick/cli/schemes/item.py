@@ -5,6 +5,15 @@ import click
 from tallystick.cli.options import Command, always_json, json_option
 from tallystick.cli.output import note, say_json
 from tallystick.cli.schemes.files import check_option, file_text, report_hash
+from tallystick.schemes._markers import WRITTEN
+
+_algorithm_option = click.option(
+    "--algorithm",
+    type=click.Choice(list(WRITTEN)),
+    default="sha256",
+    is_eager=True,  # The length of --check depends on it.
+    help="The hash function, which markers must share. [default: sha256]",
+)
 
 
 def _mode_options(command: Command) -> Command:
@@ -27,6 +36,7 @@ def item() -> None:
 @check_option
 @click.option("--no-markers", is_flag=True, help="For new data: refuse text that would be taken for a marker.")
 @click.option("--strict-names", is_flag=True, help="Require the Registers specification's pattern for names.")
+@_algorithm_option
 @_mode_options
 @json_option
 def hash_command(
@@ -34,6 +44,7 @@ def hash_command(
     check: str | None,
     no_markers: bool,
     strict_names: bool,
+    algorithm: str,
     objecthash: bool,
     integers: bool,
     nfc: bool,
@@ -42,13 +53,20 @@ def hash_command(
     """Print the hash of the item in a JSON file."""
     from tallystick.schemes import item_hash, object_hash
 
-    _check_mode(objecthash, {"--strict-names": strict_names}, {"--integers": integers, "--nfc": nfc})
+    _check_mode(
+        objecthash,
+        {"--strict-names": strict_names, "--algorithm": algorithm != "sha256"},
+        {"--integers": integers, "--nfc": nfc},
+    )
     with file_text(file) as text:
         if objecthash:
             value = object_hash.decode(text)
             found = object_hash.hash_object(value, integers=integers, nfc=nfc, allow_markers=not no_markers)
         else:
-            found = item_hash.hash_item(item_hash.decode(text), allow_markers=not no_markers, strict_names=strict_names)
+            value = item_hash.decode(text, algorithm=algorithm)
+            found = item_hash.hash_item(
+                value, allow_markers=not no_markers, strict_names=strict_names, algorithm=algorithm
+            )
     report_hash("hash", found, check, as_json)
 
 
@@ -58,6 +76,7 @@ def hash_command(
 @click.option("--member", "members", metavar="TEXT", multiple=True, help="Only this member of the set. Repeatable.")
 @click.option("--path", "paths", metavar="POINTER", multiple=True, help="objecthash: such as /a/0/b. Repeatable.")
 @click.option("--with-key", is_flag=True, help="objecthash: redact the member's key as well.")
+@_algorithm_option
 @_mode_options
 @always_json
 def redact(
@@ -66,6 +85,7 @@ def redact(
     members: tuple[str, ...],
     paths: tuple[str, ...],
     with_key: bool,
+    algorithm: str,
     objecthash: bool,
     integers: bool,
     nfc: bool,
@@ -75,7 +95,7 @@ def redact(
 
     _check_mode(
         objecthash,
-        {"--attribute": attributes, "--member": members},
+        {"--attribute": attributes, "--member": members, "--algorithm": algorithm != "sha256"},
         {"--path": paths, "--with-key": with_key, "--integers": integers, "--nfc": nfc},
     )
     if not (attributes or paths):
@@ -85,13 +105,13 @@ def redact(
     if "" in paths:  # An empty path is more likely an unset shell variable than a wish to redact everything.
         raise click.UsageError("--path is empty")
     with file_text(file) as text:
-        value = object_hash.decode(text) if objecthash else item_hash.decode(text)
+        value = object_hash.decode(text) if objecthash else item_hash.decode(text, algorithm=algorithm)
         # The deepest paths go first, because redacting a parent removes the path to its children.
         for path in sorted(dict.fromkeys(paths), key=lambda path: -path.count("/")):
             value = object_hash.redact(value, path, with_key=with_key, integers=integers, nfc=nfc)
         for attribute in attributes:
             for member in members or (None,):
-                value = item_hash.redact(value, attribute, member=member)
+                value = item_hash.redact(value, attribute, member=member, algorithm=algorithm)
     say_json(value)
     note("Markers are not salted: a value that can be guessed can be recovered from its marker.")
 
