@@ -10,7 +10,7 @@ The packages and modules form layers. From the top down:
 - `log` is the engine, and `store` keeps its data in SQLite or PostgreSQL.
 - `verification` and `evidence` implement and verify the format of docs/format.md.
 - `model` defines events, times and results, and `schemes` knows nothing of the log.
-- `files`, `parallel` and `errors` are shared utilities. `reference_verifier` is a standalone script.
+- `files`, `forks`, `parallel` and `errors` are shared utilities. `reference_verifier` is a standalone script.
 
 Rules:
 - Imports point down the layers. The import-linter contracts in pyproject.toml give the exact order.

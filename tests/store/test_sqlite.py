@@ -7,7 +7,7 @@ import pytest
 
 from tallystick import Log, StorageError, VerificationError
 from tallystick.store.sqlite import schema, tables
-from tests.helpers.support import folder_bytes, python, sql
+from tests.helpers.support import folder_bytes, sql
 
 pytestmark = pytest.mark.sqlite_only
 
@@ -107,44 +107,6 @@ def test_a_closed_log(log):
     log.close()
     with pytest.raises(StorageError, match="closed"):
         log.count()
-
-
-def test_a_forked_child_opens_its_own_log_and_outlives_the_parents(folder):
-    script = """
-log.append({'action': 'parent'})
-(opened, say_opened), (closed, say_closed) = os.pipe(), os.pipe()
-if os.fork() == 0:
-    try:
-        log.append({'action': 'through the inherited log'})
-    except StorageError as error:
-        print(error, flush=True)
-    own = Log(sys.argv[1])
-    own.append({'action': 'child'})
-    os.write(say_opened, b'.'); os.read(closed, 1)
-    own.append({'action': 'child'})
-    os._exit(0)
-os.close(say_opened); os.read(opened, 1)
-log.append({'action': 'parent'})
-log.close()
-os.write(say_closed, b'.'); os.wait()
-print(Log(sys.argv[1]).verify().entries)
-"""
-    refusal, entries = python(script, folder).communicate()[0].splitlines()
-    assert ("before a fork" in refusal, entries) == (True, "4")
-
-
-def test_a_child_forked_in_the_middle_of_a_read_is_refused(folder, receipts):
-    script = """
-reader = log.scan(); next(reader)
-if os.fork() == 0:
-    try:
-        Log(sys.argv[1])
-    except StorageError as error:
-        print(error, flush=True)
-    os._exit(0)
-os.wait()
-"""
-    assert "in use while this process was forked" in python(script, folder).communicate()[0]
 
 
 def test_a_planted_node_does_not_shift_the_new_ones(log, folder):

@@ -9,7 +9,6 @@ Read the modules in this order:
 - `api`: the public methods, helped by `appending` and `exporting`.
 - `clients`: `Client` and `AsyncClient`, which sign and send the requests.
 - `handler`: `AuditHandler`, for which `log_records` turns `logging` records into events.
-- `forks`: resets connections, locks and queues in a forked child.
 
 Rules:
 

@@ -14,10 +14,10 @@ import httpx
 
 from tallystick.client.api import MAX_PAGE, Api
 from tallystick.client.calling import Caller
-from tallystick.client.forks import renewed_after_fork
 from tallystick.client.steps import Done, Exchange, Outcome, Pause, Steps, T, advance
 from tallystick.client.trust import Trust
 from tallystick.errors import InputError, quoted, require_text
+from tallystick.forks import renew_after_fork
 from tallystick.model.results import Event
 from tallystick.schemes.escher import Credentials, EscherProfile
 from tallystick.schemes.escher.httpx import EscherAuth
@@ -78,7 +78,7 @@ class _Base:
         }
         self._is_closed = False
         self._renew()
-        renewed_after_fork.add(self)
+        renew_after_fork(self)
 
     @property
     def last_checkpoint(self) -> dict[str, Any] | None:

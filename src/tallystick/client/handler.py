@@ -21,9 +21,9 @@ from tallystick.client.appending import encode_event
 from tallystick.client.calling import choose_key
 from tallystick.client.clients import Client
 from tallystick.client.errors import RequestFailed
-from tallystick.client.forks import renewed_after_fork
 from tallystick.client.log_records import event_from, remains_of
 from tallystick.errors import InputError, quoted
+from tallystick.forks import renew_after_fork
 from tallystick.model.recorder import Recorder
 
 MAX_QUEUED_BYTES = 64 << 20
@@ -73,7 +73,7 @@ class AuditHandler(logging.Handler):
         self._is_local = not isinstance(client, Client)
         self._is_closed = False
         self._renew()
-        renewed_after_fork.add(self)
+        renew_after_fork(self)
         super().__init__(level)
 
     def _renew(self) -> None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from tallystick.client.answers import ConsistencyProof, read
 from tallystick.client.calling import Caller
-from tallystick.client.forks import renewed_after_fork
 from tallystick.client.steps import Steps
 from tallystick.errors import NotFound, VerificationError
 from tallystick.evidence.documents import Consistency
@@ -15,6 +14,7 @@ from tallystick.evidence.handovers import open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import signed_checkpoint_in, verify_extends
+from tallystick.forks import renew_after_fork
 
 
 class Seen(NamedTuple):
@@ -36,7 +36,7 @@ class Trust:
         if since is not None:
             self.largest = self.open_kept(since)
         self._renew()
-        renewed_after_fork.add(self)
+        renew_after_fork(self)
 
     def open_kept(self, kept: Mapping[str, Any]) -> Seen:
         """Verify the signature of a checkpoint that the caller kept and passed as `since`."""

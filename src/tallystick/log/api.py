@@ -31,6 +31,7 @@ from tallystick.evidence.documents import format_line
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.results import to_event, to_receipt
 from tallystick.evidence.verify import Report, TrustedCheckpoint, parse_trusted
+from tallystick.forks import renew_after_fork
 from tallystick.log.admin.witnesses import current_note
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.imports import Source, import_source
@@ -56,7 +57,7 @@ from tallystick.store.protocol import Store
 
 
 class Log:
-    """An audit log in a data folder. Threads may share one `Log`, but each process must open its own.
+    """An audit log in a data folder. Threads may share one `Log`, and a forked process may go on using it.
 
     `name` chooses among the folder's logs. A log that does not exist is created, unless `create` is False, which raises
     StorageError instead. `origin` is the name under which a new log signs; if it is given for an existing log, it must
@@ -92,9 +93,14 @@ class Log:
             timeout=_seconds("timeout", timeout),
         )
         self._store, self._keys = self._handle.store, self._handle.keys
-        self._sequencer = Sequencer(self._handle)
+        self._renew()
+        renew_after_fork(self)
         self._close = weakref.finalize(self, _close, self._store)
         _purge_if_possible(self._store)
+
+    def _renew(self) -> None:
+        """Start with no appends waiting. In a forked child, those that were waiting are the parent's to commit."""
+        self._sequencer = Sequencer(self._handle)
 
     def close(self) -> None:
         """Close the database, after a last attempt to finish pending erasures. Closing twice is harmless."""
@@ -120,8 +126,8 @@ class Log:
         """Record one event, and return its receipt once the event is durable.
 
         An event is a mapping of attributes, nested (`{"actor": {"id": "u-17"}}`) or dotted (`{"actor.id": "u-17"}`).
-        Only `action` is required. Values are text, and None means absent. `is_failure` and `is_anonymous` also take a
-        bool, and `created` a datetime with a time zone.
+        Only `action` is required. Values are text, and None means absent. A number, bool, UUID, date, time or datetime
+        is stored as text; see docs/python.md. A datetime for `created` needs a time zone.
 
         A retry with the same `idempotency_key` records nothing and returns the first receipt. The same key with other
         content raises IdempotencyConflict. A key has up to 1,024 characters and never expires. It should contain no

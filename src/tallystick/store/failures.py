@@ -7,7 +7,7 @@ from tallystick.errors import DatabaseDamaged, StorageError, VerificationError, 
 
 ABANDONED = "the read was given up, since nobody waits for it"
 CLOSED = "the log is closed"
-FORKED = "this log was opened before a fork: each process opens its own"
+FORKED = "this began before a fork, and only the parent process can go on with it"
 
 
 class Busy(StorageError):

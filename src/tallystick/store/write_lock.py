@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tallystick.errors import StorageError
+from tallystick.forks import renew_after_fork
 from tallystick.store.failures import Busy
 
 
@@ -16,13 +17,18 @@ class WriteLock:
 
     def __init__(self, place: str) -> None:
         self._place = place
+        self._renew()
+        renew_after_fork(self)
+
+    def _renew(self) -> None:
         self._lock = threading.RLock()
         self._taken = False
 
     @contextmanager
     def take(self, wait: float) -> Iterator[None]:
         """Keep the lock for the length of the block. Raise Busy if it is not free within `wait` seconds."""
-        if not self._lock.acquire(timeout=wait):
+        lock = self._lock  # The block may fork, and go on in the child.
+        if not lock.acquire(timeout=wait):
             raise Busy(self._place)
         nested, self._taken = self._taken, True
         try:
@@ -31,4 +37,4 @@ class WriteLock:
             yield
         finally:
             self._taken = nested
-            self._lock.release()
+            lock.release()

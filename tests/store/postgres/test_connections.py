@@ -15,7 +15,7 @@ from tallystick.store.postgres import pool, schema, session
 from tallystick.store.postgres.session import Session
 from tests.helpers.postgres import PASSWORD, name_in
 from tests.helpers.serving import wait_for
-from tests.helpers.support import folder_bytes, python, sql
+from tests.helpers.support import folder_bytes, sql
 
 pytestmark = pytest.mark.postgres_only
 
@@ -211,24 +211,6 @@ def test_a_schema_migration_runs_once_and_shuts_out_older_versions(log, folder, 
     for work in (lambda: Log(folder), lambda: log.append({"action": "a"})):
         with pytest.raises(StorageError, match="upgrade it"):
             work()
-
-
-def test_a_forked_child_opens_its_own_log_and_leaves_the_parents_alone(folder, url):
-    script = """
-log.append({'action': 'parent'})
-reader = log.scan(); next(reader)
-if os.fork() == 0:
-    try:
-        log.count()
-    except StorageError as error:
-        print(error, flush=True)
-    Log(sys.argv[1], database=sys.argv[2]).append({'action': 'child'})
-    sys.exit()
-os.wait()
-print(list(reader), log.verify().entries)
-"""
-    refusal, result = python(script, folder, url).communicate()[0].splitlines()
-    assert ("before a fork" in refusal, result) == (True, "[] 2")
 
 
 def test_without_the_extra(tmp_path, cluster):

@@ -16,6 +16,7 @@ from tallystick.evidence.handovers import KeyHistory, VerifiedCheckpoints, is_si
 from tallystick.evidence.key_lines import PRIVATE_PREFIX
 from tallystick.evidence.keys import PrivateKey, PublicKey
 from tallystick.files import replace_private
+from tallystick.forks import renew_after_fork
 from tallystick.log.state.rollback_guard import RollbackGuard
 from tallystick.schemes import canonical_json
 from tallystick.store.protocol import Snapshot
@@ -94,6 +95,10 @@ class Keyring:
         self.source, self.guard = source, guard
         self.pair = pair or source.read()[0]
         self._history: KeyHistory | None = None
+        self._renew()
+        renew_after_fork(self)
+
+    def _renew(self) -> None:
         self._following = threading.Lock()
 
     @property

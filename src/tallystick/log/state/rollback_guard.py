@@ -35,6 +35,7 @@ from tallystick.files import (
     sync_folder,
     write_private,
 )
+from tallystick.forks import renew_after_fork
 from tallystick.log.state.erasure_journal import Journal
 
 if sys.platform != "win32":
@@ -66,6 +67,10 @@ class RollbackGuard:
         self.erasures = Journal(erasures)
         # By origin, the largest tree that this process knows to be committed. The mapping is never changed in place.
         self.remembered: Mapping[str, HighWaterMark] = {}
+        self._renew()
+        renew_after_fork(self)
+
+    def _renew(self) -> None:
         self._remembering = threading.Lock()
 
     def read_mark(self) -> HighWaterMark | None:

@@ -3,9 +3,11 @@
 TCP keepalives detect a machine that has gone, but not a server that hangs.
 """
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import psycopg
@@ -18,6 +20,7 @@ class Connection(psycopg.Connection[Any]):
     """A connection that closes itself and raises OperationalError if the database is silent past the timeout."""
 
     timeout: float = 10  # Seconds for each exchange.
+    is_inherited = False
     _is_unwanted: Callable[[], bool] | None = None
 
     @contextmanager
@@ -28,6 +31,15 @@ class Connection(psycopg.Connection[Any]):
             yield
         finally:
             self._is_unwanted = None
+
+    def disown(self) -> None:
+        """In a forked child, let go of the socket without a word to the server, since the session is the parent's.
+
+        If the child kept the socket, a parent that was killed would keep its locks for as long as the child lived.
+        """
+        self.is_inherited = True
+        with suppress(psycopg.Error, OSError), Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), self.fileno(), inheritable=False)  # libpq still has the number, and may close it.
 
     def wait(self, gen: PQGen[T], *arguments: Any, **options: Any) -> T:
         return super().wait(self._with_deadline(gen), *arguments, **options)

@@ -12,6 +12,7 @@ import os
 import queue
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +22,7 @@ import psycopg
 from psycopg.pq import TransactionStatus
 
 from tallystick.errors import StorageError
+from tallystick.forks import renew_after_fork
 from tallystick.store.postgres.address import Address
 from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.terms import Vector, VectorDumper
@@ -96,6 +98,7 @@ class Pool:
         connection = Connection.connect(
             self.address.conninfo, autocommit=True, prepare_threshold=None, cursor_factory=psycopg.RawCursor
         )
+        _registry.connections.add(connection)
         connection.adapters.register_dumper(Vector, VectorDumper)
         info = connection.info
         if info.server_version < _OLDEST_SERVER * 10_000 or info.parameter_status("server_encoding") != "UTF8":
@@ -144,18 +147,19 @@ class _Registry:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.pools: dict[Address, Any] = {}
+        self.connections: weakref.WeakSet[Connection] = weakref.WeakSet()
         self._inherited: list[object] = []
 
-    def forget(self) -> None:
+    def _renew(self) -> None:
         """Start afresh in a forked child.
 
-        The parent's pools stay referenced and untouched, since closing their connections would end the parent's
-        sessions.
+        The parent's connections stay referenced, since psycopg warns of one that is collected while it is open.
         """
-        self._inherited.append(self.pools)
-        self.lock, self.pools = threading.RLock(), {}
+        for connection in self.connections:
+            connection.disown()
+            self._inherited.append(connection)
+        self.lock, self.pools, self.connections = threading.RLock(), {}, weakref.WeakSet()
 
 
 _registry = _Registry()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_registry.forget)
+renew_after_fork(_registry)

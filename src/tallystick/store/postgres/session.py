@@ -17,7 +17,7 @@ from psycopg import errors
 
 from tallystick.errors import StorageError, TallystickError
 from tallystick.store.background import Background
-from tallystick.store.failures import ABANDONED, Busy, damaged, foreign_rows
+from tallystick.store.failures import ABANDONED, FORKED, Busy, damaged, foreign_rows
 from tallystick.store.postgres.connection import Connection
 from tallystick.store.postgres.pool import Pool
 from tallystick.store.tables import Row
@@ -191,6 +191,8 @@ class Session:
         """Yield the connection once background work and deferred COPYs are done, and translate psycopg's errors."""
         if self._connection is None:
             raise StorageError("the transaction has ended")
+        if self._connection.is_inherited:
+            raise StorageError(FORKED)
         try:
             self._background.wait()
             while self._deferred:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 from tallystick.errors import StorageError
+from tallystick.forks import renew_after_fork
 from tallystick.store.failures import CLOSED, FORKED, Busy, changed_layout, check_version
 from tallystick.store.migration import MigrationState, SelectedLog, check_removable, check_replaceable, check_settled
 from tallystick.store.postgres import checking, purging, schema
@@ -29,7 +30,7 @@ _SEGMENTS_IN_PASSING = 2
 
 
 class PostgresStore:
-    """The `Database` on PostgreSQL. Threads may share it, and each process opens its own."""
+    """The `Database` on PostgreSQL. Threads may share it, and a forked child may go on using it."""
 
     def __init__(self, url: str, *, timeout: float) -> None:
         address = Address.parse(url)
@@ -37,6 +38,11 @@ class PostgresStore:
         self._selected, self._write_lock = SelectedLog(self.place), WriteLock(self.place)
         self._hints = Hints()
         self._pool, self._closed = Pool.join(address), False
+        renew_after_fork(self)
+
+    def _renew(self) -> None:
+        if not self._closed:
+            self._pool = Pool.join(self._pool.address)
 
     def installation(self) -> str | None:
         with self._session(writing=False) as reader:

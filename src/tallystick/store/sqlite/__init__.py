@@ -5,6 +5,7 @@
 - `selection` turns a search into SQL, and `blocks` helps it to find the newest matches first.
 - `connections` lends connections to the files that the path names, and translates SQLite's errors. `pool` keeps them
   for all of a process's logs, and `files` deals with files that are deleted or replaced while open.
+- `forking` lets a fork wait until no connection is in use.
 
 Rules:
 - The file is in WAL mode, with a sync at each commit. It has one writer at a time, for all its logs together.
@@ -15,7 +16,7 @@ Rules:
 - A transaction waits for its background thread before it runs another statement on the log's tables.
 - A read or a commit counts only if the path still names its files afterwards. A connection to other files must not
   write, checkpoint, or delete a WAL as it closes, except as `files` does.
-- A forked child must not use a connection, or even a file, that its parent had in use.
+- A forked child must not use a connection that it inherited, nor even its file while that connection is open.
 """
 
 from tallystick.store.sqlite.store import SqliteStore

@@ -11,9 +11,10 @@ import apsw
 
 from tallystick.errors import DatabaseDamaged, RolledBack, StorageError, VerificationError
 from tallystick.files import file_errors
+from tallystick.forks import renew_after_fork
 from tallystick.store.failures import CLOSED, FORKED, Busy, Replaced, damaged
 from tallystick.store.sqlite.files import NotYet, look
-from tallystick.store.sqlite.pool import Connection, Pool, busy_handler
+from tallystick.store.sqlite.pool import Connection, Pool, busy_handler, using_sqlite
 
 # Earlier versions leave deleted text behind in spite of secure_delete: in the unused middle of
 # rebalanced pages, and in the keys that lead to the pages of a full-text index.
@@ -33,8 +34,13 @@ class Connections:
         self.path = path.absolute()  # Links stay unresolved, since they may come to lead elsewhere.
         self.former_heads: dict[str, bytes] = {}  # By log, the last head in the file that was replaced.
         self._name = str(self.path)
+        self._is_closed = False
+        self._renew()
+        renew_after_fork(self)
+
+    def _renew(self) -> None:
         self._pool: Pool | None = None
-        self._process, self._is_closed = os.getpid(), False
+        self._process = os.getpid()
 
     @contextmanager
     def borrow(self, wait: float, *, create: bool = False) -> Iterator[Connection]:
@@ -43,7 +49,7 @@ class Connections:
         On leaving the block, an open transaction is rolled back, and SQLite's errors are translated into Tallystick's.
         """
         self.check_usable()
-        with translating(self.path):
+        with using_sqlite(), translating(self.path):
             with file_errors(self.path):
                 db = self._take(wait, create)
             try:
@@ -54,7 +60,7 @@ class Connections:
                 raise
             finally:
                 try:
-                    if db.in_transaction:
+                    if not db.pool.is_inherited and db.in_transaction:
                         db.execute("ROLLBACK")
                 finally:
                     db.pool.give_back(db)
@@ -74,16 +80,18 @@ class Connections:
     def is_current(self, db: Connection) -> bool:
         """Return whether the path still names the files that a borrowed connection has open."""
         try:
-            return db.pool.has(look(self._name))
+            return not db.pool.is_inherited and db.pool.has(look(self._name))
         except OSError:
             return False
 
     def confirm(self, db: Connection) -> None:
+        if db.pool.is_inherited:
+            raise StorageError(FORKED) from None
         if not self.is_current(db):
             raise Replaced(self.path) from None
 
     def check_usable(self) -> None:
-        if self._process != os.getpid():
+        if self._process != os.getpid():  # C code can fork without running Python's hooks.
             raise StorageError(FORKED)
         if self._is_closed:
             raise StorageError(CLOSED)
@@ -91,7 +99,8 @@ class Connections:
     def close(self) -> None:
         self._is_closed = True
         if self._pool and self._process == os.getpid():
-            self._pool.leave(self)
+            with using_sqlite():
+                self._pool.leave(self)
 
     def _take(self, wait: float, create: bool) -> Connection:
         is_patient, attempts = busy_handler(_PATIENCE_SECONDS), count()

@@ -10,12 +10,13 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 
 import apsw
 
 from tallystick.errors import StorageError
 from tallystick.files import SETTLING_SECONDS
+from tallystick.forks import renew_after_fork
 from tallystick.store.failures import Replaced
 from tallystick.store.sqlite.files import (
     FileId,
@@ -27,6 +28,7 @@ from tallystick.store.sqlite.files import (
     look,
     still_in_use,
 )
+from tallystick.store.sqlite.forking import Gate
 
 _MAX_IDLE = 16
 _KEPT_IDLE = 3  # Any more are closed once they have been idle for `_IDLE_SECONDS`.
@@ -55,21 +57,25 @@ class Pool:
         self.writer = threading.Lock()  # Writers queue here, so that they need only one connection between them.
         self._lock = threading.RLock()
         self._idle: list[Connection] = []
+        self._lent: dict[Connection, int] = {}  # The thread that borrowed each.
         self._count = 0  # Connections that are idle, lent, or being opened or closed.
         self._opening: object = None
         self._wal: OpenWal | None = None
         self._change: tuple[object, float] = (None, 0.0)  # The other files that the path named last, and since when.
         self._last_heads: dict[str, bytes] | None = None
-        self._is_inherited = False
+        self.is_inherited = False
+        self._heir = 0  # In a forked child, the thread that made the fork.
 
     @staticmethod
     def join(user: object, file: FileId, path: str) -> "Pool":
         with _registry.lock:
-            if file in _registry.open_at_fork:
-                raise StorageError(
-                    f"{path} was in use while this process was forked, so SQLite cannot lock it here: "
-                    "fork while the log is idle, or use multiprocessing's 'spawn'"
-                )
+            if inherited := _registry.open_at_fork.get(file):
+                if not inherited._close_inherited():
+                    raise StorageError(
+                        f"{path} was in use while this process was forked, so SQLite cannot lock it here: "
+                        "do not fork during an import or another thread's long read, or use multiprocessing's 'spawn'"
+                    )
+                del _registry.open_at_fork[file]
             pool = _registry.pools.setdefault(file, Pool(file, path))
             pool.users.add(user)
         return pool
@@ -102,6 +108,11 @@ class Pool:
 
     def take(self, named: Named, wait: float) -> Connection:
         """Return a connection to these files, of which the database must be this pool's. Pair it with `give_back`."""
+        db = self._take(named, wait)
+        self._lent[db] = threading.get_ident()
+        return db
+
+    def _take(self, named: Named, wait: float) -> Connection:
         with self._lock:
             self._path, self._last_heads, has_saved = named.path, None, False
             if not self.has(named):
@@ -119,9 +130,10 @@ class Pool:
         return self._connect(named.path, wait)
 
     def give_back(self, db: Connection) -> None:
-        if self._is_inherited:
+        if self.is_inherited:
             return
         with self._lock:
+            del self._lent[db]
             with suppress(apsw.Error, OSError):
                 self.note_wal(db)
             db.idle_since = time.monotonic()
@@ -149,6 +161,21 @@ class Pool:
                     elif named.ids[0] == self.file:
                         self._save(named)
             self._close(len(self._idle))
+
+    def _close_inherited(self) -> bool:
+        """In a forked child, close the parent's connections if that is safe, and return whether it was.
+
+        It is safe for readers of the thread that forked, as in a loop over `scan`. Closing one only gives up locks that
+        the child never had. But another thread may have been inside SQLite, and a rollback changes the WAL's index,
+        which the parent shares.
+        """
+        is_quiet = len(self._lent) == self._count and set(self._lent.values()) == {self._heir}
+        if is_quiet and not self.writer.locked():
+            with suppress(apsw.Error):
+                for db in self._lent:
+                    db.close(force=True)
+                return True
+        return False
 
     def _wait_until_settled(self, named: Named) -> None:
         if self._change[0] != named.ids:
@@ -237,33 +264,42 @@ def busy_handler(seconds: float) -> Callable[[int], bool]:
     return wait
 
 
+def using_sqlite() -> AbstractContextManager[None]:
+    """Return the context in which to open, use or close a connection, so that a fork waits for it."""
+    return _registry.gate.passing()
+
+
 class _Registry:
     """This process's pools, by file.
 
-    A forked child inherits SQLite's record of the locks that it has on a file, but not the locks themselves. Even on a
-    new connection, the child would then write to a WAL that the parent considers safe to delete. So idle connections
-    are closed before a fork, and the child may not use a file to which any connection was still open.
+    Connections are closed before a fork, for the reasons that `forking` gives. The child may not use a file to which
+    one was still open, unless it can close that one.
     """
 
     def __init__(self) -> None:
-        self.lock = threading.RLock()
+        self.lock, self.gate = threading.RLock(), Gate()
         self.pools: weakref.WeakValueDictionary[FileId, Pool] = weakref.WeakValueDictionary()
         self.open_at_fork: dict[FileId, Pool] = {}
 
     def before_fork(self) -> None:
+        self.gate.shut()
         with self.lock:
             pools = list(self.pools.values())
         for pool in pools:
             pool.close_idle()
 
-    def in_child(self) -> None:
+    def after_fork(self) -> None:
+        self.gate.reopen()
+
+    def _renew(self) -> None:
         for pool in self.pools.values():
-            pool._is_inherited = True
+            pool.is_inherited, pool._heir = True, threading.get_ident()
             if pool._count:
                 self.open_at_fork[pool.file] = pool
-        self.lock, self.pools = threading.RLock(), weakref.WeakValueDictionary()
+        self.lock, self.gate, self.pools = threading.RLock(), Gate(), weakref.WeakValueDictionary()
 
 
 _registry = _Registry()
+renew_after_fork(_registry)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_registry.before_fork, after_in_child=_registry.in_child)
+    os.register_at_fork(before=_registry.before_fork, after_in_parent=_registry.after_fork)

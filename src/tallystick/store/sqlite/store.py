@@ -21,7 +21,7 @@ from tallystick.store.write_lock import WriteLock
 
 
 class SqliteStore:
-    """The `Database` on one SQLite file. Threads may share it, and each process opens its own."""
+    """The `Database` on one SQLite file. Threads may share it, and a forked child may go on using it."""
 
     def __init__(self, path: Path, *, timeout: float) -> None:
         self._connections = Connections(path)
@@ -219,7 +219,7 @@ class SqliteStore:
                 db.execute("COMMIT")
             except BaseException:
                 with suppress(apsw.Error):
-                    if db.in_transaction:
+                    if not db.pool.is_inherited and db.in_transaction:
                         db.execute("ROLLBACK")
                     # A large write may have spilled into the WAL. Truncating it frees the space and drops the values.
                     if self._connections.is_current(db):
