@@ -23,6 +23,7 @@ from tallystick.evidence.results import to_event
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import signed_checkpoint_in, verify_certificate, verify_included
 from tallystick.model.events import AttributePatterns
+from tallystick.model.recorder import check_one_kind_of_key
 from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Page, Receipt
 
 MAX_PAGE = 1000
@@ -56,7 +57,12 @@ class Api:
         return receipt
 
     def append_many(
-        self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None, atomic: bool = False
+        self,
+        events: Iterable[Mapping[str, object]],
+        *,
+        idempotency_key: str | None = None,
+        atomic: bool = False,
+        idempotent_by: str | None = None,
     ) -> Steps[list[Receipt]]:
         """Record the events in order, and return a receipt for each. Events, keys and roles are as for `append`.
 
@@ -66,11 +72,14 @@ class Api:
         A larger list is sent in parts, each a commit of its own; `atomic=True` refuses it with InputError instead.
         If a part after the first fails, PartlyRecorded says how far the list got. To finish, send the whole list again
         with that error's `idempotency_key`.
+
+        `idempotent_by` instead names an attribute that has each event's own key, as for `Log.append_many`.
         """
+        check_one_kind_of_key(idempotency_key, idempotent_by)
         parts = split(events)
         if atomic and len(parts) > 1:
             raise InputError(f"one commit holds {MAX_BATCH:,} events and {MAX_BODY_BYTES:,} bytes; this list has more")
-        return (yield from Appending(self._caller, self._trust, idempotency_key).send(parts))
+        return (yield from Appending(self._caller, self._trust, idempotency_key, idempotent_by).send(parts))
 
     def get(self, event_id: str) -> Steps[Event]:
         """Return the event with this id, or raise NotFound. Needs the reader or admin role.

@@ -61,9 +61,9 @@ def split(events: Iterable[Mapping[str, object]]) -> list[list[Prepared]]:
 class Appending:
     """One call of `append` or `append_many`. Each part of its list is one commit, with its own idempotency key."""
 
-    def __init__(self, caller: Caller, trust: Trust | None, idempotency_key: str | None) -> None:
-        self._caller, self._trust = caller, trust
-        self._key, self._key_is_new = choose_key(idempotency_key), idempotency_key is None
+    def __init__(self, caller: Caller, trust: Trust | None, idempotency_key: str | None, by: str | None = None) -> None:
+        self._caller, self._trust, self._by = caller, trust, by
+        self._key, self._key_is_new = choose_key(idempotency_key), idempotency_key is None and by is None
 
     def send(self, parts: Sequence[Sequence[Prepared]]) -> Steps[list[Receipt]]:
         """Send the parts in order, and return all receipts.
@@ -93,6 +93,8 @@ class Appending:
         """Send one request, and verify its receipts if the client has the log's public key."""
         before = self._trust.largest if self._trust else None
         query = asking_proof(before) if self._trust else None
+        if self._by is not None:
+            query = {**(query or {}), "idempotent_by": self._by}
         body = b"[" + b",".join(event.json for event in part) + b"]"
         with writing(key, shown=self._key) as write:
             response = yield from self._caller.call("POST", "events", query, body=body, write=write)
@@ -104,7 +106,7 @@ class Appending:
             if self._trust:
                 proofs = read_evidence([answer.proof for answer in answers], list[Proof])
                 checkpoint = yield from self._trust.accept(proofs[0].checkpoint, before, proofs[0].consistency)
-                has_blanks = _verify_receipts(part, receipts, proofs, checkpoint)
+                has_blanks = _verify_receipts(part, receipts, proofs, checkpoint, in_a_row=self._by is None)
                 if self._key_is_new and before and receipts[0].index < before.checkpoint.size:
                     raise VerificationError("it was in the log before this event was sent", receipts[0].index)
                 if has_blanks and self._key_is_new and not write.is_repeat:
@@ -115,9 +117,14 @@ class Appending:
 
 
 def _verify_receipts(
-    sent: Sequence[Prepared], receipts: Sequence[Receipt], proofs: Sequence[Proof], checkpoint: Checkpoint
+    sent: Sequence[Prepared],
+    receipts: Sequence[Receipt],
+    proofs: Sequence[Proof],
+    checkpoint: Checkpoint,
+    *,
+    in_a_row: bool,
 ) -> bool:
-    """Check that the proofs show the sent events, at consecutive indexes that match the receipts.
+    """Check that the proofs show the sent events, at the receipts' indexes, which are consecutive if `in_a_row`.
 
     Return True if any value is erased, and so could not be compared.
     """
@@ -128,13 +135,13 @@ def _verify_receipts(
         verify_included(entry, from_hex(proof.proof), checkpoint)
         if receipt != to_receipt(entry.leaf) or entry.leaf.kind != "event":
             raise VerificationError("the receipt and its proof are not of the same event", receipt.index)
-        if receipt.index != index:
+        if in_a_row and receipt.index != index:
             raise VerificationError(f"it stands where entry {index} is due among the receipts", receipt.index)
         texts = entry.texts()
         if not texts.items() <= event.values.items() or (proof.values or event.values).keys() != event.values.keys():
-            raise VerificationError("the log holds other values than were sent", index)
+            raise VerificationError("the log holds other values than were sent", receipt.index)
         if texts != event.values:
             has_blanks = True
-            if checkpoint.size <= receipts[-1].index + 1:
-                raise VerificationError("a value is blank, and no erasure entry follows", index)
+            if checkpoint.size <= (receipts[-1] if in_a_row else receipt).index + 1:
+                raise VerificationError("a value is blank, and no erasure entry follows", receipt.index)
     return has_blanks

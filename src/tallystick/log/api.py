@@ -50,6 +50,7 @@ from tallystick.log.state.clock import clock_warning
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
+from tallystick.model.recorder import check_one_kind_of_key
 from tallystick.model.results import Erasure, Event, Forgetting, Imported, Page, Receipt
 from tallystick.model.times import CLOCK_TOLERANCE, now
 from tallystick.parallel import check_jobs
@@ -136,20 +137,28 @@ class Log:
         return self._append([flatten(event)], idempotency_key)[0]
 
     def append_many(
-        self, events: Iterable[Mapping[str, object]], *, idempotency_key: str | None = None
+        self,
+        events: Iterable[Mapping[str, object]],
+        *,
+        idempotency_key: str | None = None,
+        idempotent_by: str | None = None,
     ) -> list[Receipt]:
         """Record all of the events or none, and return their receipts in order once they are durable.
 
         Events are as for `append`, and `idempotency_key` covers the whole call. All the events are kept in memory, so
         use `import_files`, which streams, for a large file.
+
+        `idempotent_by` instead names an attribute that has each event's own key. An event that was recorded under its
+        key before, in whatever list, is not recorded again and gets its first receipt.
         """
+        check_one_kind_of_key(idempotency_key, idempotent_by)
         flat = []
         for position, event in enumerate(events):
             try:
                 flat.append(flatten(event))
             except InputError as error:
                 raise InputError(f"event {position}: {error}") from None
-        return self._append(flat, idempotency_key)
+        return self._append(flat, idempotency_key, idempotent_by)
 
     def import_files(self, files: Iterable[Source], *, again: bool = False, jobs: int = 1) -> list[Imported]:
         """Record all the events of these `EventFile`s or none, and return an `Imported` for each file.
@@ -365,8 +374,8 @@ class Log:
         except DatabaseDamaged as error:
             raise VerificationError(str(error)) from None
 
-    def _append(self, events: list[dict[str, str]], key: str | None) -> list[Receipt]:
-        leaves = self._sequencer.append(events, WriteConditions(key))
+    def _append(self, events: list[dict[str, str]], key: str | None, by: str | None = None) -> list[Receipt]:
+        leaves = self._sequencer.append(events, WriteConditions(key, idempotent_by=by))
         if leaves and leaves[0].received > now() + CLOCK_TOLERANCE:
             self._check_clock()
         return list(map(to_receipt, leaves))

@@ -1,12 +1,12 @@
 """Write conditions: deciding, inside a write's transaction, whether it may go ahead and whether it is a retry."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
 
-from tallystick.errors import InputError, Replayed, require_text
+from tallystick.errors import InputError, Replayed, quoted, require_text
 from tallystick.log.commit.writer import Writer
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
@@ -32,6 +32,8 @@ class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
     idempotency_key: str | None = None
     signature: Signature | None = None  # A signature is accepted only once.
     grant: Grant | None = None  # The grant must still be valid at the commit.
+    # The attribute that has each event's own idempotency key. The write's key is then not used.
+    idempotent_by: str | None = None
 
     def __post_init__(self) -> None:
         key = self.idempotency_key
@@ -48,11 +50,20 @@ class WriteConditions(msgspec.Struct, frozen=True, array_like=True):
         A caller that is limited to one group gets that group's own key space, and so cannot use up or probe anybody
         else's keys.
         """
-        if self.idempotency_key is None:
+        if self.idempotency_key is None or self.idempotent_by is not None:
             return None
         if self.grant and self.grant.group is not None:
             return keys.keyed_hash(b"group request", msgspec.json.encode([self.grant.group, self.idempotency_key]))
         return keys.keyed_hash(b"idempotency", self.idempotency_key.encode())
+
+    def event_keys(self, keys: Keyring, events: Sequence[Mapping[str, str]]) -> list[bytes]:
+        """Return the keyed hash of each event's own idempotency key. Raise InputError if one is missing or repeated."""
+        name, group = self.idempotent_by or "", self.grant and self.grant.group
+        texts = [event.get(name, "") for event in events]
+        if not all(texts) or len(set(texts)) < len(texts):
+            raise InputError(f"each event needs a {quoted(name)} of its own, since that is its idempotency key")
+        prefix = msgspec.json.encode([group, name])
+        return [keys.keyed_hash(b"event request", prefix + text.encode()) for text in texts]
 
     def signature_key(self, keys: Keyring) -> bytes | None:
         """Return the key under which the signature is stored. It starts with the expiry, so old keys sort first."""

@@ -12,6 +12,7 @@ from tallystick.errors import (
     StorageError,
     TallystickError,
     VerificationError,
+    quoted,
 )
 from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.commit.idempotency import ConditionChecker, WriteConditions, checking_conditions
@@ -110,11 +111,20 @@ def _write(
         span = checker.check(append.conditions)
         for group in {event.group for event in prepared}:
             writer.check_group(group)
+        if append.conditions.idempotent_by is not None:
+            keys = append.conditions.event_keys(writer.keys, append.events)
+            earlier = _recorded_before(writer, append, keys)
     except (NotAuthenticated, InputError, VerificationError) as refusal:
         return refusal
+    if append.conditions.idempotent_by is not None:
+        checker.record(append.conditions, Span(writer.size, 0))
+        new = {key: event for key, event in zip(keys, prepared, strict=True) if key not in earlier}
+        added = dict(zip(new, _add(writer, list(new.values())), strict=True))
+        writer.transaction.put_requests({key: Span(leaf.index, 1) for key, leaf in added.items()})
+        return [earlier.get(key) or added[key] for key in keys]
     if span is None:
         checker.record(append.conditions, Span(writer.size, len(append.events)))
-        return [leaf for run in chunks(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
+        return _add(writer, prepared)
     if span.size == len(append.events):
         stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
         if all(map(matches_retry, stored, append.events)):
@@ -122,3 +132,19 @@ def _write(
     return IdempotencyConflict(
         f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
     )
+
+
+def _add(writer: Writer, prepared: list[Prepared]) -> list[Leaf]:
+    return [leaf for run in chunks(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
+
+
+def _recorded_before(writer: Writer, append: Append, keys: list[bytes]) -> dict[bytes, Leaf]:
+    """Return the leaves of those events whose own keys were used before. Raise if one was used for other content."""
+    spans, events = writer.transaction.requests(keys), dict(zip(keys, append.events, strict=True))
+    found = {}
+    for key, entry in zip(spans, writer.transaction.entries_at(span.first for span in spans.values()), strict=True):
+        if entry.values is not None and not matches_retry(entry, events[key]):
+            name = quoted(append.conditions.idempotent_by)
+            raise IdempotencyConflict(f"an event's {name} was used for other content, at entry {entry.leaf.index}")
+        found[key] = entry.leaf
+    return found

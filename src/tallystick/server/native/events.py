@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, UnsetType
+from msgspec.structs import replace
 
 from tallystick.errors import InputError
 from tallystick.evidence.documents import Proof
@@ -34,6 +35,9 @@ class AppendQuery(Model):
 
     proof: Annotated[bool, Meta(description="Add each event's proof to its receipt.")] = False
     since: Since | None = None
+    idempotent_by: (
+        Annotated[str, Meta(min_length=1, max_length=1024, description="Has each event's own key.")] | None
+    ) = None
 
 
 class Receipt(Model):
@@ -96,7 +100,7 @@ async def append_events(call: Call, query: AppendQuery) -> Receipt | list[Receip
     """Record one event, or a list of them: all or none. The answer is one receipt, or a list of them."""
     is_small = len(call.body) <= _PARSED_AT_ONCE
     events, is_list = _parse(call.body) if is_small else await call.host.large_writes.run(lambda: _parse(call.body))
-    leaves = await call.log.append(events, call.conditions)
+    leaves = await call.log.append(events, replace(call.conditions, idempotent_by=query.idempotent_by))
     proofs: Sequence[Proof | UnsetType] = [UNSET] * len(leaves)
     if query.proof:
         read = call.log.look_up if len(leaves) <= _PROVED_AT_ONCE else call.log.read_for_large_write
