@@ -142,6 +142,18 @@ def test_news_appears_unless_it_would_move_what_is_being_read(site, page, log):
     expect_verified(page)
 
 
+def test_each_changed_field_is_shown_before_and_after(site, page, log):
+    changes = {"status": {"old": "open", "new": "<b>paid"}, "a.b": {"new": ""}, "api_key": {"hidden": True}}
+    log.append({"action": "invoice.update", "changes": changes | {"email": {"old": "ida@x.example", "new": "none"}}})
+    log.erase(containing="ida@x.example", reason="request")
+    site.open(page)
+    expect_verified(page)
+    page.locator(ROWS).last.click()
+    rows = page.locator("#detail section", has=page.get_by_role("heading", name="Changes")).locator("dl > div")
+    shown = ["a.bAfterEmpty", "api_keySecretChanged, not recorded", "emailBeforeErasedAfternone"]
+    expect(rows).to_have_text([*shown, "statusBeforeopenAfter<b>paid"])
+
+
 def test_any_text_stays_visible_text_at_phone_width(site, new_page, log):
     nasty = "<img src=x onerror=alert(1)> \"a,b\\ '*\u202e\x07\u200b"
     shown = "<img src=x onerror=alert(1)> \"a,b\\ '*\\u202e\\u0007\\u200b"

@@ -83,3 +83,7 @@ def test_identifiers_inside_a_value(values, expected):
 def test_what_the_operator_adds_must_be_distinctive_too():
     assert all(given_identifier(text).is_distinctive for text in ["Lindqvist", "12 Elm Street", "4155550123"])
     assert not any(given_identifier(text).is_distinctive for text in ["17", "100234", "Ida", "Admin", "10.0.0.1"])
+
+
+def test_that_a_secret_changed_says_nothing_of_a_person():
+    assert list(identifiers_in({"changes.name.hidden": "true"})) == []

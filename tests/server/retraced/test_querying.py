@@ -45,6 +45,18 @@ def test_paging_skips_no_tie_and_ends(steps, size, cursor, more):
     assert base64.b64decode(pages[0]["edges"][1]["cursor"]).decode() == f"{NOON},{expected[1]}"
 
 
+def test_changes_are_shown_among_fields_and_to_templates(project):
+    changes = {"status": {"old": "open", "new": "paid"}, "pin": {"hidden": True}}
+    with project.open_log() as log:
+        log.append(event(changes=changes, fields={"note": "n"}))
+    rule = [{"path": "changes.status.new", "comparator": "is", "value": "paid"}]
+    project.set_templates([{"name": "Paid", "rule": rule, "template": "was {{changes.status.old}}"}])
+    [node] = project.nodes("changes.status.new:paid", "fields { key value } display { markdown }")
+    fields = {"note": "n", "changes.status.old": "open", "changes.status.new": "paid", "changes.pin.hidden": "true"}
+    assert {pair["key"]: pair["value"] for pair in node["fields"]} == fields
+    assert node["display"]["markdown"] == "was open"
+
+
 def test_a_cursor_that_retraced_gave_out_resumes_at_its_time(steps):
     cursor = base64.b64encode(f"{NOON},{'f' * 32}".encode()).decode()
     assert ids(steps.graphql(SEARCH, first=9, after=cursor)["data"]["search"]) == steps.ids[1:]

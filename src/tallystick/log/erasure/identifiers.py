@@ -15,12 +15,12 @@ from urllib.parse import unquote
 
 from tallystick.log.erasure.matching import EMAIL, UUID, Form, WholeWord, form_of
 from tallystick.log.search.tokenizer import UNSPACED, fold, words
-from tallystick.model.events import OWN_PREFIX, AttributePatterns
+from tallystick.model.events import OWN_PREFIX, AttributePatterns, is_flag
 
 # The attributes that describe an event's actor, and its target. An erasure by id blanks these unless it names others.
-ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*"])}
-# What an event changed in its target. An import puts a file's changes under `fields`.
-CHANGES = AttributePatterns(["changes.*", "fields.changes", "fields.changes.*", "fields.object_changes"])
+ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*", "changes.*"])}
+# An import puts what an event changed in its target under `fields`.
+_IMPORTED_CHANGES = AttributePatterns(["fields.changes", "fields.changes.*", "fields.object_changes"])
 # These say what happened and to which customer, in words that many events share.
 STRUCTURAL = frozenset({"action", "component", "version", "target.type", "group.id", "group.name"})
 
@@ -194,7 +194,7 @@ def is_of_actor(attribute: str) -> bool:
 
 
 def is_of_target(attribute: str) -> bool:
-    return attribute in ABOUT["target"] or attribute in CHANGES
+    return attribute in ABOUT["target"] or attribute in _IMPORTED_CHANGES
 
 
 @lru_cache(maxsize=4096)
@@ -221,7 +221,7 @@ def identifiers_in(values: Mapping[str, str]) -> Iterator[Identifier]:
     """Yield what these values say about the one person whom they describe. The keys are their attributes."""
     firsts, lasts = dict[bool, str](), dict[bool, str]()  # By whether it is the name from before a change.
     for attribute, value in values.items():
-        for path, text in _leaves(attribute, value):
+        for path, text in () if is_flag(attribute) else _leaves(attribute, value):
             key = _key_of(path)
             if _is_foreign(path, key):
                 yield from [Identifier(text, "foreign")] if len(text) <= MAX_IDENTIFIER else []

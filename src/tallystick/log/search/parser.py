@@ -18,7 +18,7 @@ from tallystick.log.search.conditions import (
     Phrase,
 )
 from tallystick.log.search.tokenizer import words
-from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path
+from tallystick.model.events import CHANGE_PARTS, FIXED_ATTRIBUTES, attribute_path
 from tallystick.model.times import EARLIEST, LATEST, parse_time
 from tallystick.store.protocol import Category
 
@@ -134,6 +134,10 @@ def _readings(term: _Text) -> list[tuple[str, _Text]]:
     readings = [(term.text[:colon], term.cut(colon + 1)) for colon in term.positions(":", _BARE)[:8]]
     if readings and readings[0][0] in (*FIXED_ATTRIBUTES, "received", "location", "id", "kind", "artifact"):
         return readings[:1]
+    if readings and readings[0][0].startswith("changes."):
+        # `changes.status` stands for each of its parts, and `changes.org:unit.new` is an attribute at its second colon.
+        named = [reading for reading in readings if attribute_path(reading[0])]
+        return named or [(f"{name}.{part}", rest) for name, rest in readings for part in CHANGE_PARTS]
     return readings if readings and attribute_path(readings[0][0]) else []
 
 

@@ -186,7 +186,7 @@ def _event_members(flag: Schema) -> Schema:
     artifact = describe({"name": None, "digest": {"*": None}}) | {"type": ["object", "null"]}
     event["properties"]["artifacts"] = {"type": ["array", "null"], "items": artifact}
     change: Schema = describe({"old": None, "new": None}) | {"type": ["object", "null"]}
-    change["properties"]["hidden"] = {"enum": [True, "true", None]}
+    change["properties"]["hidden"] = {"enum": [True, "true", None], "description": "A secret field changed."}
     event["properties"]["changes"] = _map(change) | {"type": ["object", "null"]}
     event["properties"]["crud"] = {"enum": ["c", "r", "u", "d", None]}
     return event | {"patternProperties": {r"^(actor|group|target|fields|metadata|changes|artifacts)\.": {}}}

@@ -22,10 +22,16 @@ _COLUMNS = (
 
 
 def stored_document(entry: Entry) -> dict[str, Any]:
-    """Return the entry as Retraced stores an event, with times in milliseconds and `url` for `href`."""
-    document = {"id": entry.leaf.id, **nest(entry.texts_or_none())}
+    """Return the entry as Retraced stores an event, with times in milliseconds and `url` for `href`.
+
+    Retraced has no `changes`, so they are shown among `fields`, where its clients and its CSV find them.
+    """
+    texts = entry.texts_or_none()
+    document = {"id": entry.leaf.id, **nest(texts)}
     document.pop("artifacts", None)
-    document.pop("changes", None)
+    if document.pop("changes", None):
+        changes = {name: text for name, text in texts.items() if name.startswith("changes.")}
+        document["fields"] = document.get("fields", {}) | changes
     document["received"], document["canonical_time"] = arrival_of(entry.leaf), time_of(entry)
     if document.get("created"):
         document["created"] = document["canonical_time"]

@@ -16,6 +16,7 @@ from tallystick.log.search.conditions import Clause, Equals, HasId, InCategory, 
 from tallystick.log.search.planner import Search, plan, within_group
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.keyring import Keyring
+from tallystick.model.events import nest
 from tallystick.model.times import EARLIEST, LATEST, parse_time
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.templates import Template, display, read_templates
@@ -85,6 +86,8 @@ class Reader:
         """
         self._check_time()
         document = stored_document(entry)
+        if self._templates and (changes := nest(entry.texts_or_none()).get("changes")):
+            document["changes"] = changes
         for role in ("actor", "target"):
             party = document.get(role, {})
             if party.get("id") and "name" not in party and (name := self._name(entry.leaf.tenant, role, party["id"])):

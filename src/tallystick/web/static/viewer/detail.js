@@ -13,6 +13,8 @@ import { drawVerdict, hasFailed } from "./verdict.js";
 import { block, counted, cut, line, plain, sentence } from "./words.js";
 
 const SECTIONS = { actor: "Actor", target: "Target", group: "Group", fields: "Fields", metadata: "Metadata" };
+const CHANGE = /^changes\.(.*)\.(?:old|new|hidden)$/s;
+const CHANGE_PARTS = Object.entries({ old: "Before", new: "After", hidden: "Secret" });
 const FILTER_OF = new Map(
   Object.entries({ action: "action", "actor.id": "actor", "target.id": "target", "group.id": "group" }),
 );
@@ -115,13 +117,31 @@ function standing({ fault, isVerified }) {
 }
 
 function sections(entry) {
-  const rows = new Map(["Event", ...Object.values(SECTIONS)].map((title) => [title, []]));
+  const rows = new Map(["Event", "Changes", ...Object.values(SECTIONS)].map((title) => [title, []]));
+  const changed = new Set();
   for (const name of [...(entry.values?.keys() ?? [])].sort(ORDER.compare)) {
+    const [, field] = CHANGE.exec(name) ?? [];
+    if (field !== undefined) {
+      changed.add(field);
+      continue;
+    }
     const [title, label] = placeOf(name);
     if (!rows.has(title)) rows.set(title, []);
     rows.get(title).push([folded(label), ...valueOf(entry, name)]);
   }
+  for (const field of changed) rows.get("Changes").push([folded(field), ...changeOf(entry, field)]);
   return [...rows].map(([title, own]) => own.length > 0 && section(title, own));
+}
+
+/** Return a line for each part that a field's change has. */
+function changeOf(entry, field) {
+  return CHANGE_PARTS.map(([part, label]) => {
+    const name = `changes.${field}.${part}`;
+    if (!entry.values.has(name)) return null;
+    const isHidden = part === "hidden" && entry.values.get(name) === "true";
+    const value = isHidden ? [element("span.tag", "Changed, not recorded")] : valueOf(entry, name);
+    return element("div.change", element("span.muted", label), element("div", ...value));
+  });
 }
 
 /** Return the title of an attribute's section, and its label there. */
