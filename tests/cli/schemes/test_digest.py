@@ -1,11 +1,15 @@
+import base64
 import hashlib
 import json
+import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.helpers.support import require
 
 SHA256 = hashlib.sha256(b"Hello").hexdigest()
 BLOB = "5ab2f8a4323abafb10abb68657d9d39f1a775057"
@@ -96,6 +100,9 @@ def test_a_malformed_set_is_bad_input(run, text):
         ("tree -a sha256", "needs a file"),
         ("hello --strict", "needs --check"),
         ("tree --h1 -a gitTree", "alone"),
+        ("tree --go-module example.com/m", "expected MODULE@VERSION"),
+        ("tree --go-module example.com/m@v1.0.0 --links skip", "goes only with --jobs"),
+        ("tree --go-module example.com/m@v1.0.0 --check set.json", "goes only with --jobs"),
         ("tree --jobs 0", "1 or more"),
         ("- --check -", "both be standard input"),
     ],
@@ -109,10 +116,56 @@ def test_a_real_pipe_and_few_imports():
     command = [sys.executable, "-c", script, "digest", "-", "-a", "gitBlob"]
     digests, modules = subprocess.check_output(command, input="Hello", text=True).splitlines()
     assert json.loads(digests) == {"gitBlob": BLOB}
-    assert not {"apsw", "msgspec", "nacl", "rich", "tarfile", "gostcrypto", "socket"} & set(modules.split())
+    assert not {"apsw", "msgspec", "nacl", "rich", "tarfile", "gostcrypto", "socket", "subprocess"} & set(
+        modules.split()
+    )
 
 
 def test_an_option_without_effect_is_pointed_out(run):
     assert "--prefix had no effect; it applies only with -a dirHash" in run("digest hello --prefix m@v1").stderr
     assert "--links had no effect" in run("digest tree -a gitTree --links skip").stderr
     assert not run("digest tree --prefix m@v1 --links skip").stderr
+
+
+def test_an_envelope_names_its_subject_and_says_that_the_signature_was_not_checked(run):
+    statement = {"subject": [{"name": "app\x1b[2J", "digest": {"sha256": SHA256}}]}
+    payload = base64.b64encode(json.dumps(statement).encode()).decode()
+    expect({"payloadType": "application/vnd.in-toto+json", "payload": payload, "signatures": []})
+    assert run("digest hello --check set.json").stdout.splitlines() == [
+        "Verified: it matches 'app\\x1b[2J' by sha256.",
+        "The signature was not checked, so this does not show who vouches for the digest.",
+    ]
+    report = json.loads(run("digest hello --check set.json --json").stdout)
+    assert (report["subject"], report["signatureChecked"]) == ("app\x1b[2J", False)
+
+
+def test_a_checksum_list(run):
+    Path("SUMS").write_bytes(subprocess.check_output(["sha256sum", "hello", "tree/a0"]))
+    assert run("digest tree/a0 --check SUMS").stdout == "Verified: it matches 'tree/a0' by sha256.\n"
+    Path("tree/a0").write_text("Hello")
+    assert run("digest tree/a0 --check SUMS", 1).stdout.startswith("FAILED: line 2, 'tree/a0': sha256 is ")
+
+
+def test_having_nothing_to_compare_is_not_called_a_failure(run):
+    expect({"sha256": SHA256})
+    assert run("digest tree --check set.json", 1).stdout.startswith("NOT CHECKED: nothing was compared")
+    report = json.loads(run("digest tree --check set.json --json", 1).stdout)
+    assert (report["verified"], report["compared"]) == (False, False)
+
+
+def test_a_checkout(run):
+    require(shutil.which("git"), "git")
+    script = "git init -q && git add . && git -c user.name=Ida -c user.email=ida@example.com commit -qm First && git rev-parse HEAD"
+    head = subprocess.check_output(script, shell=True, cwd="tree", text=True, env={"PATH": os.environ["PATH"]})
+    expect({"gitCommit": head.strip()})
+    assert run("digest tree --check set.json").stdout.startswith("Verified: it matches by gitCommit.\nThe commit id")
+    Path("tree/a0").write_text("4")
+    assert run("digest tree --check set.json", 1).stdout.endswith("modified: 'a0'\n")
+
+
+def test_go_sum_lines(run):
+    module = "github.com/pkg/errors@v0.9.1"
+    assert run(f"digest tree --go-module {module} --jobs 1").stdout == (
+        f"github.com/pkg/errors v0.9.1 {run(f'digest tree --prefix {module} --h1').stdout}"
+        "github.com/pkg/errors v0.9.1/go.mod h1:bwawxfHBFNV+L2hUp1rHADufV3IMtnDRdf1r5NINEl0=\n"
+    )

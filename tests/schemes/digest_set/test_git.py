@@ -1,34 +1,11 @@
-import os
-import shutil
-import subprocess
-
 import pytest
 
 from tallystick.schemes.digest_set import DigestSetError, TreeOptions, digest_bytes, digest_path, verify_path
-from tests.helpers.support import require
 
 
 @pytest.fixture(params=["sha1", "sha256"])
 def object_format(request):
     return request.param
-
-
-@pytest.fixture
-def named(object_format):
-    return lambda key: key + (":sha256" if object_format == "sha256" else "")
-
-
-@pytest.fixture
-def git(tree, object_format):
-    require(shutil.which("git"), "git")
-    environment = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1"}
-
-    def git(*arguments, folder=tree):
-        command = ["git", "-c", "user.name=Ida", "-c", "user.email=ida@example.com", *arguments]
-        return subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True).stdout
-
-    git("init", f"--object-format={object_format}")
-    return git
 
 
 def id_of(git, revision, **where):

@@ -1,30 +1,23 @@
-"""The public functions that digest or verify an artifact: a file, an archive, a folder or a stream."""
+"""The public functions that digest or verify an artifact: a file, an archive, a folder or a stream.
+
+The modules for checking and for Go are imported only where they are needed, so that computing a digest starts quickly.
+"""
 
 import io
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 from tallystick.errors import quoted
-from tallystick.schemes.digest_set import _folders, _git, _streams
-from tallystick.schemes.digest_set._algorithms import (
-    ALGORITHMS,
-    DIGITS,
-    GIT_KEYS,
-    GIT_SHA256,
-    computable,
-    key_of,
-    names,
-    new_hasher,
-)
-from tallystick.schemes.digest_set._dir_hash import dir_hash
-from tallystick.schemes.digest_set._errors import AlgorithmUnavailable, DigestMismatch, DigestSetError
-from tallystick.schemes.digest_set._matching import DEFAULT_ACCEPTED, Match, listed, to_compare, verify_match
+from tallystick.schemes.digest_set import _streams, _trees
+from tallystick.schemes.digest_set._algorithms import computable, key_of, names
+from tallystick.schemes.digest_set._errors import DigestSetError
+from tallystick.schemes.digest_set._matching import DEFAULT_ACCEPTED, Match
 from tallystick.schemes.digest_set._options import TreeOptions, tree_options
 
-_FOR_FOLDERS = ("dirHash", "gitTree")
+Expected = Mapping[str, object] | Sequence[object] | bytes | str
 
 
 def digest_path(
@@ -38,8 +31,10 @@ def digest_path(
     - Plain hashes such as `sha256`, and `gitBlob`: any file.
     - `dirHash`: a folder, a zip, or a tar that is plain or compressed with gzip, bzip2 or xz. It covers paths and
       contents only, so a folder and an archive of it have the same value.
-    - `gitTree`: a folder as it is on disk, without `.git`. Git's ignore rules and filters are not applied.
+    - `gitTree`: a folder as it is on disk, without `.git`. Git's ignore rules and filters are not applied. The
+      commit of a submodule that is not initialised is taken from the checkout.
     - `gitCommit` and `gitTag`: a file that contains the object as `git cat-file` prints it.
+    - `gitCommit`: also the top folder of a checkout, provided that its files are those of its commit.
 
     Git ids use SHA-1, unless the name ends in `:sha256`. The key in the result omits that suffix. `tree` has the
     settings for `dirHash` and `gitTree`.
@@ -50,7 +45,7 @@ def digest_path(
     chosen, tree = None if algorithms is None else computable(algorithms), tree_options(tree)
     with _named(path) as place:
         if place.is_dir():
-            return _folder_digests(place, chosen or ["dirHash"], tree)
+            return _trees.digests(place, chosen or ["dirHash"], tree)
         with place.open("rb") as file:
             return digest_stream(file, chosen, tree=tree)
 
@@ -66,7 +61,8 @@ def digest_stream(
     """
     chosen, tree = ["sha256"] if algorithms is None else computable(algorithms), tree_options(tree)
     with _streams.prepared(stream, chosen) as file:
-        return _streams.digests(file, chosen, tree)
+        values = _streams.digests(file, chosen, tree)
+    return {key_of(name): values[name] for name in chosen}
 
 
 def digest_bytes(
@@ -83,90 +79,72 @@ def digest_bytes(
 
 def verify_path(
     path: str | os.PathLike[str],
-    expected: Mapping[str, str],
+    expected: Expected,
     *,
     accept: Iterable[str] = DEFAULT_ACCEPTED,
     strict: bool = False,
     tree: TreeOptions | None = None,
 ) -> Match:
-    """Check that the file, archive or folder at `path` matches the DigestSet `expected`, and return the `Match`.
+    """Check that the file, archive or folder at `path` matches `expected`, and return the `Match`.
 
-    Compute each entry of `expected` that `accept` admits and that applies to the artifact, then compare as
-    `verify_match` does: one equal value is enough, unless `strict` is set and another differs. `tree` must have the
-    settings with which `expected` was made.
+    `expected` is a DigestSet, an in-toto Statement or one subject, a DSSE envelope, or a Sigstore, npm or PyPI bundle,
+    either parsed or as a file's content. It can also be the content of a checksum list. **No signature is checked.**
 
-    Raise `DigestMismatch` if there is no match, which includes having no entry to compare. Raise `DigestSetError` if
-    `expected` is empty, an accepted entry is malformed, or the artifact cannot be digested. An algorithm without a
-    provider is skipped, unless `strict` is set or no other is left: then `AlgorithmUnavailable` is raised.
+    Compute each entry that `accept` admits and that applies to the artifact, then compare as `verify_match` does: one
+    equal value is enough, unless `strict` is set and another differs. Any subject or line will do, but a list's lines
+    under the file's own name must match. `tree` must have the settings with which `expected` was made.
+
+    A checkout matches a `gitCommit` if it is at that commit and its files are the commit's. Unless `accept` is narrower
+    than the default, a commit id in SHA-1 counts for a checkout where the set has nothing stronger for a folder.
+
+    Raise `DigestMismatch` if there is no match, as its subclass `NothingCompared` if no entry could be compared. Raise
+    `DigestSetError` if `expected` is empty or malformed, or the artifact cannot be digested. An algorithm without a
+    provider is skipped, unless `strict` is set or no other applies: then `AlgorithmUnavailable` is raised.
     """
+    from tallystick.schemes.digest_set import _checking, _documents
+
     policy, tree = names(accept), tree_options(tree)
-    wanted = _wanted(expected, policy, strict)
+    document = _documents.read(expected, policy)
     with _named(path) as place:
-        if not place.is_dir():
-            with place.open("rb") as file:
-                return verify_stream(file, expected, accept=policy, strict=strict, tree=tree)
-        usable = [name for name in wanted if key_of(name) in _FOR_FOLDERS]
-        if not usable:
-            raise _nothing_to_compare(expected, "a folder")
-        return verify_match(_folder_digests(place, usable, tree), expected, accept=policy, strict=strict)
+        if place.is_dir():
+            return _checking.check_folder(place, document, policy, strict, tree)
+        with place.open("rb") as file:
+            return _checking.check_stream(file, place, document, policy, strict, tree)
 
 
 def verify_stream(
     stream: IO[bytes],
-    expected: Mapping[str, str],
+    expected: Expected,
     *,
     accept: Iterable[str] = DEFAULT_ACCEPTED,
     strict: bool = False,
     tree: TreeOptions | None = None,
 ) -> Match:
-    """Check that the rest of a binary stream matches the DigestSet `expected`, and return the `Match`.
+    """Check that the rest of a binary stream matches `expected`, and return the `Match`.
 
     The stream is read as by `digest_stream`, and stays open. See `verify_path` for the other arguments and the errors.
     """
+    from tallystick.schemes.digest_set import _checking, _documents
+
     policy, tree = names(accept), tree_options(tree)
-    wanted = _wanted(expected, policy, strict)
-    with _streams.prepared(stream, wanted) as file:
-        usable = [name for name in wanted if _streams.applies(name, file)]
-        if not usable:
-            raise _nothing_to_compare(expected, "this file")
-        return verify_match(_streams.digests(file, usable, tree), expected, accept=policy, strict=strict)
+    return _checking.check_stream(stream, None, _documents.read(expected, policy), policy, strict, tree)
 
 
-def _wanted(expected: Mapping[str, str], policy: list[str], strict: bool) -> list[str]:
-    """Return the algorithms to compute for the accepted entries of `expected`.
+def go_sum_lines(path: str | os.PathLike[str], module: str, *, jobs: int | None = None) -> tuple[str, str]:
+    """Return the two lines that `go.sum` has for `module`, given as `MODULE@VERSION`, whose source folder is `path`.
 
-    An algorithm without a provider is skipped, unless `strict` is set or no other is left.
+    The first covers the files that Go puts in the module's zip, so not nested modules, vendored packages, symbolic
+    links or version control. The second covers `go.mod`. Neither ends in a line break.
+
+    Raise `DigestSetError` if `module` is malformed, or if Go would refuse to make a zip of the folder.
     """
-    wanted, unavailable = [], []
-    for key, value in to_compare(expected, policy).items():
-        try:
-            if key in DIGITS:
-                new_hasher(key)
-        except AlgorithmUnavailable as error:
-            unavailable.append(error)
-        else:
-            if key in ALGORITHMS:
-                wanted.append(key + GIT_SHA256 if key in GIT_KEYS and len(value) == 64 else key)
-    if unavailable and (strict or not wanted):
-        raise unavailable[0]
-    return wanted
+    from tallystick.schemes.digest_set import _go_module
 
-
-def _nothing_to_compare(expected: Mapping[str, str], artifact: str) -> DigestMismatch:
-    return DigestMismatch(f"no entry is both accepted and computable for {artifact}: the set has {listed(expected)}")
-
-
-def _folder_digests(folder: Path, algorithms: list[str], options: TreeOptions) -> dict[str, str]:
-    for name in algorithms:
-        if key_of(name) not in _FOR_FOLDERS:
-            raise DigestSetError(f"{name} needs a file; a folder has dirHash and gitTree")
-    root = os.fsencode(folder).rstrip(b"/") + b"/"
-    return {
-        key_of(name): dir_hash(_folders.file_digests(root, options), options.prefix)
-        if name == "dirHash"
-        else _git.tree_id(root, name, options)
-        for name in algorithms
-    }
+    (name, version), options = _go_module.split(module), TreeOptions(jobs=jobs)
+    with _named(path) as place:
+        if place.is_file():
+            raise DigestSetError("a module's source must be a folder; for a module's zip, take the dirHash")
+        return _go_module.sum_lines(place, name, version, options.jobs)
 
 
 @contextmanager

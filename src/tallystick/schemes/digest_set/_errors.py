@@ -8,14 +8,23 @@ class DigestSetError(InputError):
 
 
 class AlgorithmUnavailable(DigestSetError):
-    """A known algorithm that cannot be computed here, because OpenSSL lacks it or an extra is not installed."""
+    """A known algorithm that cannot be computed here, because OpenSSL lacks it, or an extra or git is missing."""
 
 
 class DigestMismatch(VerificationError):
     """A failed match: the accepted digests differ, or there is no accepted algorithm to compare."""
 
 
+class NothingCompared(DigestMismatch):
+    """No match, because no algorithm is both accepted and applicable. It says nothing about the content."""
+
+
 def entry_error(name: bytes, reason: str) -> DigestSetError:
-    """Return an error about one entry of a folder or archive. A long path is cut to its end, which says the most."""
+    """Return an error about one entry of a folder or archive."""
+    return DigestSetError(f"{shown_path(name)} {reason}")
+
+
+def shown_path(name: bytes) -> str:
+    """Return a path for a message. A long one is cut to its end, which says the most."""
     text = name.decode(errors="replace")
-    return DigestSetError(f"{quoted(text if len(text) <= 70 else '...' + text[-67:])} {reason}")
+    return quoted(text if len(text) <= 70 else "..." + text[-67:])

@@ -19,8 +19,12 @@ _READ = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 def file_digests(root: bytes, options: TreeOptions) -> dict[bytes, bytes]:
     """Return the SHA-256 of each file below `root`, by relative path. `root` must end in a separator."""
-    names = _file_names(root, options.links)
-    digests = hash_each(names, lambda name, turn: hash_file(root, name, _sha256, turn)[0], options.jobs)
+    return named_digests(root, _file_names(root, options.links), options.jobs)
+
+
+def named_digests(root: bytes, names: list[bytes], jobs: int | None) -> dict[bytes, bytes]:
+    """Return the SHA-256 of each of these files below `root`."""
+    digests = hash_each(names, lambda name, turn: hash_file(root, name, _sha256, turn)[0], jobs)
     return dict(zip(names, digests, strict=True))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tallystick.errors import quoted
 from tallystick.schemes.digest_set._algorithms import DIGITS, GIT_KEYS, GIT_SHA256, UNSIZED, names
-from tallystick.schemes.digest_set._errors import DigestMismatch, DigestSetError
+from tallystick.schemes.digest_set._errors import DigestMismatch, DigestSetError, NothingCompared
 
 # The algorithms that count in a match unless the caller names others. MD5 and SHA-1, and with it git ids of 40 digits,
 # are left out because collisions are known. ripemd160 is too short, and the name gost is ambiguous.
@@ -28,6 +28,12 @@ class Match:
 
     agreed: tuple[str, ...]
     conflicts: tuple[str, ...]
+    subject: str | None = None
+    """The name of the subject or line that matched, or else its place in the document. None for a bare DigestSet."""
+    unchecked_signature: bool = False
+    """Whether the digest came in a signed envelope, bundle or list. No signature is ever checked."""
+    notes: tuple[str, ...] = ()
+    """Sentences on what a match by a checkout's commit does not cover, such as ignored files."""
 
 
 def validate(digests: object) -> dict[str, str]:
@@ -105,24 +111,28 @@ def verify_match(
     Only the entries that `accepted` returns under `accept` are compared. As the specification says, one equal value is
     enough even if another differs. With `strict`, none may differ.
 
-    Raise `DigestMismatch` if there is no match, which includes having no accepted algorithm in common. Raise
-    `DigestSetError` where `accepted` would. Digests are not checked for their form or length: use `validate` for that.
+    Raise `DigestMismatch` if there is no match, as its subclass `NothingCompared` if no accepted algorithm is in both.
+    Raise `DigestSetError` where `accepted` would. Digests are not checked for their form or length: use `validate`.
     """
     policy = names(accept)
     ours, theirs = accepted(found, accept=policy), accepted(expected, accept=policy)
     # A git id in SHA-1 says nothing about one in SHA-256.
     common = [key for key in theirs if key in ours and (key not in GIT_KEYS or len(ours[key]) == len(theirs[key]))]
     if not common:
-        raise DigestMismatch(
-            f"no accepted algorithm is in both sets: found {listed(found)}; expected {listed(expected)}"
+        raise NothingCompared(
+            "nothing was compared, since no accepted algorithm is in both sets: "
+            f"found {listed(found)}; expected {listed(expected)}"
         )
     agreed = tuple(key for key in common if ours[key] == theirs[key])
     conflicts = tuple(key for key in common if ours[key] != theirs[key])
     if not agreed or (strict and conflicts):
-        raise DigestMismatch(
-            "; ".join(f"{_shown(key)} is {_shown(ours[key])}, not {_shown(theirs[key])}" for key in conflicts)
-        )
+        raise DigestMismatch("; ".join(difference(key, ours[key], theirs[key]) for key in conflicts))
     return Match(agreed, conflicts)
+
+
+def difference(key: str, found: str, expected: str) -> str:
+    """Return in words how two values differ, or nothing if they are equal."""
+    return "" if found == expected else f"{_shown(key)} is {_shown(found)}, not {_shown(expected)}"
 
 
 def listed(digests: Mapping[str, str]) -> str:

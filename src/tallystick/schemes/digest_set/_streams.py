@@ -54,13 +54,13 @@ def applies(algorithm: str, file: IO[bytes]) -> bool:
 
 
 def digests(file: IO[bytes], algorithms: list[str], options: TreeOptions) -> dict[str, str]:
-    """Return the DigestSet of a file from `prepared`. All algorithms share one pass, except dirHash."""
+    """Return the digests of a file from `prepared`, by algorithm. All share one pass, except dirHash."""
     values = _one_pass(file, [name for name in algorithms if name != "dirHash"])
     if "dirHash" in algorithms:
         from tallystick.schemes.digest_set import _archives
 
         values["dirHash"] = dir_hash(_archives.file_digests(file, options), options.prefix)
-    return {key_of(name): values[name] for name in algorithms}
+    return values
 
 
 def _one_pass(file: IO[bytes], algorithms: list[str]) -> dict[str, str]:
