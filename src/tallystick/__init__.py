@@ -34,6 +34,7 @@ from tallystick.errors import (
 if TYPE_CHECKING:
     from tallystick.evidence.verify import Report
     from tallystick.log.api import Log
+    from tallystick.model.recorder import Recorder
     from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Imported, Leftover, Page, Receipt
     from tallystick.readers import EventFile
     from tallystick.verification import verify
@@ -52,6 +53,7 @@ __all__ = [
     "NotFound",
     "Page",
     "Receipt",
+    "Recorder",
     "Report",
     "StorageError",
     "TallystickError",
@@ -72,6 +74,7 @@ _HOMES = {
     "Log": "log.api",
     "Page": "model.results",
     "Receipt": "model.results",
+    "Recorder": "model.recorder",
     "Report": "evidence.verify",
     "verify": "verification",
 }

@@ -9,6 +9,7 @@ Read the modules in this order:
 - `api`: the public methods, helped by `appending` and `exporting`.
 - `clients`: `Client` and `AsyncClient`, which sign and send the requests.
 - `handler`: `AuditHandler`, for which `log_records` turns `logging` records into events.
+- `termination`: gives handlers their say on SIGTERM.
 
 Rules:
 

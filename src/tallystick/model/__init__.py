@@ -5,6 +5,7 @@
 - `times` converts between ISO 8601 text and Unix milliseconds.
 - `results` has the objects that `Log` and the client return.
 - `recorder` is the protocol for code that only records events.
+- `unconfirmed` is the line in which the logging handler reports an event, and from which `append` replays it.
 - `batches` arranges many events in columns, and `shapes` caches what depends only on their attribute names. Both exist
   for speed.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from tallystick.cli.log import artifacts
+from tallystick.cli.log import artifacts, replay
 from tallystick.cli.options import (
     assignments,
     data_folder,
@@ -73,6 +73,9 @@ def append(
 
     if "-" in paths and len(paths) > 1:
         raise click.UsageError("- must be the only FILE")
+    if replay.is_replay(paths):
+        replay.replay(paths, as_json=as_json)
+        return
     with ExitStack() as stack:
         files = [
             stack.enter_context(
