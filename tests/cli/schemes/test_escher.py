@@ -83,6 +83,39 @@ def test_notes_on_what_a_client_would_send_differently(run):
     assert run(f"escher sign https://a.example {ESCHER}").stderr == ""
 
 
+def test_dots_in_an_s3_key_get_a_warning(run):
+    for command in ("sign", "presign"):
+        line = f"escher {command} --key-id demo --region r --profile s3 https://a.example/a/"
+        assert "--path-as-is" in run(line + "../b").stderr
+        assert run(line + "..b").stderr == ""
+
+
+@pytest.mark.parametrize(("method", "flag"), [("PROPFIND", ""), ("PURGE", "--any-method")])
+def test_other_methods_and_brackets(run, method, flag):
+    request = f"'https://a.example/a[1]' {ESCHER} -X {method} {flag}"
+    signed = run(f"escher sign {request}")
+    assert signed.stderr == ""
+    assert f"\n{method}\n/a[1]\n" in run(f"escher verify {request} -H @- --explain", stdin=signed.stdout).stderr
+
+
+def test_a_link_with_an_unsigned_payload(run):
+    common = "--key-id demo --region r --service s -X PUT"
+    link = run(f"escher presign https://a.example/ {common} --unsigned-payload").stdout.strip()
+    verify = f"escher verify '{link}' {common} --body order.json"
+    assert "The body is not signed." in run(f"{verify} --unsigned-payload").stdout
+    assert run(verify, 1).stdout == "FAILED: The signatures do not match\n"
+
+
+def test_verify_checks_an_aws_chunked_body(run, tmp_path):
+    common = "https://a.example/key --key-id demo --region r --profile s3 --unsigned-payload --body chunks"
+    (tmp_path / "chunks").write_bytes(b"9\r\n123456789\r\n0\r\nx-amz-checksum-crc32:y/Q5Jg==\r\n\r\n")
+    announced = "-H x-amz-content-sha256:STREAMING-UNSIGNED-PAYLOAD-TRAILER -H x-amz-trailer:x-amz-checksum-crc32"
+    headers = run(f"escher sign {common} {announced}").stdout
+    assert "The body is not signed." in run(f"escher verify {common} -H @-", stdin=headers).stdout
+    (tmp_path / "chunks").write_bytes((tmp_path / "chunks").read_bytes().replace(b"123", b"321"))
+    assert "does not match its x-amz-checksum-crc32" in run(f"escher verify {common} -H @-", 1, headers).stdout
+
+
 def test_a_body_from_a_pipe():
     arguments = [
         "escher",
@@ -112,6 +145,7 @@ def test_a_body_from_a_pipe():
         ("--scope a --now 2024-03-05", "time zone"),
         ("--scope a --now soon", "expected a time"),
         ("--scope a -X PURGE", "method is invalid"),
+        ("--region r --service s --any-method", "--any-method does not go with the aws profile"),
     ],
 )
 def test_bad_input(run, arguments, message):

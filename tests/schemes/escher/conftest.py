@@ -1,18 +1,14 @@
 """Servers on loopback, each on a free port."""
 
-import socket
-import threading
-from contextlib import contextmanager
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 from wsgiref.simple_server import WSGIRequestHandler, make_server
 
 import pytest
-import uvicorn
 
 from tallystick.schemes.escher import Request, asgi, wsgi
-from tests.schemes.escher.support import AWS, ESCHER, KEYS, S3, answer, asgi_app, wsgi_app
+from tests.schemes.escher.support import AWS, ESCHER, KEYS, S3, answer, asgi_app, serving, serving_asgi, wsgi_app
 
 ACCEPTED = [ESCHER, AWS, replace(S3, unsigned_payload=True), replace(AWS, service="lenient", accept_as_sent=True)]
 
@@ -24,15 +20,8 @@ def _no_proxy(monkeypatch):
 
 @pytest.fixture(scope="session")
 def asgi_url():
-    app = asgi.EscherMiddleware(asgi_app, KEYS, ACCEPTED)
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, lifespan="off", ws="none", access_log=False))
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-        thread.start()
-        yield f"http://127.0.0.1:{listener.getsockname()[1]}"
-        server.should_exit = True
-        thread.join()
+    with serving_asgi(asgi.EscherMiddleware(asgi_app, KEYS, ACCEPTED)) as url:
+        yield url
 
 
 @pytest.fixture(scope="session")
@@ -78,13 +67,3 @@ def recorder():
 
     with serving(HTTPServer(("127.0.0.1", 0), Handler)) as url:
         yield SimpleNamespace(url=url, seen=seen)
-
-
-@contextmanager
-def serving(server):
-    with server:
-        thread = threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True)
-        thread.start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-        thread.join()

@@ -1,11 +1,16 @@
-"""Made-up credentials, and an app that reports what the middleware told it."""
+"""Made-up credentials, an app that reports what the middleware told it, and ways to call or serve an app."""
 
 import hashlib
+import io
 import json
+import socket
+import threading
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from urllib.parse import parse_qs
 
 import pytest
+import uvicorn
 
 from tallystick.schemes.escher import AuthenticationError, AwsProfile, Credentials, EscherProfile, S3Profile
 
@@ -57,3 +62,55 @@ def wsgi_app(environ, start_response):
     )
     start_response(f"{status} Status", headers)
     return [text]
+
+
+def scope_of(request, kind="http"):
+    path, _, query = request.target.partition("?")
+    headers = [(name.lower().encode(), value.encode()) for name, value in request.headers]
+    return {
+        "type": kind,
+        "method": request.method,
+        "path": path,
+        "raw_path": path.encode(),
+        "query_string": query.encode(),
+        "headers": headers,
+    }
+
+
+def environ_of(request):
+    environ = {
+        f"HTTP_{name.upper().replace('-', '_')}".replace("HTTP_CONTENT_LENGTH", "CONTENT_LENGTH").replace(
+            "HTTP_CONTENT_TYPE", "CONTENT_TYPE"
+        ): value
+        for name, value in request.headers
+    }
+    return environ | {
+        "REQUEST_METHOD": request.method,
+        "RAW_URI": request.target,
+        "QUERY_STRING": request.target.partition("?")[2],
+        "wsgi.input": io.BytesIO(request.body),
+        "wsgi.input_terminated": True,
+    }
+
+
+@contextmanager
+def serving(server):
+    with server:
+        thread = threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True)
+        thread.start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+        thread.join()
+
+
+@contextmanager
+def serving_asgi(app, **options):
+    config = uvicorn.Config(app, log_config=None, lifespan="off", ws="none", access_log=False, **options)
+    server = uvicorn.Server(config)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        server.should_exit = True
+        thread.join()

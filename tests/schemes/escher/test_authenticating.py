@@ -130,6 +130,34 @@ def test_what_a_link_covers():
     assert authenticate_url(links[AWS], KEYS, AWS, headers={"Authorization": "Basic eDp5"}).presigned
 
 
+def test_a_link_with_an_unsigned_payload_takes_any_body_where_that_is_allowed():
+    lax = replace(AWS, unsigned_payload=True)
+    link = presign(URL, CREDENTIALS, lax, method="PUT")
+    assert link.canonical_request.endswith("\nUNSIGNED-PAYLOAD")
+    assert not authenticate_url(link.url, KEYS, lax, method="PUT", body=b"any").body_signed
+    with refused("mismatch"):
+        authenticate_url(link.url, KEYS, AWS, method="PUT")
+
+
+@pytest.mark.parametrize("meant", [b"", b"meant"])
+def test_allowing_unsigned_payloads_does_not_open_a_link_that_covers_its_body(meant):
+    lax, link = replace(AWS, unsigned_payload=True), presign(URL, CREDENTIALS, AWS, method="PUT", body=meant).url
+    assert authenticate_url(link, KEYS, lax, method="PUT", body=meant).body_signed
+    with refused("mismatch"):
+        authenticate_url(link, KEYS, lax, method="PUT", body=b"other")
+
+
+def test_an_unregistered_method_must_be_allowed():
+    lax = replace(ESCHER, any_method=True)
+    request = sign(Request.from_url("PURGE", URL), CREDENTIALS, lax, now=NOW).request
+    assert check(request, lax).key_id == "demo"
+    for profiles in (ESCHER, [ESCHER, replace(lax, scope="other")]):
+        with refused("invalid_method", kind=EscherError):
+            check(request, profiles)
+    with refused("invalid_method", kind=EscherError):
+        check(changed(request, method="A B"), lax)
+
+
 def test_an_unsigned_payload_must_be_allowed():
     lax = replace(S3, unsigned_payload=True)
     assert not check(signed(lax), lax).body_signed

@@ -4,13 +4,13 @@ import asyncio
 import io
 import ssl
 from dataclasses import replace
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import httpx
 import pytest
 import requests
 
-from tallystick.schemes.escher import Credentials, EscherError, Request, authenticate
+from tallystick.schemes.escher import Credentials, EscherError, Request, authenticate, presign, sign
 from tallystick.schemes.escher.httpx import EscherAuth as HttpxAuth
 from tallystick.schemes.escher.requests import EscherAuth as RequestsAuth
 from tests.schemes.escher.support import AWS, CREDENTIALS, ESCHER, KEYS, S3, each_profile, sha256
@@ -79,6 +79,47 @@ def test_awkward_urls_and_headers(send, profile, asgi_url):
 def test_bodies_arrive_whole_also_after_a_redirect(send, url, asgi_url, body, data):
     assert send("POST", url, ESCHER, body()).json()["body"] == sha256(data)
     assert send("PUT", redirect(asgi_url, "/next"), S3, body()).json()["body"] == sha256(data)
+
+
+PATHS = [*(f"/a{character}1" for character in ' "<>[]\\^`{|}%é'), "/%zz%20", "/%c3%a9%7e%2f", "/a[1]?b[]=^|{%"]
+
+
+@each_profile
+def test_a_signed_url_is_what_the_client_sends(profile, url):
+    def headers_for(address):
+        return sign(Request.from_url("GET", address), CREDENTIALS, profile).headers
+
+    with httpx.Client(verify=TLS) as client, requests.Session() as session:
+        for path in PATHS:
+            assert client.get(url + path, headers=headers_for(url + path)).status_code == 200, path
+            prepared = requests.Request("GET", url + path).prepare()
+            prepared.headers.update(headers_for(prepared.url))
+            assert session.send(prepared).status_code == 200, path
+
+
+@each_profile
+def test_no_client_spells_a_link_differently(profile):
+    for path in PATHS:
+        link = presign(f"https://a.example{path}", CREDENTIALS, profile).url
+        for sent in (httpx.URL(link).raw_path.decode(), requests.Request("GET", link).prepare().path_url):
+            assert authenticate(Request("GET", sent, {"Host": "a.example"}), KEYS, profile).presigned
+
+
+@each_client
+@pytest.mark.parametrize(
+    ("path", "key"), [("/a/../b", "/b"), ("/a/%2E%2E/b/%2e", "/a/../b/."), ("/a[1]|/..b", "/a[1]|/..b")]
+)
+def test_which_s3_key_a_client_asks_for(send, recorder, path, key):
+    send("GET", recorder.url + path, S3)
+    [seen] = recorder.seen
+    assert (unquote(seen.target), authenticate(seen, KEYS, S3).key_id) == (key, "demo")
+
+
+@each_client
+@each_profile
+@pytest.mark.parametrize("method", ["PROPFIND", "QUERY"])
+def test_methods_beyond_the_common_ones(send, profile, wsgi_url, method):
+    assert send(method, wsgi_url, profile, b"<a/>").json()["method"] == method
 
 
 @each_client

@@ -1,5 +1,4 @@
 import asyncio
-import io
 import json
 
 import httpx
@@ -8,24 +7,22 @@ from msgspec.structs import replace as changed
 
 from tallystick.errors import InputError
 from tallystick.schemes.escher import Credentials, Request, asgi, presign, sign, wsgi
-from tests.schemes.escher.support import AWS, CREDENTIALS, ESCHER, KEYS, asgi_app, each_profile, sha256, wsgi_app
+from tests.schemes.escher.support import (
+    AWS,
+    CREDENTIALS,
+    ESCHER,
+    KEYS,
+    asgi_app,
+    each_profile,
+    environ_of,
+    scope_of,
+    sha256,
+    wsgi_app,
+)
 
 
 def signed(target="/", headers=(), body=b"", credentials=CREDENTIALS, method="POST"):
     return sign(Request(method, target, [("Host", "a.example"), *headers], body), credentials, ESCHER).request
-
-
-def scope_of(request, kind="http"):
-    path, _, query = request.target.partition("?")
-    headers = [(name.lower().encode(), value.encode()) for name, value in request.headers]
-    return {
-        "type": kind,
-        "method": request.method,
-        "path": path,
-        "raw_path": path.encode(),
-        "query_string": query.encode(),
-        "headers": headers,
-    }
 
 
 def exchange(app, scope, messages):
@@ -53,22 +50,12 @@ def through_asgi(request, keys=KEYS, **options):
 
 
 def through_wsgi(request, keys=KEYS, terminated=True, **options):
-    statuses, stream = [], io.BytesIO(request.body)
-    environ = {
-        f"HTTP_{name.upper().replace('-', '_')}".replace("HTTP_CONTENT", "CONTENT"): value
-        for name, value in request.headers
-    }
-    environ |= {
-        "REQUEST_METHOD": request.method,
-        "RAW_URI": request.target,
-        "QUERY_STRING": request.target.partition("?")[2],
-    }
-    environ |= {"wsgi.input": stream, "wsgi.input_terminated": terminated}
+    statuses, environ = [], environ_of(request) | {"wsgi.input_terminated": terminated}
     body = wsgi.EscherMiddleware(wsgi_app, keys, [ESCHER, AWS], **options)(
         environ, lambda status, headers: statuses.append(status)
     )
     assert "tallystick.escher" not in environ
-    return int(statuses[0][:3]), json.loads(b"".join(body)), stream.tell()
+    return int(statuses[0][:3]), json.loads(b"".join(body)), environ["wsgi.input"].tell()
 
 
 both = pytest.mark.parametrize("through", [through_asgi, through_wsgi])

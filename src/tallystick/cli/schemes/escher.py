@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import click
@@ -27,7 +28,7 @@ _NAMES = ("prefix", "vendor", "auth_header", "date_header", "clock_skew")
 _AWS_SETTINGS = ("region", "service", "unsigned_payload", "accept_as_sent", *_NAMES)
 # Profile -> the settings that it requires, and all the settings that it accepts.
 _SETTINGS = {
-    "escher": (("scope",), ("scope", "hash", *_NAMES)),
+    "escher": (("scope",), ("scope", "hash", "any_method", *_NAMES)),
     "aws": (("region", "service"), _AWS_SETTINGS),
     "s3": (("region",), _AWS_SETTINGS),
 }
@@ -78,6 +79,7 @@ _signing = _options(
     click.option("--session-token-file", metavar="FILE", help=f"For aws and s3. [default: {_SESSION_TOKEN}]"),
 )
 _unsigned_payload = click.option("--unsigned-payload", is_flag=True, default=None, help="AWS: the body is not signed.")
+_any_method = click.option("--any-method", is_flag=True, default=None, help="Escher: allow an unregistered method.")
 
 
 @click.group()
@@ -89,6 +91,7 @@ def escher() -> None:
 @_common
 @_signing
 @_unsigned_payload
+@_any_method
 @click.option("--sign-header", metavar="NAME", multiple=True, help="Sign only these and the mandatory ones.")
 def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, **given: Any) -> None:
     """Print the headers to send, as `curl -H @FILE` reads them."""
@@ -107,6 +110,7 @@ def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, *
         request = Request.from_url(method, parts.with_target(profile._tidy(parts.path) + parts.query), headers, body)
         signed = sign(request, credentials, profile, sign_headers=sign_header or None, now=given["now"])
     to_send = parts.with_target(signed.request.target, keep_default_port=True)
+    _warn_of_dots(Url.parse(to_send).path)
     lines = list(pairs(signed.request.headers))
     if as_json:
         say_json({"method": signed.request.method, "url": to_send, "headers": lines, **_steps(signed, explain)})
@@ -121,6 +125,7 @@ def sign(url: str, sign_header: tuple[str, ...], explain: bool, as_json: bool, *
 @escher.command()
 @_common
 @_signing
+@_unsigned_payload
 @click.option("--expires", metavar="SECONDS", type=int, help="[default: 86400 for escher, else 3600]")
 def presign(url: str, expires: int | None, explain: bool, as_json: bool, **given: Any) -> None:
     """Print a URL that works without the secret until it expires."""
@@ -133,6 +138,7 @@ def presign(url: str, expires: int | None, explain: bool, as_json: bool, **given
             url, credentials, profile, expires=expires, method=method, headers=headers, body=body, now=given["now"]
         )
     parts = Url.parse(link.url)
+    _warn_of_dots(parts.path)
     if parts.host() != parts.host(keep_default_port=True):
         note(f"Warning: :{parts.port} is signed, but browsers and curl leave it out. Remove it from the URL.")
     if as_json:
@@ -145,6 +151,7 @@ def presign(url: str, expires: int | None, explain: bool, as_json: bool, **given
 @escher.command()
 @_common
 @_unsigned_payload
+@_any_method
 @click.option("--require-signed", metavar="NAME", multiple=True, help="A header that must be signed. Repeatable.")
 @click.option("--clock-skew", metavar="SECONDS", type=int, help="[default: 300]")
 @click.option("--accept-as-sent", is_flag=True, default=None, help="AWS: allow a path and query signed as sent.")
@@ -157,7 +164,9 @@ def verify(url: str, require_signed: tuple[str, ...], explain: bool, as_json: bo
     try:
         with _message(given) as (method, headers, body):
             if any(name.lower() == profile.auth_header.lower() for name, _ in headers):
-                result = authenticate(Request.from_url(method, url, headers, body), keys, profile, **policy)
+                with Path(os.devnull).open("wb") as nowhere:
+                    request = Request.from_url(method, url, headers, body)
+                    result = authenticate(request, keys, profile, body_to=nowhere, **policy)
             else:
                 result = authenticate_url(url, keys, profile, method=method, headers=headers, body=body, **policy)
     except AuthenticationError as error:
@@ -179,13 +188,20 @@ def verify(url: str, require_signed: tuple[str, ...], explain: bool, as_json: bo
         say("  The body is not signed.")
 
 
+def _warn_of_dots(path: str) -> None:
+    if {".", ".."} & set(path.split("/")):
+        note("Warning: . and .. in the path are signed, but most clients resolve them. Give curl --path-as-is.")
+
+
 def _profile(given: dict[str, Any]) -> "Profile":
     """Build the signing profile from the options, refusing any setting that is missing or does not belong to it."""
     from tallystick.schemes.escher import AwsProfile, EscherProfile, S3Profile
 
     rules = given["rules"] or ("s3" if given["service"] == "s3" else "aws" if given["region"] else "escher")
     needed, taken = _SETTINGS[rules]
-    settings = {name: given[name] for name in ("scope", "hash", *_AWS_SETTINGS) if given.get(name) is not None}
+    settings = {
+        name: given[name] for name in ("scope", "hash", "any_method", *_AWS_SETTINGS) if given.get(name) is not None
+    }
     for name in settings:
         if name not in taken:
             raise click.UsageError(f"--{name.replace('_', '-')} does not go with the {rules} profile")

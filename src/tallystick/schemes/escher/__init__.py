@@ -5,6 +5,7 @@ signature hides nothing and has no nonce, so use TLS, and expect that a request 
 
 - `_profiles` defines how Escher, AWS and S3 differ, and `_canonical` computes a signature. Read these first.
 - `_signing` and `_presigning` sign. `_claims` parses a received signature, and `_authenticating` checks it.
+- `_chunks` decodes and checks a body in the aws-chunked encoding, with the checksums in `_checksums`.
 - `_request`, `_credentials`, `_urls`, `_times` and `_errors` define the values and encodings that the rest share.
 - The public modules `requests` and `httpx` are adapters for those clients, built on `_client`.
 - The public modules `asgi` and `wsgi` are middleware, built on `_gate`.
@@ -16,6 +17,7 @@ Rules:
 - Signatures are compared in constant time, and no error reveals the correct one.
 - No public class shows a secret, a session token or a signature in its repr.
 - The middleware checks the headers, the time and the key id before it reads any of the body.
+- No part of a body is handed on until all of it has passed its checks.
 - The adapters sign a redirect only if it stays on the same host and port, or upgrades from http to https.
 - Importing this package or its middleware loads no HTTP client.
 """

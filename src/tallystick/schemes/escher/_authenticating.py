@@ -1,19 +1,30 @@
 """Verifying a signed request or a presigned URL.
 
 Verification has two phases, so that middleware can refuse a request before it looks up a key or reads the body.
-Constructing a `Check` runs every check that needs neither, and `Check.finish` verifies the signature.
+Constructing a `Check` runs every check that needs neither, and `Check.finish` verifies the signature. For an
+aws-chunked body, `Check.begin_chunks` takes the place of `finish`.
 """
 
 import hmac
 import inspect
+import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 from tallystick.errors import InputError
 from tallystick.schemes.escher import _times
-from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload
+from tallystick.schemes.escher._canonical import canonical_headers, compute, presigned_payload, presigns_any_body
+from tallystick.schemes.escher._chunks import (
+    LENGTH_HEADER,
+    SIGNED_CHUNKS,
+    TRAILER_HEADER,
+    UNSIGNED_CHUNKS,
+    Chain,
+    ChunkedBody,
+)
 from tallystick.schemes.escher._claims import date_name, find_claim, missing
 from tallystick.schemes.escher._credentials import derive_key
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
@@ -35,6 +46,7 @@ from tallystick.schemes.escher._request import (
     by_name,
     hash_body,
     header_names,
+    read_body,
     request_line,
     with_host,
 )
@@ -56,7 +68,8 @@ class Authenticated:
     - `signed_at` and `valid_until`: the request's date, and the last second at which it is accepted, including the
       clock skew. Both are in UTC.
     - `presigned`: whether the signature was in the query instead of a header.
-    - `body_signed`: false if the payload was unsigned, as it is by default in a presigned S3 URL.
+    - `body_signed`: false if the payload was unsigned, as it is by default in a presigned S3 URL. The checksum after
+      unsigned chunks does not make it true: whoever can change the body can change that too.
     - `signature`: the signature in hex. To refuse replays, store it until `valid_until` has passed.
     - `session_token`: the AWS session token as it was sent, or None. The caller must check that it belongs to the key.
     - `canonical_request` and `string_to_sign`: the texts from which the signature was computed.
@@ -82,6 +95,7 @@ def authenticate(
     *,
     require_signed: Iterable[str] = (),
     now: datetime | None = None,
+    body_to: IO[bytes] | None = None,
 ) -> Authenticated:
     """Verify a request that is signed in a header or presigned, and return who signed it and what is covered.
 
@@ -89,6 +103,9 @@ def authenticate(
     or a function that returns a key id's secret or None. `profiles` is one profile or several, among which the
     request's names and scope select. `require_signed` names headers that must be present and signed, in addition to
     those that the profile demands. `now` replaces the clock, and must have a time zone.
+
+    `body_to` is a binary file to which the body is written once every check has passed. An aws-chunked body is accepted
+    only with it and is written decoded, because `request.body` then is not the data that the client meant to send.
 
     A request is accepted from `clock_skew` seconds before its date until `clock_skew` seconds after it, or after its
     expiry if it is presigned. Replays within that time are not detected. Host is signed but is not compared with the
@@ -98,8 +115,21 @@ def authenticate(
     argument is unusable. Raise a plain `InputError` if `keys` returns something other than text, bytes or None.
     """
     look_up = as_lookup(keys)
+    if body_to is not None and (isinstance(body_to, io.TextIOBase) or not hasattr(body_to, "write")):
+        raise EscherError("body_to must be a file opened with 'wb'")
     check = Check(request, as_profiles(profiles), as_required(require_signed), now)
-    return check.finish(require_secret(look_up(check.claim.key_id)), request.body)
+    secret = require_secret(look_up(check.claim.key_id))
+    if body_to is None:
+        return check.finish(secret, request.body)
+    if not check.is_chunked():
+        result = check.finish(secret, request.body)
+        read_body(request.body, body_to.write)
+        return result
+    result, chunked = check.begin_chunks(secret, None)
+    with closing(chunked):
+        read_body(request.body, chunked.feed)
+        read_body(chunked.finish(), body_to.write)
+    return result
 
 
 def authenticate_url(
@@ -171,12 +201,12 @@ class Check:
     def __init__(
         self, request: Request, profiles: Sequence[Profile], required: frozenset[str], now: datetime | None
     ) -> None:
-        any_method = any(profile._METHODS is None for profile in profiles)
-        self.method, self.path, query = request_line(request, None if any_method else EscherProfile._METHODS)
+        any_method = any(profile._methods is None for profile in profiles)
+        self.method, self.path, query = request_line(request, None if any_method else profiles[0]._methods)
         self.headers = by_name(request.headers)
         self.claim = claim = find_claim(profiles, self.method, query, self.headers)
         self.profile = profile = claim.profile
-        if profile._METHODS is not None and self.method not in profile._METHODS:
+        if profile._methods is not None and self.method not in profile._methods:
             raise EscherError("The request method is invalid", "invalid_method")
         if isinstance(profile, AwsProfile) and claim.algorithm != "SHA256":
             raise AuthenticationError("Only the SHA256 hash algorithm is allowed", "wrong_algorithm")
@@ -191,8 +221,46 @@ class Check:
         """Verify the body and the signature. `derive` lets the caller supply a caching version of `derive_key`."""
         claim, profile = self.claim, self.profile
         payload = self._payload(body)
+        key = derive(secret, profile.prefix, f"{claim.day}/{claim.scope}", claim.algorithm)
+        try:
+            return self._match(key, payload)
+        except AuthenticationError:
+            # A verifier that allows unsigned payloads also takes a URL that covers its body. The two look alike.
+            is_open = claim.expires is not None and PAYLOAD_HEADER not in claim.signed_headers
+            if is_open and payload == UNSIGNED_PAYLOAD and not isinstance(profile, S3Profile):
+                with suppress(AuthenticationError):
+                    return self._match(key, hash_body(body, "SHA256"))
+            raise
+
+    def is_chunked(self) -> bool:
+        """Return whether the request announces an aws-chunked body of a kind that the profile accepts."""
+        profile = self.profile
+        if not isinstance(profile, AwsProfile) or self.claim.expires is not None:
+            return False
+        declared = ",".join(self.headers.get(PAYLOAD_HEADER, ()))
+        if declared in SIGNED_CHUNKS:
+            return profile.unsigned_payload or isinstance(profile, S3Profile)
+        return declared == UNSIGNED_CHUNKS and profile.unsigned_payload
+
+    def begin_chunks(
+        self, secret: str | bytes, limit: int | None, derive: Derive = derive_key
+    ) -> tuple[Authenticated, ChunkedBody]:
+        """Verify the signature of a request that `is_chunked`, and return the result and a decoder for the body.
+
+        The result holds only once the decoder's `finish` has returned. `limit` is the largest decoded size, or None.
+        """
+        claim, [payload] = self.claim, self.headers[PAYLOAD_HEADER]
+        self._check_headers(frozenset(self.headers.keys() & {LENGTH_HEADER, TRAILER_HEADER}))
+        scope = f"{claim.day}/{claim.scope}"
+        key = derive(secret, self.profile.prefix, scope, claim.algorithm)
+        result = self._match(key, payload)
+        chain = Chain(key, _times.compact(claim.moment), scope, claim.signature) if result.body_signed else None
+        return result, ChunkedBody(self.headers, chain, limit)
+
+    def _match(self, key: hmac.HMAC, payload: str) -> Authenticated:
+        """Verify the signature, with `payload` as the canonical request's last line."""
+        claim, profile = self.claim, self.profile
         stamp, scope = _times.compact(claim.moment), f"{claim.day}/{claim.scope}"
-        key = derive(secret, profile.prefix, scope, claim.algorithm)
         header_lines = canonical_headers(profile, self.headers, claim.signed_headers)
         tried = []
         for path, query in self._readings():
@@ -206,7 +274,7 @@ class Check:
                     signed_at=datetime.fromtimestamp(claim.moment, UTC),
                     valid_until=datetime.fromtimestamp(self._last_second(), UTC),
                     presigned=claim.expires is not None,
-                    body_signed=payload != UNSIGNED_PAYLOAD,
+                    body_signed=payload not in (UNSIGNED_PAYLOAD, UNSIGNED_CHUNKS),
                     signature=claim.signature,
                     session_token=claim.session_token,
                     canonical_request=canonical,
@@ -252,9 +320,7 @@ class Check:
         claim, profile = self.claim, self.profile
         presigned = claim.expires is not None
         if isinstance(profile, AwsProfile) and PAYLOAD_HEADER in (claim.signed_headers if presigned else self.headers):
-            return self._declared_payload(
-                body, profile.unsigned_payload or (presigned and isinstance(profile, S3Profile))
-            )
+            return self._declared_payload(body, presigns_any_body(profile) if presigned else profile.unsigned_payload)
         if not presigned:
             return hash_body(body, claim.algorithm)
         if isinstance(profile, EscherProfile) and hash_body(body, "SHA256") != hash_body(b"", "SHA256"):
@@ -266,6 +332,8 @@ class Check:
         declared = ",".join(self.headers[PAYLOAD_HEADER])
         if declared == UNSIGNED_PAYLOAD and may_be_unsigned:
             return declared
+        if declared.startswith("STREAMING-") and self.is_chunked():
+            raise AuthenticationError("An aws-chunked body is accepted only with body_to", "unsigned_body")
         if declared.startswith((UNSIGNED_PAYLOAD, "STREAMING-")):
             raise AuthenticationError("The body must be signed, and as a whole", "unsigned_body")
         if declared != hash_body(body, "SHA256"):

@@ -9,7 +9,7 @@ import re
 
 from tallystick.errors import quoted
 from tallystick.schemes.escher._errors import EscherError
-from tallystick.schemes.escher._profiles import UNSIGNED_PAYLOAD, EscherProfile, Profile, S3Profile
+from tallystick.schemes.escher._profiles import UNSIGNED_PAYLOAD, AwsProfile, EscherProfile, Profile, S3Profile
 from tallystick.schemes.escher._request import HASHES, TOKEN, Body, hash_body
 from tallystick.schemes.escher._urls import to_bytes
 
@@ -46,12 +46,18 @@ def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: li
     return f"{''.join(lines)}\n{';'.join(names)}"
 
 
+def presigns_any_body(profile: Profile) -> bool:
+    """Return whether the profile leaves the body out of a presigned URL's signature, unless a header names its hash."""
+    return isinstance(profile, S3Profile) or (isinstance(profile, AwsProfile) and profile.unsigned_payload)
+
+
 def presigned_payload(profile: Profile, body: Body | None, algorithm: str) -> str:
     """Return the last line of a presigned URL's canonical request.
 
-    S3 uses the text UNSIGNED-PAYLOAD, Escher the hash of that text, and other AWS services the hash of the body.
+    It is the text UNSIGNED-PAYLOAD if the URL takes any body. Otherwise Escher uses the hash of that text, and AWS the
+    hash of the body.
     """
-    if isinstance(profile, S3Profile):
+    if presigns_any_body(profile):
         return UNSIGNED_PAYLOAD
     return hash_body(UNSIGNED_PAYLOAD if isinstance(profile, EscherProfile) else body, algorithm)
 

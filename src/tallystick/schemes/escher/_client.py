@@ -7,10 +7,9 @@ from typing import IO
 
 from tallystick.schemes.escher._credentials import Credentials
 from tallystick.schemes.escher._profiles import PAYLOAD_HEADER, AwsProfile, EscherProfile, Profile
-from tallystick.schemes.escher._request import CHUNK, Body, Request, header_names
+from tallystick.schemes.escher._request import CHUNK, IN_MEMORY, Body, Request, header_names, with_host
 from tallystick.schemes.escher._signing import SIGN_HEADERS_COMPLAINT, Signed, require_signer, sign
-
-_IN_MEMORY = 1 << 20
+from tallystick.schemes.escher._urls import Url, encode_illegal
 
 
 class Signer:
@@ -35,7 +34,9 @@ class Signer:
         return not (self.profile.unsigned_payload or hash_is_given)
 
     def sign(self, method: str, url: str, headers: list[tuple[str, str]], body: Body) -> Signed:
-        request = Request.from_url(method, url, headers, body)
+        # An adapter decides what is sent, so it can send a legal path, which no server refuses or rewrites.
+        parts = Url.parse(url)
+        request = Request(method, encode_illegal(parts.path) + parts.query, with_host(headers, parts.host()), body)
         return sign(request, self._credentials, self.profile, sign_headers=self._names)
 
     def value_to_send(self, signed: Signed, name: str, value: str) -> str:
@@ -53,7 +54,7 @@ class Spool:
     """A buffer for a streamed body, so that it can be hashed and then sent repeatedly. A large body goes to disk."""
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (it lives as long as the request)
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115 (it lives as long as the request)
         weakref.finalize(self, self._file.close)
         self._size = 0
 

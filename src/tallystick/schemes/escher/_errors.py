@@ -25,12 +25,13 @@ class AuthenticationError(VerificationError):
     `code` is a stable name for the cause:
 
     - `missing_header`, `unsigned_header`: a mandatory or signed header is absent, or a mandatory one is not signed.
-    - `malformed`: the auth header, the date or the parameters of a presigned URL cannot be parsed.
+    - `malformed`: the auth header, the date, the parameters of a presigned URL or an aws-chunked body cannot be parsed.
     - `wrong_algorithm`, `wrong_scope`: the profile does not allow the request's hash or scope.
     - `wrong_day`: the day in the credential is not the day of the request's date.
     - `out_of_time`, `long_expiry`: the request is too early or too late, or its expiry exceeds `max_expires`.
     - `unknown_key`: the key id has no secret.
     - `unsigned_body`, `body_mismatch`: the signature omits the body, or the body differs from its declared hash.
+      For an aws-chunked body, `body_mismatch` also covers its chunks' signatures, its checksum and its length.
     - `mismatch`: the signature is wrong.
 
     After a `mismatch`, `canonical_request` and `string_to_sign` are what the verifier computed; compare them with the

@@ -11,7 +11,7 @@ from tallystick.schemes.escher._authenticating import Check, as_profiles, as_req
 from tallystick.schemes.escher._credentials import derive_key
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._profiles import Profile
-from tallystick.schemes.escher._request import Request
+from tallystick.schemes.escher._request import Request, declared_size
 from tallystick.schemes.escher._urls import to_bytes
 
 Refusal: TypeAlias = AuthenticationError | EscherError
@@ -47,17 +47,8 @@ class Gate:
         # The signature of /public also fits /private/../public, which an app may route elsewhere.
         if check.profile._tidy(check.path) != check.path:
             raise EscherError("The path holds //, . or .., which the signature does not cover", "untidy_path")
-        declared = ",".join(check.headers.get("content-length", ()))
-        if not declared:
-            return check, None
-        if not (declared.isascii() and declared.isdigit() and len(declared) < 20):
-            raise EscherError("The content-length header is not a number", "invalid_header")
-        self.check_size(int(declared))
-        return check, int(declared)
-
-    def check_size(self, size: int) -> None:
-        if size > self.max_body:
-            raise EscherError(f"The body has more than {self.max_body:,} bytes", "body_too_large")
+        # The limit applies to an aws-chunked body as it is decoded.
+        return check, declared_size(check.headers, "content-length", None if check.is_chunked() else self.max_body)
 
     def problem(self, error: Refusal) -> tuple[int, str, list[tuple[str, str]], bytes]:
         """Return the status, title, headers and body of the RFC 9457 response for an error."""

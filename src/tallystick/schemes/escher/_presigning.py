@@ -5,7 +5,13 @@ from datetime import datetime
 import msgspec
 
 from tallystick.schemes.escher import _times
-from tallystick.schemes.escher._canonical import canonical_request, checked_names, compute, presigned_payload
+from tallystick.schemes.escher._canonical import (
+    canonical_request,
+    checked_names,
+    compute,
+    presigned_payload,
+    presigns_any_body,
+)
 from tallystick.schemes.escher._credentials import Credentials
 from tallystick.schemes.escher._errors import EscherError
 from tallystick.schemes.escher._profiles import (
@@ -14,7 +20,6 @@ from tallystick.schemes.escher._profiles import (
     AwsProfile,
     EscherProfile,
     Profile,
-    S3Profile,
     require_seconds,
 )
 from tallystick.schemes.escher._request import (
@@ -26,7 +31,7 @@ from tallystick.schemes.escher._request import (
     with_host,
 )
 from tallystick.schemes.escher._signing import require_signer
-from tallystick.schemes.escher._urls import Url, encode_value, query_pairs
+from tallystick.schemes.escher._urls import Url, encode_for_any_client, encode_value, query_pairs
 
 
 class Presigned(msgspec.Struct, frozen=True):
@@ -61,9 +66,9 @@ def presign(
 ) -> Presigned:
     """Sign a URL so that anyone can use it for `expires` seconds, and return it as a `Presigned`.
 
-    `url` is an absolute http or https URL. The path is normalised as the profile requires, and a fragment is kept but
-    not signed. `url` may instead be a `Request` with a Host header, which supplies the method, headers and body; the
-    result then has only a path and query.
+    `url` is an absolute http or https URL. The path is normalised as the profile requires and spelled so that no client
+    encodes it again. A fragment is kept but not signed. `url` may instead be a `Request` with a Host header, which
+    supplies the method, headers and body; the result then has only a path and query.
 
     `expires` ranges from 1 to the profile's `max_expires`. It defaults to a day for Escher and an hour for AWS and S3,
     within that limit. `now` replaces the clock, and must have a time zone.
@@ -73,8 +78,8 @@ def presign(
     - Escher signs only GET, with no body and no header but Host. It signs an explicit default port such as `:443`,
       which clients omit from Host, so leave such a port out of the URL.
     - AWS signs any method and headers, and `body`, which the user must then send too.
-    - S3 signs any method and headers, but takes no `body`. To allow only one body, put its SHA-256 in hex among the
-      headers as `x-amz-content-sha256`.
+    - S3, and AWS with `unsigned_payload`, sign any method and headers but take no `body`: the URL's user may send any.
+      To allow only one body, put its SHA-256 in hex among the headers as `x-amz-content-sha256`.
 
     Raise `EscherError` if an argument is unusable, or if the URL already has one of the parameters that signing adds.
     """
@@ -87,7 +92,8 @@ def presign(
         return _presign_target(url, credentials, profile, expires, now)
     parts, keep_port = Url.parse(url), isinstance(profile, EscherProfile)
     headers = with_host(headers, parts.host(keep_default_port=keep_port))
-    link = _presign_target(Request(method, parts.path + parts.query, headers, body), credentials, profile, expires, now)
+    target = encode_for_any_client(parts.path) + parts.query
+    link = _presign_target(Request(method, target, headers, body), credentials, profile, expires, now)
     return msgspec.structs.replace(link, url=parts.with_target(link.url, keep_default_port=keep_port))
 
 
@@ -95,14 +101,14 @@ def _presign_target(
     request: Request, credentials: Credentials, profile: Profile, expires: int, now: datetime | None
 ) -> Presigned:
     """Presign a request, and return a result whose `url` is only a path and query."""
-    method, path, query = request_line(request, profile._METHODS)
+    method, path, query = request_line(request, profile._methods)
     found, body = by_name(request.headers), request.body
     if "host" not in found:
         raise EscherError("The host header is missing", "missing_header")
     if isinstance(profile, EscherProfile) and (method != "GET" or len(found) > 1 or body):
         raise EscherError("Escher presigns only GET, with no body and no header but Host")
-    if isinstance(profile, S3Profile) and body:
-        raise EscherError(f"A presigned S3 URL covers a body only through the {PAYLOAD_HEADER} header")
+    if presigns_any_body(profile) and body:
+        raise EscherError(f"With S3 or unsigned_payload, a URL covers a body only through {PAYLOAD_HEADER}")
     for name, _ in query_pairs(profile._QUERY.encode(query)):
         if name in profile._parameters or (credentials.session_token and name == TOKEN_PARAMETER):
             raise EscherError(f"The URL already has the parameter {name}", "invalid_url")

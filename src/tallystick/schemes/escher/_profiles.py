@@ -25,6 +25,12 @@ _NAME = re.compile(r"[A-Za-z0-9_.-]+")
 _BLANKS = re.compile(r"[ \t]+")
 _AWS_PATH = Encoder("/").encode
 _S3_PATH = Encoder(delimiters="/", escapes="respell").encode
+# The methods in IANA's registry. Escher's conformance suite requires that a made-up method is refused.
+_REGISTERED_METHODS = frozenset(
+    "ACL BASELINE-CONTROL BIND CHECKIN CHECKOUT CONNECT COPY DELETE GET HEAD LABEL LINK LOCK MERGE MKACTIVITY "  # noqa: SIM905
+    "MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE MOVE OPTIONS ORDERPATCH PATCH POST PRI PROPFIND PROPPATCH PUT QUERY "
+    "REBIND REPORT SEARCH TRACE UNBIND UNCHECKOUT UNLINK UNLOCK UPDATE UPDATEREDIRECTREF VERSION-CONTROL".split()
+)
 
 
 # Profile does not extend ABC, because that makes `isinstance` slow and signing calls it several times.
@@ -49,9 +55,8 @@ class Profile:
     clock_skew: int = 300
     max_expires: int = MAX_SECONDS
 
-    # Each subclass sets these: the allowed methods (None for any), the name of a presigned URL's credential parameter,
-    # the default expiry in seconds, and the query's encoder.
-    _METHODS: ClassVar[frozenset[str] | None]
+    # Each subclass sets these: the name of a presigned URL's credential parameter, the default expiry in seconds, and
+    # the query's encoder.
     _CREDENTIAL_PARAMETER: ClassVar[str]
     _DEFAULT_EXPIRES: ClassVar[int]
     _QUERY: ClassVar[Encoder]
@@ -77,6 +82,11 @@ class Profile:
     @cached_property
     def _date(self) -> str:
         return self.date_header.lower()
+
+    @cached_property
+    def _methods(self) -> frozenset[str] | None:
+        """The allowed methods, or None if any token is one."""
+        return None
 
     @cached_property
     def _parameters(self) -> tuple[str, ...]:
@@ -120,19 +130,21 @@ class EscherProfile(Profile):
     """The profile for Escher's rules.
 
     `scope` identifies the service, as names between slashes such as `eu/shop/escher_request`. `hash` is the hash to
-    sign with; a verifier accepts both SHA256 and SHA512, whichever the request names. See `Profile` for the other
-    settings. Giving them AWS's names does not select AWS's rules: use `AwsProfile` for that.
+    sign with; a verifier accepts both SHA256 and SHA512, whichever the request names. A method must be in IANA's
+    registry, as GET, PROPFIND and QUERY are, unless `any_method` allows every token, such as PURGE.
+
+    See `Profile` for the other settings. Giving them AWS's names does not select AWS's rules: `AwsProfile` does.
     """
 
     scope: str
     _: KW_ONLY
     hash: Literal["SHA256", "SHA512"] = "SHA256"
+    any_method: bool = False
     prefix: str = "ESR"
     vendor: str = "Escher"
     auth_header: str = "X-Escher-Auth"
     date_header: str = "X-Escher-Date"
 
-    _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH"})
     _CREDENTIAL_PARAMETER = "Credentials"
     _DEFAULT_EXPIRES = 86_400
     _QUERY = Encoder("!*", "&=", escapes="respell", plus="%20")
@@ -149,6 +161,10 @@ class EscherProfile(Profile):
     @cached_property
     def _hash(self) -> str:
         return self.hash
+
+    @cached_property
+    def _methods(self) -> frozenset[str] | None:
+        return None if self.any_method else _REGISTERED_METHODS
 
     def _tidy(self, path: str) -> str:
         return tidy(path)
@@ -175,14 +191,14 @@ class AwsProfile(Profile):
     """The profile for AWS Signature Version 4, as services other than S3 use it.
 
     `region` and `service` form the scope, such as `eu-west-1/sqs/aws4_request`. The service `s3` needs an `S3Profile`.
-    The hash is always SHA-256; chunked signing and SigV4a are not supported. In addition to the settings of `Profile`,
-    there are these:
+    The hash is always SHA-256, and SigV4a is not supported. In addition to the settings of `Profile`, there are these:
 
     - `tidy_path`: resolve `.`, `..` and `//` in the path before signing or verifying it.
     - `payload_header`: `sign` sends the body's hash as `x-amz-content-sha256`, and a verifier requires that header
       unless the request is presigned.
-    - `unsigned_payload`: `sign` sends `UNSIGNED-PAYLOAD` in that header and does not read the body, and a verifier
-      allows this. The body can then be changed in transit.
+    - `unsigned_payload`: `sign` sends `UNSIGNED-PAYLOAD` in that header and does not read the body, `presign` makes a
+      URL that takes any body, and a verifier allows both, as well as aws-chunked bodies. The body can then be changed
+      in transit.
     - `sign_session_token`: if false, the session token is attached after signing, and a verifier allows it to be
       unsigned.
     - `accept_as_sent`: a verifier also accepts a path and query that were signed without being encoded or sorted, as
@@ -203,7 +219,6 @@ class AwsProfile(Profile):
     sign_session_token: bool = True
     accept_as_sent: bool = False
 
-    _METHODS = None
     _CREDENTIAL_PARAMETER = "Credential"
     _DEFAULT_EXPIRES = 3_600
     _QUERY = Encoder("", "&=", escapes="respell", plus="%20")
@@ -257,7 +272,8 @@ class S3Profile(AwsProfile):
 
     The path is an object's key, so it is percent-encoded only once, and by default keeps `.`, `..` and `//`. By default
     a signed request carries its body's hash in `x-amz-content-sha256`, and a presigned URL does not cover the body. A
-    verifier requires every `x-amz-*` header to be signed; `sign_session_token` decides for the token's header.
+    verifier requires every `x-amz-*` header to be signed; `sign_session_token` decides for the token's header. It
+    accepts an aws-chunked body whose chunks are signed, and with `unsigned_payload` also one whose chunks are not.
     """
 
     service: str = "s3"

@@ -18,6 +18,7 @@ HASHES: dict[str, Callable[..., Any]] = {"SHA256": hashlib.sha256, "SHA512": has
 TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 MAX_TARGET = 65_536
 CHUNK = 256 << 10
+IN_MEMORY = 1 << 20
 
 _BAD_HEADERS = "Headers must be a mapping or pairs, with names and values as text"
 
@@ -44,8 +45,9 @@ class Request(msgspec.Struct, frozen=True):
     def from_url(cls, method: str, url: str, headers: Headers = (), body: Body = b"") -> "Request":
         """Return a request for an absolute http or https URL, or raise `EscherError` if the URL is malformed.
 
-        Characters that are not allowed in a URL are percent-encoded, and the fragment and any user name and password
-        are dropped. Unless `headers` has a Host header, one is added, without the port if that is the scheme's default.
+        The path is percent-encoded as httpx sends it, so `/a b[1]` becomes `/a%20b[1]`. requests encodes more: for it,
+        give the URL of the prepared request. The fragment and any user name and password are dropped. Unless `headers`
+        has a Host header, one is added, without the port if that is the scheme's default.
         """
         parts = Url.parse(url)
         return cls(method, parts.path + parts.query, with_host(headers, parts.host()), body)
@@ -122,18 +124,43 @@ def hash_body(body: Body | None, algorithm: str) -> str:
     """Return the body's hash in hex. A file is read from its current position, which is then restored."""
     if isinstance(body, (bytes, bytearray, memoryview)):
         digest = HASHES[algorithm](body)
+    else:
+        digest = HASHES[algorithm]()
+        read_body(body, digest.update)
+    return str(digest.hexdigest())
+
+
+def read_body(body: Body | None, take: Callable[[bytes], object]) -> None:
+    """Pass the body to `take` in pieces. A file is read from its current position, which is then restored."""
+    if isinstance(body, (bytes, bytearray, memoryview)):
+        take(bytes(body))
     elif body is None or isinstance(body, str):
-        digest = HASHES[algorithm](to_bytes(body or ""))
+        take(to_bytes(body or ""))
     elif is_rewindable(body):
-        digest, start = HASHES[algorithm](), body.tell()
+        start = body.tell()
         try:
             while chunk := body.read(CHUNK):
-                digest.update(chunk)
+                take(chunk)
         finally:
             body.seek(start)
     else:
         raise EscherError("The body must be bytes, text, or an open binary file that can seek", "invalid_body")
-    return str(digest.hexdigest())
+
+
+def declared_size(headers: dict[str, list[str]], name: str, limit: int | None) -> int | None:
+    """Return the number of bytes that a header declares, after checking it against `limit`, or None if it is absent."""
+    declared = ",".join(headers.get(name, ()))
+    if not declared:
+        return None
+    if not (declared.isascii() and declared.isdigit() and len(declared) < 20):
+        raise EscherError(f"The {name} header is not a number", "invalid_header")
+    require_size(int(declared), limit)
+    return int(declared)
+
+
+def require_size(size: int, limit: int | None) -> None:
+    if limit is not None and size > limit:
+        raise EscherError(f"The body has more than {limit:,} bytes", "body_too_large")
 
 
 def is_rewindable(body: Any) -> bool:

@@ -91,7 +91,7 @@ def sign(
     Raise `EscherError` if the request has no Host header, or if it or another argument is unusable.
     """
     require_signer(credentials, profile)
-    method, path, query = request_line(request, profile._METHODS)
+    method, path, query = request_line(request, profile._methods)
     headers = by_name(request.headers)
     if "host" not in headers:
         raise EscherError("The host header is missing", "missing_header")

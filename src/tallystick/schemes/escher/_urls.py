@@ -67,8 +67,13 @@ class Encoder:
 encode_value = Encoder().encode
 # This encoder changes only spaces, control codes and non-ASCII characters.
 encode_invisible = Encoder(string.punctuation).encode
-_encode_illegal = Encoder("!$&'()*+,;=:@/?", escapes="keep").encode
-_encode_illegal_in_query = Encoder("!$&'()*+,;=:@/?[]", escapes="keep").encode
+_RESERVED = "!$&'()*+,;=:@/?"
+# A URL may not hold [ ] \ ^ | or a stray % in its path, but httpx and curl send them as they are.
+_encode_as_clients_do = Encoder(_RESERVED + "[]\\^|%").encode
+encode_illegal = Encoder(_RESERVED, escapes="keep").encode
+# Clients disagree about illegal characters, and requests also respells escapes. None re-encodes this spelling.
+encode_for_any_client = Encoder(delimiters=_RESERVED, escapes="respell").encode
+_encode_illegal_in_query = Encoder(_RESERVED + "[]", escapes="keep").encode
 
 
 def query_pairs(encoded: str) -> list[tuple[str, str]]:
@@ -120,7 +125,7 @@ class Url(msgspec.Struct, frozen=True):
         userinfo, at_sign, host = authority.rpartition("@")
         if scheme.lower() not in _DEFAULT_PORTS or "\\" in userinfo:
             raise EscherError("The URL must start with http:// or https:// and a host", "invalid_url")
-        path, query = "/" + _encode_illegal(path), question_mark + _encode_illegal_in_query(query)
+        path, query = "/" + _encode_as_clients_do(path), question_mark + _encode_illegal_in_query(query)
         return cls(scheme.lower(), userinfo + at_sign, *_host_and_port(host), path, query, hash_sign + fragment)
 
     def host(self, *, keep_default_port: bool = False) -> str:

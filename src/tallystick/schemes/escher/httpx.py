@@ -1,5 +1,6 @@
 """Request signing for `httpx`, both sync and async. It needs the extra `httpx`."""
 
+import re
 from collections.abc import AsyncGenerator, AsyncIterator, Generator, ItemsView, Iterable, KeysView, ValuesView
 from typing import Any
 
@@ -16,6 +17,7 @@ __all__ = ["EscherAuth"]
 # This request extension contains the scheme and host of the last signed request in a chain of redirects, or "" once the
 # chain has left that site. httpx copies a request's extensions to its redirect.
 _SITE = "tallystick.escher.site"
+_DOT_SEGMENT = re.compile(r"(?<=/)\.\.?(?![^/])")
 
 
 class EscherAuth(httpx.Auth):
@@ -84,7 +86,10 @@ class EscherAuth(httpx.Auth):
             for name, value in pairs(signed.request.headers)
             if name not in signed.headers
         ]
-        outgoing = _copy(request, request.url.copy_with(raw_path=signed.request.target.encode()), own, here)
+        # S3's spelling turns %2E%2E into .., which httpx would resolve. Both have the same signature there.
+        path, mark, query = signed.request.target.partition("?")
+        target = _DOT_SEGMENT.sub(lambda dots: "%2E" * len(dots[0]), path) + mark + query
+        outgoing = _copy(request, request.url.copy_with(raw_path=target.encode()), own, here)
         outgoing.headers = _SignedHeaders(own, signed.headers)
         return outgoing
 

@@ -2,7 +2,9 @@
 
 import inspect
 import io
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from tallystick.errors import InputError
@@ -10,8 +12,8 @@ from tallystick.schemes.escher._authenticating import Keys, as_lookup, require_s
 from tallystick.schemes.escher._errors import AuthenticationError, EscherError
 from tallystick.schemes.escher._gate import MAX_BODY, RESULT_KEY, Gate, Refusal, path_as_sent
 from tallystick.schemes.escher._profiles import Profile
-from tallystick.schemes.escher._request import CHUNK, Request
-from tallystick.schemes.escher._urls import from_bytes
+from tallystick.schemes.escher._request import CHUNK, Request, require_size
+from tallystick.schemes.escher._urls import from_bytes, to_bytes
 
 __all__ = ["EscherMiddleware"]
 
@@ -23,7 +25,8 @@ class EscherMiddleware:
 
     - `keys`, `profiles` and `require_signed` are as for `authenticate`.
     - `max_body` is the largest body to accept, in bytes. The whole body is kept in memory until it is verified, but is
-      read only after the headers, the time and the key id have passed their checks.
+      read only after the headers, the time and the key id have passed their checks. An aws-chunked body is decoded
+      instead, beyond 1 MiB into a temporary file, and the app gets it as a plain body once all of it is verified.
     - `exempt(environ)` returns true for a request that should reach the app unchecked, and without a result.
     - `on_refusal(error)` takes the `AuthenticationError` or `EscherError`, and returns a WSGI app that answers in place
       of the default response.
@@ -62,16 +65,35 @@ class EscherMiddleware:
         """Pass an authenticated or exempt request to the app, and refuse any other."""
         if self._is_exempt(environ):
             return self.app(environ, start_response)
-        try:
-            check, length = self._gate.begin(_request(environ))
-            secret = require_secret(self._look_up(check.claim.key_id))
-            body = self._read(environ, length)
-            result = check.finish(secret, body, self._gate.derive)
-        except (AuthenticationError, EscherError) as error:
-            return self._on_refusal(error)(environ, start_response)
-        checked = {**environ, RESULT_KEY: result, "wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": str(len(body))}
-        checked.pop("HTTP_TRANSFER_ENCODING", None)
-        return self.app(checked, start_response)
+        with ExitStack() as cleanup:
+            try:
+                checked, is_spooled = self._check(environ, cleanup)
+            except (AuthenticationError, EscherError) as error:
+                return self._on_refusal(error)(environ, start_response)
+            response = self.app(checked, start_response)
+            # The app may go on reading the body while it produces the response.
+            return _Response(response, cleanup.pop_all()) if is_spooled else response
+
+    def _check(self, environ: WSGIEnvironment, cleanup: ExitStack) -> tuple[WSGIEnvironment, bool]:
+        """Authenticate the request with all of its body. Return the app's environ, and whether it needs `cleanup`."""
+        gate = self._gate
+        check, length = gate.begin(_request(environ))
+        secret = require_secret(self._look_up(check.claim.key_id))
+        if check.is_chunked():
+            result, chunked = check.begin_chunks(secret, gate.max_body, gate.derive)
+            cleanup.callback(chunked.close)
+            for piece in _pieces(environ, length, sys.maxsize):
+                chunked.feed(piece)
+            checked = {**environ, RESULT_KEY: result, "wsgi.input": chunked.finish()}
+            return _changed(checked, chunked.plain_headers()), True
+
+        buffer = bytearray()
+        for piece in _pieces(environ, length, gate.max_body + 1):
+            buffer += piece
+        require_size(len(buffer), gate.max_body)
+        body = bytes(buffer)
+        checked = {**environ, RESULT_KEY: check.finish(secret, body, gate.derive), "wsgi.input": io.BytesIO(body)}
+        return _changed(checked, {"content-length": str(len(body)), "transfer-encoding": None}), False
 
     def _is_exempt(self, environ: WSGIEnvironment) -> bool:
         answer: object = self._exempt and self._exempt(environ)
@@ -81,21 +103,6 @@ class EscherMiddleware:
             raise InputError("Under WSGI, exempt cannot be an async function")
         return bool(answer)
 
-    def _read(self, environ: WSGIEnvironment, length: int | None) -> bytes:
-        """Return the whole body. `length` is the declared Content-Length, or None if there is none."""
-        if length is None and not environ.get("wsgi.input_terminated"):
-            if "HTTP_TRANSFER_ENCODING" in environ:
-                raise EscherError("This server needs a content-length header", "length_required")
-            return b""
-        wanted = self._gate.max_body + 1 if length is None else length
-        body = bytearray()
-        while len(body) < wanted and (chunk := environ["wsgi.input"].read(min(CHUNK, wanted - len(body)))):
-            body += chunk
-        self._gate.check_size(len(body))
-        if length is not None and len(body) < length:
-            raise EscherError("The body is shorter than its content-length header says", "invalid_body")
-        return bytes(body)
-
     def _refusal(self, error: Refusal) -> WSGIApplication:
         def refuse(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
             status, title, headers, body = self._gate.problem(error)
@@ -103,6 +110,45 @@ class EscherMiddleware:
             return [body]
 
         return refuse
+
+
+class _Response:
+    """An app's response, which also runs `cleanup` when the server closes it."""
+
+    def __init__(self, response: Iterable[bytes], cleanup: ExitStack) -> None:
+        self._response, self._cleanup = response, cleanup
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._response)
+
+    def close(self) -> None:
+        with self._cleanup:
+            if hasattr(self._response, "close"):
+                self._response.close()
+
+
+def _pieces(environ: WSGIEnvironment, length: int | None, most: int) -> Iterator[bytes]:
+    """Yield the body in pieces: `length` bytes or, if no Content-Length was declared, all of it up to `most` bytes."""
+    if length is None and not environ.get("wsgi.input_terminated"):
+        if "HTTP_TRANSFER_ENCODING" in environ:
+            raise EscherError("This server needs a content-length header", "length_required")
+        return
+    left = most if length is None else length
+    while left > 0 and (piece := environ["wsgi.input"].read(min(CHUNK, left))):
+        left -= len(piece)
+        yield piece
+    if length is not None and left > 0:
+        raise EscherError("The body is shorter than its content-length header says", "invalid_body")
+
+
+def _changed(environ: WSGIEnvironment, changes: dict[str, str | None]) -> WSGIEnvironment:
+    """Replace the headers in `changes`, or remove them where the new value is None, and return the same environ."""
+    for name, value in changes.items():
+        key = name.upper().replace("-", "_")
+        environ.pop(f"HTTP_{key}", None)
+        if value is not None:
+            environ[key if key == "CONTENT_LENGTH" else f"HTTP_{key}"] = to_bytes(value).decode("latin-1")
+    return environ
 
 
 def _request(environ: WSGIEnvironment) -> Request:
