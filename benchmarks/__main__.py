@@ -7,6 +7,7 @@ MODULES = [
     "importing",
     "verifying",
     "serving",
+    "capturing",
     "checking",
     "idling",
     "scaling",

@@ -121,3 +121,12 @@ def run(tmp_path, folder, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def application(request, tmp_path):
+    """An application's own empty database, which is not the log's."""
+    from tests.helpers.applications import Application
+
+    with Application.made(request.param, tmp_path, request) as made:
+        yield made

@@ -38,7 +38,10 @@ PROTOCOLS = {"__aenter__", "__aiter__", "__call__", "__enter__", "__getitem__", 
 def exports():
     """Each public object, by its full name."""
     found = [module.name for module in pkgutil.walk_packages(schemes.__path__, "tallystick.schemes.")]
-    modules = map(import_module, ["tallystick", "tallystick.client", *(name for name in found if "._" not in name)])
+    integrations = [f"tallystick.integrations.{name}" for name in ("asgi", "django", "sqlalchemy")]
+    modules = map(
+        import_module, ["tallystick", "tallystick.client", *integrations, *(name for name in found if "._" not in name)]
+    )
     return {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in sorted(module.__all__)}
 
 

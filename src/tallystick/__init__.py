@@ -6,6 +6,7 @@
 The packages and modules form layers. From the top down:
 - `cli`, `server`, `witness` and `client` are the programs and the client library. `http` and `web` are their HTTP
   plumbing and browser pages.
+- `capture` carries changes from an application's database into the log, and `integrations` fits it to frameworks.
 - `readers` turns users' files into events.
 - `log` is the engine, and `store` keeps its data in SQLite or PostgreSQL.
 - `verification` and `evidence` implement and verify the format of docs/format.md.

@@ -44,6 +44,7 @@ _MODULES = {
     "admin.retention": "retention",
     "admin.serve": "serve",
     "admin.templates": "template",
+    "admin.tracking": "track untrack relay",
     "admin.witness": "witness",
     "admin.witnessing": "witnessing",
     "log.demo": "demo",

@@ -1,0 +1,108 @@
+"""The outbox and the triggers on SQLite. They use only built-in functions, so any program can still write."""
+
+import json
+from collections.abc import Sequence
+
+from tallystick.capture.source import Source, identifier
+from tallystick.capture.tracked import Column, Tracked
+
+FOLLOWS_COLUMNS = False
+
+OUTBOX = """CREATE TABLE tallystick_outbox (
+    id INTEGER PRIMARY KEY,
+    uid TEXT NOT NULL DEFAULT (lower(hex(randomblob(16)))),
+    created TEXT NOT NULL DEFAULT (strftime('%Y-%m-%dT%H:%M:%fZ', 'now')),
+    kind TEXT NOT NULL, actor TEXT, data TEXT NOT NULL, problem TEXT
+)"""
+
+# A temporary trigger belongs to one connection, so only that one needs the function.
+ACTOR_FUNCTION = "tallystick_actor"
+ACTOR_TRIGGER = f"""CREATE TEMP TRIGGER IF NOT EXISTS tallystick_actor AFTER INSERT ON main.tallystick_outbox
+    WHEN NEW.actor IS NULL AND {ACTOR_FUNCTION}() <> ''
+    BEGIN UPDATE tallystick_outbox SET actor = {ACTOR_FUNCTION}() WHERE id = NEW.id; END"""
+
+# A value as JSON. A blob is written as PostgreSQL would, and a real with all its digits, which json_quote would round.
+_VALUE = """CASE WHEN typeof({0}) = 'blob' THEN '"\\\\x' || lower(hex({0})) || '"'
+    WHEN typeof({0}) = 'real' AND abs({0}) < 9e999 THEN quote({0}) ELSE json_quote({0} || '') END"""
+_BOOLEAN = """CASE {0} WHEN 1 THEN '"true"' WHEN 0 THEN '"false"' ELSE {1} END"""
+
+_OPERATIONS = ("insert", "update", "delete")
+
+
+def find_table(source: Source, name: str) -> str | None:
+    found = source.run(
+        f"SELECT name FROM sqlite_master WHERE type = 'table' AND name = {source.literal(name)} COLLATE NOCASE"
+    )
+    return str(found[0][0]) if found else None
+
+
+def short_name(source: Source, table: str) -> str:
+    return table
+
+
+def columns(source: Source, table: str) -> list[Column]:
+    """Return the table's columns, or none if there is no such table."""
+    found = source.run(f"SELECT name, pk, type FROM pragma_table_xinfo({source.literal(table)})")
+    return [Column(name, position, kind.upper().startswith("BOOL")) for name, position, kind in found]
+
+
+def create_triggers(source: Source, tracked: Tracked, found: list[Column]) -> None:
+    recorded = [column for column in found if column.name not in tracked.exclude]
+    for operation in _OPERATIONS:
+        row, conditions, changes = "OLD" if operation == "delete" else "NEW", [], []
+        for column in recorded:
+            old = "NULL" if operation == "insert" else f"OLD.{identifier(column.name)}"
+            new = "NULL" if operation == "delete" else f"NEW.{identifier(column.name)}"
+            pair = f"'[' || {_as_json(old, column)} || ',' || {_as_json(new, column)} || ']'"
+            conditions.append(f"({old} IS NOT {new} COLLATE BINARY)")
+            change = f"{source.literal(f',{json.dumps(column.name)}:')} || "
+            change += "'null'" if tracked.is_secret(column.name) else pair
+            changes.append(f"CASE WHEN {conditions[-1]} THEN {change} ELSE '' END")
+        key = " || ',' || ".join(_as_json(f"{row}.{identifier(name)}") for name in tracked.shown_key) or "''"
+        start = source.literal(f'{{"name":{json.dumps(tracked.name)},"key":[')
+        data = f"""{start} || {key} || '],"group":' || {_group(tracked, row)}
+            || ',"changes":{{' || substr({_joined(changes, "||") or "''"}, 2) || '}}}}'"""
+        when = f"WHEN {_joined(conditions, 'OR') or 0}" * (operation == "update")
+        source.run(
+            f"""CREATE TRIGGER {tracked.label}_{operation} AFTER {operation} ON {identifier(tracked.table)} {when}
+            BEGIN INSERT INTO tallystick_outbox (kind, data) VALUES ('{operation}', {data}); END"""
+        )
+
+
+def drop_triggers(source: Source, tracked: Tracked) -> None:
+    for operation in _OPERATIONS:
+        source.run(f"DROP TRIGGER IF EXISTS {tracked.label}_{operation}")
+
+
+def definition(source: Source, tracked: Tracked) -> list[str]:
+    """Return the text of each trigger that is there."""
+    found = source.run(f"SELECT sql FROM sqlite_master WHERE type = 'trigger' AND name GLOB '{tracked.label}_*'")
+    return sorted(text for (text,) in found)
+
+
+def lock(source: Source) -> None:
+    """Do nothing, since a transaction that writes has the whole file to itself."""
+
+
+def _as_json(value: str, column: Column | None = None) -> str:
+    if value == "NULL":
+        return "'null'"
+    return _BOOLEAN.format(value, _VALUE.format(value)) if column and column.is_boolean else _VALUE.format(value)
+
+
+def _group(tracked: Tracked, row: str) -> str:
+    if tracked.group is None:
+        return "'null'"
+    if (parent := tracked.parent) is None:
+        return _as_json(f"{row}.{identifier(tracked.group)}")
+    found = f"FROM {identifier(parent.table)} AS parent WHERE parent.{identifier(parent.key)}"
+    group = _as_json(f"parent.{identifier(tracked.group)}")
+    return f"coalesce((SELECT {group} {found} = {row}.{identifier(parent.column)}), 'null')"
+
+
+def _joined(parts: Sequence[str], operator: str) -> str:
+    """Join the parts as a balanced tree, since SQLite limits an expression's depth and a table may be wide."""
+    if len(parts) <= 16:
+        return f" {operator} ".join(parts)
+    half = len(parts) // 2
+    return f"({_joined(parts[:half], operator)}) {operator} ({_joined(parts[half:], operator)})"

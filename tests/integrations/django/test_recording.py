@@ -1,0 +1,187 @@
+"""What a Django project records, and in whose name."""
+
+import asyncio
+import io
+from contextlib import suppress
+
+import pytest
+from asgiref.sync import sync_to_async
+from django.conf import settings
+from django.core.management import call_command
+from django.db import connection, transaction
+from django.db.models import F
+from django.test import Client, RequestFactory
+
+from tallystick import InputError
+from tallystick.integrations.django import AuditMiddleware, acting_as, forget, record, viewer_link
+from tests.helpers.applications import replay, summary
+from tests.helpers.support import folder_bytes
+
+
+def bill(billing, **fields):
+    return billing.Invoice.objects.create(org_id="acme", cents=100, **fields)
+
+
+def as_token_of(user):
+    from rest_framework.authtoken.models import Token
+
+    return Client(headers={"Authorization": f"Token {Token.objects.create(user=user).key}"})
+
+
+def test_every_way_to_write_is_seen_with_its_actor(app, billing, log):
+    invoices, tag = billing.Invoice.objects, billing.Tag.objects.create(name="late")
+    with acting_as({"id": "100% o'job\\"}):
+        first = bill(billing, owner=app.zoe, iban="NL02")
+        first.save()
+        [second] = invoices.bulk_create([billing.Invoice(org_id="acme", cents=5)])
+        second.status = "late"
+        invoices.bulk_update([second], ["status"])
+        assert invoices.update(cents=F("cents") + 1) == 2
+        with connection.cursor() as cursor:
+            cursor.execute("UPDATE billing_invoice SET status = '50%' WHERE cents = 6")
+            cursor.executemany("UPDATE billing_invoice SET cents = %s WHERE id = %s", [(7, second.pk)])
+        first.tags.add(tag)
+        app.zoe.delete()
+        assert replay_matches(app, billing, log)
+        app.acme.delete()
+    app.deliver(log)
+    assert replay(log, "invoice") == {}
+    counts = {
+        "invoice.create": 2,
+        "invoice.update": 6,
+        "invoice.delete": 2,
+        "invoice_tags.create": 1,
+        "invoice_tags.delete": 1,
+    }
+    assert {action: log.count(f"action:{action}", group="acme") for action in counts} == counts
+    assert {event.values["actor.id"] for event in log.scan()} == {"100% o'job\\"}
+    assert (log.count("action:user.delete changes.password.hidden:true"), log.count("NL02")) == (1, 0)
+
+
+def replay_matches(app, billing, log):
+    app.deliver(log)
+    rows = billing.Invoice.objects.values("id", "org_id", "owner_id", "status", "cents")
+    return replay(log, "invoice") == {
+        str(row["id"]): {k: str(v) for k, v in row.items() if v is not None} for row in rows
+    }
+
+
+def test_a_rollback_takes_its_events_and_an_actor_ends_with_its_block(app, billing, log):
+    with transaction.atomic():
+        with acting_as(app.zoe):
+            with suppress(ZeroDivisionError), transaction.atomic():
+                bill(billing)
+                record("never")
+                raise ZeroDivisionError
+            record("reminders.send", group=app.acme, fields={"count": 12})
+            bill(billing)
+        bill(billing)
+    assert summary(app.deliver(log), "actor.name", "group.id", "fields.count") == [
+        ("reminders.send", "zoe.lindqvist", "acme", "12"),
+        ("invoice.create", "zoe.lindqvist", "acme", None),
+        ("invoice.create", None, "acme", None),
+    ]
+    with pytest.raises(InputError, match="not an attribute"):
+        record("a", colour="red")
+
+
+def test_a_tokens_user_is_the_actor_and_only_a_known_proxy_is_believed(app, billing, log, monkeypatch):
+    for proxies, cents in (([], 5), (["127.0.0.1"], 6), ([], 2_000_000)):
+        monkeypatch.setitem(settings.TALLYSTICK, "PROXIES", proxies)
+        user = billing.User.objects.create(username=f"u{cents}")
+        app.acme.members.add(user)
+        as_token_of(user).post("/orgs/acme/invoices", {"cents": cents}, headers={"X-Forwarded-For": "192.0.2.7"})
+    assert [one for one in summary(app.deliver(log), "actor.name", "source_ip") if one[0] != "user.create"] == [
+        (action, *actor)
+        for actor in (("u5", "127.0.0.1"), ("u6", "192.0.2.7"))
+        for action in ("invoice.create", "invoice.send")
+    ]
+
+
+def test_async_requests_that_share_a_connection_keep_their_own_actors(app, billing, log):
+    users = [billing.User.objects.create(username=f"u{number}") for number in range(4)]
+
+    async def view(request):
+        request.user = users[request.number]
+        for _ in range(3):
+            await billing.Invoice.objects.acreate(org_id="acme", cents=request.number)
+
+    async def serve():
+        requests = [RequestFactory().get("/") for _ in users]
+        for number, request in enumerate(requests):
+            request.number = number
+        await asyncio.gather(*map(AuditMiddleware(view), requests))
+        await sync_to_async(billing.use)(billing.database(app.url))  # Their thread would keep its connection.
+
+    asyncio.run(serve())
+    made = summary(app.deliver(log)[4:], "actor.name", "changes.cents.new")
+    assert sorted(made) == sorted([("invoice.create", f"u{number}", str(number)) for number in range(4)] * 3)
+
+
+@pytest.mark.parametrize("migrated", ["postgresql"], indirect=True)
+@pytest.mark.parametrize("options", [{"server_side_binding": True}, {"pool": {"min_size": 1, "max_size": 1}}])
+def test_other_kinds_of_postgresql_connection(app, billing, log, options):
+    billing.use(billing.database(app.url) | {"OPTIONS": options, "CONN_MAX_AGE": 0})
+    try:
+        with acting_as("job"):
+            bill(billing)
+        connection.close()
+        bill(billing)
+    finally:
+        connection.close()
+        connection.close_pool()
+    assert summary(app.deliver(log), "actor.id") == [("invoice.create", "job"), ("invoice.create", None)]
+
+
+def test_logins_logouts_and_failures(app, log):
+    browser = Client()
+    for name, password in (("hunter2", "zoe.lindqvist"), ("zoe.lindqvist", "wrong"), ("zoe.lindqvist", "pass")):
+        browser.post("/admin/login/", {"username": name, "password": password})
+    browser.post("/admin/logout/")
+    zoe = str(app.zoe.pk)
+    assert summary(app.deliver(log), "is_failure", "actor.id", "target.id", "source_ip") == [
+        ("user.login", "true", None, None, "127.0.0.1"),
+        ("user.login", "true", None, zoe, "127.0.0.1"),
+        ("user.login", None, zoe, None, "127.0.0.1"),
+        ("user.logout", None, zoe, None, "127.0.0.1"),
+    ]
+    assert log.count("hunter2") == 0
+
+
+def test_deleting_an_account_forgets_it_with_the_deletions_own_event(app, billing, log, folder):
+    with pytest.raises(InputError, match="commits together"):
+        forget(app.zoe)
+    browser = as_token_of(app.zoe)
+    browser.post("/orgs/acme/invoices", {"cents": 5})
+    assert browser.delete("/account").status_code == 204
+    call_command("tallystick_relay", "--once", stdout=(said := io.StringIO()))
+    assert "None waiting" in said.getvalue()
+    assert (log.count("action:user.delete"), log.count("changes.cents.new:5")) == (1, 1)
+    assert not any(text in folder_bytes(folder) for text in (b"lindqvist", b"zoe@example.com"))
+
+
+def test_the_admins_history_and_a_tenants_link(app, billing, log, server, monkeypatch):
+    with acting_as({"id": "1", "name": "<b>Kenji</b>"}):
+        invoice, other = bill(billing, iban="NL02"), bill(billing, status="another's")
+        billing.Invoice.objects.filter(pk=invoice.pk).update(status="paid")
+        invoice.tags.create(name="late")
+    app.deliver(log)
+    browser = Client()
+    assert browser.get(f"/admin/billing/invoice/{other.pk}/history/").status_code == 302
+    browser.force_login(app.zoe)
+    page = " ".join(browser.get(f"/admin/billing/invoice/{invoice.pk}/history/").text.split())
+    assert all(text in page for text in ("open → paid", "is secret", "&lt;b&gt;Kenji", "invoice_tags.create"))
+    assert "another" not in page
+
+    made, request = server.credential("reader"), RequestFactory().get("/")
+    log.append({"action": "theirs", "group.id": "globex"})
+    for where in (
+        {"DATA": settings.TALLYSTICK["DATA"]},
+        {"DATA": None, "URL": server.url, "ID": made["id"], "SECRET": made["secret"]},
+    ):
+        monkeypatch.setattr(settings, "TALLYSTICK", settings.TALLYSTICK | where)
+        link = viewer_link(request, app.acme)
+        assert link.startswith("http://127.0.0.1:3000/")
+        assert server.call(link, "GET", "count").json()["count"] == 4
+    with pytest.raises(InputError, match="needs a group"):
+        viewer_link(request, None)

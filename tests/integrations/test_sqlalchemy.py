@@ -1,0 +1,137 @@
+"""SQLAlchemy, sync and async, and Alembic."""
+
+import asyncio
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
+from sqlalchemy import orm
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+
+from tallystick import InputError
+from tallystick.integrations.sqlalchemy import (
+    acting_as,
+    forget,
+    include_name,
+    install_triggers,
+    migrating,
+    record,
+    track,
+)
+from tests.helpers.applications import summary
+
+
+class Base(orm.DeclarativeBase):
+    pass
+
+
+@track(group="team", secret=["pin"])
+class Member(Base):
+    __tablename__ = "members"
+
+    id: orm.Mapped[int] = orm.mapped_column(primary_key=True)
+    team: orm.Mapped[str]
+    email: orm.Mapped[str | None]
+    pin: orm.Mapped[str | None] = orm.mapped_column("pin_code")
+
+
+@pytest.fixture
+def engine(application):
+    engine = sa.create_engine(application.url.replace("postgresql:", "postgresql+psycopg:"))
+    Base.metadata.create_all(engine)
+    yield engine
+    engine.dispose()
+
+
+def test_changes_commit_and_roll_back_with_their_actor(application, engine, log):
+    with orm.Session(engine) as session:
+        with acting_as({"id": 7, "name": "50% Zoë"}):
+            session.add(Member(id=9, team="never"))
+            record(session, "never")
+            session.flush()
+            session.rollback()
+            session.add(Member(id=1, team="acme", pin="1234"))
+            session.flush()
+            record(session, "member.invite", group="acme")
+        session.execute(sa.update(Member).values(email="a@example.com"))
+        session.commit()
+    with engine.begin() as connection, acting_as("job"):
+        connection.execute(sa.text("DELETE FROM members"))
+        record(connection, "sweep")
+    assert summary(application.deliver(log), "actor.id", "group.id", "changes.pin_code.hidden") == [
+        ("member.create", "7", "acme", "true"),
+        ("member.invite", "7", "acme", None),
+        ("member.update", None, "acme", None),
+        ("member.delete", "job", "acme", "true"),
+        ("sweep", "job", None, None),
+    ]
+
+
+def test_tasks_that_share_a_connection_keep_their_own_actors(application, engine, log):
+    url = application.url.replace("postgresql:", "postgresql+asyncpg:").replace("sqlite:", "sqlite+aiosqlite:")
+
+    async def join(shared, number):
+        with acting_as(number):
+            async with AsyncSession(shared) as session, session.begin():
+                await session.execute(sa.insert(Member).values(id=number, team="acme"))
+                record(session, "member.greet", target=number)
+
+    async def main():
+        shared = create_async_engine(url, pool_size=1, max_overflow=0)
+        await asyncio.gather(*(join(shared, number) for number in range(1, 5)))
+        await shared.dispose()
+
+    asyncio.run(main())
+    made = summary(application.deliver(log), "actor.id", "target.id")
+    assert sorted(made) == [
+        (action, str(n), str(n)) for action in ("member.create", "member.greet") for n in range(1, 5)
+    ]
+
+
+def test_forgetting_commits_with_the_deletion(application, engine, log):
+    with orm.Session(engine) as session:
+        session.add(member := Member(id=17, team="acme", email="zoe@example.com"))
+        session.commit()
+        forget(session, member.id, as_target=["member"])
+        session.delete(member)
+        session.commit()
+    application.deliver(log, obey_forget=True)
+    assert (log.count("action:member.delete"), log.count("zoe")) == (1, 0)
+
+
+def test_alembic_keeps_the_triggers_right_and_leaves_our_tables_alone(application, engine, log):
+    later = sa.MetaData()
+    columns = [sa.Column("id", sa.Integer, primary_key=True), sa.Column("team", sa.String, nullable=False)]
+    track(secret=["code"])(
+        sa.Table("members", later, *columns, sa.Column("code", sa.String), sa.Column("age", sa.Integer))
+    )
+    with engine.connect() as connection:
+        context = MigrationContext.configure(connection, opts={"include_name": include_name})
+        with migrating(connection, later), Operations(context).batch_alter_table("members") as batch:
+            batch.drop_column("email")
+            batch.alter_column("pin_code", new_column_name="code")
+            batch.add_column(sa.Column("age", sa.Integer))
+        connection.commit()
+        assert compare_metadata(context, later) == []
+    application.sql("INSERT INTO members (id, team, code, age) VALUES (1, 'acme', '1234', 30)")
+    assert summary(application.deliver(log), "changes.code.hidden", "changes.age.new") == [
+        ("members.create", "true", "30")
+    ]
+
+
+def test_only_a_model_that_is_no_longer_marked_stops_being_tracked(application, engine, log):
+    unmarked = sa.MetaData()
+    with engine.begin() as connection:
+        install_triggers(connection, unmarked)
+    assert application.deliver(log) == []
+    sa.Table("members", unmarked)
+    with engine.begin() as connection:
+        install_triggers(connection, unmarked)
+    assert summary(application.deliver(log)) == [("tracking.stop",)]
+
+
+def test_a_wrong_column_is_refused():
+    with pytest.raises(InputError, match="no column 'pni'"):
+        track(secret=["pni"])(Member)
