@@ -7,8 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from tallystick import IdempotencyConflict, StorageError, TallystickError, VerificationError
-from tallystick.errors import NotAuthenticated, Replayed
+from tallystick import IdempotencyConflict, Log, StorageError, TallystickError, VerificationError
+from tallystick.errors import NotAuthenticated, Replayed, RolledBack
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.api import handle_of
 from tallystick.log.commit.idempotency import Signature, WriteConditions
@@ -18,6 +18,7 @@ from tallystick.log.state.grants import Grant
 from tallystick.model.times import now
 from tallystick.server import commit_worker
 from tallystick.server.commit_worker import FEWEST_APPENDS, CommitWorker
+from tests.faults.replacing import shell
 from tests.helpers.serving import wait_for
 from tests.helpers.stores import database_of
 from tests.helpers.support import sql
@@ -129,3 +130,24 @@ def test_one_that_cannot_start_takes_nothing(idle, keys, monkeypatch):
     idle._start("default", keys)
     assert not idle.commit("default", keys, appends())
     idle.close()
+
+
+@pytest.mark.sqlite_only
+@pytest.mark.parametrize("command", ["cp -a data copy && rm -rf data && mv copy data", "rm data/log.db-*"])
+def test_it_commits_to_the_files_that_the_path_names(worker, keys, log, folder, command):
+    shell(folder, command)
+    batch = appends()
+    assert worker.commit("default", keys, batch)
+    shell(folder, "cp -a data crashed")
+    with Log(folder.with_name("crashed")) as crashed:
+        assert crashed.verify().entries == batch[-1].result()[0].index + 1 == 16
+
+
+@pytest.mark.sqlite_only
+def test_it_does_not_extend_an_older_copy_of_the_folder(worker, keys, log, folder):
+    shell(folder, "cp -a data copy")
+    log.append({"action": "not in the copy"})
+    shell(folder, "rm -rf data && mv copy data")
+    batch = appends()
+    assert worker.commit("default", keys, batch)
+    assert {type(append.outcome) for append in batch} == {RolledBack}
