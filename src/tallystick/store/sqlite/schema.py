@@ -3,10 +3,13 @@
 The column `seal` contains a MAC, and the column `shelf` a `Category`.
 """
 
+import hashlib
 import re
+from collections import deque
 from collections.abc import Callable
 
 import apsw
+import msgspec
 
 from tallystick.errors import StorageError
 from tallystick.store.failures import changed_layout, check_version
@@ -111,21 +114,28 @@ def numbered(sql: str, log: int) -> str:
     return sql.replace("#", str(log))
 
 
+# The digests of the last few layouts that passed. A server checks the one layout again for each of its logs.
+_passed: deque[bytes] = deque(maxlen=4)
+
+
 def verify_layout(db: apsw.Connection) -> None:
     """Raise VerificationError unless the schema consists of exactly the statements that Tallystick ran.
 
     A partial index, or a table that takes the name of a built-in one, could hide entries from a search.
     """
     logs = _log_numbers(db)
+    objects = db.execute("SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL").fetchall()
+    if (digest := hashlib.sha256(msgspec.msgpack.encode((logs, objects))).digest()) in tuple(_passed):
+        return
     statements = [_LOGS, *(numbered(statement, log) for log in logs for statement in _PER_LOG)]
     expected = {re.findall(r"(?:TABLE|INDEX) (\w+)", statement)[0]: statement for statement in statements}
     # SQLite creates these tables itself, and their definitions differ between its versions.
     internal = {f"terms_{log}_{part}" for log in logs for part in ("data", "idx", "config")}
     internal |= {"sqlite_stat1", "sqlite_stat4"}
-    objects = db.execute("SELECT type, name, sql FROM sqlite_schema WHERE sql IS NOT NULL")
     found = [(name, sql) for kind, name, sql in objects if not (kind == "table" and name in internal)]
     for name, _ in sorted(set(found) ^ expected.items(), key=str):
-        raise changed_layout(name)
+        raise changed_layout(str(name))
+    _passed.append(digest)
 
 
 def _log_numbers(db: apsw.Connection) -> list[int]:
