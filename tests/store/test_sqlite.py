@@ -1,12 +1,17 @@
 import random
 import re
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import apsw
 import pytest
 
 from tallystick import Log, StorageError, VerificationError
+from tallystick.log.api import handle_of
 from tallystick.store.sqlite import schema, tables
+from tallystick.store.sqlite.pool import Pool
 from tests.helpers.support import folder_bytes, sql
 
 pytestmark = pytest.mark.sqlite_only
@@ -115,3 +120,26 @@ def test_a_planted_node_does_not_shift_the_new_ones(log, folder):
         log.append_many([{"action": "a"}] * 3)
     sql(folder, "DELETE FROM nodes_1 WHERE idx = 7")
     assert log.verify().entries == 0
+
+
+def test_connections_are_opened_one_at_a_time_even_after_a_log_is_added(log, folder, monkeypatch):
+    connect, opening, at_once, together = Pool._connect, [], [], threading.Barrier(4)
+
+    def slowly(*arguments):
+        opening.append(None)
+        time.sleep(0.05)
+        at_once.append(len(opening))
+        opening.pop()
+        return connect(*arguments)
+
+    def read(_):
+        with handle_of(log).store.reading() as view:
+            together.wait(30)
+            return view.end()
+
+    monkeypatch.setattr(Pool, "_connect", slowly)
+    for name in ("second", "third"):
+        Log(folder, name=name).close()
+        with ThreadPoolExecutor(4) as threads:
+            assert list(threads.map(read, range(4))) == [0] * 4
+    assert at_once == [1] * 6

@@ -14,7 +14,7 @@ from tallystick.files import file_errors
 from tallystick.forks import renew_after_fork
 from tallystick.store.failures import CLOSED, FORKED, Busy, Replaced, damaged
 from tallystick.store.sqlite.files import NotYet, look
-from tallystick.store.sqlite.pool import Connection, Pool, busy_handler, using_sqlite
+from tallystick.store.sqlite.pool import Connection, Growing, Pool, busy_handler, using_sqlite
 
 # Earlier versions leave deleted text behind in spite of secure_delete: in the unused middle of
 # rebalanced pages, and in the keys that lead to the pages of a full-text index.
@@ -107,6 +107,8 @@ class Connections:
         while True:
             try:
                 return self._try_to_take(wait, create)
+            except Growing:
+                self.check_usable()
             except NotYet as obstacle:
                 if not is_patient(next(attempts)):
                     raise StorageError(str(obstacle)) from None

@@ -39,6 +39,10 @@ _SETTINGS = """
 """
 
 
+class Growing(Exception):
+    """The pool has no connection to lend at this moment."""
+
+
 class Connection(apsw.Connection):
     """A connection, with what its pool knows about it."""
 
@@ -56,10 +60,13 @@ class Pool:
         self.users: weakref.WeakSet[object] = weakref.WeakSet()
         self.writer = threading.Lock()  # Writers queue here, so that they need only one connection between them.
         self._lock = threading.RLock()
+        # Parsing the tables of many logs is slow, and far slower in several threads at once.
+        self._growing = threading.RLock()
         self._idle: list[Connection] = []
         self._lent: dict[Connection, int] = {}  # The thread that borrowed each.
         self._count = 0  # Connections that are idle, lent, or being opened or closed.
         self._opening: object = None
+        self._schema_version = 0
         self._wal: OpenWal | None = None
         self._change: tuple[object, float] = (None, 0.0)  # The other files that the path named last, and since when.
         self._last_heads: dict[str, bytes] | None = None
@@ -107,8 +114,19 @@ class Pool:
         return ids[0] == self.file and (wal is None or ids[1:] == wal.ids)
 
     def take(self, named: Named, wait: float) -> Connection:
-        """Return a connection to these files, of which the database must be this pool's. Pair it with `give_back`."""
-        db = self._take(named, wait)
+        """Return a connection to these files, of which the database must be this pool's. Pair it with `give_back`.
+
+        Raise Growing if none is idle and another thread is opening one. The caller looks at the files and tries again.
+        """
+        with self._lock:
+            db = self._take(named, wait) if self._idle and self.has(named) else None
+        if db is None:
+            if not self._growing.acquire(timeout=0.01):
+                raise Growing
+            try:
+                db = self._take(named, wait)
+            finally:
+                self._growing.release()
         self._lent[db] = threading.get_ident()
         return db
 
@@ -150,6 +168,14 @@ class Pool:
             with self._lock, suppress(PermissionError):  # Without the right to write, there is no commit to lose.
                 if self._wal is None and not db.readonly("main"):
                     self._wal = OpenWal(look(self._path))
+
+    def note_schema(self, db: Connection) -> None:
+        """Close the idle connections if a log was added. They might otherwise all parse the tables again at once."""
+        version = db.execute("PRAGMA schema_version").get
+        with self._lock:
+            if version != self._schema_version:
+                self._schema_version = version
+                self._close(len(self._idle))
 
     def close_idle(self) -> None:
         """Close the idle connections. The last one first saves a deleted WAL, or lets SQLite tidy an intact one."""

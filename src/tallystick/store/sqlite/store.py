@@ -38,6 +38,7 @@ class SqliteStore:
     def open_log(self, name: str, start: Start, *, may_be_empty: bool) -> None:
         with self._connections.borrow(self._timeout, create=may_be_empty) as db:
             if self._prepare(db, may_be_empty=may_be_empty) == len(schema.MIGRATIONS) and self._find_log(db, name):
+                db.pool.note_schema(db)
                 return
 
         def make() -> Transaction:
@@ -48,6 +49,7 @@ class SqliteStore:
             if not self._find_log(db, name):
                 check_settled(self.place, _logs(db))
                 start(make)
+                db.pool.note_schema(db)
 
     def logs(self) -> dict[str, MigrationState]:
         if not self._connections.path.exists():
