@@ -5,6 +5,7 @@
 
 import json
 import os
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -30,7 +31,12 @@ def run(*database):
 
         def call(who, method, path, body=None):
             auth = EscherAuth(Credentials(who["id"], who["secret"]), EscherProfile("tallystick/v1/escher_request"))
-            return http.request(method, f"{server.url}/v1/logs{path}", json=body, auth=auth).raise_for_status().json()
+            for _ in range(3):  # On a busy machine, a write may give up waiting for the others.
+                response = http.request(method, f"{server.url}/v1/logs{path}", json=body, auth=auth)
+                if response.status_code != 503:
+                    break
+                print("A request got 503.", file=sys.stderr)
+            return response.raise_for_status().json()
 
         def use(who):
             call(who, "POST", f"/{who['log']}/events", {"action": "user.login"})
