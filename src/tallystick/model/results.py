@@ -9,6 +9,8 @@ from tallystick.errors import StorageError, VerificationError
 from tallystick.model.events import nest
 from tallystick.model.times import format_datetime
 
+START = -1  # The position in a feed that comes before every entry.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
@@ -17,6 +19,22 @@ class Receipt:
     id: str
     index: int
     received: datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Touched:
+    """Entries that lost the same values: all `count` of those in `group` from `first_index` to `last_index`."""
+
+    attributes: tuple[str, ...] | None  # None if each event lost its whole item.
+    ids: tuple[str, ...]  # In order. An erasure entry lists up to 10,000 in all, so there may be fewer than `count`.
+    count: int
+    group: str | None  # None for the entries of no group, and once the group's id is erased.
+    first_index: int
+    last_index: int
+
+    def to_dict(self) -> dict[str, Any]:
+        attributes = None if self.attributes is None else list(self.attributes)
+        return {**vars(self), "attributes": attributes, "ids": list(self.ids)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +48,7 @@ class Event:
     time: datetime  # `created`, or else when it arrived: `received`, unless a wrong clock has left that too late.
     values: Mapping[str, str | None]  # Attribute -> text, or None if it is erased.
     dropped: bool  # The whole item is erased, so `values` is empty.
+    touches: tuple[Touched, ...] = ()  # What an erasure took, and from which entries. Only a feed fills this in.
 
     def to_dict(self) -> dict[str, Any]:
         """Return the event nested as it was sent, with its id, index and time of receipt.
@@ -49,6 +68,8 @@ class Event:
             event["kind"] = self.kind
         if erased := ["*"] if self.dropped else [name for name, text in self.values.items() if text is None]:
             event["erased"] = erased
+        if self.touches:
+            event["touches"] = [touched.to_dict() for touched in self.touches]
         return event
 
 
@@ -58,6 +79,15 @@ class Page:
 
     events: tuple[Event, ...]
     cursor: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Feed:
+    """One page of entries in the log's order. To go on, ask for those that follow `after`."""
+
+    events: tuple[Event, ...]
+    after: int  # The index of the last of them. If there are none, the position that was asked for.
+    more: bool  # Further entries were there already.
 
 
 @dataclass(frozen=True, kw_only=True)

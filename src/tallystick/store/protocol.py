@@ -70,6 +70,14 @@ class Tenant(NamedTuple):
     mac: bytes = b""  # Authenticates the row. It is stored in the column `seal`.
 
 
+class Place(msgspec.Struct, frozen=True, gc=False):
+    """Where an entry stands among its tenant's and in the log, and its id."""
+
+    seq: int
+    index: int
+    id: str
+
+
 class Span(NamedTuple):
     """A range of consecutive entries that were written together: `size` of them, from the index `first`."""
 
@@ -159,6 +167,9 @@ class Snapshot(Protocol):
 
     def entries_of(self, tenant: int) -> Iterator[Entry]:
         """Yield the stored entries of one tenant, in order of `seq`."""
+
+    def places_of(self, tenant: int, start: int, limit: int) -> list[Place]:
+        """Return the places of the tenant's first `limit` stored entries from the seq `start` on, in order of `seq`."""
 
     def last_of(self, tenant: int) -> Entry | None:
         """Return the tenant's stored entry with the highest `seq`, or None if it has none."""

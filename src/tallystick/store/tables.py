@@ -14,7 +14,7 @@ from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
 from tallystick.model.batches import chunks
 from tallystick.store import rows
-from tallystick.store.protocol import Filter, Span, Tenant
+from tallystick.store.protocol import Filter, Place, Span, Tenant
 
 MISSING = "it is missing from the database"
 
@@ -82,6 +82,15 @@ class SqlSnapshot(ABC):
                 yield rows.unpack_exactly(row), row[9], row[10]
             except VerificationError as error:
                 self._skip(row[0], error)
+
+    def places_of(self, tenant: int, start: int, limit: int) -> list[Place]:
+        sql = f"SELECT seq, idx, id FROM entries_# WHERE tenant = ? AND seq >= ? ORDER BY seq LIMIT {limit:d}"
+        places = []
+        for seq, index, entry_id in self._query(sql, (tenant, start)):
+            if not isinstance(entry_id, bytes):
+                raise VerificationError("its row in the database was changed, and no longer decodes", index)
+            places.append(Place(seq, index, entry_id.hex()))
+        return places
 
     def last_of(self, tenant: int) -> Entry | None:
         found = self._query("SELECT idx FROM entries_# WHERE tenant = ? ORDER BY seq DESC LIMIT 1", (tenant,))
