@@ -13,6 +13,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from decimal import Decimal
 from hashlib import sha256
 from pathlib import Path
@@ -32,6 +33,8 @@ ERASES = [{"attributes": (None, [TEXT, ...]), "seq": [COUNT, COUNT]}, ...]
 EXPORT = {"format": TEXT, "checkpoint": dict, "witnessed": [{"note": TEXT, "proof": [HEX_32, ...]}, ...]}
 LINKED = EXPORT | {"consistency": (None, {"size": COUNT, "proof": [HEX_32, ...]})}
 HEADERS = {"export": EXPORT, "group-export": LINKED | {"statement": dict}, "proof": LINKED | PROVEN_ENTRY}
+HEADERS["period-export"] = LINKED | {"start": TIME, "until": TIME, "statement": (None, dict)}
+HEADERS["period-export"] |= {"before": (None, PROVEN_ENTRY), "after": (None, PROVEN_ENTRY)}
 STATEMENTS: Json = {  # Each also has a type, an origin, a size and a root.
     "checkpoint": {"time": TIME},
     "handover": {"old": TEXT, "new": TEXT},
@@ -222,19 +225,26 @@ def open_checkpoint(checkpoint: Json, trusted: Key) -> tuple[Key | None, list[Js
     return keys[-1], handovers
 
 
-def check_rules(entries: Iterator[Json], own_tenant: int = 0) -> str:
-    """Steps 2 to 6, which hold in both kinds of export. Return a line for each repair and break that is on record."""
+def check_rules(entries: Iterator[Json], own_tenant: int = 0, until: int | None = None) -> str:
+    """Steps 2 to 6, which hold in every kind of export. Return a line for each repair and break that is on record.
+
+    In a period's export, a tenant may begin at any seq, and an entry from `until` on only explains earlier blanks.
+    """
     # For each tenant, by seq: an entry's index, its kind, and the names that hold text (None if its item is dropped).
     tenants: dict[int, list[tuple[int, str, tuple[str, ...] | None]]] = {}
     unexplained: set[tuple[int, str | None]] = set()  # (index, name) of a marker, or (index, None) of a dropped item.
     group_of, tenant_of, received, incidents = dict[int, str](), dict[str, int](), 0, ""
+    first_seq: dict[int, int] = {}
     for entry in entries:
         leaf, values, texts = entry["leaf"], entry["values"], texts_of(entry)
         index, tenant, earlier = leaf["index"], leaf["tenant"], tenants.setdefault(leaf["tenant"], [])
         check_item(entry)  # Step 2.
-        require(leaf["seq"] == len(earlier), "an entry of its tenant was dropped, repeated or moved", index)
-        require(leaf["received"] >= received, "it was received earlier than the entry before it", index)
-        received = leaf["received"]
+        is_later = until is not None and leaf["received"] >= until
+        if not is_later:
+            due = first_seq.setdefault(tenant, 0 if until is None else leaf["seq"]) + len(earlier)
+            require(leaf["seq"] == due, "an entry of its tenant was dropped, repeated or moved", index)
+            require(leaf["received"] >= received, "it was received earlier than the entry before it", index)
+            received = leaf["received"]
         if leaf["kind"] == "event" and values is not None:  # Step 3.
             require(("group.id" in values) == (tenant != 0), "its tenant does not fit its group.id", index)
             if (group := texts.get("group.id")) is not None:
@@ -244,13 +254,16 @@ def check_rules(entries: Iterator[Json], own_tenant: int = 0) -> str:
                 said = texts.get("description", f"entries lost: {texts.get('fields.lost', 'unknown')}")
                 incidents += f"\nEntry {index} records a {texts['action'].removeprefix('tallystick.')}: {said!r}"
         for names, first, last in erased_ranges(entry) if leaf["kind"] == "erasure" else []:
-            for its_index, kind, present in earlier[first : last + 1]:  # Step 6: what an erasure names is gone.
+            start, end = (max(seq - first_seq.get(tenant, 0), 0) for seq in (first, last + 1))
+            for its_index, kind, present in earlier[start:end]:  # Step 6: what an erasure names is gone.
                 if names is not None:
                     require(set(names).isdisjoint(present or ()), "a value is back, although it was erased", its_index)
                     unexplained -= {(its_index, name) for name in names}
                 elif kind == "event":
                     require(present is None, "its item is back, although it was dropped", its_index)
                     unexplained.discard((its_index, None))
+        if is_later:
+            continue
         earlier.append((index, leaf["kind"], None if values is None else tuple(map(sys.intern, texts))))
         unexplained |= {(index, None)} if values is None else {(index, name) for name in values if name not in texts}
     first_index = min((index for index, _ in unexplained), default=None)
@@ -287,20 +300,53 @@ def export_entries(checkpoint: Json, handovers: list[Json], lines: Iterator[str]
     require(root_of(leaves) == checkpoint["root"], "a leaf was changed: the leaves do not hash to the signed root")
 
 
+def check_is_own(entry: Json, checkpoint: Json, statement: Json) -> None:
+    """Check that the entry is in the tree and, unless the statement is None, in its group."""
+    check_included(entry, checkpoint)
+    if statement is not None:
+        found = entry["leaf"]["tenant"], texts_of(entry).get("group.id", statement["group"])
+        require(found == (statement["tenant"], statement["group"]), "it is another group's", entry["leaf"]["index"])
+
+
 def group_entries(checkpoint: Json, statement: Json, lines: Iterator[str]) -> Iterator[Json]:
     """Yield a group's entries to `check_rules`, and check that they are in the tree, are the group's, and are all."""
-    require(all(statement[name] == checkpoint[name] for name in ("size", "root")), "the statement is of another tree")
-    group, count, last_index = statement["group"], 0, -1
+    count, last_index = 0, -1
     for line in lines:
         entry = parse_as(PROVEN_ENTRY, line, f"the line of seq {count}", None)
-        index, tenant = entry["leaf"]["index"], entry["leaf"]["tenant"]
-        check_included(entry, checkpoint)
-        is_own = tenant == statement["tenant"] and texts_of(entry).get("group.id", group) == group
-        require(is_own, "it does not belong to the group", index)
+        index = entry["leaf"]["index"]
+        check_is_own(entry, checkpoint, statement)
         yield entry
         require(index > last_index, "its place in the group contradicts its place in the log", index)
         count, last_index = count + 1, index
     require(count == statement["count"], f"the file holds {count} of the group's {statement['count']} entries")
+
+
+def period_entries(header: Json, lines: Iterator[str]) -> Iterator[Json]:
+    """Yield the lines of "A period's export" to `check_rules`, and check that its two neighbours leave no gap."""
+    checkpoint, statement, start, until = (header[name] for name in ("checkpoint", "statement", "start", "until"))
+    place, total = ("index", checkpoint["size"]) if statement is None else ("seq", statement["count"])
+    due, last = 0, -1
+    require(start < until, "the period ends before it begins")
+    if before := header["before"]:
+        check_is_own(before, checkpoint, statement)
+        due, last = before["leaf"][place] + 1, before["leaf"]["index"]
+        require(before["values"] is None and before["leaf"]["received"] < start, "it is not before the period", last)
+    for line in lines:
+        entry = parse_as(PROVEN_ENTRY, line, "a line", None)
+        check_is_own(entry, checkpoint, statement)
+        leaf = entry["leaf"]
+        is_next = start <= leaf["received"] < until and leaf[place] == due
+        is_later_erasure = leaf["received"] >= until and leaf["kind"] == "erasure"
+        require(
+            leaf["index"] > last and (is_next or is_later_erasure), "it is not the entry that is due", leaf["index"]
+        )
+        yield entry
+        due, last = due + is_next, leaf["index"]
+    if after := header["after"]:
+        check_is_own(after, checkpoint, statement)
+        is_next = after["values"] is None and after["leaf"]["received"] >= until and after["leaf"][place] == due
+        require(is_next, "it is not the first entry after the period", after["leaf"]["index"])
+    require(after or due == total, "entries are missing at the end of the period")
 
 
 def verify(lines: Iterator[str], trusted: Key) -> str:
@@ -314,14 +360,27 @@ def verify(lines: Iterator[str], trusted: Key) -> str:
     require(fits(header, HEADERS[kind]) and len(header["witnessed"]) <= 32, "the file's first line is malformed")
     signer, handovers = open_checkpoint(checkpoint := header["checkpoint"], trusted)
     tree = f"the log {trusted[0]}, at size {checkpoint['size']} with the root {checkpoint['root']}"
+    if (statement := header.get("statement")) is not None:
+        check_shape(statement, "group")
+        check_signed(statement, signer)
+        require(
+            all(statement[name] == checkpoint[name] for name in ("size", "root")), "the statement is of another tree"
+        )
     try:
         if kind == "export":
             return f"a full export of {tree}" + check_rules(export_entries(checkpoint, handovers, lines))
         if kind == "group-export":
-            check_shape(statement := header["statement"], "group")
-            check_signed(statement, signer)
             incidents = check_rules(group_entries(checkpoint, statement, lines), statement["tenant"])
             return f"all entries of the group {statement['group']!r} ({statement['count']}) in {tree}{incidents}"
+        if kind == "period-export":
+            incidents = check_rules(
+                period_entries(header, lines), statement["tenant"] if statement else 0, header["until"]
+            )
+            # Without a later entry, only the checkpoint's time shows how much of the period was over.
+            until = header["until"] if header["after"] else min(header["until"], checkpoint["time"])
+            start, end = (datetime.fromtimestamp(time // 1000, UTC) for time in (header["start"], until))
+            whose = f" of the group {statement['group']!r}" if statement else ""
+            return f"all entries{whose} received from {start} and before {end}, in {tree}{incidents}"
         require(next(lines, None) is None, "more follows the proof, which it does not cover")
     except UnicodeDecodeError:
         raise Failed("the file is cut short within a character") from None

@@ -9,6 +9,7 @@ import json
 from tallystick.evidence import merkle
 from tests.conformance import signatures
 from tests.conformance.bytewise import mutations, spellings, truncations
+from tests.conformance.periods import periods
 from tests.conformance.rotations import THIRD, rotated_twice, rotations
 from tests.conformance.samples import (
     AWKWARD,
@@ -278,6 +279,7 @@ def borrowed_handovers():
 
 
 FAMILIES = [
+    periods,
     honest,
     earlier_checkpoints,
     edits,

@@ -25,6 +25,7 @@ from tallystick.evidence.verify import signed_checkpoint_in, verify_certificate,
 from tallystick.model.events import AttributePatterns
 from tallystick.model.recorder import check_one_kind_of_key
 from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Page, Receipt
+from tallystick.model.times import format_time, parse_period
 
 MAX_PAGE = 1000
 
@@ -263,6 +264,8 @@ class Api:
         group: str | None = None,
         format: Literal["jsonl", "csv"] = "jsonl",
         since: Mapping[str, Any] | None = None,
+        start: str | date | None = None,
+        until: str | date | None = None,
     ) -> Steps[None]:
         """Write the log, or one `group`'s part of it, from one snapshot to a file that is open in binary mode.
 
@@ -272,14 +275,19 @@ class Api:
         If the client has the log's public key, it checks a JSON Lines export's checkpoint, but not its entries: run
         `tallystick.verify` on the file for those. A download is retried only until its first byte arrives. After an
         error, the file may contain part of the export.
+
+        `start` and `until` limit it to what was received in that period, which does not include `until`. A "jsonl"
+        export then proves that none of the period's entries is missing.
         """
         before, download = self.largest, Download(file)
         asked = {"group": _group(group), "format": format, "since": _size(since)}
+        if period := parse_period(start, until):
+            asked |= {"from": format_time(period.start), "until": format_time(period.stop)}
         response = yield from self._caller.call("GET", "export", asked, sink=download)
         if format == "csv":
             download.finish_csv(response)
         else:
-            header = download.finish_jsonl(response)
+            header = download.finish_jsonl(response, is_of_a_period=period is not None)
             if self._trust:
                 yield from _accept(self._trust, header.checkpoint, header.consistency, before, since)
 

@@ -61,13 +61,17 @@ class Download:
         if not _marks_its_end(response):
             raise RequestFailed("the export may be cut short: it came without a length or chunks, which a CSV needs")
 
-    def finish_jsonl(self, response: httpx.Response) -> Header:
+    def finish_jsonl(self, response: httpx.Response, *, is_of_a_period: bool) -> Header:
         """Check that a JSON Lines export has as many entries as its header states, and return the header."""
         self._check_ending(response, "application/jsonl")
         try:
             header = msgspec.json.decode(self._start.partition(b"\n")[0], type=Header)
         except MALFORMED:
             raise RequestFailed("the answer does not begin as an export does") from None
+        if is_of_a_period:  # It states no count either.
+            if not _marks_its_end(response):
+                raise RequestFailed("the export may be cut short: it came without a length or chunks")
+            return header
         due = header.statement.count if header.statement else read_evidence(header.checkpoint, _Covered).size
         if self._lines - 1 != due:
             # If HTTP's framing shows that the whole body arrived, the server is at fault and not the connection.

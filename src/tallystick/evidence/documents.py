@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import msgspec
 
 from tallystick.errors import InputError, VerificationError, quoted
-from tallystick.evidence.entries import Count, Entry, Hex32, Leaf
+from tallystick.evidence.entries import Count, Entry, Hex32, Leaf, Millis
 from tallystick.evidence.items import Value
 
 MAX_WITNESSES = 32
@@ -59,6 +59,21 @@ class GroupHeader(Header, frozen=True, tag="tallystick/group-export/1"):
     witnessed: AllWitnessed = []
 
 
+class PeriodHeader(Header, frozen=True, tag="tallystick/period-export/1"):
+    """The first line of a period's export. Each further line is a `ProvenEntry`.
+
+    `before` and `after` are the period's neighbours, without their values. Only a group's has a `statement`.
+    """
+
+    start: Millis
+    until: Millis
+    statement: dict[str, Any] | None
+    before: ProvenEntry | None
+    after: ProvenEntry | None
+    consistency: Consistency | None = None
+    witnessed: AllWitnessed = []
+
+
 class Proof(Header, frozen=True, tag="tallystick/proof/1"):
     """A single event's proof: its leaf and values, a signed checkpoint, and the inclusion proof that connects them."""
 
@@ -90,10 +105,10 @@ class Certificate(Header, frozen=True, tag="tallystick/certificate/1"):
     witnessed: AllWitnessed = []
 
 
-AnyHeader = ExportHeader | GroupHeader | Proof | Certificate
+AnyHeader = ExportHeader | GroupHeader | PeriodHeader | Proof | Certificate
 
 _HEADERS: dict[object, type[AnyHeader]] = {
-    model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, Proof, Certificate)
+    model.__struct_config__.tag: model for model in (ExportHeader, GroupHeader, PeriodHeader, Proof, Certificate)
 }
 _ENCODER = msgspec.json.Encoder(order="sorted")
 

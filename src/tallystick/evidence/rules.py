@@ -64,6 +64,7 @@ class _Tenant:
     """The index and the outline number of each of a tenant's entries, in two arrays that are indexed by `seq`."""
 
     def __init__(self) -> None:
+        self.first = 0  # The `seq` at which the arrays begin.
         self.indexes = array("I")
         self.outlines = array("I")
 
@@ -72,10 +73,11 @@ class CrossEntryRules:
     """A checker of each entry against those before it, which also counts what it has seen.
 
     Pass `add` all of a log's entries, or all of one tenant's, in order. Then call `finish`: until it returns, a blank
-    may still lack its erasure entry.
+    may still lack its erasure entry. With `from_anywhere`, a tenant's entries may begin at any `seq`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, from_anywhere: bool = False) -> None:
+        self._from_anywhere = from_anywhere
         self.entries = self.events = self.erasures = self.erased_values = self.dropped_events = 0
         self.groups: dict[int, str] = {}  # Tenant number -> the group.id that its events show.
         self.incidents: list[Entry] = []
@@ -108,6 +110,11 @@ class CrossEntryRules:
         self.entries += 1
         self.erased_values += len(entry.blanks)
         self.dropped_events += is_dropped
+
+    def explain(self, erasure: Entry) -> None:
+        """Apply an erasure entry that is later than all that were added, without adding it."""
+        self._apply_erasure(erasure, self._tenants[erasure.leaf.tenant])
+        self.erasures += 1
 
     def finish(self) -> None:
         """Check, after the last entry, that an erasure entry has named every marker and every dropped item (step 5)."""
@@ -146,9 +153,11 @@ class CrossEntryRules:
 
     def _check_order(self, entry: EntryFacts, tenant: _Tenant) -> None:
         """Check that `seq` counts the tenant's entries without a gap, and that `received` never falls (step 2)."""
-        if entry.seq != len(tenant.indexes):
+        if self._from_anywhere and not tenant.indexes:
+            tenant.first = entry.seq
+        if entry.seq != (due := tenant.first + len(tenant.indexes)):
             raise VerificationError(
-                f"it has seq {entry.seq} in tenant {entry.tenant}, where {len(tenant.indexes)} is due: "
+                f"it has seq {entry.seq} in tenant {entry.tenant}, where {due} is due: "
                 "an entry was dropped, repeated or moved",
                 entry.index,
             )
@@ -161,12 +170,13 @@ class CrossEntryRules:
         for erased in parse_erases(erasure):
             names = None if erased.attributes is None else frozenset(erased.attributes)
             outcomes: dict[int, int] = {}  # Entries with the same outline have the same outcome.
-            for seq in range(erased.seq[0], erased.seq[1] + 1):
-                before = tenant.outlines[seq]
+            first, last = (seq - tenant.first for seq in erased.seq)
+            for place in range(max(first, 0), min(last + 1, len(tenant.outlines))):
+                before = tenant.outlines[place]
                 if before not in outcomes:
-                    after = _after_erasure(self._outlines[before], names, tenant.indexes[seq], erasure.leaf.index)
+                    after = _after_erasure(self._outlines[before], names, tenant.indexes[place], erasure.leaf.index)
                     outcomes[before] = self._number(after)
-                tenant.outlines[seq] = outcomes[before]
+                tenant.outlines[place] = outcomes[before]
 
     def _number(self, outline: _Outline) -> int:
         """Return the outline's number, giving it the next one if the outline is new."""

@@ -10,6 +10,7 @@ come in the same order as in the browser's verifier and the reference verifier, 
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any, Literal
 
 from tallystick.errors import InputError, VerificationError, quoted
@@ -22,6 +23,7 @@ from tallystick.evidence.documents import (
     Consistency,
     ExportHeader,
     GroupHeader,
+    PeriodHeader,
     Proof,
     ProvenEntry,
     Summary,
@@ -32,6 +34,7 @@ from tallystick.evidence.entries import BREAK, REPAIR, Entry
 from tallystick.evidence.handovers import VerifiedCheckpoints, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, Tree, open_note
+from tallystick.evidence.periods import Period, check_period
 from tallystick.evidence.reading import DocumentReader, Line, parse_lines
 from tallystick.evidence.rules import CrossEntryRules, EntryFacts
 from tallystick.evidence.statements import Checkpoint, GroupStatement, open_statement
@@ -55,7 +58,7 @@ class Incident:
 class Report:
     """What a successful verification covered."""
 
-    subject: Literal["log", "export", "group export", "proof", "certificate"]
+    subject: Literal["log", "export", "group export", "proof", "certificate", "period export"]
     checkpoint: Checkpoint
     since: Tree | None
     entries: int
@@ -70,6 +73,7 @@ class Report:
     summary: Summary | None = None  # Set for a certificate.
     repairs: tuple[Incident, ...] = ()  # In a group's export, those that touched the group's entries.
     breaks: tuple[Incident, ...] = ()
+    period: Period | None = None  # Set for an export that has only one period's entries.
 
 
 def check_entries(entries: Iterable[Entry], size: int, start: int = 0) -> Iterator[EntryFacts]:
@@ -96,7 +100,7 @@ def verify_evidence(
     witnesses: Iterable[str] = (),
     check_lines: Callable[[Iterable[Line], int], Iterator[EntryFacts]] = check_lines,
 ) -> Report:
-    """Verify a full export, a group's export, a proof or a certificate. `tallystick.verify` describes the arguments.
+    """Verify any kind of export, a proof or a certificate. `tallystick.verify` describes the arguments.
 
     `check_lines` checks the lines of a full export. `tallystick.verify` passes a faster one with the same results.
     """
@@ -111,6 +115,8 @@ def verify_evidence(
         report, indexes = summarise("export", rules, checkpoint, earlier), range(checkpoint.size)
     elif isinstance(header, GroupHeader):
         report, indexes = _verify_group(header, lines, checkpoints, earlier)
+    elif isinstance(header, PeriodHeader):
+        report, indexes = _verify_period(header, lines, checkpoints, earlier)
     elif isinstance(header, Certificate):
         report = _report_certificate(header, lines, checkpoint, earlier)
         indexes = [entry.leaf.index for entry in header.entries]
@@ -161,18 +167,11 @@ def _verify_group(
     header: GroupHeader, lines: Iterable[Line], checkpoints: VerifiedCheckpoints, earlier: Tree | None
 ) -> tuple[Report, Sequence[int]]:
     """Verify a group's export, as "A group's export" in docs/format.md says. Return the report and the indexes."""
-    checkpoint = checkpoints.checkpoint
-    signer = checkpoints.history.key_for(checkpoint.size)
-    statement = open_statement(header.statement, GroupStatement, key=signer, name="the group's statement")
-    if (statement.size, statement.root) != (checkpoint.size, checkpoint.root):
-        raise VerificationError("the group's statement is about another checkpoint")
-
+    checkpoint, statement = checkpoints.checkpoint, _open_group(header.statement, checkpoints)
     rules, indexes = CrossEntryRules(), array("Q")
     for entry in parse_lines(lines, ProvenEntry):
         index = entry.leaf.index
-        verify_included(entry, from_hex(entry.proof), checkpoint)
-        if entry.leaf.tenant != statement.tenant or entry.texts().get("group.id", statement.group) != statement.group:
-            raise VerificationError(f"it does not belong to the group {quoted(statement.group)}", index)
+        _check_is_own(checkpoint, statement, entry)
         entry.verify_item()
         rules.add(EntryFacts.of(entry))  # Steps 2, 3, 4 and 6.
         if indexes and index <= indexes[-1]:
@@ -187,6 +186,41 @@ def _verify_group(
     if earlier:
         verify_extends(earlier, checkpoint, header.consistency)
     return replace(summarise("group export", rules, checkpoint, earlier), group=statement.group), indexes
+
+
+def _verify_period(
+    header: PeriodHeader, lines: Iterable[Line], checkpoints: VerifiedCheckpoints, earlier: Tree | None
+) -> tuple[Report, Sequence[int]]:
+    """Verify a period's export, of the log or of a group. Return the report and the indexes of the period's entries."""
+    checkpoint = checkpoints.checkpoint
+    statement = None if header.statement is None else _open_group(header.statement, checkpoints)
+    entries, total = parse_lines(lines, ProvenEntry), statement.count if statement else checkpoint.size
+    rules, indexes = check_period(header, entries, partial(_check_is_own, checkpoint, statement), total)
+    if earlier:
+        verify_extends(earlier, checkpoint, header.consistency)
+    report = summarise("group export" if statement else "export", rules, checkpoint, earlier)
+    period = Period(header.start, header.until, is_open=header.after is None and checkpoint.time < header.until)
+    return replace(
+        report, subject="period export", group=statement.group if statement else None, period=period
+    ), indexes
+
+
+def _open_group(signed: object, checkpoints: VerifiedCheckpoints) -> GroupStatement:
+    checkpoint = checkpoints.checkpoint
+    signer = checkpoints.history.key_for(checkpoint.size)
+    statement = open_statement(signed, GroupStatement, key=signer, name="the group's statement")
+    if (statement.size, statement.root) != (checkpoint.size, checkpoint.root):
+        raise VerificationError("the group's statement is about another checkpoint")
+    return statement
+
+
+def _check_is_own(checkpoint: Checkpoint, statement: GroupStatement | None, entry: ProvenEntry) -> None:
+    """Check that the entry is in the checkpoint's tree and, if there is a statement, in its group."""
+    verify_included(entry, from_hex(entry.proof), checkpoint)
+    if statement is None:
+        return
+    if entry.leaf.tenant != statement.tenant or entry.texts().get("group.id", statement.group) != statement.group:
+        raise VerificationError(f"it does not belong to the group {quoted(statement.group)}", entry.leaf.index)
 
 
 def _verify_proof(proof: Proof, more_lines: Iterable[Line], checkpoint: Checkpoint, earlier: Tree | None) -> Report:

@@ -52,7 +52,7 @@ from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
 from tallystick.model.recorder import check_one_kind_of_key
 from tallystick.model.results import Erasure, Event, Forgetting, Imported, Page, Receipt
-from tallystick.model.times import CLOCK_TOLERANCE, now
+from tallystick.model.times import CLOCK_TOLERANCE, now, parse_period
 from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
 
@@ -343,6 +343,8 @@ class Log:
         group: str | None = None,
         format: Literal["jsonl", "csv"] = "jsonl",
         since: TrustedCheckpoint | None = None,
+        start: str | date | None = None,
+        until: str | date | None = None,
     ) -> None:
         """Write the log, or one group's part of it, from one snapshot to a file that is open in binary mode.
 
@@ -351,10 +353,13 @@ class Log:
 
         With `since`, an earlier checkpoint or note, a group's export includes the consistency proof from it. A full
         export needs no such proof, and a CSV export refuses `since`.
+
+        `start` and `until` limit it to what was received in that period, which does not include `until`. A "jsonl"
+        export then proves that none of the period's entries is missing.
         """
         check_export_file(file)
         with self._store.reading() as view:
-            for line in export_lines(view, self._keys, format, group, parse_trusted(since)):
+            for line in export_lines(view, self._keys, format, group, parse_trusted(since), parse_period(start, until)):
                 file.write(line)
 
     def verify(

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 
-from tallystick.errors import InputError, quoted
+from tallystick.errors import InputError, quoted, require_text
 
 # This pattern defines what a time is. `datetime.fromisoformat` cannot, because what it accepts changes with the Python
 # version, and a stored time must mean the same to every later version.
@@ -94,3 +94,19 @@ def format_datetime(moment: datetime) -> str:
 @lru_cache(maxsize=16)  # The entries of one commit share their time of receipt.
 def format_time(millis: int) -> str:
     return format_datetime(to_datetime(millis))
+
+
+def parse_period(start: str | date | None, until: str | date | None) -> range | None:
+    """Return the times from `start` up to, but not including, `until`. Either may be None, and both give None."""
+
+    def moment(given: str | date) -> int:
+        if isinstance(given, datetime) and given.utcoffset() is None:
+            raise InputError("an end of the period is a datetime without a time zone")
+        return parse_time(given.isoformat() if isinstance(given, date) else require_text("a date", given))
+
+    if start is None and until is None:
+        return None
+    period = range(0 if start is None else max(moment(start), 0), LATEST if until is None else moment(until))
+    if not period:
+        raise InputError("the period is empty: it must end after it begins, and its end is not part of it")
+    return period

@@ -53,6 +53,8 @@ def prove(event_id: str, reveal: tuple[str, ...], output: str, since: str | None
 
 @click.command()
 @click.option("--group", metavar="ID", help="Only this group's entries, with proof that none is missing.")
+@click.option("--from", "start", metavar="DATE", help="Only what was received from this ISO 8601 date or time on.")
+@click.option("--until", metavar="DATE", help="Only what was received before this one. A date begins at midnight UTC.")
 @click.option(
     "--format",
     "form",
@@ -62,11 +64,16 @@ def prove(event_id: str, reveal: tuple[str, ...], output: str, since: str | None
 @output_option
 @_since_option
 @location_options
-def export(group: str | None, form: Literal["jsonl", "csv"] | None, output: str, since: str | None) -> None:
-    """Write the whole log, or one group's part of it."""
+def export(
+    group: str | None,
+    start: str | None,
+    until: str | None,
+    form: Literal["jsonl", "csv"] | None,
+    output: str,
+    since: str | None,
+) -> None:
+    """Write the whole log, or one group's or period's part of it."""
     check_outside_data_folder(output)
-    earlier = read_checkpoint(since)
+    earlier, form = read_checkpoint(since), form or ("csv" if output.lower().endswith(".csv") else "jsonl")
     with open_log() as log, open_output(output) as file:
-        log.export(
-            file, group=group, format=form or ("csv" if output.lower().endswith(".csv") else "jsonl"), since=earlier
-        )
+        log.export(file, group=group, format=form, since=earlier, start=start, until=until)

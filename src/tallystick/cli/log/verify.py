@@ -124,15 +124,20 @@ def _summary(report: "Report") -> list[str]:
     from tallystick.evidence.statements import Checkpoint
     from tallystick.model.times import format_time
 
-    head = report.checkpoint
+    head, part = report.checkpoint, "the log" if report.group is None else f"the group {report.group}"
     scope = {
         "log": "the live log and its search indexes",
         "export": "a full export",
         "group export": f"the export of the group {report.group}, of which no entry is missing",
+        "period export": f"one period of {part}, of which no entry is missing",
         "proof": f"the proof of event {report.event_id}",
         "certificate": "a certificate of erasure",
     }[report.subject]
     lines = [f"Verified: {scope}.", f"  Log         {head.origin}"]
+    if period := report.period:
+        lines.append(f"  Period      received from {format_time(period.start)}, and before {format_time(period.until)}")
+        if period.is_open:
+            lines.append(f"  Unfinished  entries after {format_time(head.time)} may fall in the period too")
     if summary := report.summary:
         lines += [
             f"  Erased      {counted(summary.values, 'value')} in {counted(summary.events, 'event')}",

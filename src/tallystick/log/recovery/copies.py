@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tallystick.errors import InputError, VerificationError
-from tallystick.evidence.documents import Certificate, GroupHeader, Proof, ProvenEntry, parse_header
+from tallystick.evidence.documents import Certificate, GroupHeader, PeriodHeader, Proof, ProvenEntry, parse_header
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.reading import DocumentReader, parse_lines
 from tallystick.files import file_errors
@@ -58,6 +58,8 @@ def _document(reader: DocumentReader, path: Path) -> Copy:
         with suppress(VerificationError):  # A file that is cut short still has its earlier lines.
             for line in reader.rest():
                 with suppress(VerificationError):
-                    yield from parse_lines([line], ProvenEntry if isinstance(header, GroupHeader) else Entry)
+                    yield from parse_lines(
+                        [line], ProvenEntry if isinstance(header, GroupHeader | PeriodHeader) else Entry
+                    )
 
     return Copy(header.checkpoint, entries())

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 from urllib.parse import quote, urlencode
 
-from msgspec import Meta
+from msgspec import Meta, field
 from starlette.responses import Response
 
 from tallystick.errors import InputError
@@ -14,7 +14,7 @@ from tallystick.log.proofs.export import export_lines
 from tallystick.log.proofs.spreadsheet import export_csv
 from tallystick.log.search.planner import plan
 from tallystick.log.state.tenants import find_group
-from tallystick.model.times import format_datetime
+from tallystick.model.times import format_datetime, parse_period
 from tallystick.schemes.escher import Credentials, presign
 from tallystick.server.native.endpoint import ESCHER, MAX_URL_SECONDS
 from tallystick.server.native.events import Query
@@ -22,6 +22,10 @@ from tallystick.server.native.models import ExpiringUrl, Group, Model, Since
 from tallystick.server.native.operations import LOG, READERS, Call, operation
 from tallystick.server.streaming import MEDIA_TYPES
 from tallystick.store.protocol import Snapshot
+
+_Moment = Annotated[
+    str, Meta(max_length=40, description="An ISO 8601 date or time of receipt. `until` is not included.")
+]
 
 
 class ExportQuery(Model):
@@ -31,6 +35,8 @@ class ExportQuery(Model):
     group: Group | None = None
     since: Since | None = None
     q: Annotated[Query, Meta(description="For CSV: only what matches, newest first.")] | None = None
+    start: _Moment | None = field(default=None, name="from")
+    until: _Moment | None = None
 
 
 class NewExportLink(ExportQuery):
@@ -47,7 +53,7 @@ async def export(call: Call, query: ExportQuery) -> Response:
     def lines(view: Snapshot) -> Iterator[bytes]:
         if query.q is not None:
             return export_csv(plan(view, keys, query.q, group).entries)
-        return export_lines(view, keys, query.format, group, query.since)
+        return export_lines(view, keys, query.format, group, query.since, parse_period(query.start, query.until))
 
     return call.log.export(call.grant, lines, form=query.format, group=group, name=f"{call.log.name}-audit-log")
 
@@ -56,7 +62,14 @@ async def export(call: Call, query: ExportQuery) -> Response:
 async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
     """Make a presigned URL for an export. It works for anyone, until it expires or this credential is revoked."""
     group, credential = await _check_export(call, body), str(call.grant.credential)
-    asked = {"format": body.format, "group": group, "since": body.since, "q": body.q}
+    asked = {
+        "format": body.format,
+        "group": group,
+        "since": body.since,
+        "q": body.q,
+        "from": body.start,
+        "until": body.until,
+    }
     query = urlencode({name: value for name, value in asked.items() if value is not None}, quote_via=quote)
     now = datetime.now(UTC).replace(microsecond=0)
     signed = presign(
@@ -76,6 +89,8 @@ async def _check_export(call: Call, query: ExportQuery) -> str | None:
         raise InputError("a CSV export proves nothing, so it cannot link to an earlier checkpoint")
     if query.format != "csv" and query.q is not None:
         raise InputError("evidence has to be whole, so only a CSV export takes a query")
+    if parse_period(query.start, query.until) and query.q is not None:
+        raise InputError("with a query, put the period in it, as a `received:` term")
     if query.q is not None:
         await call.log.look_up(lambda view: plan(view, keys, query.q or "", group))
     elif group is not None:

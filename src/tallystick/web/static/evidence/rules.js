@@ -32,18 +32,27 @@ export class CrossEntryRules {
   counts = new Counts();
   #incidents = []; // The entries that record a repair or a break.
   #groups = new Groups();
-  #tenants = new Map(); // Tenant number -> {indexes, outlines}, two arrays that are indexed by seq.
+  #tenants = new Map(); // Tenant number -> {first, indexes, outlines}: two arrays by seq, from `first` on.
   #outlines = new Map();
   #received = 0;
+  #fromAnywhere;
+
+  /** With `fromAnywhere`, a tenant's entries may begin at any seq. */
+  constructor({ fromAnywhere = false } = {}) {
+    this.#fromAnywhere = fromAnywhere;
+  }
 
   async add(entry) {
     const { leaf } = entry;
     await verifyItem(entry);
-    if (!this.#tenants.has(leaf.tenant)) this.#tenants.set(leaf.tenant, { indexes: [], outlines: [] });
+    if (!this.#tenants.has(leaf.tenant)) {
+      this.#tenants.set(leaf.tenant, { first: this.#fromAnywhere ? leaf.seq : 0, indexes: [], outlines: [] });
+    }
     const tenant = this.#tenants.get(leaf.tenant);
-    if (leaf.seq !== tenant.indexes.length) {
+    const due = tenant.first + tenant.indexes.length;
+    if (leaf.seq !== due) {
       throw new VerificationError(
-        `it has seq ${leaf.seq} in tenant ${leaf.tenant}, where ${tenant.indexes.length} is due: ` +
+        `it has seq ${leaf.seq} in tenant ${leaf.tenant}, where ${due} is due: ` +
           "an entry was dropped, repeated or moved",
         leaf.index,
       );
@@ -58,6 +67,13 @@ export class CrossEntryRules {
     tenant.outlines.push(this.#shared(outlineOf(entry)));
     this.counts.add(entry);
     if (leaf.kind === "event" && [REPAIR, BREAK].includes(entry.values?.action?.[1])) this.#incidents.push(entry);
+  }
+
+  /** Apply an erasure entry that is later than all that were added, without adding it. */
+  async explain(erasure) {
+    await verifyItem(erasure);
+    this.#applyErasure(erasure, this.#tenants.get(erasure.leaf.tenant) ?? { first: 0, indexes: [], outlines: [] });
+    this.counts.erasures++;
   }
 
   /** Return the repairs and breaks that are on record in this tenant, as a report has them. */
@@ -83,15 +99,15 @@ export class CrossEntryRules {
     if (fault) throw fault;
   }
 
-  #applyErasure(erasure, { indexes, outlines }) {
+  #applyErasure(erasure, { first: offset, indexes, outlines }) {
     for (const { names, first, last } of parseErases(erasure)) {
       const outcomes = new Map();
-      for (let seq = first; seq <= last; seq++) {
-        const before = outlines[seq];
+      for (let place = Math.max(first - offset, 0); place <= Math.min(last - offset, outlines.length - 1); place++) {
+        const before = outlines[place];
         if (!outcomes.has(before)) {
-          outcomes.set(before, this.#shared(explain(before, names, indexes[seq], erasure.leaf.index)));
+          outcomes.set(before, this.#shared(explain(before, names, indexes[place], erasure.leaf.index)));
         }
-        outlines[seq] = outcomes.get(before);
+        outlines[place] = outcomes.get(before);
       }
     }
   }

@@ -14,6 +14,7 @@ import {
   Anything,
   Count,
   Entry,
+  Millis,
   OptionalConsistency,
   PROVEN_MEMBERS,
   ProvenEntry,
@@ -28,7 +29,16 @@ import { GROUP, openStatement } from "./statements.js";
 import { verifyWitnessed } from "./witnessed.js";
 
 const Summary = record({ values: Count, events: Count, held: Count, time: Text, reason: orNull(Text) });
+const PERIOD_MEMBERS = {
+  start: Millis,
+  until: Millis,
+  statement: orNull(AnyObject),
+  before: orNull(ProvenEntry),
+  after: orNull(ProvenEntry),
+  consistency: OptionalConsistency,
+};
 const FORMATS = new Map([
+  ["tallystick/period-export/1", { members: PERIOD_MEMBERS, check: checkPeriod }],
   ["tallystick/export/1", { members: {}, check: checkExport }],
   [
     "tallystick/group-export/1",
@@ -44,7 +54,7 @@ const FORMATS = new Map([
 /**
  * What a successful verification covered.
  * @typedef {object} Report
- * @property {"export" | "group export" | "proof" | "certificate"} subject
+ * @property {"export" | "group export" | "period export" | "proof" | "certificate"} subject
  * @property {import("./checkpoints.js").Checkpoint} checkpoint
  * @property {?(import("./checkpoints.js").Checkpoint | import("./notes.js").TreeHead)} since
  * @property {?import("./witnessed.js").Coverage[]} witnesses One for each required witness, or null if none was.
@@ -56,6 +66,7 @@ const FORMATS = new Map([
  * @property {{index: number, time: number, description: string}[]} repairs Empty unless it is an export.
  * @property {{index: number, time: number, description: string}[]} breaks Empty unless it is an export.
  * @property {string} [group] Set for a group's export.
+ * @property {{start: number, until: number, is_open: boolean}} [period] Set for a period's export.
  * @property {object} [leaf] Set for a proof.
  * @property {?Map<string, ?string>} [values] What a proof shows, with null for a blank. Null if the item is dropped.
  * @property {import("./certificates.js").Summary} [summary] Set for a certificate.
@@ -143,16 +154,16 @@ function checkPosition({ leaf }, due, { size }) {
   }
 }
 
-async function checkGroup({ header, reader, witnesses, checkpoint, earlier, history }) {
-  const statement = await openStatement(
-    header.statement,
-    GROUP,
-    history.keyFor(checkpoint.size),
-    "the group's statement",
-  );
+async function openGroup(signed, checkpoint, history) {
+  const statement = await openStatement(signed, GROUP, history.keyFor(checkpoint.size), "the group's statement");
   if (statement.size !== checkpoint.size || statement.root !== checkpoint.root) {
     throw new VerificationError("the group's statement is about another checkpoint");
   }
+  return statement;
+}
+
+async function checkGroup({ header, reader, witnesses, checkpoint, earlier, history }) {
+  const statement = await openGroup(header.statement, checkpoint, history);
   const [rules, indexes] = [new CrossEntryRules(), []];
   let previous = -1;
   for await (const entry of reader.rest(ProvenEntry)) {
@@ -177,6 +188,69 @@ async function checkGroup({ header, reader, witnesses, checkpoint, earlier, hist
   const entriesBelow = (size) => indexes.findLastIndex((index) => index < size) + 1;
   const incidents = rules.incidents(statement.tenant);
   return { subject: "group export", ...rules.counts, ...incidents, group: statement.group, entriesBelow };
+}
+
+/** `received` never falls, so a period is one run of entries. Its two neighbours show that the run is whole. */
+async function checkPeriod({ header, reader, witnesses, checkpoint, earlier, history }) {
+  const { start, until, before, after } = header;
+  const statement = header.statement && (await openGroup(header.statement, checkpoint, history));
+  const [place, total] = statement ? ["seq", statement.count] : ["index", checkpoint.size];
+  const [rules, indexes] = [new CrossEntryRules({ fromAnywhere: true }), []];
+  let [due, last] = [0, -1];
+
+  async function checkIsOwn(entry) {
+    await verifyIncluded(entry, checkpoint);
+    if (statement) checkBelongs(entry, statement);
+  }
+  async function checkNeighbour(entry, isOutside) {
+    await checkIsOwn(entry);
+    if (entry.values !== null || !isOutside) {
+      throw new VerificationError("it is not a bare leaf from outside the period", entry.leaf.index);
+    }
+  }
+  function checkIsDue({ leaf }) {
+    if (leaf[place] !== due) {
+      throw new VerificationError("an entry of the period is missing or repeated just before it", leaf.index);
+    }
+  }
+
+  if (start >= until) throw new VerificationError("the period ends before it begins");
+  if (before) {
+    await checkNeighbour(before, before.leaf.received < start);
+    [due, last] = [before.leaf[place] + 1, before.leaf.index];
+  }
+  for await (const entry of reader.rest(ProvenEntry)) {
+    const { index, received, kind } = entry.leaf;
+    await checkIsOwn(entry);
+    if (index <= last || received < start || (received >= until && kind !== "erasure")) {
+      throw new VerificationError("it is out of order, or from outside the period", index);
+    }
+    last = index;
+    if (received >= until) {
+      await rules.explain(entry);
+    } else {
+      checkIsDue(entry);
+      await rules.add(entry);
+      if (witnesses.length > 0) indexes.push(index);
+      due++;
+    }
+  }
+  if (after) {
+    await checkNeighbour(after, after.leaf.received >= until);
+    checkIsDue(after);
+  } else if (due !== total) {
+    throw new VerificationError("entries are missing at the end of the period");
+  }
+  rules.finish();
+  await checkConsistency(header, checkpoint, earlier);
+  return {
+    subject: "period export",
+    ...rules.counts,
+    ...rules.incidents(statement?.tenant ?? 0),
+    group: statement?.group,
+    period: { start, until, is_open: !after && checkpoint.time < until },
+    entriesBelow: (size) => indexes.findLastIndex((index) => index < size) + 1,
+  };
 }
 
 async function checkProof({ header: proof, reader, checkpoint, earlier }) {

@@ -27,7 +27,7 @@ export function showProgress(fraction) {
 }
 
 export function showReport(report, given) {
-  const { checkpoint, since, leaf } = report;
+  const { checkpoint, since, leaf, period } = report;
   show("verified", scope(report), [
     leaf && part("Values", report.values ? values(report.values) : element("p", blank(`All are ${BLANK}`))),
     part(
@@ -35,6 +35,7 @@ export function showReport(report, given) {
       facts([
         ...inputs(given),
         report.group !== undefined && ["Group", verbatim(report.group)],
+        period && ["Period", `Received from ${time(period.start)}, and before ${time(period.until)}`],
         ...contents(report),
         ["Checkpoint", signed(checkpoint)],
         ["Root", code(checkpoint.root)],
@@ -101,27 +102,30 @@ function incident(name, { index, time: when, description }) {
   return [name, verbatim(`Entry ${index}, at ${time(when)}: ${description}`)];
 }
 
-function scope({ subject, leaf, repairs, breaks }) {
+function scope({ subject, leaf, group, period, repairs, breaks }) {
   if (subject === "certificate") {
     return "The log recorded this erasure. Any later export of it that has those values fails verification.";
   }
   if (leaf) return `This ${leaf.kind === "event" ? "event" : `${leaf.kind} entry`} is in the log, as shown below.`;
+  const whole = group === undefined ? `the ${period ? "" : "whole "}log` : "one group's part of the log";
   return (
-    `This is ${subject === "export" ? "the whole log" : "one group's part of the log"}, as it was signed. ` +
+    `This is ${period ? "one period of " : ""}${whole}, as it was signed. ` +
     "No entry was changed, added, moved or left out, and every erasure is on the record." +
+    (period?.is_open ? " The period had not ended when this was signed, so later entries may fall in it too." : "") +
     (repairs.length > 0 ? " The log was found damaged or altered, and was repaired: see below." : "") +
     (breaks.length > 0 ? " The log has a break, at which it went on under a new key: see below." : "")
   );
 }
 
-function limits({ subject, since, witnesses }) {
+function limits({ subject, group, period, since, witnesses }) {
   const remedy = subject === "certificate" ? "A later export, checked against this," : "An earlier checkpoint";
   const anchors = [since && "the earlier checkpoint", witnesses && "what was cosigned"].filter(Boolean);
   return [
     subject === "certificate" && "Whose values they were, or that all of that person's were found.",
     subject === "certificate" && "That no backup or earlier export still has them.",
     subject === "proof" && "Whether a blank was erased or only withheld, or whether a value was erased later.",
-    subject === "group export" && "That the log counted the group's entries honestly. Only a full export shows that.",
+    period && "Anything outside the period: such as a repair, or an entry that was dated out of order.",
+    group !== undefined && "That the log counted the group's entries honestly. Only a full export shows that.",
     anchors.length > 0
       ? `That the key's holder left alone, and did not cut off, what came after ${anchors.join(" and ")}.`
       : `That the key's holder did not rewrite or roll back the log. ${remedy} would show that.`,
