@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from contextlib import ExitStack
 
 import pytest
 
@@ -127,3 +128,27 @@ def test_a_restore_does_not_begin_during_a_write(run, story, log, monkeypatch):
     monkeypatch.setattr(rollback_guard, "_WAIT_FOR_WRITERS", 0)
     with handle_of(log).keys.guard.opened():
         assert "stop all servers" in run("restore monday --export tuesday.jsonl", 2).stderr
+
+
+def test_writers_that_overlap_cannot_keep_a_repair_waiting(log, folder):
+    guard, is_in = handle_of(log).keys.guard, threading.Event()
+
+    def repair():
+        with guard.without_writers():
+            is_in.set()
+
+    def overlap():
+        """Let each writer begin before the last has ended, until one is turned away."""
+        with ExitStack() as current:
+            current.enter_context(guard.opened())
+            waiting.start()
+            while waiting.is_alive():
+                with current.pop_all():
+                    current.enter_context(guard.opened())
+
+    waiting = threading.Thread(target=repair)
+    with pytest.raises(StorageError, match="being restored or repaired"):
+        overlap()
+    waiting.join()
+    assert is_in.is_set()
+    log.append({"action": "a"})

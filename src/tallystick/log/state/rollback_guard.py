@@ -7,11 +7,13 @@ The files are in the data folder's `memory/`, which is the guard's released name
     NAME.erasures    the erasure journal
     NAME.restoring   the intent record of a restore or a repair that is being committed
     NAME.checking    how far a server's checks of a large log have come
+    NAME.gate        an empty file, locked while a restore or a repair waits for the writers or runs
 
 An open log also remembers its mark, since `memory/` may be put back along with the database.
 
-There are two file locks. Writers share the lock on the head file, and a restore takes it exclusively. The lock on the
-`memory/` folder covers a writer's read and update of the mark.
+There are three file locks. Writers share the lock on the head file, and a restore takes it exclusively. It first locks
+the gate, which turns new writers away, since overlapping writers might never all let go. The lock on the `memory/`
+folder covers a writer's read and update of the mark.
 """
 
 import os
@@ -21,7 +23,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -64,6 +66,7 @@ class RollbackGuard:
         memory = folder.absolute() / "memory"  # Like the database, it stays put if the working directory changes.
         self._files = [memory / f"{name}.{part}" for part in ("head", "settings", "erasures", "restoring", "checking")]
         self._head, self._settings, erasures, self._restoring, self._checking = self._files
+        self._gate = memory / f"{name}.gate"
         self.erasures = Journal(erasures)
         # By origin, the largest tree that this process knows to be committed. The mapping is never changed in place.
         self.remembered: Mapping[str, HighWaterMark] = {}
@@ -85,10 +88,10 @@ class RollbackGuard:
 
         Enter this before a commit, so that the commit does not happen if its mark could not be written.
         """
-        with (
-            self._open() as file,
-            _locked(file.fileno(), "the log is being restored or repaired", shared=True),
-        ):
+        refusal = "the log is being restored or repaired"
+        with suppress(OSError), self._gate.open("rb") as gate, _locked(gate.fileno(), refusal, shared=True):
+            pass
+        with self._open() as file, _locked(file.fileno(), refusal, shared=True):
             yield file
 
     @contextmanager
@@ -97,8 +100,13 @@ class RollbackGuard:
 
         A server may still have the old database open, and a commit there during the restore would fork the log.
         """
-        refusal = "another program is writing to the log: stop all servers, and try again"
-        with self._open() as file, _locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS):
+        refusal = "another program is writing to the log: let it finish or stop all servers, and try again"
+        with self._open() as file, ExitStack() as stack:
+            with file_errors(self._gate):
+                gate = stack.enter_context(self._gate.open("ab"))
+            stack.enter_context(_locked(gate.fileno(), refusal, wait=_WAIT_FOR_WRITERS))
+            stack.callback(_remove, self._gate)
+            stack.enter_context(_locked(file.fileno(), refusal, wait=_WAIT_FOR_WRITERS))
             yield
 
     def check_writable(self) -> None:
@@ -270,6 +278,11 @@ def _locked(descriptor: int, refusal: str, *, shared: bool = False, wait: float 
     finally:
         if is_held:  # Closing the file would not release the lock if a child was forked meanwhile.
             fcntl.flock(descriptor, fcntl.LOCK_UN)
+
+
+def _remove(gate: Path) -> None:
+    with suppress(OSError):  # A gate that is left behind is not locked, and so stops nobody.
+        gate.unlink()
 
 
 def _contents(path: Path) -> bytes:
