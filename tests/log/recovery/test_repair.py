@@ -3,12 +3,14 @@
 import io
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import tallystick
 from tallystick import Log, NotFound
 from tallystick.log.api import handle_of
+from tallystick.log.recovery import repair as repairing
 from tallystick.store import rows
 from tests.helpers.edits import COPY, EDITS, ONE
 from tests.helpers.support import EVENTS, export_lines, exported, folder_bytes, indexes, sql, verify_lines
@@ -275,6 +277,24 @@ def test_a_running_server_goes_on_afterwards(log, folder, receipts, run, server)
     server.call(admin, "POST", "events", json=EVENTS[1])
     assert len(server.call(admin, "GET", "events?q=morita").json()["events"]) == 2
     run("verify")
+
+
+@pytest.mark.postgres_only
+def test_a_read_that_begins_during_a_repair_does_not_find_the_log_empty(log, folder, receipts, run, monkeypatch):
+    sql(folder, "DELETE FROM nodes_1")
+    counts, audit = [], repairing.audit
+    waiting = "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation'"
+
+    def read_meanwhile(*arguments):
+        counts.append(reader.submit(log.count, "morita"))
+        while not (counts[0].done() or sql(folder, waiting)):
+            pass
+        audit(*arguments)
+
+    monkeypatch.setattr(repairing, "audit", read_meanwhile)
+    with ThreadPoolExecutor() as reader:
+        run("repair")
+    assert counts[0].result() == 1
 
 
 @pytest.mark.parametrize(

@@ -223,17 +223,16 @@ def _execute_all(connection: Connection, statements: Sequence[tuple[bytes, Seque
 
 
 @contextmanager
-def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool) -> Iterator[Session]:
+def session(pool: Pool, log: int, wait: float, *opening: str, writing: bool, lock: str = "") -> Iterator[Session]:
     """Open a transaction, which is rolled back unless the block commits it. `wait` is its timeout for a lock.
 
     The `opening` queries run in the same round trip as BEGIN. Each must be a query without bound values, and their rows
-    are left in `Session.opening`.
+    are left in `Session.opening`. `lock` is a LOCK statement, which runs before a reader's snapshot is taken.
     """
     milliseconds = min(max(int(wait * 1000), 1), _MAX_MILLISECONDS)
-    limits = (
-        f"SET LOCAL lock_timeout = {milliseconds}; {_LIMIT_PAUSES.format(seconds=0 if writing else _LONGEST_PAUSE)}"
-    )
-    script = translate(f"{_BEGIN[writing]} {limits}; {'; '.join(opening)}", log)
+    pauses = _LIMIT_PAUSES.format(seconds=0 if writing else _LONGEST_PAUSE)
+    statements = (f"SET LOCAL lock_timeout = {milliseconds}", lock, pauses, *opening)
+    script = translate(f"{_BEGIN[writing]} {'; '.join(filter(None, statements))}", log)
     with pool.slot(wait, writing=writing):
         try:
             # A writer may wait twice: for its place in the queue, and then for the row.

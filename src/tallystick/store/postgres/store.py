@@ -20,6 +20,8 @@ from tallystick.store.write_lock import WriteLock
 
 _LOG_ROW = """SELECT name, state, move, textsend(head), seal, segment, (SELECT max(version) FROM installation), writes
     FROM logs WHERE number = #"""
+# A repair replaces the tables, and a snapshot from before its commit would find the new ones empty.
+_KEEP_TABLES = "LOCK ONLY entries_# IN ACCESS SHARE MODE"
 _WRITES_BEGUN = f"SELECT last_value FROM {schema.SEQUENCE}"
 
 # A rewrite waits only this many seconds for its lock, since readers and writers queue behind it meanwhile.
@@ -121,7 +123,7 @@ class PostgresStore:
         with ExitStack() as stack:
 
             def begin() -> Begun:
-                reader = stack.enter_context(self._session(_LOG_ROW, writing=False))
+                reader = stack.enter_context(self._session(_LOG_ROW, writing=False, lock=_KEEP_TABLES))
                 return self._check(reader, reader.opening[0], writing=False)
 
             yield PostgresSnapshot(begin, self._hints)
@@ -200,10 +202,12 @@ class PostgresStore:
             yield writer
             writer.commit()
 
-    def _session(self, *opening: str, writing: bool, wait: float | None = None) -> AbstractContextManager[Session]:
+    def _session(
+        self, *opening: str, writing: bool, wait: float | None = None, lock: str = ""
+    ) -> AbstractContextManager[Session]:
         self._check_usable()
         wait = self._timeout if wait is None else wait
-        return session(self._pool, self._selected.number, wait, *opening, writing=writing)
+        return session(self._pool, self._selected.number, wait, *opening, writing=writing, lock=lock)
 
     def _check_usable(self) -> None:
         if self._closed or self._pool.is_inherited:
