@@ -38,6 +38,10 @@ class Remains(ABC):
         """Raise VerificationError for damage to the database that lies outside of any log's tables."""
         return
 
+    def unclaimed(self) -> int:
+        """Return how many rows a rebuilding would destroy, because nothing shows which of the logs they belong to."""
+        return 0
+
     def entries(self) -> Iterator[Entry]:
         """Yield each entry whose leaf decodes. If its values do not, it comes as one that has none at all."""
         text = self._AS_BYTES.format

@@ -4,11 +4,14 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+from tallystick.errors import DatabaseDamaged, StorageError
 from tallystick.model.times import EARLIEST, LATEST
 from tallystick.store.protocol import Filter
 
 # Up to this many candidates are fetched and sorted. For more, walking an index in order is cheaper.
 FEW = 2000
+
+_BEFORE = "SELECT received FROM entries_# WHERE idx < ? ORDER BY idx DESC LIMIT 1"
 
 Query = Callable[[str, Sequence[Any]], list[Any]]  # Runs a statement with its bindings, and returns all the rows.
 
@@ -70,7 +73,17 @@ def index_range(query: Query, wanted: Filter) -> range:
         return range(wanted.size)
 
     def received(index: int) -> int:
-        found = query("SELECT received FROM entries_# WHERE idx = ?", (index,))
-        return int(found[0][0] or 0) if found else 0
+        """Return the entry's `received` or, if its row is lost, that of the one before, which keeps them in order."""
+        damage = None
+        for earlier in range(index, -1, -1):
+            try:
+                found = query("SELECT received FROM entries_# WHERE idx = ?", (earlier,)) or query(_BEFORE, (earlier,))
+            except DatabaseDamaged as error:
+                damage = error
+            except StorageError as error:
+                raise damage or error from None  # After an error, PostgreSQL takes no more queries.
+            else:
+                return found[0][0] if found and isinstance(found[0][0], int) else 0
+        return 0
 
     return range(*(bisect_left(range(wanted.size), bound, key=received) for bound in wanted.received))

@@ -83,3 +83,21 @@ def test_no_erasure_buries_a_repair(log, folder, receipts, run, erasure):
     before = log.verify().repairs
     run(f"erase {erasure.format(id=repair.id)} --reason tidy --yes", 0 if "before" in erasure else 1)
     assert log.verify().repairs == before != ()
+
+
+@pytest.mark.parametrize("command", ["erase --actor u-17", "erase --containing u-17", "forget u-17"])
+def test_no_erasure_is_complete_while_a_row_is_gone(log, folder, receipts, run, command):
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 0")
+    result = json.loads(run(f"{command} --reason asked --yes --json", 2).stdout)
+    assert (result["damaged"], result["complete"]) == ([0], False)
+
+
+def test_a_lost_row_hides_no_other_from_a_search_by_arrival(log, folder, receipts):
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 2")
+    assert indexes(log, "received:2001-01-01,2999-01-01") == [0, 1, 3, 4]
+
+
+def test_a_repair_of_an_index_asks_for_erasures_to_be_repeated(log, folder, receipts, run):
+    log.erase(actor="u-40", reason="asked")
+    sql(folder, "UPDATE entries_1 SET time = 0 WHERE idx = 0")
+    assert "Repeat any erasure" in run("repair").stderr

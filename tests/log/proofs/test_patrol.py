@@ -85,3 +85,15 @@ def test_a_repair_ends_the_alarm_at_once(log, folder, receipts, run):
     assert (catch_up(checks), checks.failures) == ([], 1)
     run("repair --from b")
     assert (catch_up(checks), checks.failures) == ([], 0)
+
+
+def test_the_alarm_ends_when_a_break_leaves_the_log_shorter(log, folder, receipts, run):
+    run("checkpoint -o c")
+    log.append_many(EVENTS * 4)
+    checks = Patrol(handle_of(log))
+    sql(folder, AMOUNT.format(21))
+    one_round(checks)
+    assert checks.failures == 1
+    sql(folder, "DELETE FROM entries_1 WHERE idx > 4; DELETE FROM nodes_1 WHERE idx > 4")
+    run("repair --from c --drop-unrecoverable --new-origin audit.example.com/second --yes")
+    assert (catch_up(checks) + one_round(checks), checks.failures) == ([], 0)

@@ -13,7 +13,7 @@ from tallystick.log.recovery import repair
 from tallystick.log.state.rollback_guard import RollbackGuard
 from tests.helpers.postgres import find_programs, running_cluster
 from tests.helpers.restoring import failing_at
-from tests.helpers.support import EVENTS, export_lines, exported, require, sql
+from tests.helpers.support import EVENTS, export_lines, exported, folder_bytes, require, sql
 
 PAGE = 4096
 
@@ -127,3 +127,87 @@ def test_an_interrupted_repair_is_finished_by_running_it_again(folder, run, owne
         log.append(EVENTS[0])
         assert (len(log.verify().breaks), b"Lindqvist" in exported(log)) == (1, True)
     assert not list(folder.glob(".tallystick-*"))
+
+
+@pytest.fixture
+def two_logs(folder, run):
+    """Two closed logs in one file, and the entries of the second."""
+    fill(folder, run)
+    with Log(folder, name="other") as other:
+        other.append_many(EVENTS * 30)
+        return export_lines(other)[1:]
+
+
+def other_lines(folder):
+    with Log(folder, name="other") as other:
+        return export_lines(other)[1:151]
+
+
+@pytest.mark.sqlite_only
+@pytest.mark.parametrize(
+    "edit", ["DELETE FROM logs WHERE number = 2", "DELETE FROM logs", "UPDATE logs SET name = number"]
+)
+def test_a_log_that_is_no_longer_listed_is_found_by_its_key(folder, run, two_logs, edit):
+    sql(folder, edit)
+    run("repair")
+    run("repair --log other")
+    assert other_lines(folder) == two_logs
+
+
+@pytest.mark.sqlite_only
+def test_the_rows_of_an_unknown_log_are_not_destroyed(folder, run, two_logs):
+    sql(folder, "DELETE FROM logs WHERE number = 2")
+    (folder / "keys/other.key").unlink()
+    assert "would destroy the table entries_2" in run("repair", 2).stderr
+    assert sql(folder, "SELECT count(*) FROM entries_2") == [(150,)]
+
+
+@pytest.mark.sqlite_only
+def test_another_logs_hidden_rows_survive_without_their_nodes(folder, run, two_logs):
+    sql(folder, "DELETE FROM nodes_1")
+    for _, page in pages(folder, "name IN ('entries_2', 'nodes_2') AND pagetype = 'internal'"):
+        zero(folder / "log.db", page)
+    run("repair")
+    run("repair --log other")
+    assert other_lines(folder) == two_logs
+
+
+@pytest.mark.sqlite_only
+def test_rows_that_may_be_of_either_log_go_only_when_asked(folder, run, two_logs):
+    for _, page in pages(folder, "name IN ('entries_1', 'entries_2', 'nodes_2') AND pagetype = 'internal'"):
+        zero(folder / "log.db", page)
+    assert "150 rows are not part of the signed tree" in run("repair", 2).stderr
+
+
+@pytest.mark.sqlite_only
+def test_a_page_that_is_reached_twice_adds_no_rows(folder, run):
+    fill(folder, run)
+    leaves = sql(folder, "SELECT pageno FROM dbstat WHERE name = 'entries_1' AND pagetype = 'leaf' LIMIT 2")
+    first, second = ((page - 1) * PAGE for (page,) in leaves)
+    data = bytearray((folder / "log.db").read_bytes())
+    data[second : second + PAGE] = data[first : first + PAGE]
+    (folder / "log.db").write_bytes(data)
+    assert json.loads(run("repair --from e --json").stdout)["unsigned_rows"] == 0
+
+
+@pytest.mark.sqlite_only
+def test_a_zeroed_page_stops_a_backup_but_not_the_search_for_what_to_erase(folder, run):
+    with Log(folder) as log:
+        log.append_many(event | {"created": "2020-01-01T00:00:00Z"} for event in EVENTS * 30)
+    run("retention set 30d --yes")
+    [(page,)] = sql(folder, "SELECT pageno FROM dbstat WHERE name = 'entries_1' AND pagetype = 'leaf' LIMIT 1")
+    zero(folder / "log.db", page)
+    assert "keep your earlier ones" in run("backup b", 2).stderr
+    assert json.loads(run("forget u-17 --reason asked --yes --json", 2).stdout)["events"] > 50
+    assert json.loads(run("retention apply --dry-run --json").stdout)["dropped"] > 100
+
+
+@pytest.mark.sqlite_only
+def test_running_it_again_purges_what_an_interrupted_repair_left(log, folder, receipts, run):
+    run("backup b")
+    sql(folder, "UPDATE entries_1 SET texts = replace(texts, 'Morita', 'Planted'); PRAGMA wal_checkpoint")
+    with failing_at(repair, "discard_retired", after=True):
+        run("repair --from b", 130)
+    assert b"Planted" in folder_bytes(folder)
+    run("repair --from b")
+    assert b"Planted" not in folder_bytes(folder)

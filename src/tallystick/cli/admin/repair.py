@@ -25,9 +25,10 @@ _KEEP_EVIDENCE = "The damaged rows will be overwritten. If they may be evidence,
     metavar="PATH",
     multiple=True,
     type=click.Path(exists=True, path_type=Path),
-    help="A backup, an export or a proof to take entries from. May be repeated.",
+    help="A backup, an export or a proof to take entries from, or a checkpoint to prove them by. May be repeated.",
 )
 @click.option("--drop-unrecoverable", is_flag=True, help="Drop what no copy has, by a recorded erasure.")
+@click.option("--keep-unproven", is_flag=True, help="Under a new origin, keep intact rows that no signature reaches.")
 @click.option("--new-origin", metavar="NAME", help="If whole entries are lost, go on under this name and a new key.")
 @click.option(
     "--nothing-is-missing",
@@ -41,6 +42,7 @@ _KEEP_EVIDENCE = "The damaged rows will be overwritten. If they may be evidence,
 def repair(
     copies: tuple[Path, ...],
     drop_unrecoverable: bool,
+    keep_unproven: bool,
     new_origin: str | None,
     nothing_is_missing: bool,
     dry_run: bool,
@@ -62,6 +64,7 @@ def repair(
         by=login_name(),
         copies=copies,
         drop_unrecoverable=drop_unrecoverable,
+        keep_unproven=keep_unproven,
         new_origin=new_origin,
         nothing_is_missing=nothing_is_missing,
     )
@@ -72,6 +75,8 @@ def repair(
         return
     if (damage := repairing.check(*log)) is None:
         say_either(as_json, {"repaired": False, "damaged": False}, "The log verifies. There is nothing to repair.")
+        if not dry_run:
+            _finish([])  # A repair may have been interrupted just before this step.
         return
     for line in describe_failure(damage):
         note(line)
@@ -81,12 +86,13 @@ def repair(
         _report(agreed, as_json, is_done=False)
         if flags := repairing.flags_needed(agreed, plan):
             note(f"Look for another backup or export to give with --from. To go on without, add {flags}.")
-        note(_KEEP_EVIDENCE)
+        note(_KEEP_EVIDENCE + repairing.what_could_be_kept(agreed))
         return
     if agreed:
         repairing.check_allowed(agreed, plan)
         if lost := "; ".join(repairing.losses(agreed)):
-            confirm([f"This gives up what cannot be put back: {lost}.", _KEEP_EVIDENCE], "repair", "repaired")
+            giving_up = f"This gives up what cannot be put back: {lost}.{repairing.what_could_be_kept(agreed)}"
+            confirm([giving_up, _KEEP_EVIDENCE], "repair", "repaired")
     outlook = repairing.repair(*log, plan, agreed)
     _report(outlook, as_json, is_done=True)
     _finish(outlook.warnings)

@@ -8,7 +8,7 @@ from tallystick.log.proofs.prove import Prover
 from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.tenants import is_current
-from tallystick.store.protocol import Snapshot
+from tallystick.store.protocol import Filter, Snapshot
 
 
 class Intact:
@@ -32,3 +32,14 @@ class Intact:
             self.damaged[entry.leaf.index] = error.reason
             return False
         return True
+
+
+def note_gaps(view: Snapshot) -> None:
+    """Make the snapshot note each entry whose row is gone as damaged.
+
+    No search finds such an entry, and a repair may bring it back. So no erasure is complete while there is one.
+    """
+    view.skip_damaged()
+    if view.count(Filter(view.end())) < view.end():
+        for _ in view.entries():
+            pass

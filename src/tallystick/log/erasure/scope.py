@@ -15,7 +15,7 @@ from tallystick.log.admin.credentials import put_credential, remove_credential
 from tallystick.log.admin.holds import Holds
 from tallystick.log.commit.writer import Writer
 from tallystick.log.erasure.identifiers import ABOUT, Identifier, describes_another, identifiers_in
-from tallystick.log.erasure.intact import Intact
+from tallystick.log.erasure.intact import Intact, note_gaps
 from tallystick.log.erasure.matching import WholeWord
 from tallystick.log.erasure.redact import ErasureRecord, Loss
 from tallystick.log.erasure.selectors import Containing, Selector, erasable
@@ -170,6 +170,7 @@ class Scope:
         if start or not clauses:
             entries = (entry for entry in view.entries(start) if all(clause.matches(entry) for clause in clauses))
         else:
+            note_gaps(view)
             entries = Search(view, clauses).entries()
         selected = array("q")
         for entry in entries:

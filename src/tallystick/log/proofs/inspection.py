@@ -152,8 +152,12 @@ def all_damage(
     inspector, tree = Inspector(), Frontier()
     yield from check_beside_entries(view, keys, checkpoint, mark)
     inspector.read_erasures(view)
+    told = set[str]()  # A fault of the whole tree shows again in each step.
     for span in chunks(range(checkpoint.size), STEP):
-        yield from inspector.check(view, checkpoint, span, tree)
+        for fault in inspector.check(view, checkpoint, span, tree):
+            if fault.index is not None or fault.reason not in told:
+                told.add(fault.reason)
+                yield fault
 
 
 def _extend(view: Snapshot, checkpoint: Checkpoint, tree: Frontier, leaf_hash: bytes | None) -> str | None:

@@ -34,6 +34,7 @@ class Progress(msgspec.Struct):
     position: int = 0  # Where the round has come to.
     end: int = 0  # Where the round ends, or 0 between rounds.
     finished: int | None = None  # When the last round ended.
+    origin: str = ""  # After a break the log may be shorter, and the same indexes are those of other entries.
     failures: dict[int, int] = {}  # The first index of a step's entries -> how many faults it last found.
 
 
@@ -87,10 +88,18 @@ class Patrol:
         try:
             mark = real_mark(self._handle.keys.guard)
             with self._handle.store.reading() as view:
-                self.size = view.end()
+                self.size, origin = view.end(), self._origin(view)
+                if self.progress.origin != origin:
+                    if self.progress.origin:
+                        self.progress, self._inspector = Progress(seen=self.size), Inspector()
+                    self.progress.origin = origin
                 return work(view, mark)
         except (VerificationError, DatabaseDamaged) as error:
             return self._found(_BESIDE, [VerificationError(str(error))])
+
+    def _origin(self, view: Snapshot) -> str:
+        self._handle.keys.follow(view)
+        return self._handle.keys.signing.public.origin
 
     def _check_new(self, view: Snapshot, mark: HighWaterMark | None) -> Faults:
         progress, checkpoint = self.progress, open_head(view, self._handle.keys).checkpoint
@@ -115,7 +124,7 @@ class Patrol:
                 audit_listing_damage(view, keys, None, None, mark)
             except VerificationError as error:
                 faults = list(error.damage)
-            self.progress = Progress(seen=self.size, finished=now())
+            self.progress = Progress(seen=self.size, finished=now(), origin=progress.origin)
             return self._found(_BESIDE, faults)
         checkpoint = open_head(view, keys).checkpoint
         if not self.is_in_round:

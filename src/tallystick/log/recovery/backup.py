@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from tallystick.errors import InputError, StorageError, TallystickError, VerificationError
+from tallystick.errors import SEE_REPAIR, DatabaseDamaged, InputError, StorageError, TallystickError, VerificationError
 from tallystick.evidence.handovers import is_signed_by
 from tallystick.files import file_errors, sync_folder
 from tallystick.log.folder import SQLITE_FILE, Location, check_belongs, connected, key_source, log_names
@@ -47,6 +47,8 @@ def back_up(location: Location, destination: Path, *, with_keys: bool) -> dict[s
             sync_folder(temporary)
             temporary.rename(destination)
             sync_folder(destination.absolute().parent)
+        except DatabaseDamaged as error:
+            raise DatabaseDamaged(f"no backup was made, so keep your earlier ones: {error}. {SEE_REPAIR}") from None
         finally:
             shutil.rmtree(temporary, ignore_errors=True)
     return outcomes

@@ -1,4 +1,4 @@
-"""Reading the copies that a repair takes entries from: backups, exports and proofs. Nothing is verified here."""
+"""Reading the copies that a repair takes entries from: backups, exports, proofs and checkpoints. None is verified."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,13 +16,13 @@ from tallystick.store.sqlite.salvage import copy_remains
 
 
 class Copy(NamedTuple):
-    signed: Any  # Its checkpoint, or None if that is lost.
+    signed: Any  # Its checkpoint as JSON data, or the text of a signed note, or None if that is lost.
     entries: Iterator[Entry]  # Those that can be read.
 
 
 @contextmanager
 def reading_copy(path: Path, name: str, live_folder: Path) -> Iterator[Copy]:
-    """Yield what a backup's folder or database, an export or a proof has of the named log. The file is not changed."""
+    """Yield what a backup's folder or database, or a document, has of the named log. The file is not changed."""
     file, live = path / SQLITE_FILE if path.is_dir() else path, live_folder / SQLITE_FILE
     if not file.is_file():
         raise InputError(f"{path} is neither a file nor a backup's folder with a {SQLITE_FILE}")
@@ -46,9 +46,14 @@ def decoded_head(signed: bytes) -> Any:
 
 def _document(reader: DocumentReader, path: Path) -> Copy:
     try:
-        header = parse_header(reader.first())
+        if note := reader.note():
+            return Copy(note, iter(()))
+        first = reader.first()
+        if isinstance(first, dict) and {"signatures", "root"} <= first.keys():
+            return Copy(first, iter(()))
+        header = parse_header(first)
     except (InputError, VerificationError) as error:
-        raise InputError(f"{path} is no backup, export or proof that can be read: {error}") from None
+        raise InputError(f"{path} is no backup, export, proof or checkpoint that can be read: {error}") from None
 
     def entries() -> Iterator[Entry]:
         if isinstance(header, Proof):

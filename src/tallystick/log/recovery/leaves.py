@@ -56,8 +56,8 @@ class Nodes:
         return (self.node(0, index) for index in range(size))
 
 
-def find_signed(signed: Hashes, root: bytes, stored: Nodes, derived: Sequence[Nodes]) -> None:
-    """Set in `signed` each leaf's hash that can be traced to the root. The others stay as they are.
+def find_signed(signed: Hashes, size: int, root: bytes, stored: Nodes, derived: Sequence[Nodes]) -> None:
+    """Set in `signed` each leaf's hash that can be traced to the root of `size` leaves. The others stay as they are.
 
     `derived` are trees that were just computed from their leaves, so that one right node vouches for all below it.
     `stored` is as the database had it. The two halves of a node may come from different trees.
@@ -82,8 +82,8 @@ def find_signed(signed: Hashes, root: bytes, stored: Nodes, derived: Sequence[No
                     descend(start, middle, left)
                     descend(middle, end, right)
 
-    if signed.size:
-        descend(0, signed.size, root)
+    if size:
+        descend(0, size, root)
 
 
 def mendings(leaf: Leaf, item: str | None, times: Iterable[int], places: Iterable[tuple[int, int]]) -> Iterator[Leaf]:

@@ -2,6 +2,7 @@
 
 The commit also records the repair, so that no edit can be buried under one. Values that no source has are dropped by
 an ordinary erasure. If even a leaf is lost, the signed tree cannot be made again, and the log must take a new origin.
+Only then can it keep rows that no signature reaches, and the record names them.
 """
 
 import tempfile
@@ -11,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 
@@ -49,7 +51,7 @@ from tallystick.log.state.rollback_guard import UNKNOWN, HighWaterMark
 from tallystick.log.state.settings import SETTINGS_RECORD, Settings, head_mac, open_settings, put_settings
 from tallystick.log.state.tenants import with_mac
 from tallystick.model.batches import in_batches
-from tallystick.store.protocol import Span, Transaction
+from tallystick.store.protocol import Span, Tenant, Transaction
 from tallystick.store.remains import Remains
 from tallystick.store.sqlite import salvage as sqlite
 
@@ -108,8 +110,12 @@ def flags_needed(outlook: Outlook, plan: Plan) -> str:
     """Return, in words, the options that the plan lacks for what the repair would give up. Empty if it lacks none."""
     needed = ["--drop-unrecoverable"] * (outlook.drops and not plan.drop_unrecoverable)
     if outlook.breaks and plan.new_origin is None:
-        is_doubt = outlook.missing is None and not (outlook.lost_entries or plan.nothing_is_missing)
-        needed.append("--new-origin NAME" + " (or --nothing-is-missing, if you know that nothing is)" * is_doubt)
+        is_doubt = outlook.is_doubtful and not (outlook.lost_entries or outlook.unproven)
+        way_out = (
+            f" (or --nothing-is-missing, if you know that the log never had more than {outlook.size} entries, and that "
+            "no other copy of it will be written to again)"
+        )
+        needed.append("--new-origin NAME" + way_out * is_doubt)
     return " and ".join(needed)
 
 
@@ -118,7 +124,7 @@ def check_allowed(outlook: Outlook, plan: Plan) -> None:
     if flags := flags_needed(outlook, plan):
         raise InputError(
             f"nothing was changed, because not all can be put back: {'; '.join(losses(outlook))}. Look for another "
-            f"backup or export to give with --from. To go on without, add {flags}"
+            f"backup or export to give with --from. To go on without, add {flags}.{what_could_be_kept(outlook)}"
         )
     if plan.new_origin is not None and not outlook.breaks:
         raise InputError("the log can keep its origin and key, so leave out --new-origin")
@@ -127,23 +133,38 @@ def check_allowed(outlook: Outlook, plan: Plan) -> None:
 def losses(outlook: Outlook) -> list[str]:
     """Return a clause for each kind of thing that the repair cannot put back."""
     rows, missing = outlook.unsigned_rows, "may be" if outlook.missing is None else f"({outlook.missing}) are"
+    altered = ", although at least one was altered" * outlook.is_altered
     clauses = {
         f"values are lost from {name_entries(outlook.lost_values)}": outlook.lost_values,
         f"nothing is left of {name_entries(outlook.lost_entries)}": outlook.lost_entries,
         f"entries after the first {outlook.size} {missing} missing": outlook.missing != 0,
         f"{rows} {'row is' if rows == 1 else 'rows are'} not part of the signed tree": rows,
+        f"no signature vouches for {name_entries(outlook.unproven)}, kept as found{altered}": outlook.unproven,
     }
     return [clause for clause, applies in clauses.items() if applies]
 
 
+def what_could_be_kept(outlook: Outlook) -> str:
+    """Return a sentence on the rows that --keep-unproven would save, with a space before it. Empty if none."""
+    return (
+        f" Of the rows that would be deleted, {outlook.could_keep} look intact: an earlier checkpoint given with "
+        "--from may prove them, or --keep-unproven keeps them under a new origin, with that on the record."
+    ) * bool(outlook.could_keep)
+
+
 def _remains(location: Location, name: str, *, locked: bool) -> AbstractContextManager[Remains]:
     if location.database is None:
-        is_alone = log_names(location) == [name]
+        owners = {other: partial(_is_tenant_of, location, other) for other in log_names(location)}
         wait = DEFAULT_TIMEOUT if locked else None
-        return sqlite.live_remains(location.folder / SQLITE_FILE, name, is_alone=is_alone, wait=wait)
+        return sqlite.live_remains(location.folder / SQLITE_FILE, name, owners, wait=wait)
     from tallystick.store.postgres import salvage as postgres
 
     return postgres.live_remains(location.database, name, wait=DEFAULT_TIMEOUT, locked=locked)
+
+
+def _is_tenant_of(location: Location, name: str, tenant: Tenant) -> bool:
+    keys = read_keyring(location, name)
+    return any(tenant == with_mac(tenant, Keyring(keys.source, keys.guard, pair)) for pair in keys.source.read())
 
 
 @contextmanager
@@ -163,7 +184,7 @@ class _Rebuild:
 
     def __init__(self, remains: Remains, diagnosis: Diagnosis, spool: Spool, keys: Keyring, plan: Plan) -> None:
         self._diagnosis, self._salvage, self._outlook = diagnosis, diagnosis.salvage, diagnosis.outlook
-        self._spool, self._plan, self._guard, self._history = spool, plan, keys.guard, diagnosis.history()
+        self._spool, self._plan, self._guard, self._history = spool, plan, keys.guard, diagnosis.history
         pairs = keys.source.read()
         pair = next((pair for pair in pairs if pair.signing.public == self._history.keys[-1]), pairs[0])
         self._old = old = Keyring(keys.source, keys.guard, pair)  # Its secret authenticated what the database has.
@@ -205,12 +226,15 @@ class _Rebuild:
         sign_head(transaction, keys, history, tree, self._time, put_settings(transaction, keys, Settings()))
 
         writer = Writer(transaction, keys, recovering=True)
-        unrecorded = (one for one in since if one.index >= outlook.size or one.index in outlook.lost_entries)
-        again = LostErasures(transaction, to_repeat(list(unrecorded), outlook.warnings) if outlook.breaks else [])
+        still_erased = self._blank_ranges(transaction, self._diagnosis.erased_before)
+        lost = self._blank_ranges(transaction, sorted(outlook.lost_values + outlook.lost_entries))
+        again = LostErasures(transaction, to_repeat(self._diagnosis.lost_erasures, outlook.warnings))
         ranges = redact_entries(writer, again)
         self._record(writer, settings)
-        record_erasure(writer, ranges, again.forgotten, ErasureRecord("erased before, in a lost entry", plan.by))
-        record_erasure(writer, self._lost_ranges(transaction), (), ErasureRecord("lost by damage", plan.by))
+        before = ErasureRecord("erased before, in a lost entry", plan.by)
+        record_erasure(writer, ranges, again.forgotten, before)
+        record_erasure(writer, still_erased, (), before)
+        record_erasure(writer, lost, (), ErasureRecord("lost by damage", plan.by))
         if plan.new_origin is None:
             self._guard.erasures.drop_uncommitted(writer.transaction)
         after = writer.finish()
@@ -232,7 +256,10 @@ class _Rebuild:
                 elif may_change_settings(entry):
                     self._settings_changed_at = entry.leaf.index
         appender.flush()
-        if self._erasures and min(self._salvage.from_copies, default=appender.size) < self._erasures[-1].index:
+        first_copied = min(self._salvage.from_copies, default=appender.size)
+        if first_copied < max(self._outlook.lost_entries, default=0):
+            self._warn("If a lost entry was an erasure that this data folder has no record of, repeat it from yours.")
+        if self._erasures:  # Damage to an index hides an entry just as well as damage to its row.
             self._warn(
                 "An erasure cannot see an entry while that is damaged. Repeat any erasure that was made since the "
                 "damage may have happened."
@@ -242,24 +269,25 @@ class _Rebuild:
         """Return the erasures that the database may not have had, and journal any that only a copy shows."""
         own, lineage, journal = self._diagnosis.own, lineage_of(self._history), self._guard.erasures
         start = min(own.size if own else self._outlook.size, self._outlook.size)
-        lost = set(self._outlook.lost_entries)
-        noted = [one for one in journal if one.lineage == lineage and (one.index >= start or one.index in lost)]
         shown = [one for one in self._erasures if one.index >= start]
-        if not self._outlook.breaks:  # Then the log has every erasure that was committed.
-            noted = [one for one in noted if one.id in {erasure.id for erasure in shown}]
-        elif self._outlook.missing is None:
+        if self._outlook.missing is None:
             self._warn("Later erasures may not be known here. Repeat them from your records.")
-        if others := [one for one in shown if one.id not in {erasure.id for erasure in noted}]:
+        ids = {erasure.id for erasure in shown}
+        noted = {one.id: one for one in journal if one.lineage == lineage and one.id in ids}
+        if others := [one for one in shown if one.id not in noted]:
             journal.add(others)
-        return noted + others
+        return [*noted.values(), *others, *self._diagnosis.lost_erasures]
 
     def _latest_settings(self) -> VerifiedSettings | None:
         """Return the settings that were last in force, if the database or the rollback guard has them unaltered."""
-        own, mark = self._diagnosis.own, self._diagnosis.mark
-        # A lost event may have changed the settings too, which `may_change_settings` cannot tell from its stand-in.
-        changed_at = max([self._settings_changed_at, *self._outlook.lost_entries])
+        own, mark, outlook = self._diagnosis.own, self._diagnosis.mark, self._outlook
+        # Any entry that is lost, missing or unproven may have been a change of the settings.
+        last_missing = self._diagnosis.tree.size - 1 if outlook.size < self._diagnosis.tree.size else -1
+        changed_at = max([self._settings_changed_at, last_missing, *outlook.lost_entries, *outlook.unproven])
+        if not own and outlook.missing is None and outlook.unsigned_rows:
+            return None  # So may the rows that lie beyond the mark.
         digests = [mark.settings_digest] if mark and changed_at < mark.size else []
-        digests += [self._own_digest] if own and changed_at < own.size and self._outlook.missing == 0 else []
+        digests += [self._own_digest] if own and changed_at < own.size and outlook.missing is not None else []
         for document in (self._own_settings, self._guard.settings()):
             for digest in digests:
                 if (settings := open_settings(document, digest, self._old)) is not None:
@@ -295,18 +323,29 @@ class _Rebuild:
                 transaction.put_import(fingerprint if is_intact else None, span)
 
     def _check_holds(self, transaction: Transaction, keys: Keyring, settings: Settings) -> None:
-        holds = Holds(transaction, keys, settings.holds.values(), self._outlook.size)
-        for index in sorted(self._outlook.lost_values + self._outlook.lost_entries):
-            for entry in filter(None, (transaction.entry(index), self._salvage.found(index))):
-                if hold := holds.on_entry(entry):
-                    raise InputError(
-                        f"the legal hold '{hold}' covers entry {index}, so what is left of it cannot be dropped, and "
-                        "nothing was changed. Find a copy of the entry, or lift the hold"
-                    )
+        outlook, holds = self._outlook, Holds(transaction, keys, settings.holds.values(), self._outlook.size)
+        given_up = set(self._diagnosis.given_up)
+        for index in sorted({*outlook.lost_values, *outlook.lost_entries, *given_up}) if holds.all else ():
+            found, kept = self._salvage.found(index), transaction.entry(index) if index < outlook.size else None
+            texts = found.texts() if found and found.leaf.kind == "event" else {}
+            # A log that needs a new origin may take no writes, so the hold could not even be lifted.
+            if outlook.breaks and texts.items() <= (kept.texts() if kept else {}).items():
+                continue
+            names = [holds.on_entry(entry) for entry in (kept, found) if entry]
+            # All of a group's entries may be going, so that it has no tenant.
+            group, actor = texts.get("group.id"), texts.get("actor.id")
+            names += [hold.name for hold in holds.all if hold.group in (None, group) and hold.actor in (None, actor)]
+            if hold := next(filter(None, names), None):
+                way_on = "add --keep-unproven" if index in given_up else "have the hold lifted if that is allowed"
+                raise InputError(
+                    f"the legal hold '{hold}' covers entry {index}, so what is left of it cannot be dropped, and "
+                    f"nothing was changed. Find a copy of the entry, or {way_on}"
+                )
 
-    def _lost_ranges(self, transaction: Transaction) -> dict[int, list[ErasedRange]]:
+    def _blank_ranges(self, transaction: Transaction, indexes: list[int]) -> dict[int, list[ErasedRange]]:
+        """Return what these entries lack, beyond what the log's erasure entries account for."""
         ranges: defaultdict[int, list[ErasedRange]] = defaultdict(list)
-        for entry in transaction.entries_at(sorted(self._outlook.lost_values + self._outlook.lost_entries)):
+        for entry in transaction.entries_at(indexes):
             blanks = set(entry.blanks()).difference(self._salvage.erased.of(entry.leaf) or ())
             names = None if entry.values is None else tuple(sorted(blanks))
             extend_ranges(ranges[entry.leaf.tenant], entry.leaf.seq, names)
@@ -321,7 +360,7 @@ class _Rebuild:
             old_key = str(self._history.keys[-1])
             writer.add_event(own_event("break", "u", by=by, old_key=old_key, old_root=tree.root, lost=lost))
         shares: defaultdict[int, Outlook] = defaultdict(lambda: Outlook(outlook.size, [], [], [], 0, 0))
-        for kind in ("put_back", "lost_values", "lost_entries"):
+        for kind in ("put_back", "lost_values", "lost_entries", "unproven"):
             for entry in writer.transaction.entries_at(getattr(outlook, kind)):
                 getattr(shares[entry.leaf.tenant], kind).append(entry.leaf.index)
         for number, share in sorted(shares.items()):
@@ -335,5 +374,10 @@ class _Rebuild:
 def _repair_event(outlook: Outlook, by: str) -> dict[str, str]:
     put_back = f"put back {name_entries(outlook.put_back)}" if outlook.put_back else "rebuilt the tree and the indexes"
     counts = {name: str(len(getattr(outlook, name))) for name in ("put_back", "lost_values", "lost_entries")}
+    if outlook.unproven:  # The description names only so many.
+        counts |= {
+            "unproven": str(len(outlook.unproven)),
+            "unproven_within": f"{outlook.unproven[0]}-{outlook.unproven[-1]}",
+        }
     event = own_event("repair", "u", by=by, target=None, unsigned_rows=str(outlook.unsigned_rows), **counts)
     return event | {"description": "; ".join([put_back, *losses(outlook)])}

@@ -7,8 +7,9 @@ commit. The scratch file has no name, so a crash leaves no copy that an erasure 
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
 import apsw
@@ -17,17 +18,21 @@ from tallystick.errors import InputError, StorageError, VerificationError, quote
 from tallystick.evidence.entries import Entry
 from tallystick.store.failures import check_version, unlisted_log
 from tallystick.store.migration import MigrationState, SelectedLog
-from tallystick.store.protocol import Snapshot, Transaction
+from tallystick.store.protocol import Snapshot, Tenant, Transaction
 from tallystick.store.remains import Remains, decoded
 from tallystick.store.sqlite import schema
 from tallystick.store.sqlite.connections import translating
 from tallystick.store.sqlite.pages import Pages
 from tallystick.store.sqlite.pool import busy_handler
 from tallystick.store.sqlite.tables import SqliteSnapshot, SqliteTransaction
-from tallystick.store.tables import Row
+from tallystick.store.tables import Row, unpack_tenant
 
 _UNREADABLE = (apsw.CorruptError, apsw.NotADBError, apsw.SQLError, apsw.IOError, UnicodeDecodeError)
 _LOG_COLUMNS = "number, name, CAST(head AS BLOB), seal, erasures, purged, state, move"
+_LOG_TYPES = (int, str, bytes, bytes, int, int, str, str)
+
+# For each log of the data folder, a test of whether that log's secret authenticated a tenant's record.
+Owners = Mapping[str, Callable[[Tenant], bool]]
 
 
 class StoredFile:
@@ -61,18 +66,18 @@ class StoredFile:
 def copy_remains(path: Path, name: str) -> Iterator[Remains]:
     """Yield what can be read of the log in a backup's database, which is left as it is."""
     with translating(path), ExitStack() as stack:
-        yield _FileRemains(path, name, stack, untouched=True, is_alone=False)
+        yield _FileRemains(path, name, stack, {}, untouched=True)
 
 
 @contextmanager
-def live_remains(path: Path, name: str, *, is_alone: bool, wait: float | None) -> Iterator[Remains]:
-    """Yield what can be read of the log. `is_alone` says that the folder has no other log.
+def live_remains(path: Path, name: str, owners: Owners, *, wait: float | None) -> Iterator[Remains]:
+    """Yield what can be read of the log.
 
     Unless `wait` is None, wait that long for the file's write lock, and keep it for the length of the block.
     """
     with translating(path), ExitStack() as stack:
         replacement = None if wait is None else _Replacement(path, wait, stack)
-        remains = _FileRemains(path, name, stack, untouched=False, is_alone=is_alone)
+        remains = _FileRemains(path, name, stack, owners, untouched=False)
         remains.replacement = replacement
         yield remains
 
@@ -130,20 +135,21 @@ class _FileRemains(Remains):
     _AS_BYTES = "CAST({} AS BLOB)"
     replacement: _Replacement | None = None
 
-    def __init__(self, path: Path, name: str, stack: ExitStack, *, untouched: bool, is_alone: bool) -> None:
+    def __init__(self, path: Path, name: str, stack: ExitStack, owners: Owners, *, untouched: bool) -> None:
         self.place, self._name = str(path), name
         self._db = stack.enter_context(closing(_connect(path, untouched=untouched)))
         with suppress(*_UNREADABLE):
             self._db.execute("BEGIN")
             check_version(path, self._db.execute("PRAGMA user_version").get, len(schema.MIGRATIONS))
-        self._pages, self._end = Pages(path, stack), 0
-        self._logs = list(self._scan("logs", _LOG_COLUMNS))
+        self._pages, self._torn = Pages(path, stack), set[str]()
+        self._logs = [row for row in self._scan("logs", _LOG_COLUMNS) if all(map(isinstance, row, _LOG_TYPES))]
+        self._unlisted = self._list_again(owners)
         own = next((row for row in self._logs if row[1] == name), None)
-        if own is None and (self._logs or not (is_alone or untouched)):
+        if own is None and (self._logs or not (untouched or list(owners) == [name])):
             raise unlisted_log(path, name)
-        self._number = own[0] if own else 1
+        self._number = own[0] if own else min(self._unlisted, default=1)
         if own:
-            self.signed, self.mac = (column if isinstance(column, bytes) else b"" for column in own[2:4])
+            self.signed, self.mac = own[2:4]
             SelectedLog(self.place, own[0], name).check(name, MigrationState(*own[6:]), writing=not untouched)
 
     def check_file(self) -> None:
@@ -154,19 +160,24 @@ class _FileRemains(Remains):
         if finding != "ok":
             raise VerificationError(f"the file {self.place} is damaged: {quoted(finding)}")
 
+    def unclaimed(self) -> int:
+        return sum(1 for _ in self._hidden(None)) if len(self._logs) > 1 else 0
+
     def entries(self) -> Iterator[Entry]:
-        self.is_torn, was_torn, seen = False, self.is_torn, set[int]()
-        for entry in super().entries():
-            seen.add(entry.leaf.index)
-            yield entry
-        if self.is_torn:
-            yield from filter(None, (decoded((*row[:7], *row[9:])) for row in self._hidden(self._number, seen)))
-        self.is_torn |= was_torn
+        yield from super().entries()
+        if f"entries_{self._number}" in self._torn:
+            yield from filter(None, (decoded((*row[:7], *row[9:])) for row in self._hidden(self._number)))
 
     @contextmanager
     def rebuilding(self) -> Iterator[Transaction]:
         if self.replacement is None:
             raise StorageError("the database was opened only to be read")
+        for number in self._unlisted - {self._number}:
+            if next(self._scan(f"entries_{number}", "idx"), None):
+                raise StorageError(
+                    f"nothing was changed, because a repair would destroy the table entries_{number} of {self.place}, "
+                    "whose log is not listed any more. Put that log's key in the data folder, or else drop the table"
+                )
         new, move = self.replacement.db, next((row[7] for row in self._logs if row[1] == self._name), "")
         new.execute("BEGIN")
         schema.migrate(new)
@@ -179,6 +190,22 @@ class _FileRemains(Remains):
             yield transaction
         new.execute("COMMIT")
         self.replacement.commit()
+
+    def _list_again(self, owners: Owners) -> set[int]:
+        """Add a row for each log that has tables, but has lost its row. Return the numbers that no owner has."""
+        numbers = set[int]()
+        with suppress(*_UNREADABLE):
+            for (table,) in self._db.execute("SELECT name FROM sqlite_schema WHERE type = 'table'"):
+                if re.fullmatch("entries_[1-9][0-9]{0,8}", str(table)):
+                    numbers.add(int(table.removeprefix("entries_")))
+        unlisted = sorted(set(owners).difference(row[1] for row in self._logs))
+        for number in sorted(numbers.difference(row[0] for row in self._logs if row[1] in owners)) if unlisted else ():
+            tenants = list(map(unpack_tenant, self._scan(f"tenants_{number}", "number, group_id, size, seal")))
+            if name := next((name for name in unlisted if any(map(owners[name], tenants[:3]))), None):
+                unlisted.remove(name)
+                self._logs = [row for row in self._logs if row[0] != number]
+                self._logs.append((number, name, b"", b"", 1, 0, "active", ""))
+        return numbers.difference(row[0] for row in self._logs)
 
     def _copy_log(self, new: apsw.Connection, log: Row) -> None:
         """Copy another log's rows as they are, so that what is wrong with them still shows, and can be repaired."""
@@ -193,15 +220,15 @@ class _FileRemains(Remains):
                 selected = ", ".join(self._AS_BYTES.format(name) if is_text else name for name, is_text in columns)
                 values = ", ".join("CAST(? AS TEXT)" if is_text else "?" for _, is_text in columns)
                 insert = f"INSERT OR IGNORE INTO {table} VALUES ({values})"
-                self.is_torn, was_torn = False, self.is_torn
                 new.execute(f"DELETE FROM {table}")
                 new.executemany(insert, self._scan(table, selected))
-                if self.is_torn and table == f"entries_{number}":
-                    new.executemany(insert, self._hidden(number, set()))
-                self.is_torn = was_torn
+                if table == f"entries_{number}" and table in self._torn:
+                    new.executemany(insert, self._hidden(number))
 
     def _rows(self, table: str, columns: str) -> Iterator[Row]:
-        return self._scan(schema.numbered(table, self._number), columns)
+        table = schema.numbered(table, self._number)
+        yield from self._scan(table, columns)
+        self.is_torn |= table in self._torn
 
     def _scan(self, table: str, columns: str) -> Iterator[Row]:
         """Yield a table's rows. If a page is damaged, read up to it from each end, and if possible probe between."""
@@ -213,7 +240,7 @@ class _FileRemains(Remains):
                 yield last
             return
         except _UNREADABLE:
-            self.is_torn = True
+            self._torn.add(table)
         if key != "idx":
             with suppress(*_UNREADABLE):
                 yield from self._db.execute(
@@ -233,15 +260,26 @@ class _FileRemains(Remains):
 
     def _signed_size(self, table: str) -> int:
         """Return the size that the head of the table's log claims, which bounds the search for readable rows."""
-        heads = (row[2] for row in self._logs if table.endswith(f"_{row[0]}") and isinstance(row[2], bytes))
+        heads = (row[2] for row in self._logs if table.endswith(f"_{row[0]}"))
         found = re.search(rb'"size":([0-9]{1,9})[,}]', next(heads, b""))
         return int(found[1]) if found else 0
 
-    def _hidden(self, number: int, seen: set[int]) -> Iterator[Row]:
-        """Yield the log's entries' rows in the file, whether or not SQLite can reach them, except those `seen`."""
-        for row in self._pages.rows(11):
-            if row[0] not in seen and (len(self._logs) < 2 or self._is_of_log(number, row)):
-                yield row
+    @cached_property
+    def _reach(self) -> tuple[set[Row], list[int]]:
+        """The index and id of each entry's row that SQLite can read, and the numbers of the logs that have others."""
+        numbers = sorted({self._number, *self._unlisted, *(row[0] for row in self._logs)})
+        scans = (self._scan(f"entries_{number}", "idx, CAST(id AS BLOB), CAST(texts AS BLOB)") for number in numbers)
+        reached = {row[:2] for scan in scans for row in scan}
+        return reached, [number for number in numbers if f"entries_{number}" in self._torn]
+
+    def _hidden(self, number: int | None) -> Iterator[Row]:
+        """Yield the log's entries' rows that SQLite cannot reach or, for None, those that may be of several logs."""
+        reached, torn = self._reach
+        for row in self._pages.rows(11) if torn else ():
+            if row[:2] not in reached:
+                owner = next((one for one in torn if len(torn) == 1 or self._is_of_log(one, row)), None)
+                if owner == number:
+                    yield row
 
     def _is_of_log(self, number: int, row: Row) -> bool:
         with suppress(*_UNREADABLE):
