@@ -12,7 +12,7 @@ from unittest.mock import DEFAULT, Mock
 
 import pytest
 
-from tallystick import Log, StorageError
+from tallystick import InputError, Log, StorageError
 from tallystick.capture import relay
 from tallystick.capture.outbox import forget_row
 from tallystick.capture.source import connected
@@ -25,9 +25,9 @@ def insert(*numbers):
     return "INSERT INTO invoice (id, status) VALUES " + ", ".join(f"({number}, 'open')" for number in numbers)
 
 
-def ask_to_forget(app, actor):
+def ask_to_forget(app, actor, group=None):
     with connected(app.url) as source:
-        row = forget_row(actor, "asked", ["invoice"], [], None)
+        row = forget_row(actor, "asked", ["invoice"], [], group)
         source.run(
             f"INSERT INTO tallystick_outbox ({', '.join(row)}) VALUES ({', '.join(map(source.literal, row.values()))})"
         )
@@ -90,7 +90,7 @@ def test_a_refused_row_is_set_aside_and_blocks_nothing(app, log, run):
     bad = """INSERT INTO tallystick_outbox (kind, data) VALUES ('event', '{"action": "tallystick.hold.lift"}'), ('x', '')"""
     app.sql(insert(1), bad, insert(2))
     result = run(f"relay --once --json --source {app.url}", 2)
-    assert (json.loads(result.stdout)["set_aside"], "2 rows are set aside" in result.stderr) == (2, True)
+    assert (json.loads(result.stdout)["set_aside"], "rows are set aside (2)" in result.stderr) == (2, True)
     assert (log.count("action:invoice.create"), log.count("action:tracking.set_aside")) == (2, 2)
     assert "the log's own" in app.sql("SELECT problem FROM tallystick_outbox ORDER BY id")[0][0]
     app.sql("""UPDATE tallystick_outbox SET data = '{"action": "mended"}', kind = 'event' """)
@@ -110,7 +110,26 @@ def test_a_request_that_a_hold_refuses_is_set_aside(app, log, run):
     log.append({"action": "a", "actor.id": "17"})
     run("hold place case --actor 17 --reason suit")
     ask_to_forget(app, "17")
-    assert "1 rows are set aside" in run(f"relay --once --obey-forget --source {app.url}", 2).stderr
+    assert "rows are set aside (1)" in run(f"relay --once --obey-forget --source {app.url}", 2).stderr
+
+
+@only_on("sqlite")
+def test_a_request_for_an_unknown_group_is_set_aside_and_not_dropped(app, log, run):
+    ask_to_forget(app, "17", group="acem")
+    assert "rows are set aside (1)" in run(f"relay --once --obey-forget --source {app.url}", 2).stderr
+
+
+@only_on("sqlite")
+def test_a_log_that_refuses_every_event_is_an_outage_and_the_rows_keep_their_order(app, log):
+    app.sql(insert(1), "UPDATE invoice SET status = 'paid'")
+    with pytest.raises(StorageError, match="refuses every event: Bad Request"):
+        app.deliver(Mock(wraps=log, append_many=Mock(side_effect=InputError("Bad Request"))))
+    assert summary(app.deliver(log)) == [("invoice.create",), ("invoice.update",)]
+
+
+@only_on("sqlite")
+def test_a_metrics_file_that_cannot_be_written_is_named(app, run):
+    assert "cannot write no/m.prom" in run(f"relay --once --source {app.url} --metrics-file no/m.prom", 2).stderr
 
 
 def test_it_outlasts_an_outage_of_the_log_and_reports_its_lag(app, log, monkeypatch, caplog):

@@ -102,6 +102,30 @@ def test_partitions_and_other_schemas(application, log, run):
     assert summary(application.deliver(log), "target.id") == [("orders.create", "3"), ("tracking.fault", "orders")]
 
 
+@only_on("postgresql")
+def test_a_change_comes_before_the_one_that_the_applications_own_trigger_makes_of_it(app, log):
+    app.sql(
+        """CREATE FUNCTION number() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN UPDATE invoice SET status = NEW.id; RETURN NULL; END'""",
+        "CREATE TRIGGER after_insert AFTER INSERT ON invoice FOR EACH ROW EXECUTE FUNCTION number()",
+        ONE,
+    )
+    assert summary(app.deliver(log)) == [("invoice.create",), ("invoice.update",)]
+
+
+@only_on("postgresql")
+def test_a_change_is_seen_though_both_values_print_alike(app, log):
+    app.sql(
+        "ALTER TABLE invoice ADD j jsonb, ADD r float8", """INSERT INTO invoice (id, j, r) VALUES (1, '"1"', 0.3)"""
+    )
+    app.sql("SET extra_float_digits = 0", "UPDATE invoice SET j = '1', r = 0.30000000000000004")
+    assert summary(app.deliver(log), "changes.j.new", "changes.r.new")[1] == (
+        "invoice.update",
+        "1",
+        "0.30000000000000004",
+    )
+
+
 def test_no_change_of_the_table_breaks_a_write_or_shows_a_secret(app, log, run):
     app.sql("ALTER TABLE invoice ADD COLUMN note text", "ALTER TABLE invoice RENAME COLUMN iban TO account")
     app.sql("INSERT INTO invoice (id, account) VALUES (1, 'NL02')")

@@ -1,10 +1,12 @@
 """SQLAlchemy, sync and async, and Alembic."""
 
 import asyncio
+import uuid
+from contextlib import suppress
 
 import pytest
 import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
+from alembic.autogenerate import compare_metadata, produce_migrations, render_python_code
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from sqlalchemy import orm
@@ -20,7 +22,7 @@ from tallystick.integrations.sqlalchemy import (
     record,
     track,
 )
-from tests.helpers.applications import summary
+from tests.helpers.applications import only_on, summary
 
 
 class Base(orm.DeclarativeBase):
@@ -118,6 +120,92 @@ def test_alembic_keeps_the_triggers_right_and_leaves_our_tables_alone(applicatio
     application.sql("INSERT INTO members (id, team, code, age) VALUES (1, 'acme', '1234', 30)")
     assert summary(application.deliver(log), "changes.code.hidden", "changes.age.new") == [
         ("members.create", "true", "30")
+    ]
+
+
+def test_a_generated_migration_has_nothing_of_ours():
+    with sa.create_engine("sqlite://").connect() as connection:
+        operations = produce_migrations(MigrationContext.configure(connection), Base.metadata).upgrade_ops
+    assert "info=" not in render_python_code(operations)
+
+
+def test_a_failed_migration_leaves_the_triggers_on_after_an_earlier_one_has_committed(application, engine, log):
+    with suppress(ZeroDivisionError), engine.connect() as connection, migrating(connection, Base.metadata):
+        connection.exec_driver_sql("INSERT INTO members (id, team, pin_code) VALUES (1, 'acme', '1234')")
+        connection.exec_driver_sql("ALTER TABLE members ADD COLUMN copy text")
+        connection.commit()
+        connection.exec_driver_sql("UPDATE members SET copy = pin_code")
+        connection.commit()
+        connection.exec_driver_sql("ALTER TABLE members DROP COLUMN email")
+        raise ZeroDivisionError
+    application.sql("DELETE FROM members")
+    assert summary(application.deliver(log), "changes.copy.hidden") == [
+        ("member.create", None),
+        ("member.update", "true"),
+        ("member.delete", "true"),
+    ]
+
+
+def test_a_savepoints_rollback_brings_back_no_earlier_actor(application, engine, log):
+    with engine.begin() as connection:
+        with acting_as("job"):
+            connection.execute(sa.insert(Member).values(id=1, team="acme"))
+        with connection.begin_nested() as savepoint:
+            connection.execute(sa.update(Member).values(team="never"))
+            savepoint.rollback()
+        connection.execute(sa.delete(Member))
+    assert summary(application.deliver(log), "actor.id") == [("member.create", "job"), ("member.delete", None)]
+
+
+@only_on("postgresql")
+def test_a_lost_connection_is_the_engines_own_error(application, engine):
+    application.sql(
+        """SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
+        WHERE datname = current_database() AND usename = user AND pid <> pg_backend_pid()"""
+    )
+    with acting_as("job"), pytest.raises(sa.exc.OperationalError) as raised, engine.begin() as connection:
+        connection.execute(sa.delete(Member))
+    assert raised.value.connection_invalidated
+
+
+@only_on("sqlite")
+def test_a_block_stops_naming_a_person_once_their_forgetting_commits(application, engine, log):
+    with acting_as(17), orm.Session(engine) as session:
+        for end in (session.rollback, session.commit):
+            forget(session, 17)
+            session.flush()
+            end()
+            for _ in range(2):
+                record(session, end.__name__)
+                session.commit()
+    assert summary(application.deliver(log), "actor.id") == [("rollback", "17")] * 2 + [("commit", None)] * 2
+
+
+def test_uuids_and_subclasses(application, engine, log):
+    class Other(orm.DeclarativeBase):
+        pass
+
+    @track(group="id", secret=["pin"])
+    class Card(Other):
+        __tablename__ = "cards"
+        id: orm.Mapped[uuid.UUID] = orm.mapped_column(primary_key=True)
+        pin: orm.Mapped[str]
+
+    @track()
+    class Gift(Card):
+        pass
+
+    class Credit(Card):
+        __tablename__ = "credits"
+        id: orm.Mapped[uuid.UUID] = orm.mapped_column(sa.ForeignKey(Card.id), primary_key=True)
+
+    with pytest.raises(InputError, match="'credits' has no column 'pin'"):
+        track(secret=["pin"])(Credit)
+    Other.metadata.create_all(engine)
+    with engine.begin() as connection:
+        connection.execute(sa.insert(Card).values(id=(key := uuid.uuid4()), pin="1234"))
+    assert summary(application.deliver(log), "target.id", "group.id", "changes.pin.hidden") == [
+        ("card.create", str(key), str(key), "true")
     ]
 
 

@@ -10,7 +10,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from tallystick.capture.postgresql import ACTOR_SETTING
 from tallystick.errors import InputError, quoted
@@ -18,7 +19,14 @@ from tallystick.errors import InputError, quoted
 Actor = Mapping[str, Any]
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
-_current: ContextVar[Callable[[], Actor] | None] = ContextVar("tallystick_actor", default=None)
+
+class _Block(NamedTuple):
+    find_actor: Callable[[], Actor]
+    forgotten: set[str]  # The ids that it has had forgotten. It shares them with the blocks around and inside it.
+
+
+_current: ContextVar[_Block | None] = ContextVar("tallystick_actor", default=None)
+_encode = json.JSONEncoder(default=str, separators=(",", ":")).encode
 
 _START = r"(?:\s|\(|--[^\n]*\n|/\*.*?\*/)*+"
 # A statement that may write. A SELECT may only if it calls a function, and those that an ORM calls are left out.
@@ -26,15 +34,16 @@ _WRITE = re.compile(
     _START
     + r"(?:INSERT|UPDATE|DELETE|REPLACE|MERGE|WITH|TRUNCATE|CALL|DO|EXECUTE)\b|"
     + _START
-    + r"""SELECT\s+(?:\*\s+FROM\s+)?(?!(?:COUNT|SUM|MIN|MAX|AVG|EXISTS|COALESCE)\()[\w."]+\(""",
+    + r"""SELECT\s+(?:\*\s+FROM\s+)?(?!(?:COUNT|SUM|MIN|MAX|AVG|EXISTS|COALESCE|set_config)\()[\w."]+\(""",
     re.IGNORECASE | re.DOTALL,
 )
 
 
 @contextmanager
-def asking(find_actor: Callable[[], Actor] | None) -> Iterator[None]:
+def asking(find_actor: Callable[[], Actor]) -> Iterator[None]:
     """Within the block, in this thread or task, take the actor of each write from this function."""
-    token = _current.set(find_actor)
+    outer = _current.get()
+    token = _current.set(_Block(find_actor, outer.forgotten if outer else set()))
     try:
         yield
     finally:
@@ -48,22 +57,37 @@ def acting_as(actor: Actor | str | int) -> Iterator[None]:
     if details.get("id") in (None, ""):
         raise InputError("an actor needs an id")
     outer = _current.get()
-
-    def find_actor() -> Actor:
-        address = outer().get("source_ip") if outer else None
-        return {"source_ip": address} | details
-
-    with asking(find_actor):
+    with asking(lambda: {"source_ip": _details(outer).get("source_ip")} | details):
         yield
 
 
 def current_actor() -> str:
     """Return the actor as the triggers take it, or "" if there is none. The text is ASCII."""
-    if (find_actor := _current.get()) is None:
-        return ""
-    with asking(None):  # Finding the user may itself run statements.
-        details = {name: value for name, value in find_actor().items() if value not in (None, "")}
-    return json.dumps(details, default=str, separators=(",", ":")) if details else ""
+    details = _details(_current.get())
+    return _encode(details) if details else ""
+
+
+def unnaming(actor: str) -> Callable[[], None]:
+    """Return a function to call once a request to forget has committed. The current block then names them no more."""
+    block = _current.get()
+    return partial((block.forgotten if block else set()).add, actor)
+
+
+def is_forgotten(actor: object) -> bool:
+    block = _current.get()
+    return block is not None and str(actor) in block.forgotten
+
+
+def _details(block: _Block | None) -> Actor:
+    if block is None:
+        return {}
+    token = _current.set(None)  # Finding the user may itself run statements.
+    try:
+        details = {name: value for name, value in block.find_actor().items() if value not in (None, "")}
+    finally:
+        _current.reset(token)
+    # A request whose user has been deleted has no id any more, but its address is still theirs.
+    return {} if block.forgotten and ("id" not in details or str(details["id"]) in block.forgotten) else details
 
 
 def may_write(sql: str) -> bool:

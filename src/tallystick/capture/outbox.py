@@ -55,6 +55,7 @@ class Forget(msgspec.Struct, frozen=True):
     as_target: list[str] = []
     also: list[str] = []
     group: str | None = None
+    key: str | None = None  # The id that the person has as a target, if it is not the one that they have as an actor.
 
 
 _decode_change = msgspec.json.Decoder(_Change).decode
@@ -70,14 +71,14 @@ def event_row(action: str, attributes: Mapping[str, object]) -> dict[str, str]:
 
 
 def forget_row(
-    actor: object, reason: str, as_target: Collection[str], also: Collection[str], group: object
+    actor: object, reason: str, as_target: Collection[str], also: Collection[str], group: object, key: str | None = None
 ) -> dict[str, str]:
     if actor in (None, ""):
         raise InputError("the person has no id. Call `forget` before the deletion, in the same transaction")
     if isinstance(also, str) or isinstance(as_target, str):
         raise InputError("`also` and `as_target` are lists of texts")
     scope = None if group is None else str(group)
-    request = Forget(str(actor), require_text("the reason", reason), list(as_target), list(also), scope)
+    request = Forget(str(actor), require_text("the reason", reason), list(as_target), list(map(str, also)), scope, key)
     return _row("forget", msgspec.to_builtins(request))
 
 

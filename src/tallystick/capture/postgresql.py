@@ -20,7 +20,8 @@ OUTBOX = """CREATE TABLE tallystick_outbox (
 
 # It runs with its owner's rights, so that a role which may write the table needs none on the outbox.
 _FUNCTION = """CREATE FUNCTION {function}() RETURNS trigger LANGUAGE plpgsql
-    SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET timezone = 'UTC' AS {body}"""
+    SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET timezone = 'UTC' SET extra_float_digits = 1
+    AS {body}"""
 
 # A column that was not there at first is hidden if a guarded one has gone, since it may be that one under a new name.
 _BODY = """
@@ -35,10 +36,10 @@ BEGIN
     SELECT lower(TG_OP), current_setting('{setting}', true), json_build_object(
         'name', {name}::text, 'key', ARRAY[{key}]::text[], 'group', owner, 'role', session_user,
         'changes', json_object_agg(k, CASE
-            WHEN k = ANY ({plain}) OR (k <> ALL ({secret}) AND k !~* {pattern} AND either ?& {guarded})
+            WHEN k = ANY ({plain}) OR ({follows} AND k <> ALL ({secret}) AND k !~* {pattern} AND either ?& {guarded})
             THEN ARRAY[was ->> k, now ->> k] END))
     FROM jsonb_object_keys(either) AS k
-    WHERE k <> ALL ({exclude}) AND was ->> k IS DISTINCT FROM now ->> k
+    WHERE k <> ALL ({exclude}) AND (was ->> k IS DISTINCT FROM now ->> k OR was -> k <> now -> k)
     HAVING TG_OP <> 'UPDATE' OR count(*) > 0;
     RETURN NULL;
 END"""
@@ -88,7 +89,8 @@ def create_triggers(source: Source, tracked: Tracked, found: list[Column]) -> No
         key=", ".join(f"either ->> {source.literal(column)}" for column in tracked.shown_key),
         own_group=source.literal(tracked.group) if tracked.group and not parent else "NULL::text",
         find_group=find_group,
-        plain=array(column for column in tracked.columns if column not in tracked.guarded),
+        plain=array(name for name in dict.fromkeys(tracked.columns + tracked.known) if not tracked.is_secret(name)),
+        follows=not tracked.known,
         secret=array(sorted({*tracked.secret, *tracked.guarded})),
         guarded=array(tracked.guarded),
         exclude=array(tracked.exclude),
@@ -98,9 +100,10 @@ def create_triggers(source: Source, tracked: Tracked, found: list[Column]) -> No
     source.run(_FUNCTION.format(function=function, body=source.literal(body)))
     # Anybody who may execute it could put it on a table of their own, and so forge this table's changes.
     source.run(f"REVOKE ALL ON FUNCTION {function}() FROM PUBLIC")
+    # Triggers run in the order of their names. One that ran earlier and changed the row again would be recorded first.
     for suffix, operations, each in (("rows", "INSERT OR UPDATE OR DELETE", "ROW"), ("all", "TRUNCATE", "STATEMENT")):
         source.run(
-            f"CREATE TRIGGER {tracked.label}_{suffix} AFTER {operations} ON {tracked.table} "
+            f'CREATE TRIGGER "0_{tracked.label}_{suffix}" AFTER {operations} ON {tracked.table} '
             f"FOR EACH {each} EXECUTE FUNCTION {function}()"
         )
 

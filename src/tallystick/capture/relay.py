@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from tallystick.capture import tracking
-from tallystick.capture.outbox import KEY_ATTRIBUTE, Forget, Row, add_notice, to_event
+from tallystick.capture.outbox import KEY_ATTRIBUTE, Forget, Row, to_event
 from tallystick.capture.source import Source
 from tallystick.errors import InputError, NotFound, StorageError, TallystickError, VerificationError
 from tallystick.model.times import now, parse_time
@@ -52,8 +52,8 @@ class Status:
     @property
     def troubles(self) -> list[str]:
         """Sentences about all that needs the operator."""
-        aside = f"{self.set_aside} rows are set aside: their column `problem` in tallystick_outbox says why"
-        asked = f"{self.forget_requests} requests to forget a person wait for a relay that is set to obey them"
+        aside = f"rows are set aside ({self.set_aside}): their column `problem` in tallystick_outbox says why"
+        asked = f"requests to forget a person ({self.forget_requests}) wait for a relay that is set to obey them"
         return self.faults + [aside] * bool(self.set_aside) + [asked] * bool(self.forget_requests)
 
 
@@ -132,26 +132,28 @@ class Relay:
     def _forget(self, row: Row) -> None:
         try:
             asked = msgspec.json.decode(row.data, type=Forget)
-            with suppress(NotFound):  # The log has never heard of the group.
-                self._log.forget(
-                    asked.actor, reason=asked.reason, as_target=asked.as_target, also=asked.also, group=asked.group
+            # An unknown group is set aside too. It may be a mistake, and the person's events may be in another.
+            types = asked.as_target if asked.key is None else []
+            self._log.forget(asked.actor, reason=asked.reason, as_target=types, also=asked.also, group=asked.group)
+            for kind in asked.as_target if asked.key is not None else ():
+                theirs = ["target.*", "changes.*"]
+                self._log.erase(
+                    target=asked.key, target_type=kind, attributes=theirs, group=asked.group, reason=asked.reason
                 )
-        except (msgspec.DecodeError, InputError, VerificationError) as error:
+        except (msgspec.DecodeError, InputError, NotFound, VerificationError) as error:
             self._set_aside(row, str(error))
         else:
             self._source.run(f"DELETE FROM tallystick_outbox WHERE {self._these([row])}")
 
     def _set_aside(self, row: Row, problem: str) -> None:
         """Keep the row for the operator. The log hears that it exists, but not why, as that may quote its values."""
-        source, this = self._source, f"problem IS NULL AND {self._these([row])}"
         notice = {"action": "tracking.set_aside", "is_failure": "true", "target.type": "outbox", "target.id": row.uid}
-        with source.transaction():
-            source.run(f"UPDATE tallystick_outbox SET id = id WHERE {this}")  # This waits for any other relay.
-            if source.run(f"SELECT 1 FROM tallystick_outbox WHERE {this}"):
-                said = source.literal(re.sub(r"[^ -\[\]-~]", "?", problem))
-                source.run(f"UPDATE tallystick_outbox SET problem = {said} WHERE {this}")
-                if "tracking.set_aside" not in row.data:
-                    add_notice(source, notice)
+        try:
+            self._log.append_many([notice | {KEY_ATTRIBUTE: f"aside-{row.uid}"}], idempotent_by=KEY_ATTRIBUTE)
+        except InputError as error:  # Then the row is not at fault, and must keep its place.
+            raise StorageError(f"the log refuses every event: {error}") from None
+        said = self._source.literal(re.sub(r"[^ -\[\]-~]", "?", problem))
+        self._source.run(f"UPDATE tallystick_outbox SET problem = {said} WHERE {self._these([row])}")
 
     def _these(self, rows: Sequence[Row]) -> str:
         """Return a condition for just these rows. Their ids alone may since have gone to others."""
@@ -160,12 +162,10 @@ class Relay:
 
 
 def relay_once(source: Source, log: "Log | Client", *, obey_forget: bool) -> tuple[int, Status]:
-    """Deliver what is there, and any notice of a row set aside. Return how many rows that was, and what is left."""
+    """Deliver what is there. Return how many rows that was, and what is left."""
     relay = Relay(source, log, obey_forget=obey_forget)
-    set_aside = status_of(source).set_aside
+    status_of(source)  # This adds the event of any new fault.
     relay.drain()
-    if status_of(source).set_aside > set_aside:
-        relay.drain()
     return relay.delivered, status_of(source)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from tallystick.capture.relay import Connect, Open, Status, keep_relaying, relay_once, retry_set_aside, status_of
+from tallystick.errors import StorageError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,4 +67,7 @@ def _write_metrics(path: str | None, status: Status) -> None:
     Gauge(
         "tallystick_relay_checked_timestamp_seconds", "When this was written", registry=registry
     ).set_to_current_time()
-    write_to_textfile(path, registry)
+    try:
+        write_to_textfile(path, registry)
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror}") from None

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 
 from tallystick.capture.source import Source, identifier
-from tallystick.capture.tracked import Column, Tracked
+from tallystick.capture.tracked import Column, Parent, Tracked
 
 FOLLOWS_COLUMNS = False
 
@@ -25,8 +25,12 @@ ACTOR_TRIGGER = f"""CREATE TEMP TRIGGER IF NOT EXISTS tallystick_actor AFTER INS
 _VALUE = """CASE WHEN typeof({0}) = 'blob' THEN '"\\\\x' || lower(hex({0})) || '"'
     WHEN typeof({0}) = 'real' AND abs({0}) < 9e999 THEN quote({0}) ELSE json_quote({0} || '') END"""
 _BOOLEAN = """CASE {0} WHEN 1 THEN '"true"' WHEN 0 THEN '"false"' ELSE {1} END"""
+# With its hyphens, as PostgreSQL and Python write it, so that one id has one spelling in the log.
+_UUID = """CASE WHEN typeof({0}) = 'text' AND length({0}) = 32 THEN json_quote(substr({0}, 1, 8) || '-'
+    || substr({0}, 9, 4) || '-' || substr({0}, 13, 4) || '-' || substr({0}, 17, 4) || '-' || substr({0}, 21))
+    ELSE {1} END"""
 
-_OPERATIONS = ("insert", "update", "delete")
+_OPERATIONS = {"insert": (None, "NEW"), "update": ("OLD", "NEW"), "delete": ("OLD", None)}
 
 
 def find_table(source: Source, name: str) -> str | None:
@@ -47,20 +51,26 @@ def columns(source: Source, table: str) -> list[Column]:
 
 
 def create_triggers(source: Source, tracked: Tracked, found: list[Column]) -> None:
-    recorded = [column for column in found if column.name not in tracked.exclude]
-    for operation in _OPERATIONS:
-        row, conditions, changes = "OLD" if operation == "delete" else "NEW", [], []
-        for column in recorded:
-            old = "NULL" if operation == "insert" else f"OLD.{identifier(column.name)}"
-            new = "NULL" if operation == "delete" else f"NEW.{identifier(column.name)}"
-            pair = f"'[' || {_as_json(old, column)} || ',' || {_as_json(new, column)} || ']'"
+    forms = {column.name: _BOOLEAN for column in found if column.is_boolean} | dict.fromkeys(tracked.uuids, _UUID)
+
+    def value(row: str | None, name: str) -> str:
+        return _as_json(f"{row}.{identifier(name)}", forms.get(name)) if row else "'null'"
+
+    for operation, (before, after) in _OPERATIONS.items():
+        row, conditions, changes = after or "OLD", [], []
+        for name in (column.name for column in found if column.name not in tracked.exclude):
+            old, new = (f"{side}.{identifier(name)}" if side else "NULL" for side in (before, after))
             conditions.append(f"({old} IS NOT {new} COLLATE BINARY)")
-            change = f"{source.literal(f',{json.dumps(column.name)}:')} || "
-            change += "'null'" if tracked.is_secret(column.name) else pair
+            pair = f"'[' || {value(before, name)} || ',' || {value(after, name)} || ']'"
+            change = f"{source.literal(f',{json.dumps(name)}:')} || "
+            change += "'null'" if tracked.is_secret(name) else pair
             changes.append(f"CASE WHEN {conditions[-1]} THEN {change} ELSE '' END")
-        key = " || ',' || ".join(_as_json(f"{row}.{identifier(name)}") for name in tracked.shown_key) or "''"
+        key = " || ',' || ".join(value(row, name) for name in tracked.shown_key) or "''"
+        group = "'null'"
+        if tracked.group:
+            group = _parents_group(tracked.parent, tracked.group, row) if tracked.parent else value(row, tracked.group)
         start = source.literal(f'{{"name":{json.dumps(tracked.name)},"key":[')
-        data = f"""{start} || {key} || '],"group":' || {_group(tracked, row)}
+        data = f"""{start} || {key} || '],"group":' || {group}
             || ',"changes":{{' || substr({_joined(changes, "||") or "''"}, 2) || '}}}}'"""
         when = f"WHEN {_joined(conditions, 'OR') or 0}" * (operation == "update")
         source.run(
@@ -84,19 +94,13 @@ def lock(source: Source) -> None:
     """Do nothing, since a transaction that writes has the whole file to itself."""
 
 
-def _as_json(value: str, column: Column | None = None) -> str:
-    if value == "NULL":
-        return "'null'"
-    return _BOOLEAN.format(value, _VALUE.format(value)) if column and column.is_boolean else _VALUE.format(value)
+def _as_json(value: str, form: str | None) -> str:
+    return form.format(value, _VALUE.format(value)) if form else _VALUE.format(value)
 
 
-def _group(tracked: Tracked, row: str) -> str:
-    if tracked.group is None:
-        return "'null'"
-    if (parent := tracked.parent) is None:
-        return _as_json(f"{row}.{identifier(tracked.group)}")
+def _parents_group(parent: Parent, column: str, row: str) -> str:
     found = f"FROM {identifier(parent.table)} AS parent WHERE parent.{identifier(parent.key)}"
-    group = _as_json(f"parent.{identifier(tracked.group)}")
+    group = _as_json(f"parent.{identifier(column)}", _UUID if parent.has_uuid else None)
     return f"coalesce((SELECT {group} {found} = {row}.{identifier(parent.column)}), 'null')"
 
 

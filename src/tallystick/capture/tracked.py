@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 # The names of columns that are secret without being declared so. Python and PostgreSQL read this pattern alike.
 SECRET_NAMES = (
@@ -25,6 +26,7 @@ class Parent(msgspec.Struct, frozen=True):
     column: str
     table: str
     key: str
+    has_uuid: bool = False  # Whether the group's column there is a UUID.
 
 
 class Tracked(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -36,6 +38,8 @@ class Tracked(msgspec.Struct, frozen=True, omit_defaults=True):
     parent: Parent | None = None
     secret: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    known: tuple[str, ...] = ()  # The columns that a framework's model has. Any other may be a copy of a secret.
+    uuids: tuple[str, ...] = ()  # The columns in which a framework keeps UUIDs, on SQLite without their hyphens.
     owner: str = ""  # The framework whose models keep this up to date, if any.
     # These three are as they were when the triggers were installed.
     columns: tuple[str, ...] = ()
@@ -57,6 +61,12 @@ class Tracked(msgspec.Struct, frozen=True, omit_defaults=True):
         """The columns of `target.id`. A table of tokens has none, since each row's key is its secret."""
         return () if any(map(self.is_secret, self.key)) else self.key
 
+    def guarding_too(self, other: "Tracked") -> "Tracked":
+        """Return this with the other's secret and excluded columns added."""
+        secret, exclude = dict.fromkeys(self.secret + other.secret), dict.fromkeys(self.exclude + other.exclude)
+        return replace(self, secret=tuple(secret), exclude=tuple(exclude))
+
     def is_secret(self, column: str) -> bool:
         named = self.name if column == "key" else column
-        return column in self.secret or bool(re.search(SECRET_NAMES, named, re.IGNORECASE))
+        is_unknown = bool(self.known) and column not in self.known
+        return is_unknown or column in self.secret or bool(re.search(SECRET_NAMES, named, re.IGNORECASE))

@@ -1,6 +1,7 @@
 """Installing and removing triggers, following a table's changes of shape, and noticing triggers that have gone."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
@@ -19,6 +20,7 @@ VENDORS = {"postgresql": postgresql, "sqlite": sqlite}
 
 # `fault` is what was last reported of the table's triggers, or empty.
 _REGISTRY = "CREATE TABLE tallystick_tracked (name text PRIMARY KEY, tracked text NOT NULL, fault text NOT NULL)"
+_RESHAPING = re.compile(r"\b(ALTER|DROP)\s+TABLE\b", re.IGNORECASE)
 
 
 def dialect(source: Source) -> ModuleType:
@@ -64,7 +66,7 @@ def track(source: Source, table: str, *, group: str | None, secret: Iterable[str
         for old in (_followed(one, names) for one in all_tracked(source) if one.table == full):
             if old.owner:
                 raise InputError(f"{quoted(table)} is tracked through {old.owner}'s models, so change it there")
-            wanted = replace(_at_least_as_guarded(wanted, old), group=group or old.group)
+            wanted = replace(wanted.guarding_too(old), group=group or old.group)
         return _install(source, wanted)
 
 
@@ -81,15 +83,12 @@ def untrack(source: Source, table: str) -> None:
 def synchronise(source: Source, owner: str, wanted: Iterable[Tracked], others: Iterable[str]) -> None:
     """Track the `wanted` tables of a framework, as far as they exist, and stop for its `others`.
 
-    Each lists the `columns` that its model has. A table that is in neither may be of another set of models, and stays.
+    A table that is in neither may be of another set of models, and stays.
     """
     with changing(source):
         old = {one.table: one for one in all_tracked(source) if one.owner == owner}
         for one in _found(source, wanted):
-            # The database may be at another migration than the models. A column that they lack may be a secret's.
-            unknown = [column.name for column in dialect(source).columns(source, one.table)]
-            secret = (*one.secret, *(name for name in unknown if name not in one.columns))
-            _install(source, replace(one, secret=secret, owner=owner), old.pop(one.table, None))
+            _install(source, replace(one, owner=owner), old.pop(one.table, None))
         for full in (dialect(source).find_table(source, table) for table in others if old):
             if full in old:
                 _remove(source, old.pop(full))
@@ -100,8 +99,9 @@ def guard_ahead(source: Source, wanted: Iterable[Tracked]) -> None:
     with changing(source):
         old = {one.table: one for one in all_tracked(source)}
         for one in _found(source, wanted):
-            if one.table in old:
-                _install(source, _at_least_as_guarded(old[one.table], one), old[one.table])
+            if was := old.get(one.table):
+                known, uuids = (tuple(dict.fromkeys(both)) for both in (was.known + one.known, was.uuids + one.uuids))
+                _install(source, replace(was.guarding_too(one), known=known, uuids=uuids), was)
 
 
 @contextmanager
@@ -123,9 +123,23 @@ def reshaping(source: Source, table: str = "", renamed: Mapping[str, str] = {}, 
                 _install(source, _followed(one, names), old)
 
 
+def changes_shape(sql: str) -> bool:
+    """Return whether the statement needs `reshaping`, which some others could not bear since it is a transaction."""
+    return bool(_RESHAPING.search(sql)) and "CONCURRENTLY" not in sql.upper()
+
+
 def find_faults(source: Source) -> dict[str, tuple[Tracked, str]]:
     """Return each tracked table with what keeps its changes from being recorded rightly, or "" for nothing."""
     return {one.table: (one, _fault(source, one)) for one in all_tracked(source)}
+
+
+def not_in_force(source: Source, wanted: Iterable[Tracked]) -> Iterator[Tracked]:
+    """Yield those whose table exists and is not tracked, or shows a column that they guard."""
+    installed = {one.table: one for one in all_tracked(source)}
+    for one in _found(source, wanted):
+        now = installed.get(one.table)
+        if now is None or set(now.guarding_too(one).guarded) != set(now.guarded):
+            yield one
 
 
 def report_faults(source: Source) -> None:
@@ -224,11 +238,6 @@ def _has_group(source: Source, one: Tracked) -> bool:
     return one.parent.column in one.columns and {one.group, one.parent.key} <= theirs
 
 
-def _at_least_as_guarded(one: Tracked, other: Tracked) -> Tracked:
-    secret, exclude = dict.fromkeys(one.secret + other.secret), dict.fromkeys(one.exclude + other.exclude)
-    return replace(one, secret=tuple(secret), exclude=tuple(exclude))
-
-
 def _followed(one: Tracked, names: list[str]) -> Tracked:
     """Make new columns secret if a guarded one has gone, since one of them may be it under another name."""
     if set(one.guarded) <= set(names):
@@ -250,7 +259,9 @@ def _renamed(one: Tracked, table: str, to: str, renamed: Mapping[str, str]) -> T
         table=to,
         group=one.group if one.parent else one.group and new(one.group),
         parent=one.parent and replace(one.parent, column=new(one.parent.column)),
-        secret=(*one.secret, *(new(name) for name in renamed if one.is_secret(name))),
+        secret=(*one.secret, *(new(name) for name in renamed if one.is_secret(name) and name != new(name))),
         exclude=(*one.exclude, *(new(name) for name in renamed if name in one.exclude)),
+        known=(*one.known, *(new(name) for name in renamed if name in one.known and new(name) not in one.known)),
+        uuids=tuple(map(new, one.uuids)),
         columns=tuple(map(new, one.columns)),
     )

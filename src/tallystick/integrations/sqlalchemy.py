@@ -4,16 +4,18 @@ Importing this module makes every engine tell the triggers who is acting. See do
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary, WeakSet
 
 import sqlalchemy as sa
 from msgspec.structs import replace
 from sqlalchemy import event, orm
 
 from tallystick.capture import sqlite, tracking
-from tallystick.capture.actors import acting_as, current_actor, may_write, naming_statement
+from tallystick.capture.actors import acting_as, current_actor, may_write, unnaming
 from tallystick.capture.outbox import event_row, forget_row
+from tallystick.capture.postgresql import ACTOR_SETTING
 from tallystick.capture.source import Source
 from tallystick.capture.tracked import Tracked
 from tallystick.errors import InputError, quoted
@@ -23,6 +25,9 @@ __all__ = ["acting_as", "forget", "include_name", "install_triggers", "migrating
 T = TypeVar("T")
 
 _OWNER = "SQLAlchemy"
+# This is not kept in a table's `info`, since Alembic copies that into the migrations that it generates.
+_MARKED: WeakKeyDictionary[sa.Table, Tracked] = WeakKeyDictionary()
+_NAMED: WeakSet[Any] = WeakSet()  # The PostgreSQL transactions in which an actor has been named.
 _OUTBOX = sa.Table(
     "tallystick_outbox",
     sa.MetaData(),
@@ -33,6 +38,8 @@ _OUTBOX = sa.Table(
 
 class _Row:
     """A row of the outbox. Adding one to a session needs no await, so `record` serves async sessions too."""
+
+    on_commit: Callable[[], None] | None = None
 
 
 orm.registry().map_imperatively(_Row, _OUTBOX)
@@ -52,13 +59,17 @@ def track(*, group: str | None = None, secret: Sequence[str] = (), exclude: Sequ
         attributes = {} if table is model else sa.inspect(model).columns
 
         def column(name: str) -> str:
-            if (found := attributes.get(name, table.columns.get(name))) is None:
+            found = attributes.get(name, table.columns.get(name))
+            if found is None or getattr(found, "table", None) is not table:
                 raise InputError(f"the table {quoted(table.name)} has no column {quoted(name)}")
             return str(found.name)
 
         name = str(table.name) if table is model else model.__name__.lower()
         guarded = tuple(map(column, secret)), tuple(map(column, exclude))
-        table.info["tallystick"] = Tracked(str(table.fullname), name, group and column(group), None, *guarded)
+        marked = Tracked(str(table.fullname), name, group and column(group), None, *guarded)
+        if old := _MARKED.get(table):  # A subclass may share the table, and must not undo what is declared for it.
+            marked = replace(old.guarding_too(marked), group=marked.group or old.group)
+        _MARKED[table] = marked
         if not event.contains(table.metadata, "after_create", _after_create):
             event.listen(table.metadata, "after_create", _after_create)
         return model
@@ -78,8 +89,32 @@ def migrating(connection: sa.Connection, metadata: sa.MetaData) -> Iterator[None
     """Keep the triggers right while the block changes the schema. Put it around Alembic's `run_migrations`."""
     source = _source(connection)
     tracking.guard_ahead(source, _wanted(metadata))
-    with tracking.reshaping(source):
+    steps: list[ExitStack] = []
+
+    def begin_step(_: Any, __: Any, statement: str, *___: Any) -> None:
+        if not steps and tracking.changes_shape(statement):
+            steps.append(step := ExitStack())
+            step.enter_context(tracking.reshaping(source))
+
+    def end_step(*_: Any) -> None:
+        if steps:
+            steps[0].close()
+            steps.clear()
+
+    # Alembic may commit after each migration. The triggers are back by then, in case the next one fails.
+    listeners: dict[str, Any] = {
+        "before_cursor_execute": begin_step,
+        "commit": end_step,
+        "rollback": lambda _: steps.clear(),
+    }
+    for name, listener in listeners.items():
+        event.listen(connection, name, listener)
+    try:
         yield
+        end_step()
+    finally:
+        for name, listener in listeners.items():
+            event.remove(connection, name, listener)
     install_triggers(connection, metadata)
 
 
@@ -110,25 +145,47 @@ def forget(
 
     Only `relay --obey-forget` carries it out. The other arguments are those of `Log.forget`.
     """
-    _add(session, forget_row(actor, reason, as_target, also, group))
+    _add(session, forget_row(actor, reason, as_target, also, group), unnaming(str(actor)))
 
 
-def _add(session: Any, columns: Mapping[str, str]) -> None:
+def _add(session: Any, columns: Mapping[str, str], on_commit: Callable[[], None] | None = None) -> None:
     if isinstance(session, sa.Connection):
         session.execute(_OUTBOX.insert(), columns)
+        _when_committed(session, on_commit)
     elif hasattr(session, "add"):
         row = _Row()
-        for name, text in columns.items():
-            setattr(row, name, text)
+        for name, value in {**columns, "on_commit": on_commit}.items():
+            setattr(row, name, value)
         session.add(row)
     else:
         raise InputError("expected a session or a connection; on an AsyncConnection, call this through `run_sync`")
 
 
+@event.listens_for(_Row, "after_insert")
+def _after_insert(_: Any, connection: sa.Connection, row: _Row) -> None:
+    _when_committed(connection, row.on_commit)
+
+
+def _when_committed(connection: sa.Connection, action: Callable[[], None] | None) -> None:
+    if action is not None:
+        pending = [action]
+        event.listen(connection, "commit", lambda _: pending and pending.pop()())
+        for name in ("rollback", "rollback_savepoint"):
+            event.listen(connection, name, lambda *_: pending.clear())
+
+
 def _wanted(metadata: sa.MetaData) -> list[Tracked]:
-    marked = (table for table in metadata.tables.values() if "tallystick" in table.info)
+    def is_uuid(column: sa.Column[Any]) -> bool:
+        return isinstance(getattr(column.type, "impl_instance", column.type), sa.Uuid)
+
     return [
-        replace(table.info["tallystick"], columns=tuple(str(one.name) for one in table.columns)) for table in marked
+        replace(
+            _MARKED[table],
+            uuids=tuple(str(one.name) for one in table.columns if is_uuid(one)),
+            known=tuple(str(one.name) for one in table.columns),
+        )
+        for table in metadata.tables.values()
+        if table in _MARKED
     ]
 
 
@@ -154,29 +211,26 @@ def _source(connection: sa.Connection) -> Source:
 
 @event.listens_for(sa.Engine, "before_cursor_execute")
 def _name_actor(connection: sa.Connection, cursor: Any, statement: str, *_: Any) -> None:
-    """Tell the triggers who makes this write. `connection.info` lasts as long as the driver's connection."""
+    """Tell the triggers who makes this write. It goes through the engine, which so notices a lost connection."""
     if connection.dialect.name not in tracking.VENDORS or not may_write(statement):
         return
-    actor, info, raw = current_actor(), connection.info, connection.connection.dbapi_connection
-    if not (actor or info.get("tallystick_actor")) or raw is None:
-        return
-    info["tallystick_actor"] = actor
-    own = raw.cursor()
-    if connection.dialect.name == "postgresql":
-        own.execute(naming_statement(actor))
-    elif not info.get("tallystick_is_ready"):
-        _prepare_sqlite(connection, own)
-    own.close()
+    actor = current_actor()
+    if connection.dialect.name == "sqlite":
+        connection.info["tallystick_actor"] = actor
+        if actor and not connection.info.get("tallystick_is_ready"):
+            _prepare_sqlite(connection)
+    elif (transaction := connection.get_transaction()) is not None and (actor or transaction in _NAMED):
+        _NAMED.add(transaction)
+        connection.execute(sa.select(sa.func.set_config(ACTOR_SETTING, actor, True))).close()
 
 
-def _prepare_sqlite(connection: sa.Connection, cursor: Any) -> None:
-    """Make the temporary trigger, which can be done only once the outbox exists."""
+def _prepare_sqlite(connection: sa.Connection) -> None:
+    """Make the temporary trigger, which can be done only once the outbox exists. `info` lasts as long as it does."""
     info, pooled = connection.info, connection.connection
     if not info.get("tallystick_has_function"):
         pooled.create_function(sqlite.ACTOR_FUNCTION, 0, lambda: info["tallystick_actor"])
         info["tallystick_has_function"] = True
-    cursor.execute("SELECT 1 FROM sqlite_master WHERE name = 'tallystick_outbox'")
-    if cursor.fetchall():
-        cursor.execute(sqlite.ACTOR_TRIGGER)
+    if connection.exec_driver_sql("SELECT 1 FROM sqlite_master WHERE name = 'tallystick_outbox'").all():
+        connection.exec_driver_sql(sqlite.ACTOR_TRIGGER)
         raw: Any = pooled.driver_connection
         info["tallystick_is_ready"] = not raw.in_transaction  # A rollback would take the trigger with it.

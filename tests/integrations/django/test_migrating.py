@@ -1,11 +1,13 @@
 """`migrate` keeps the triggers right, and the system checks catch a wrong set-up."""
 
+import io
+
 import pytest
 from django.apps import apps
 from django.apps.registry import Apps
 from django.conf import settings
 from django.core import checks
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 from django.core.management.sql import emit_post_migrate_signal, emit_pre_migrate_signal
 from django.db import connection, connections, migrations, models
 from django.db.migrations.state import ProjectState
@@ -20,7 +22,7 @@ def changes(event):
 
 
 def test_data_migrations_between_changes_of_shape_are_recorded_and_show_no_secret(app, billing, log):
-    billing.Invoice.objects.create(org_id="acme", cents=1).tags.create(name="t")
+    billing.Invoice.objects.create(org_id="acme", cents=1, iban="NL01").tags.create(name="t")
     app.deliver(log)
 
     def setting(table, assignments):
@@ -29,13 +31,15 @@ def test_data_migrations_between_changes_of_shape_are_recorded_and_show_no_secre
     migration = migrations.Migration("0002", "billing")
     migration.atomic = app.vendor == "sqlite"  # PostgreSQL alters no table that has deferred checks pending.
     migration.operations = [
-        migrations.AddField("invoice", "note", models.TextField(default="")),
+        migrations.RemoveField("invoice", "status"),
+        migrations.AddField("invoice", "status", models.TextField(default="")),
         migrations.AddField("invoice", "extra", models.TextField(null=True)),
-        setting("billing_invoice", "note = 'n', extra = 'e'"),
+        setting("billing_invoice", "status = 'n', extra = iban"),  # No model has `extra`, so it is secret.
         migrations.RenameField("invoice", "iban", "account"),
         migrations.RenameField("invoice", "org", "tenant"),
         migrations.RemoveField("invoice", "extra"),
-        setting("billing_invoice", "account = 'NL02', note = 'm'"),
+        setting("billing_invoice", "account = 'NL02', status = 'm'"),
+        migrations.RenameField("invoice", "tags", "labels"),
         migrations.AlterModelTable("invoice", "bills"),
         setting("bills", "cents = 2"),
     ]
@@ -43,13 +47,13 @@ def test_data_migrations_between_changes_of_shape_are_recorded_and_show_no_secre
     emit_pre_migrate_signal(0, False, "default")
     with connection.schema_editor(atomic=migration.atomic) as editor:
         migration.apply(state.clone(), editor)
-    app.sql("UPDATE bills SET status = 'late'", "DELETE FROM bills_tags")
+    app.sql("UPDATE bills SET status = 'late'", "DELETE FROM bills_labels")
     *updates, unlinked = events = app.deliver(log)
     assert list(map(changes, updates)) == [
-        {"note.old": "", "note.new": "n", "extra.new": "e"},
-        {"account.hidden": "true", "note.old": "n", "note.new": "m"},
+        {"status.old": "", "status.new": "n", "extra.hidden": "true"},
+        {"account.hidden": "true", "status.old": "n", "status.new": "m"},
         {"cents.old": "1", "cents.new": "2"},
-        {"status.old": "open", "status.new": "late"},
+        {"status.old": "m", "status.new": "late"},
     ]
     assert ({event["group.id"] for event in events}, unlinked["action"]) == ({"acme"}, "invoice_tags.delete")
 
@@ -78,6 +82,20 @@ def test_migrate_mends_a_missing_trigger_on_the_record(app, log):
     assert [one.id for one in checks.run_checks(databases=["default"])] == ["tallystick.W004"]
     call_command("migrate", verbosity=0)
     assert summary(app.deliver(log), "target.id") == [("tracking.fault", "user"), ("tracking.resume", "user")]
+
+
+@pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)
+def test_the_relay_warns_of_what_no_migrate_has_put_in_force(app, billing, monkeypatch):
+    monkeypatch.setitem(TRACKED, billing.Tag, Options(None, [], []))
+    monkeypatch.setitem(TRACKED, billing.Invoice, Options("org", ["cents"], []))
+    call_command("tallystick_relay", "--once", stdout=io.StringIO(), stderr=(said := io.StringIO()))
+    assert [f"of {name} is not in force" in said.getvalue() for name in ("tag", "invoice", "user")] == [
+        True,
+        True,
+        False,
+    ]
+    with pytest.raises(CommandError, match="invalid choice: 'nope'"):
+        call_command("tallystick_relay", "--database", "nope")
 
 
 @pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)

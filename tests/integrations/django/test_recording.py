@@ -2,15 +2,19 @@
 
 import asyncio
 import io
+import threading
 from contextlib import suppress
 
 import pytest
 from asgiref.sync import sync_to_async
 from django.conf import settings
+from django.core import mail
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import connection, connections, transaction
 from django.db.models import F
-from django.test import Client, RequestFactory
+from django.test import Client, RequestFactory, override_settings
+from django.test.utils import CaptureQueriesContext
+from psycopg import sql
 
 from tallystick import InputError
 from tallystick.integrations.django import AuditMiddleware, acting_as, forget, record, viewer_link
@@ -133,6 +137,39 @@ def test_other_kinds_of_postgresql_connection(app, billing, log, options):
     assert summary(app.deliver(log), "actor.id") == [("invoice.create", "job"), ("invoice.create", None)]
 
 
+@pytest.mark.parametrize("migrated", ["postgresql"], indirect=True)
+def test_a_composed_statement_has_its_actor_and_may_run_outside_of_a_transaction(app, billing, log):
+    bill(billing)
+    with acting_as("job"), connection.cursor() as cursor:
+        for statement in ("UPDATE {} SET cents = 1", "VACUUM {}"):
+            cursor.execute(sql.SQL(statement).format(sql.Identifier("billing_invoice")))
+    assert summary(app.deliver(log), "actor.id")[1:] == [("invoice.update", "job")]
+
+
+@pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)
+def test_a_projects_own_tests_start_no_relay_to_its_real_log(app, monkeypatch):
+    monkeypatch.setitem(settings.TALLYSTICK, "RELAY_THREAD", True)
+    monkeypatch.setattr(mail, "outbox", [], raising=False)  # As Django's test runner does.
+    Client().get("/admin/login/")
+    assert "tallystick-relay" not in [thread.name for thread in threading.enumerate()]
+
+
+@pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)
+def test_logins_go_to_the_users_database(app, billing, log, monkeypatch):
+    class Router:
+        def db_for_write(self, model, **_):
+            return "accounts"
+
+    from django.contrib.auth.signals import user_logged_out
+
+    monkeypatch.setitem(connections.settings, "accounts", connections.settings["default"])
+    with override_settings(DATABASE_ROUTERS=[Router()]), CaptureQueriesContext(connections["accounts"]) as queries:
+        user_logged_out.send(None, user=app.zoe)
+    connections["accounts"].close()
+    del connections["accounts"]
+    assert (len(queries), summary(app.deliver(log))) == (1, [("user.logout",)])
+
+
 def test_logins_logouts_and_failures(app, log):
     browser = Client()
     for name, password in (("hunter2", "zoe.lindqvist"), ("zoe.lindqvist", "wrong"), ("zoe.lindqvist", "pass")):
@@ -158,6 +195,45 @@ def test_deleting_an_account_forgets_it_with_the_deletions_own_event(app, billin
     assert "None waiting" in said.getvalue()
     assert (log.count("action:user.delete"), log.count("changes.cents.new:5")) == (1, 1)
     assert not any(text in folder_bytes(folder) for text in (b"lindqvist", b"zoe@example.com"))
+
+
+def by_name(user):
+    return {"id": user.username}
+
+
+@pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)
+def test_an_actors_id_that_is_not_the_key_forgets_the_right_row(app, billing, log, monkeypatch):
+    monkeypatch.setitem(settings.TALLYSTICK, "ACTOR", f"{__name__}.by_name")
+    user = billing.User.objects.create(username=str(app.zoe.pk), first_name="Kenji")
+    billing.User.objects.filter(pk=app.zoe.pk).update(first_name="Zoe")
+    with transaction.atomic():
+        with pytest.raises(InputError, match="needs the user itself"):
+            forget(user.username)
+        forget(user)
+        user.delete()
+    app.deliver(log, obey_forget=True)
+    assert (log.count("Kenji"), log.count("changes.first_name.new:Zoe"), log.count("tracking.set_aside")) == (0, 1, 0)
+
+
+@pytest.mark.parametrize("migrated", ["sqlite"], indirect=True)
+def test_a_block_stops_naming_a_user_once_their_forgetting_commits(app, log):
+    with acting_as({"id": app.zoe.pk, "source_ip": "192.0.2.7"}):
+        with suppress(ZeroDivisionError), transaction.atomic():
+            forget(app.zoe)
+            raise ZeroDivisionError
+        record("before", group=app.acme)
+        with transaction.atomic():
+            forget(app.zoe, group=app.acme)
+        record("after")
+        with acting_as("job"):
+            record("inner")
+    assert summary(app.deliver(log), "actor.id", "source_ip") == [
+        ("before", str(app.zoe.pk), "192.0.2.7"),
+        ("after", None, None),
+        ("inner", "job", None),
+    ]
+    app.deliver(log, obey_forget=True)
+    assert log.count("source_ip:192.0.2.7") == 0
 
 
 def test_the_admins_history_and_a_tenants_link(app, billing, log, server, monkeypatch):

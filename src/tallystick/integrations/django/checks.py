@@ -1,6 +1,7 @@
 """System checks for a wrong set-up."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -14,7 +15,8 @@ from tallystick.capture.actors import parse_proxies
 from tallystick.errors import InputError
 from tallystick.integrations.django.conf import DEFAULTS, destination_fault, option
 from tallystick.integrations.django.database import source_of
-from tallystick.integrations.django.registry import TRACKED, tables_of
+from tallystick.integrations.django.migrating import wanted_on
+from tallystick.integrations.django.registry import TRACKED, table_name, tables_of
 
 _MIDDLEWARE = "tallystick.integrations.django.AuditMiddleware"
 
@@ -30,15 +32,22 @@ def check_setup(**_: Any) -> list[CheckMessage]:
 
 
 def check_triggers(databases: Sequence[str] | None = None, **_: Any) -> list[CheckMessage]:
-    """Warn of triggers that have gone. This runs with `check --database`, and before `migrate`, which mends them."""
-    sources = [source_of(connections[alias]) for alias in databases or ()]
-    return [
-        Warning(f"The tracking of {one.name} is broken: {fault}.", "Run `manage.py migrate`.", id="tallystick.W004")
-        for source in sources
-        if source.vendor in tracking.VENDORS
-        for one, fault in tracking.find_faults(source).values()
-        if fault
-    ]
+    """Compare the triggers with the models. This runs with `check --database`, `migrate` and the relay."""
+    aliases = [alias for alias in databases or () if connections[alias].vendor in tracking.VENDORS]
+    return [message for alias in aliases for message in _check_database(alias)]
+
+
+def _check_database(alias: str) -> Iterator[CheckMessage]:
+    source, hint = source_of(connections[alias]), "`manage.py migrate` mends this."
+    for one, fault in tracking.find_faults(source).values():
+        if fault:
+            yield Warning(f"The tracking of {one.name} is broken: {fault}.", hint, id="tallystick.W004")
+    with suppress(InputError):  # `check_setup` reports it.
+        for one in tracking.not_in_force(source, wanted_on(alias)):
+            yield Warning(f"What `track` says of {one.name} is not in force yet.", hint, id="tallystick.W005")
+    for model in (model for model in TRACKED if not model._meta.managed and router.db_for_write(model) == alias):
+        if not tracking.dialect(source).find_table(source, table_name(model._meta.db_table)):
+            yield Warning("It has no table, and a view cannot be tracked.", obj=model, id="tallystick.W006")
 
 
 def _setting_faults() -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Django's connections: using one as a `Source`, and telling its triggers who is acting."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,17 +9,20 @@ from typing import Any
 from django.db import Error, connections, transaction
 
 from tallystick.capture import sqlite
-from tallystick.capture.actors import asking, current_actor, may_write, naming_statement
+from tallystick.capture.actors import current_actor, may_write, naming_statement
 from tallystick.capture.source import Source
 from tallystick.errors import StorageError
 
 Execute = Callable[[Any, Any, bool, dict[str, Any]], Any]
 
+_PROCEDURE = re.compile(r"\s*(CALL|DO)\b", re.IGNORECASE)
+
 
 def source_of(connection: Any) -> Source:
     def run(sql: str) -> list[tuple[Any, ...]]:
-        with connection.cursor() as cursor:
-            cursor.execute(sql)
+        # The driver's own cursor keeps these statements out of Django's list of queries, which DEBUG holds in memory.
+        with connection.cursor() as wrapper, connection.wrap_database_errors:
+            (cursor := wrapper.cursor).execute(sql)
             return list(cursor.fetchall()) if cursor.description else []
 
     return Source(connection.vendor, run, partial(transaction.atomic, using=connection.alias))
@@ -29,11 +33,10 @@ def connected(alias: str) -> Iterator[Source]:
     """Yield this thread's connection for a relay. After a failure it is closed, so that the next use connects anew."""
     connection = connections[alias]
     try:
-        with asking(None):
-            source = source_of(connection)
-            if source.vendor == "sqlite":
-                source.run("PRAGMA secure_delete = ON")
-            yield source
+        source = source_of(connection)
+        if source.vendor == "sqlite":
+            source.run("PRAGMA secure_delete = ON")
+        yield source
     except Error as error:
         if not connection.in_atomic_block:
             connection.close()
@@ -58,20 +61,20 @@ class _PostgresNaming:
     def __call__(self, execute: Execute, sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
         connection, cursor = self._connection, context["cursor"].cursor
         self._may_be_named &= not connection.autocommit
-        is_write = may_write(sql) if isinstance(sql, str) else True
-        if not is_write or not ((actor := current_actor()) or self._may_be_named):
+        text = sql.as_string(cursor) if hasattr(sql, "as_string") else sql  # psycopg can compose a statement.
+        if not (isinstance(text, str) and may_write(text)) or not ((actor := current_actor()) or self._may_be_named):
             return execute(sql, params, many, context)
         self._may_be_named = not connection.autocommit
         # A procedure may commit by itself, which it could not do inside the transaction that the name needs.
-        if connection.autocommit and isinstance(sql, str) and sql.lstrip()[:4].upper().rstrip("$ \n") in ("CALL", "DO"):
+        if connection.autocommit and _PROCEDURE.match(text):
             return execute(sql, params, many, context)
         is_bound_apart = connection.settings_dict["OPTIONS"].get("server_side_binding")
-        if many or is_bound_apart or getattr(cursor, "name", None) or not isinstance(sql, str):
+        if many or is_bound_apart or getattr(cursor, "name", None):
             with transaction.atomic(using=connection.alias, savepoint=False), connection.wrap_database_errors:
                 with connection.connection.cursor() as own:
                     own.execute(naming_statement(actor))
                 return execute(sql, params, many, context)
-        result = execute(f"{naming_statement(actor)}; {sql}", params, many, context)
+        result = execute(f"{naming_statement(actor)}; {text}", params, many, context)
         if hasattr(cursor, "pgresult"):  # psycopg 3 stands at the first statement's result, and psycopg 2 at the last.
             cursor.nextset()
         return result

@@ -2,18 +2,20 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
+from django.conf import settings
+from django.core import mail
 from django.db import DEFAULT_DB_ALIAS
 
 from tallystick.capture.actors import Actor, asking, client_address, parse_proxies
 from tallystick.integrations.django.conf import open_log, option
 from tallystick.integrations.django.database import connected
-from tallystick.integrations.django.recording import describe_user, forgotten, is_known
+from tallystick.integrations.django.recording import describe_user, is_known
 
 
 class AuditMiddleware:
@@ -37,8 +39,7 @@ class AuditMiddleware:
         with self._serving(request):
             return await self._get_response(request)
 
-    @contextmanager
-    def _serving(self, request: Any) -> Iterator[None]:
+    def _serving(self, request: Any) -> AbstractContextManager[None]:
         @cache
         def address() -> str:
             peer, forwarded = (request.META.get(name) or "" for name in ("REMOTE_ADDR", "HTTP_X_FORWARDED_FOR"))
@@ -46,18 +47,16 @@ class AuditMiddleware:
 
         def find_actor() -> Actor:
             user = getattr(request, "user", None)
-            if is_known(user):
-                return {**describe_user(user), "source_ip": address()}
-            return {} if forgotten.get() else {"source_ip": address()}
+            return {**(describe_user(user) if is_known(user) else {}), "source_ip": address()}
 
-        if option("RELAY_THREAD"):
+        if option("RELAY_THREAD") and not _is_under_test():
             _start_relay(os.getpid())
-        token = forgotten.set(set())
-        try:
-            with asking(find_actor):
-                yield
-        finally:
-            forgotten.reset(token)
+        return asking(find_actor)
+
+
+def _is_under_test() -> bool:
+    """Return whether Django's test environment is set up. It swaps the database, but the log would be the real one."""
+    return hasattr(mail, "outbox") and "testserver" in settings.ALLOWED_HOSTS
 
 
 @cache

@@ -1,17 +1,18 @@
 """Installing the triggers with `migrate`, and keeping them right through each of its steps."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from django.apps import apps
 from django.apps.registry import Apps
-from django.db import connections, models, router
+from django.db import DEFAULT_DB_ALIAS, connections, models, router
 
 from tallystick.capture import tracking
 from tallystick.capture.tracked import Tracked
 from tallystick.integrations.django.database import name_actors_on, source_of
-from tallystick.integrations.django.registry import TRACKED, tables_of
+from tallystick.integrations.django.recording import database_of_logins
+from tallystick.integrations.django.registry import TRACKED, table_name, tables_of
 
 OWNER = "Django"
 
@@ -35,7 +36,7 @@ def after_migrating(using: str, **_: Any) -> None:
     connection = connections[using]
     if connection.vendor in tracking.VENDORS and _is_ours(using):
         source = source_of(connection)
-        tables = [model._meta.db_table for model in apps.get_models(include_auto_created=True)]
+        tables = [table_name(model._meta.db_table) for model in apps.get_models(include_auto_created=True)]
         tracking.synchronise(source, OWNER, wanted_on(using), tables)
         tracking.watch(source)
         name_actors_on(connection)
@@ -43,7 +44,8 @@ def after_migrating(using: str, **_: Any) -> None:
 
 def _is_ours(alias: str) -> bool:
     """Return whether the database is to have an outbox."""
-    return bool(wanted_on(alias)) or router.allow_migrate(alias, "tallystick")
+    is_needed = alias in (DEFAULT_DB_ALIAS, database_of_logins()) or bool(wanted_on(alias))
+    return is_needed or router.allow_migrate(alias, "tallystick")
 
 
 class _KeepingTriggers:
@@ -60,7 +62,7 @@ class _KeepingTriggers:
             return
         self._is_inside = True
         try:
-            with tracking.reshaping(source_of(self.connection), table, renamed, to):
+            with tracking.reshaping(source_of(self.connection), table_name(table), renamed, table_name(to)):
                 yield
         finally:
             self._is_inside = False
@@ -70,18 +72,21 @@ class _KeepingTriggers:
         return method
 
     def execute(self, sql: Any, *arguments: Any, **options: Any) -> None:
-        text = str(sql).upper()
-        # Some statements refuse to run in a transaction, so only those that can change a table's shape get one.
-        if not ("ALTER TABLE" in text or "DROP TABLE" in text) or "CONCURRENTLY" in text:
+        if not tracking.changes_shape(str(sql)):
             return self._inherited("execute")(sql, *arguments, **options)
         with self._step():
             return self._inherited("execute")(sql, *arguments, **options)
 
     def alter_field(self, model: Any, old_field: Any, new_field: Any, strict: bool = False) -> None:
-        if old_field.many_to_many:  # Its table and columns are renamed by further calls.
-            return self._inherited("alter_field")(model, old_field, new_field, strict)
-        with self._step(model._meta.db_table, {old_field.column: new_field.column}):
-            return self._inherited("alter_field")(model, old_field, new_field, strict)
+        if old_field.many_to_many and new_field.many_to_many:  # SQLite copies the links to a new table.
+            old, new = (field.remote_field.through._meta for field in (old_field, new_field))
+            ends = ("m2m_column_name", "m2m_reverse_name") if old.auto_created and new.auto_created else ()
+            renamed = {getattr(old_field, end)(): getattr(new_field, end)() for end in ends}
+            step = self._step(old.db_table, renamed, new.db_table) if ends else nullcontext()
+        else:
+            step = self._step(model._meta.db_table, {old_field.column: new_field.column})
+        with step:
+            self._inherited("alter_field")(model, old_field, new_field, strict)
 
     def alter_db_table(self, model: Any, old_db_table: str, new_db_table: str) -> None:
         with self._step(old_db_table, to=new_db_table):

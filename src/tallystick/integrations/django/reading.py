@@ -5,11 +5,12 @@ from functools import wraps
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
+from django.db.models import Model
 
 from tallystick.errors import InputError, TallystickError
 from tallystick.integrations.django.conf import open_log, option
 from tallystick.integrations.django.recording import describe_user, is_known
-from tallystick.integrations.django.registry import TRACKED
+from tallystick.integrations.django.registry import TRACKED, key_of
 from tallystick.model.results import Event
 
 _SHOWN = 100
@@ -19,13 +20,14 @@ def viewer_link(request: Any, group: object, *, expires_in: int = 3600) -> str:
     """Return a link that shows one group's events to whoever has it. The caller checks that the user may see those."""
     from tallystick.client import Client
 
-    if group in (None, ""):
+    if (scope := key_of(group) if isinstance(group, Model) else group) in (None, ""):
         raise InputError("a viewer link needs a group, since one without would show every tenant's events")
     user = getattr(request, "user", None)
-    actor, scope = str(describe_user(user)["id"]) if is_known(user) else None, str(getattr(group, "pk", group))
+    actor = str(describe_user(user)["id"]) if is_known(user) else None
+
     with open_log() as log:
         if isinstance(log, Client):
-            link = log.create_link(group=scope, actor=actor, expires_in=expires_in)
+            link = log.create_link(group=str(scope), actor=actor, expires_in=expires_in)
             base = str(option("VIEWER_URL") or "").rstrip("/")
             return f"{base}/{link.split('/', 3)[3]}" if base else link
         if not option("VIEWER_URL"):
@@ -35,7 +37,7 @@ def viewer_link(request: Any, group: object, *, expires_in: int = 3600) -> str:
         from tallystick.log.state.settings import read_settings
 
         handle = handle_of(log)
-        grant = Grant(log=option("LOG"), role="reader", group=scope, expires=expiry_in(expires_in), actor=actor)
+        grant = Grant(log=option("LOG"), role="reader", group=str(scope), expires=expiry_in(expires_in), actor=actor)
         with handle.store.reading() as view:
             return link_url(handle.keys, read_settings(view, handle.keys), option("VIEWER_URL").rstrip("/"), grant)
 
@@ -50,25 +52,24 @@ def extend_admin_history() -> None:
     def history_view(self: Any, request: Any, object_id: str, extra_context: Any = None) -> Any:
         response: Any = original(self, request, object_id, extra_context)  # This checks the user's permissions.
         model, context = self.model._meta.concrete_model, getattr(response, "context_data", None)
-        if model in TRACKED and context:
+        if context and (tracked := [one for one in (model, *model._meta.all_parents) if one in TRACKED]):
             context["tallystick_base"] = response.resolve_template(response.template_name)
-            context |= _history(model, context["object"])
+            context |= _history(tracked, context["object"])
             response.template_name = "tallystick/history.html"
         return response
 
     ModelAdmin.history_view = history_view  # type: ignore[method-assign]
 
 
-def _history(model: Any, row: Any) -> dict[str, Any]:
-    from django.db import connections
-
-    # The key is written as the database has it, which for a UUID on SQLite is without hyphens.
-    key = str(model._meta.pk.get_db_prep_value(row.pk, connections[row._state.db]))
-    phrase = re.sub(r"(\W)", r"\\\1", key)
-    queries = [f'target.type:{model._meta.model_name} target.id:"{phrase}"']
-    for link in model._meta.local_many_to_many:
-        name, column = link.remote_field.through._meta.model_name, link.m2m_column_name()
-        queries += [f'target.type:{name} changes.{column}.{side}:"{phrase}"' for side in ("old", "new")]
+def _history(models: list[Any], row: Any) -> dict[str, Any]:
+    """Return the template's context. With inheritance, the row is spread over the tables of several models."""
+    queries = []
+    for meta in (model._meta for model in models):
+        phrase = re.sub(r"(\W)", r"\\\1", key_of(row, meta.model) or "")
+        queries.append(f'target.type:{meta.model_name} target.id:"{phrase}"')
+        for link in meta.local_many_to_many:
+            name, column = link.remote_field.through._meta.model_name, link.m2m_column_name()
+            queries += [f'target.type:{name} changes.{column}.{side}:"{phrase}"' for side in ("old", "new")]
     try:
         with open_log(create=False) as log:
             events = [event for query in queries for event in log.search(query, limit=_SHOWN + 1).events]

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from typing import Any
 
+from django.apps import apps
 from django.db import DEFAULT_DB_ALIAS, connections, models, router, transaction
 from django.utils.module_loading import import_string
 
@@ -12,9 +12,7 @@ from tallystick.capture import actors
 from tallystick.capture.outbox import event_row, forget_row
 from tallystick.errors import InputError
 from tallystick.integrations.django.conf import option
-
-# The ids of those whom this request has had forgotten. Its later writes must not name them again.
-forgotten: ContextVar[set[str] | None] = ContextVar("tallystick_forgotten", default=None)
+from tallystick.integrations.django.registry import key_of
 
 
 def record(action: str, *, using: str = DEFAULT_DB_ALIAS, **attributes: Any) -> None:
@@ -26,17 +24,22 @@ def record(action: str, *, using: str = DEFAULT_DB_ALIAS, **attributes: Any) -> 
     for name, value in attributes.items():
         if isinstance(value, models.Model):
             describe = {"actor": describe_user, "target": _describe_target}.get(name)
-            attributes[name] = describe(value) if describe else value.pk
+            attributes[name] = describe(value) if describe else key_of(value)
     _insert(using, event_row(action, attributes))
 
 
 def forget(
-    user: Any, *, reason: str = "the account was deleted", also: Collection[str] = (), group: object = None
+    user: Any,
+    *,
+    reason: str = "the account was deleted",
+    as_target: Collection[str] = (),
+    also: Collection[str] = (),
+    group: object = None,
 ) -> None:
     """Have a user, or the actor with this id, forgotten if the transaction commits, with all that it records.
 
-    Call it inside `transaction.atomic`, before the deletion. Only a relay with OBEY_FORGET carries it out. `also` and
-    `group` are as for `Log.forget`.
+    Call it inside `transaction.atomic`, before the deletion. Only a relay with OBEY_FORGET carries it out. `as_target`
+    names further models whose primary key is the user's. `also` and `group` are as for `Log.forget`.
     """
     from django.contrib.auth import get_user_model
 
@@ -45,10 +48,14 @@ def forget(
     using = router.db_for_write(model, **({"instance": user} if is_row else {}))
     if not connections[using].in_atomic_block:
         raise InputError("call `forget` inside transaction.atomic(), so that it commits together with the deletion")
-    actor = (None if user.pk is None else describe_user(user)["id"]) if is_row else user
-    _insert(using, forget_row(actor, reason, [str(model._meta.model_name)], also, group))
-    if (ids := forgotten.get()) is not None:
-        transaction.on_commit(lambda: ids.add(str(actor)), using)
+    if option("ACTOR") and not is_row:
+        raise InputError("with ACTOR in TALLYSTICK, `forget` needs the user itself, whose key may differ from its id")
+    key = key_of(user) if is_row else user
+    actor = describe_user(user)["id"] if is_row and key is not None else key
+    types = as_target if isinstance(as_target, str) else [*_names_sharing_key(model), *as_target]
+    group = key_of(group) if isinstance(group, models.Model) else group
+    _insert(using, forget_row(actor, reason, types, also, group, None if str(key) == str(actor) else key))
+    transaction.on_commit(actors.unnaming(str(actor)), using)
 
 
 def acting_as(actor: Any) -> AbstractContextManager[None]:
@@ -61,15 +68,22 @@ def describe_user(user: Any) -> Mapping[str, Any]:
         described: Mapping[str, Any] = import_string(option("ACTOR"))(user)
         return described
     name = user.get_username() if hasattr(user, "get_username") else None
-    return {"id": str(user.pk), "name": None if name is None else str(name)}
+    return {
+        "id": key_of(user) if isinstance(user, models.Model) else user.pk,
+        "name": None if name is None else str(name),
+    }
 
 
 def is_known(user: Any) -> bool:
-    """Return whether this is a user who can be named: logged in, and neither deleted nor forgotten by this request."""
-    if not getattr(user, "is_authenticated", False) or getattr(user, "pk", None) is None:
-        return False
-    ids = forgotten.get()
-    return not ids or str(describe_user(user)["id"]) not in ids
+    """Return whether this is a user who is logged in, and not deleted."""
+    return bool(getattr(user, "is_authenticated", False)) and getattr(user, "pk", None) is not None
+
+
+def database_of_logins() -> str:
+    """Return the users' database. Requests to forget go there too, and so come after the logins."""
+    from django.contrib.auth import get_user_model
+
+    return router.db_for_write(get_user_model()) if apps.is_installed("django.contrib.auth") else DEFAULT_DB_ALIAS
 
 
 def record_logins() -> None:
@@ -81,12 +95,16 @@ def record_logins() -> None:
 
 
 def _logged_in(user: Any, **_: Any) -> None:
-    record("user.login", actor=user, group=_group_of(user))
+    _record_own("user.login", user)
 
 
 def _logged_out(user: Any, **_: Any) -> None:
-    if is_known(user):
-        record("user.logout", actor=user, group=_group_of(user))
+    _record_own("user.logout", user)
+
+
+def _record_own(action: str, user: Any) -> None:
+    if is_known(user) and not actors.is_forgotten((actor := describe_user(user))["id"]):
+        record(action, using=database_of_logins(), actor=actor, group=_group_of(user))
 
 
 def _login_failed(credentials: Mapping[str, Any], **_: Any) -> None:
@@ -98,7 +116,7 @@ def _login_failed(credentials: Mapping[str, Any], **_: Any) -> None:
     name, user = credentials.get(field, credentials.get("username")), None
     if isinstance(name, str) and name.isprintable() and isinstance(model._meta.get_field(field), models.CharField):
         user = model._default_manager.filter(**{field: name}).first()
-    record("user.login", is_failure=True, target=user, group=user and _group_of(user))
+    record("user.login", using=database_of_logins(), is_failure=True, target=user, group=user and _group_of(user))
 
 
 def _group_of(user: Any) -> Any:
@@ -106,7 +124,18 @@ def _group_of(user: Any) -> Any:
 
 
 def _describe_target(row: Any) -> Mapping[str, Any]:
-    return {"type": row._meta.concrete_model._meta.model_name, "id": row.pk}
+    return {"type": row._meta.concrete_model._meta.model_name, "id": key_of(row)}
+
+
+def _names_sharing_key(model: Any) -> list[str]:
+    """Return the names of the models over whose tables inheritance may spread one row of this model."""
+
+    def root(one: Any) -> Any:
+        link = one._meta.pk.remote_field
+        return root(link.model) if link and link.parent_link else one._meta.concrete_model
+
+    every = model._meta.apps.get_models()
+    return [str(one._meta.model_name) for one in every if not one._meta.proxy and root(one) is root(model)]
 
 
 def _insert(using: str, row: Mapping[str, str]) -> None:

@@ -43,7 +43,9 @@ def track(
     def register(model: M) -> M:
         if model._meta.abstract:
             raise InputError(f"{model.__name__} is abstract, and has no table: track the models that are built on it")
-        TRACKED[model._meta.concrete_model or model] = Options(group, tuple(secret), tuple(exclude))
+        # A proxy has the same table, and must not undo what its model has declared.
+        old = TRACKED.get(concrete := model._meta.concrete_model or model, Options(None, (), ()))
+        TRACKED[concrete] = Options(group or old.group, (*old.secret, *secret), (*old.exclude, *exclude))
         return model
 
     return register if model is None else register(model)
@@ -60,31 +62,60 @@ def tables_of(model: "type[Model]") -> Iterator[Tracked]:
         exclude=tuple(_field(model, name).column for name in excluded),
     )
     if options.group:
-        first, _, rest = options.group.partition("__")
-        field = _field(model, first)
-        if rest and not field.related_model:
-            raise InputError(f"{quoted(first)} of {meta.label} is no foreign key, so it cannot lead to the group")
-        group = _field(field.related_model, rest) if rest else field
-        own = replace(own, group=group.column, parent=_parent(field) if rest else None)
+        link, group = _path_to_group(model, options.group)
+        own = replace(own, group=group.column, parent=link and _parent(link, group))
     yield own
-    for link in links:
-        through: Any = link.remote_field.through
-        if through not in TRACKED:
-            parent = _parent(_field(through, link.m2m_field_name()))
-            yield (
-                replace(_plain(through), group=own.group, parent=parent)
-                if own.group and not own.parent
-                else _plain(through)
-            )
+    for field in links:
+        through: Any = field.remote_field.through
+        if through in TRACKED:
+            continue
+        if own.group and not own.parent:
+            parent = _parent(_field(through, field.m2m_field_name()), group)
+            yield replace(_plain(through), group=own.group, parent=parent)
+        else:
+            yield _plain(through)
+
+
+def key_of(row: Any, model: Any = None) -> str | None:
+    """Return the row's primary key as its events have it, or None. `model` may be one from which it inherits."""
+    parts = [field.get_prep_value(getattr(row, field.attname)) for field in (model or row)._meta.pk_fields]
+    return None if None in parts else ",".join(map(str, parts))
+
+
+def table_name(db_table: str) -> str:
+    """Return a `db_table` without the quotes by which it may name a schema or keep its capitals."""
+    return db_table.replace('"', "")
+
+
+def _path_to_group(model: "type[Model]", path: str) -> tuple[Any, Any]:
+    """Return the foreign key that leads to the group, or None if it needs none, and the field with its id."""
+    first, _, rest = path.partition("__")
+    for parent, link in model._meta.parents.items():
+        if link and any(path in (field.name, field.attname) for field in parent._meta.local_concrete_fields):
+            return link, _field(parent, path)
+    field = _field(model, first)
+    if rest and not field.related_model:
+        raise InputError(f"{quoted(first)} of {model._meta.label} is no foreign key, so it cannot lead to the group")
+    return (field, _field(field.related_model._meta.concrete_model, rest)) if rest else (None, field)
 
 
 def _plain(model: "type[Model]") -> Tracked:
-    columns = tuple(str(field.column) for field in model._meta.local_concrete_fields)
-    return Tracked(model._meta.db_table, str(model._meta.model_name), columns=columns)
+    fields = model._meta.local_concrete_fields
+    return Tracked(
+        table_name(model._meta.db_table),
+        str(model._meta.model_name),
+        uuids=tuple(str(field.column) for field in fields if _is_uuid(field)),
+        known=tuple(str(field.column) for field in fields),
+    )
 
 
-def _parent(foreign_key: Any) -> Parent:
-    return Parent(foreign_key.column, foreign_key.related_model._meta.db_table, foreign_key.target_field.column)
+def _parent(foreign_key: Any, group: Any) -> Parent:
+    table = table_name(foreign_key.related_model._meta.db_table)
+    return Parent(foreign_key.column, table, foreign_key.target_field.column, _is_uuid(group))
+
+
+def _is_uuid(field: Any) -> bool:
+    return _is_uuid(field.target_field) if field.is_relation else field.get_internal_type() == "UUIDField"
 
 
 def _field(model: "type[Model]", name: str) -> Any:

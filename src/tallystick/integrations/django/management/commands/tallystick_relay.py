@@ -3,8 +3,9 @@
 from functools import partial
 from typing import Any
 
+from django.core.checks import Tags
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db import DEFAULT_DB_ALIAS
+from django.db import DEFAULT_DB_ALIAS, connections
 
 from tallystick.capture import running
 from tallystick.errors import TallystickError
@@ -20,7 +21,12 @@ class Command(BaseCommand):
         parser.add_argument("--status", action="store_true", help="Only say what is waiting, and for how long.")
         parser.add_argument("--retry", action="store_true", help="First put back in line the rows that were set aside.")
         parser.add_argument("--metrics-file", help="Keep the lag in this file, for Prometheus's textfile collector.")
-        parser.add_argument("--database", default=DEFAULT_DB_ALIAS, help="The database whose outbox to deliver.")
+        parser.add_argument(
+            "--database",
+            default=DEFAULT_DB_ALIAS,
+            choices=tuple(connections),
+            help="The database whose outbox to deliver.",
+        )
 
     def handle(self, *_: Any, **given: Any) -> None:
         order = running.Order(
@@ -31,6 +37,8 @@ class Command(BaseCommand):
             metrics_file=given["metrics_file"],
         )
         try:
+            with connected(given["database"]):
+                self.check(tags=[Tags.database], databases=[given["database"]])
             outcome = running.run(partial(connected, given["database"]), open_log, order)
         except TallystickError as error:
             raise CommandError(str(error), returncode=2) from None
