@@ -1,4 +1,4 @@
-"""How proofs, searches, erasures and memory fare as a log grows tenfold and a hundredfold."""
+"""How proofs, feeds, searches, erasures and memory fare as a log grows tenfold and a hundredfold."""
 
 import os
 import random
@@ -7,6 +7,7 @@ import subprocess
 import time
 from contextlib import ExitStack, closing, suppress
 from datetime import timedelta
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -40,6 +41,8 @@ def run():
             report_memory(work, peaks[LARGE][work], peaks[MEDIUM][work])
         small, medium, large = (stack.enter_context(Log(folder / str(size))) for size in (SMALL, MEDIUM, LARGE))
         proofs(folder, small, large)
+        bring_into_memory(folder, LARGE)
+        feeds(large)
         for measure in (searches, erasures):
             bring_into_memory(folder, MEDIUM, LARGE)
             measure(medium, large)
@@ -101,6 +104,24 @@ def proofs(folder, small, large):
     report(work, "pymerkle", rounds, duration, target=Target(100), inverse=True)
     report(work, f"at {SMALL:,}", time_in_turns(prove, prover(small)), duration, target=Target(2, at_most=True))
     print(f"| Its p99 latency | {duration(p99(prove))} | | | | |")
+
+
+def feeds(log):
+    group = next(sample.events(1))["group"]["id"]
+    rare = [receipt.index for receipt in log.append_many([{"action": "feed.read", "group.id": "rare"}] * 50)]
+    ends = {
+        "the log": (None, LARGE - 100),
+        "a group": (group, LARGE - LARGE // 50),
+        "a group of 50": ("rare", rare[24]),
+    }
+    for name, (group, end) in ends.items():
+        pages = [partial(feed_page, log, after, group) for after in (end, -1)]
+        work = f"Page of the feed of {name}, at the end of {LARGE:,}"
+        report(work, "at its start", time_in_turns(*pages), duration, target=Target(1.5, at_most=True))
+
+
+def feed_page(log, after, group):
+    assert len(log.feed(after, group=group, limit=25).events) == 25
 
 
 def searches(medium, large):

@@ -36,7 +36,18 @@ if TYPE_CHECKING:
     from tallystick.evidence.verify import Report
     from tallystick.log.api import Log
     from tallystick.model.recorder import Recorder
-    from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Imported, Leftover, Page, Receipt
+    from tallystick.model.results import (
+        Erasure,
+        ErasurePending,
+        Event,
+        Feed,
+        Forgetting,
+        Imported,
+        Leftover,
+        Page,
+        Receipt,
+        Touched,
+    )
     from tallystick.readers import EventFile
     from tallystick.verification import verify
 
@@ -45,6 +56,7 @@ __all__ = [
     "ErasurePending",
     "Event",
     "EventFile",
+    "Feed",
     "Forgetting",
     "IdempotencyConflict",
     "Imported",
@@ -58,6 +70,7 @@ __all__ = [
     "Report",
     "StorageError",
     "TallystickError",
+    "Touched",
     "VerificationError",
     "verify",
 ]
@@ -69,6 +82,7 @@ _HOMES = {
     "ErasurePending": "model.results",
     "Event": "model.results",
     "EventFile": "readers",
+    "Feed": "model.results",
     "Forgetting": "model.results",
     "Imported": "model.results",
     "Leftover": "model.results",
@@ -77,6 +91,7 @@ _HOMES = {
     "Receipt": "model.results",
     "Recorder": "model.recorder",
     "Report": "evidence.verify",
+    "Touched": "model.results",
     "verify": "verification",
 }
 

@@ -46,20 +46,26 @@ def location_options(command: Command) -> Command:
 
     Their values are not passed to the command. Read them with `location`, `data_folder` and `log_name`.
     """
-
-    def remember(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
-        if value == "":
-            raise click.BadParameter("it is empty")
-        if value is not None:
-            ctx.meta[f"tallystick.{option.name}"] = value
-
     for name, metavar, text in (
         ("--log", "NAME", "Which of the folder's logs. [env: TALLYSTICK_LOG; default: default]"),
         ("--database", "URL", "The PostgreSQL database that holds the entries. [env: TALLYSTICK_DATABASE_URL]"),
         ("--data", "FOLDER", "The data folder. [env: TALLYSTICK_DATA; default: ./tallystick-data]"),
     ):
-        command = click.option(name, metavar=metavar, help=text, expose_value=False, callback=remember)(command)
+        command = click.option(name, metavar=metavar, help=text, expose_value=False, callback=_remember)(command)
     return command
+
+
+def log_option(command: Command) -> Command:
+    """Add --log alone, for a command that reaches the log through a server."""
+    text = "Which of the server's logs. [env: TALLYSTICK_LOG; default: default]"
+    return click.option("--log", metavar="NAME", help=text, expose_value=False, callback=_remember)(command)
+
+
+def _remember(ctx: click.Context, option: click.Parameter, value: str | None) -> None:
+    if value == "":
+        raise click.BadParameter("it is empty")
+    if value is not None:
+        ctx.meta[f"tallystick.{option.name}"] = value
 
 
 def assignments(flag: str, name: str, metavar: str, text: str) -> Callable[[Command], Command]:

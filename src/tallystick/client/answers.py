@@ -1,7 +1,7 @@
 """Decodes the server's JSON answers into the types that `Log` returns. Members that a later server adds are ignored."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from tallystick.client.errors import RequestFailed
 from tallystick.errors import InputError, VerificationError, quoted
 from tallystick.evidence.documents import Consistency, ProvenEntry
 from tallystick.evidence.entries import Count, Hex16, Hex32
-from tallystick.model.results import Erasure, Event
+from tallystick.model.results import Erasure, Event, Touched
 from tallystick.model.times import arrival_time, parse_time, to_datetime
 
 T = TypeVar("T")
@@ -59,6 +59,14 @@ class Listing(msgspec.Struct):
 
     events: list[dict[str, Any]]
     cursor: str | None
+    evidence: Any = None
+
+
+class FeedPage(msgspec.Struct):
+    """The answer to `GET feed`."""
+
+    events: list[dict[str, Any]]
+    more: bool
     evidence: Any = None
 
 
@@ -139,6 +147,15 @@ def event_of(nested: dict[str, Any]) -> Event:
         values=values,
         dropped=facts.erased == ["*"],
     )
+
+
+def feed_event_of(nested: dict[str, Any]) -> Event:
+    """Build an `Event` as `event_of` does, with the entries that it `touches`."""
+    try:
+        touches = msgspec.convert(nested.pop("touches", ()), tuple[Touched, ...])
+    except MALFORMED as error:
+        raise _not_understood(error) from None
+    return replace(event_of(nested), touches=touches) if touches else event_of(nested)
 
 
 def erasure_of(response: httpx.Response, model: type[Report]) -> Report:

@@ -3,8 +3,10 @@
 `clients` copies each method's signature and docstring, so the docstrings here are the API reference for users.
 """
 
+import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from typing import IO, Any, Literal
 
@@ -18,13 +20,14 @@ from tallystick.client.trust import Seen, Trust, asking_proof
 from tallystick.errors import InputError, NotFound, VerificationError, quoted, require_text
 from tallystick.evidence.documents import Certificate, Consistency, Proof, from_hex
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.feeds import FeedEvidence, open_group_statement, verify_feed
 from tallystick.evidence.pages import verify_page
 from tallystick.evidence.results import to_event
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import signed_checkpoint_in, verify_certificate, verify_included
 from tallystick.model.events import AttributePatterns
 from tallystick.model.recorder import check_one_kind_of_key
-from tallystick.model.results import Erasure, ErasurePending, Event, Forgetting, Page, Receipt
+from tallystick.model.results import MAX_WAIT, START, Erasure, ErasurePending, Event, Feed, Forgetting, Page, Receipt
 from tallystick.model.times import format_time, parse_period
 
 MAX_PAGE = 1000
@@ -116,16 +119,45 @@ class Api:
             evidence = read_evidence(listing.evidence, answers.PageEvidence)
             checkpoint = yield from self._trust.accept(evidence.checkpoint, before, evidence.consistency)
             verify_page(evidence.entries, evidence.erasures, checkpoint, group=group)
-            if len(events) != len(evidence.entries):
-                raise VerificationError(f"the page lists {len(events)} events and proves {len(evidence.entries)}")
-            for event, entry in zip(events, evidence.entries, strict=True):
-                if event != to_event(entry):
-                    raise VerificationError("the event on the page is not the one that is proven", event.index)
+            _check_listed(events, evidence.entries)
         return Page(events=events, cursor=listing.cursor)
 
     def count(self, query: str = "", *, group: str | None = None) -> Steps[int]:
         """Return how many events match, with `query`, `group` and roles as for `search`. Nothing proves the number."""
         return read((yield from self._caller.call("GET", "count", _matching(query, group))), answers.Matches).count
+
+    def feed(self, after: int = START, *, group: str | None = None, limit: int = 1000, wait: float = 0) -> Steps[Feed]:
+        """Return the entries that follow the index `after`, in the log's order. Needs the reader or admin role.
+
+        To go on, repeat the call with the result's `after`. `limit` is at most 1,000. If there is nothing new, the
+        server waits for it up to `wait` seconds, which are rounded up and at most 60. See docs/feed.md.
+
+        If the client has the log's public key, it checks that each entry is in the log unaltered, and that none was
+        passed over. It does not check blanks, whose erasures come later in the feed, nor an erasure's `touches`.
+        """
+        if not (isinstance(wait, int | float) and 0 <= wait <= MAX_WAIT):
+            raise InputError(f"wait must be from 0 to {MAX_WAIT} seconds, not {quoted(wait)}")
+        if type(after) is not int:
+            raise InputError(f"`after` is an entry's index, or {START} for the start of the log, not {quoted(after)}")
+        before, wait = self.largest, math.ceil(wait)
+        asked: dict[str, object] = {"after": after, "group": _group(group), "limit": limit, "wait": wait}
+        asked |= asking_proof(before) if self._trust else {}
+        page = read((yield from self._caller.call("GET", "feed", asked, wait=wait)), answers.FeedPage)
+        events, more = tuple(map(answers.feed_event_of, page.events)), page.more
+        if self._trust:
+            evidence = read_evidence(page.evidence, FeedEvidence)
+            checkpoint = yield from self._trust.accept(evidence.checkpoint, before, evidence.consistency)
+            if group not in (None, evidence.group):
+                raise VerificationError(f"the page is not of the group {quoted(group)}")
+            statement = open_group_statement(evidence, checkpoint, self._trust.history())
+            more = verify_feed(evidence, after, checkpoint, statement)
+            _check_listed(events, evidence.entries)
+        return Feed(events=events, after=events[-1].index if events else after, more=more)
+
+    def feed_evidence(self, after: int, since: int | None, wait: int) -> Steps[FeedEvidence]:
+        asked = {"after": after, "wait": wait, "proof": "true", "since": since}
+        page = read((yield from self._caller.call("GET", "feed", asked, wait=wait)), answers.FeedPage)
+        return read_evidence(page.evidence, FeedEvidence)
 
     def erase(
         self,
@@ -384,6 +416,14 @@ def _hex_id(kind: str, text: str) -> str:
     if not re.fullmatch(r"[0-9a-fA-F]{1,64}", require_text(f"the {kind}'s id", text)):
         raise NotFound(f"the log has no {kind} {quoted(text)}")
     return text.lower()
+
+
+def _check_listed(events: Sequence[Event], proven: Sequence[Entry]) -> None:
+    if len(events) != len(proven):
+        raise VerificationError(f"the page lists {len(events)} events and proves {len(proven)}")
+    for event, entry in zip(events, proven, strict=True):
+        if event != replace(to_event(entry), touches=event.touches):
+            raise VerificationError("the event on the page is not the one that is proven", event.index)
 
 
 def _check_is(wanted: str, found: str, index: int) -> None:

@@ -111,6 +111,7 @@ class Caller:
         body: bytes | None = None,
         write: Write | None = None,
         sink: Sink | None = None,
+        wait: float = 0,
     ) -> Steps[httpx.Response]:
         """Make a request, retrying with exponential backoff, and return the successful answer or raise.
 
@@ -119,7 +120,7 @@ class Caller:
         """
         headers = {"Content-Type": "application/json"} if body else {}
         headers |= {"Idempotency-Key": write.key} if write else {}
-        exchange = Exchange(method, self._url(route, query or {}), headers, body, sink)
+        exchange = Exchange(method, self._url(route, query or {}), headers, body, sink, wait)
         attempts = count(1)
         while True:
             outcome: Outcome = yield exchange

@@ -17,6 +17,7 @@ from tallystick.client.calling import Caller
 from tallystick.client.steps import Done, Exchange, Outcome, Pause, Steps, T, advance
 from tallystick.client.trust import Trust
 from tallystick.errors import InputError, quoted, require_text
+from tallystick.evidence.feeds import FeedEvidence
 from tallystick.forks import renew_after_fork
 from tallystick.model.results import Event
 from tallystick.schemes.escher import Credentials, EscherProfile
@@ -90,6 +91,14 @@ class _Base:
         """Create the connection pool. This runs at the start, and again in a forked child."""
         raise NotImplementedError
 
+    def _request(self, step: Exchange) -> dict[str, Any]:
+        timeout = self._options["timeout"]
+        return {
+            "headers": step.headers,
+            "content": step.body,
+            "timeout": httpx.Timeout(timeout, read=timeout + step.wait),
+        }
+
     def _check_open(self) -> None:
         if self._is_closed:
             raise InputError("the client is closed")
@@ -140,6 +149,7 @@ class Client(_Base):
     get = _blocking(Api.get)
     search = _blocking(Api.search)
     count = _blocking(Api.count)
+    feed = _blocking(Api.feed)
     erase = _blocking(Api.erase)
     forget = _blocking(Api.forget)
     checkpoint = _blocking(Api.checkpoint)
@@ -188,7 +198,7 @@ class Client(_Base):
 
     def _exchange(self, step: Exchange) -> Outcome:
         try:
-            with self._http.stream(step.method, step.url, headers=step.headers, content=step.body) as response:
+            with self._http.stream(step.method, step.url, **self._request(step)) as response:
                 if step.sink and response.status_code == 200:
                     for chunk in response.iter_bytes():
                         step.sink.write(chunk)
@@ -197,6 +207,11 @@ class Client(_Base):
         except httpx.RequestError as error:
             return error
         return response
+
+
+def feed_evidence(client: Client, after: int, *, since: int | None, wait: int) -> FeedEvidence:
+    """Return the evidence for a page of the feed, unverified, for a caller that keeps what fails."""
+    return client._run(client._api.feed_evidence(after, since, wait))
 
 
 class AsyncClient(_Base):
@@ -211,6 +226,7 @@ class AsyncClient(_Base):
     get = _awaited(Api.get)
     search = _awaited(Api.search)
     count = _awaited(Api.count)
+    feed = _awaited(Api.feed)
     erase = _awaited(Api.erase)
     forget = _awaited(Api.forget)
     checkpoint = _awaited(Api.checkpoint)
@@ -268,7 +284,7 @@ class AsyncClient(_Base):
 
     async def _exchange(self, step: Exchange) -> Outcome:
         try:
-            async with self._http.stream(step.method, step.url, headers=step.headers, content=step.body) as response:
+            async with self._http.stream(step.method, step.url, **self._request(step)) as response:
                 if step.sink and response.status_code == 200:
                     async for chunk in response.aiter_bytes():
                         step.sink.write(chunk)

@@ -31,6 +31,7 @@ class Exchange:
     headers: dict[str, str]
     body: bytes | None
     sink: Sink | None
+    wait: float = 0  # Seconds for which the server is asked to hold its answer back. They add to the timeout.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from tallystick.client.calling import Caller
 from tallystick.client.steps import Steps
 from tallystick.errors import NotFound, VerificationError
 from tallystick.evidence.documents import Consistency
-from tallystick.evidence.handovers import open_checkpoints
+from tallystick.evidence.handovers import KeyHistory, open_checkpoints
 from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.statements import Checkpoint
 from tallystick.evidence.verify import signed_checkpoint_in, verify_extends
@@ -64,6 +64,12 @@ class Trust:
                 if self.largest is known:
                     self.largest = answer
                     return answer.checkpoint
+
+    def history(self) -> KeyHistory:
+        """Return the log's keys, as far as the checkpoints that were accepted show them."""
+        if self.largest is None:
+            return KeyHistory((self._key,))
+        return open_checkpoints(self.largest.signed, key=self._key).history
 
     def check_extends(self, earlier: Checkpoint, later: Checkpoint, proof: Consistency | None) -> Steps[None]:
         """Check that `later` extends `earlier`, fetching a consistency proof unless `proof` is the right one."""

@@ -7,7 +7,8 @@ Read it in this order:
 3. `erasures`, `rules`: what an erasure entry says, and the cross-entry rules.
 4. `documents`, `reading`, `verify`: the layout of exports and proofs, how a file is read, and the verifier itself.
 5. `notes`, `cosignatures`, `witnessed`: C2SP signed notes, and the checks of what witnesses cosigned.
-6. `periods` checks that a period is whole, `pages` a page of search results, and `fastpath` many entries at once.
+6. `periods` and `feeds` check that a period or a feed's page is whole, `pages` a page of search results, and
+   `fastpath` many entries at once.
 7. `damage` lists what else is wrong, once a verification has failed.
 
 `submissions` and `tiles` (C2SP wire formats) and `results` (conversion to public types) are not used by the verifier.

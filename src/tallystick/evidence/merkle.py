@@ -89,6 +89,12 @@ def verify_inclusion(leaf_hash: bytes, index: int, proof: Sequence[bytes], *, si
         raise VerificationError("its leaf and inclusion proof do not lead to the signed root", index)
 
 
+def root_before(index: int, proof: Sequence[bytes], size: int) -> bytes:
+    """Return the root of the leaves before `index`, from that leaf's verified inclusion proof in a tree of `size`."""
+    sides = _sibling_is_left(index, size - 1)
+    return _fold([sibling for sibling, is_left in zip(proof, sides, strict=True) if is_left][::-1])
+
+
 def prove_consistency(old_size: int, size: int, read: ReadNode) -> list[bytes]:
     """Return the consistency proof that the tree of `old_size` leaves is the start of the tree of `size`."""
     if not 0 < old_size <= size:

@@ -38,7 +38,7 @@ def verify_page(
     for entry in entries:
         leaf = entry.leaf
         later = (ranges for erasure, ranges in erased if erasure.tenant == leaf.tenant and erasure.index > leaf.index)
-        _check_blanks(entry, [one for ranges in later for one in ranges if one.seq[0] <= leaf.seq <= one.seq[1]])
+        check_blanks(entry, [one for ranges in later for one in ranges if one.seq[0] <= leaf.seq <= one.seq[1]])
 
 
 def _check_listing(entries: Sequence[Entry], erasures: Sequence[Entry]) -> None:
@@ -65,7 +65,7 @@ def _check_belong(entries: Sequence[Entry], group: str) -> None:
             raise VerificationError(f"it does not belong to the group {quoted(group)}", entry.leaf.index)
 
 
-def _check_blanks(entry: Entry, erased: Sequence[ErasedRange]) -> None:
+def check_blanks(entry: Entry, erased: Sequence[ErasedRange]) -> None:
     """Check that the entry lacks exactly what the ranges in `erased` name ("Export", steps 5 and 6)."""
     index = entry.leaf.index
     is_dropped = entry.leaf.kind == "event" and any(one.attributes is None for one in erased)

@@ -8,6 +8,7 @@ retention and restores.
 import logging
 import os
 import threading
+import time
 import weakref
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -45,16 +46,19 @@ from tallystick.log.folder import DEFAULT_TIMEOUT, Location, open_log
 from tallystick.log.proofs.audit import verify_live
 from tallystick.log.proofs.export import export_lines
 from tallystick.log.proofs.prove import find_entry, prove_entries
+from tallystick.log.search.feed import read_feed
 from tallystick.log.search.planner import plan
 from tallystick.log.state.clock import clock_warning
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.model.events import flatten
 from tallystick.model.recorder import check_one_kind_of_key
-from tallystick.model.results import Erasure, Event, Forgetting, Imported, Page, Receipt
+from tallystick.model.results import START, Erasure, Event, Feed, Forgetting, Imported, Page, Receipt
 from tallystick.model.times import CLOCK_TOLERANCE, now, parse_period
 from tallystick.parallel import check_jobs
 from tallystick.store.protocol import Store
+
+_POLL_SECONDS = 0.1
 
 
 class Log:
@@ -207,6 +211,22 @@ class Log:
         """Return the number of events that `search` would match."""
         with self._store.reading() as view:
             return plan(view, self._keys, query, group).count()
+
+    def feed(self, after: int = START, *, group: str | None = None, limit: int = 1000, wait: float = 0) -> Feed:
+        """Return the entries that follow the index `after`, in the log's order, erasures and key entries included.
+
+        To go on, repeat the call with the result's `after`. A page has up to `limit` entries, from 1 to 10,000, and
+        fewer if they are very large. If there are none, wait up to `wait` seconds for one. A `group` that the log does
+        not know has no entries yet. See docs/feed.md.
+        """
+        deadline = time.monotonic() + _seconds("wait", wait)
+        only = None if group is None else require_text("the group", group)
+        while True:
+            with self._store.reading() as view:
+                feed = read_feed(view, self._keys, after, group=only, limit=limit)
+            if feed.events or (left := deadline - time.monotonic()) <= 0:
+                return feed
+            time.sleep(min(left, _POLL_SECONDS))
 
     def erase(
         self,

@@ -10,6 +10,7 @@ from tallystick.model.events import nest
 from tallystick.model.times import format_datetime
 
 START = -1  # The position in a feed that comes before every entry.
+MAX_WAIT = 60  # The most seconds that one request to a server's feed may wait.
 
 
 @dataclass(frozen=True, kw_only=True)

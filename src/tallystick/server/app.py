@@ -57,3 +57,7 @@ class Server(AppServer):
     async def serve(self, sockets: list[socket.socket] | None = None) -> None:
         async with running_jobs(self._host), witnessing(self._host):
             await super().serve(sockets)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._host.watcher.drain()
+        await super().shutdown(sockets)

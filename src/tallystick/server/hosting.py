@@ -7,24 +7,29 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
+from starlette.types import Scope
+
 from tallystick.errors import NotAuthenticated, StorageError, TallystickError
 from tallystick.evidence.entries import Leaf
 from tallystick.http.guard import client_left
 from tallystick.http.problems import Problem
 from tallystick.http.workers import Slots, Workers
+from tallystick.log.admin.credentials import token_hash
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.folder import Location, connect, log_names, open_log
 from tallystick.log.state.grants import Grant
 from tallystick.log.state.head import check_size
-from tallystick.log.state.settings import Settings, read_settings
+from tallystick.log.state.settings import Credential, Settings, read_settings
+from tallystick.model.times import now
 from tallystick.server.commit_worker import CommitWorker
 from tallystick.server.limits import Limits
 from tallystick.server.metrics import Metrics
 from tallystick.server.queue import AppendQueue, has_failed
 from tallystick.server.streaming import Download
 from tallystick.server.throttle import Throttle
+from tallystick.server.waiting import Waiter, Watcher
 from tallystick.store.protocol import Snapshot
 
 T = TypeVar("T")
@@ -99,21 +104,41 @@ class Hosted:
         """Run a read that belongs to a large write, where it neither delays authentication nor waits for a search."""
         return await self._host.large_writes.run(partial(self._read, work))
 
-    async def search(self, grant: Grant, work: Callable[[Snapshot], T]) -> T:
+    async def search(self, grant: Grant, work: Callable[[Snapshot], T], *, signs: bool = False) -> T:
         """Run a read that may be slow, within the limits on concurrent searches.
 
-        It ends when its client leaves. `work` itself should give up after `Limits.search_seconds`.
+        It ends when its client leaves. `work` itself should give up after `Limits.search_seconds`. If it `signs`,
+        it gets the snapshot's first read, as `open_for_signing` needs.
         """
         left = client_left.get()
 
         def if_still_allowed(view: Snapshot) -> T:
             # The grant may have ended while the request's body arrived, or while the search waited for a slot.
-            grant.check(read_settings(view, self.keys), self.keys)
+            if not signs:
+                grant.check(read_settings(view, self.keys), self.keys)
             with _until(left, view):
-                return work(view)
+                result = work(view)
+                if signs:
+                    grant.check(read_settings(view, self.keys), self.keys)
+                return result
 
         async with self._host.search_slots.take((self.name, grant.group)):
             return await self._host.searches.run(partial(self._read, if_still_allowed))
+
+    async def wait(self, grant: Grant, is_due: Callable[[Snapshot], bool], seconds: float) -> None:
+        """Wait until the quick test `is_due` passes, or time is up. Raise if the grant ends or the client leaves."""
+
+        def is_over(view: Snapshot) -> bool:
+            grant.check(read_settings(view, self.keys), self.keys)
+            return is_due(view)
+
+        left, life = client_left.get(), seconds if grant.expires is None else (grant.expires - now()) / 1000
+        async with self._host.wait_slots.take((self.name, grant.group)):
+            waiter = Waiter(self.name, self.store, is_over, left)
+            await self._host.watcher.wait(waiter, min(seconds, life, self._host.limits.wait_seconds))
+        if left and left.is_set():
+            raise _disconnected()
+        await self.check(grant)
 
     async def change(self, work: Callable[[], T]) -> T:
         """Run a write other than an append."""
@@ -175,8 +200,12 @@ def _until(left: threading.Event | None, view: Snapshot) -> Iterator[None]:
         yield
     except StorageError:
         if left and left.is_set():
-            raise Problem(400, "disconnected", "the client left before it was answered") from None
+            raise _disconnected() from None
         raise
+
+
+def _disconnected() -> Problem:
+    return Problem(400, "disconnected", "the client left before it was answered")
 
 
 class Host:
@@ -192,6 +221,8 @@ class Host:
         self.worker = CommitWorker(config.location, self.limits.lock_seconds)
         self.search_slots = Slots("searches", self.limits.searches, self.limits.searches_per_group, at_once=4)
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
+        self.wait_slots = Slots("waiting requests", self.limits.waits, self.limits.waits_per_group)
+        self.watcher = Watcher(self._database.head_macs, self.lookups)
         # This dict is replaced and never changed in place, so any thread may iterate over it without a lock.
         self.logs: dict[str, Hosted] = {}
         self._opening = threading.Lock()
@@ -227,6 +258,21 @@ class Host:
             if name in (None, hosted.name) and (found := pick(hosted)) is not None:
                 return hosted, found
         return await self.lookups.run(partial(self._find_afresh, pick, name))
+
+    async def find_token(self, token: str, name: str | None, scope: Scope) -> tuple[Hosted, Credential] | None:
+        """Return the credential with this bearer token, and its log, as `find` does. It may since have been revoked."""
+
+        def pick(hosted: Hosted) -> Credential | None:
+            return hosted.settings.by_token_hash.get(token_hash(hosted.keys, token))
+
+        found = await self.find(pick, name)
+        if found and found[1].adopted:
+            self.throttle.admit_weak(scope, found[1].id)
+            # The cached settings may be stale: the same key may have been revoked, and adopted as another credential.
+            await self.lookups.run(found[0].refresh)
+            if (found := await self.find(pick, name)) and found[1].adopted:
+                self.throttle.admit_weak(scope, found[1].id)
+        return found
 
     def close(self) -> None:
         for workers in (self.lookups, self.searches, self.commits, self.changes, self.large_writes, self.exports):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tallystick.http.limits import HttpLimits
+from tallystick.model.results import MAX_WAIT
 
 MAX_SMALL_BODY_BYTES = 256 << 10  # The limit on a request body that contains no events.
 MAX_BATCH = 10_000
@@ -21,5 +22,8 @@ class Limits(HttpLimits):
     exports_per_group: int = 2
     searches: int = 1024  # Searches that are running or waiting.
     searches_per_group: int = 128
+    waits: int = 2048  # Requests that wait for a new entry.
+    waits_per_group: int = 128
+    wait_seconds: float = MAX_WAIT
     failures: int = 30  # Failed authentications that one address may make in a burst.
     failures_per_second: float = 1  # The rate that is allowed after that burst.

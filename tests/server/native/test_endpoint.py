@@ -31,6 +31,7 @@ LINKERS, ERASERS = {"reader", "acme reader", "admin"}, {"admin", "admin link", "
 TABLE = {
     "append_events": ({"publisher", "admin"}, {"json": {"action": "a"}}),
     "search_events": (READERS, {"params": {"proof": "true"}}),
+    "get_feed": (READERS, {"params": {"proof": "true"}}),
     "get_event": (READERS, {}),
     "count_events": (READERS, {}),
     "count_events_by_time": (READERS, {}),

@@ -30,6 +30,7 @@ CHECKS = [
 DEEP = {
     "append_events": {"query": {"proof": "true", "since": 2}, "body": EVENTS, "media_type": "application/json"},
     "search_events": {"query": {"proof": "true", "since": 2, "q": "kind:event,erased,erasure,key"}},
+    "get_feed": {"query": {"proof": "true", "since": 2, "group": "acme", "after": 0}},
     "prove_event": {"query": {"since": 2}},
     "prove_consistency": {"query": {"from": 2, "to": 5}},
     "erase": {"body": {"actor": "u-40", "reason": "r", "dry_run": True}, "media_type": "application/json"},
@@ -42,7 +43,7 @@ DEEP = {
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
     folder = tmp_path_factory.mktemp("api")
-    with Log(folder) as log, serving(folder) as server:
+    with Log(folder) as log, serving(folder, limits={"wait_seconds": 0}) as server:
         receipts = log.append_many([*EVENTS, {"action": "a", "artifacts": [{"name": "n", "digest": {"sha256": "00"}}]}])
         log.erase(actor="u-17", reason="r")
         log.erase(event=receipts[2].id, reason="r")

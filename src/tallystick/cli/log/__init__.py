@@ -1,7 +1,7 @@
 """The commands for everyday use of a log.
 
 - `write`: `init`, `append` and `record`. `replay` is `append` for a logging handler's unconfirmed events.
-- `search`, `erase`, `verify` and `verifier`: the commands of those names.
+- `search`, `tail`, `erase`, `monitor`, `verify` and `verifier`: the commands of those names.
 - `evidence`: `checkpoint`, `prove` and `export`.
 - `demo`: a tour of these commands, on the invented events in `sample`.
 - `artifacts` and `table`: helpers that digest attached files and print events as a table.

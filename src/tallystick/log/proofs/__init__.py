@@ -1,6 +1,7 @@
 """The evidence that a log produces, and the audit of the live log.
 
     prove         inclusion and consistency proofs, for single events and for pages of search results
+    feeds         the evidence for a page of the feed
     export        exports of the whole log or of one group
     spreadsheet   the CSV export, which proves nothing
     audit         verifies the live log, with its stored tree, indexes, tenants and settings

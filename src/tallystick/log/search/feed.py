@@ -7,6 +7,7 @@ so a reader that goes on from its position misses none. A page's cost does not d
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from tallystick.errors import SEE_REPAIR, InputError, VerificationError, quoted, require_text
@@ -54,7 +55,7 @@ def read_stretch(
     view: Snapshot, keys: Keyring, after: int, *, group: str | int | None, limit: int, max_bytes: int = MAX_FEED_BYTES
 ) -> Stretch:
     """Return the page that `read_feed` does, together with its entries as they are stored."""
-    check_page(after, limit)
+    _check_page(after, limit)
     size = open_head(view, keys).checkpoint.size
     if group is None:
         indexes = range(after + 1, size)
@@ -83,7 +84,15 @@ def read_stretch(
     )
 
 
-def check_page(after: int, limit: int) -> None:
+def has_more(view: Snapshot, keys: Keyring, after: int, group: str | None) -> bool:
+    """Return whether any entry follows the index `after`, without reading one."""
+    if group is None:
+        return view.end() > after + 1
+    tenant = find_tenant(view, keys, group)
+    return tenant is not None and tenant.size > 0 and _is_later(view, tenant, after, tenant.size - 1)
+
+
+def _check_page(after: int, limit: int) -> None:
     if not (type(after) is int and START <= after < 2**53):
         raise InputError(f"`after` is an entry's index, or {START} for the start of the log, not {quoted(after)}")
     if not (type(limit) is int and 1 <= limit <= MAX_PAGE):
@@ -92,14 +101,15 @@ def check_page(after: int, limit: int) -> None:
 
 def _first_after(view: Snapshot, tenant: Tenant, after: int) -> int:
     """Return the seq that follows those of the tenant's entries whose index is at most `after`."""
-
-    def is_later(seq: int) -> bool:
-        # A missing entry counts as the next one that is stored, so that a reader who has not had it meets the gap.
-        return all(place.index > after for place in view.places_of(tenant.number, seq, 1))
-
+    is_later = partial(_is_later, view, tenant, after)
     if tenant.size and not is_later(tenant.size - 1):  # Most polls find nothing new.
         return tenant.size
     return bisect_left(range(min(tenant.size, after + 1)), True, key=is_later)
+
+
+def _is_later(view: Snapshot, tenant: Tenant, after: int, seq: int) -> bool:
+    # A missing entry counts as the next one that is stored, so that a reader who has not had it meets the gap.
+    return all(place.index > after for place in view.places_of(tenant.number, seq, 1))
 
 
 def _entries_in(view: Snapshot, tenant: int, seqs: range) -> Iterator[Entry]:

@@ -116,6 +116,11 @@ def issue_token(keys: Keyring, purpose: Purpose, grant: Grant) -> str:
     return f"{payload}.{_mac(keys, purpose, payload)}"
 
 
+def is_token(text: str) -> bool:
+    """Return whether the text has the form of a link's or session's token."""
+    return _TOKEN.fullmatch(text) is not None
+
+
 def read_unverified(token: str) -> Grant:
     """Return the grant that a token claims, without checking its MAC. That takes the keys of the log that it names."""
     if match := _TOKEN.fullmatch(token):

@@ -1,7 +1,8 @@
 """The path from a request to its operation's handler: authentication (401), authorisation (403) and parsing.
 
 A caller either signs the request with a credential, by Escher or SigV4, or sends a viewer link's token as a bearer
-token. Both ways end in `Endpoint._answer`, with a `Grant` that says what the caller may do.
+token. The feed also takes a credential's own bearer token. Every way ends in `Endpoint._answer`, with a `Grant` that
+says what the caller may do.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from tallystick.http.observing import note_of
 from tallystick.http.problems import Problem, forbidden, problem_of
 from tallystick.log.admin.credentials import signing_secret
 from tallystick.log.commit.idempotency import Signature, WriteConditions
-from tallystick.log.state.grants import Grant, open_token, read_unverified
+from tallystick.log.state.grants import Grant, is_token, open_token, read_unverified
 from tallystick.log.state.settings import Credential
 from tallystick.schemes.escher import Authenticated, AwsProfile, EscherProfile
 from tallystick.schemes.escher.asgi import EscherMiddleware
@@ -52,7 +53,7 @@ class Endpoint:
             receive = at_most(MAX_SMALL_BODY_BYTES, scope, receive)
         try:
             await (
-                self._answer_link(token, scope, receive, send)
+                self._answer_bearer(token, scope, receive, send)
                 if scheme.lower() == "bearer"
                 else self._signed(scope, receive, send)
             )
@@ -84,6 +85,17 @@ class Endpoint:
         # Without an idempotency key, a signature is good for only one write, so that the request cannot be replayed.
         signature = Signature(signed.signature, 1000 * int(signed.valid_until.timestamp())) if key is None else None
         await self._answer(hosted, grant, WriteConditions(key, signature, grant), Request(scope, receive), send)
+
+    async def _answer_bearer(self, token: str, scope: Scope, receive: Receive, send: Send) -> None:
+        if is_token(token) or not self._operations[scope["method"]].tokens:
+            return await self._answer_link(token, scope, receive, send)
+        if (found := await self._host.find_token(token, None, scope)) is None:
+            raise NotAuthenticated("no credential has this token")
+        hosted, grant = found[0], Grant.of(found[0].name, found[1])
+        if found[1].view_action:  # Its group is promised a record of each use.
+            await hosted.check(grant)
+            raise forbidden("an enterprise token works only under /enterprise/v1")
+        return await self._answer(hosted, grant, WriteConditions(grant=grant), Request(scope, receive), send)
 
     async def _answer_link(self, token: str, scope: Scope, receive: Receive, send: Send) -> None:
         if "." not in token:

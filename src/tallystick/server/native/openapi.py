@@ -46,6 +46,7 @@ _SECURITY = {
         "description": "An AWS Signature Version 4, for the region `local` and the service `tallystick`.",
     },
     "link": {"type": "http", "scheme": "bearer", "description": "What follows the # in a viewer link."},
+    "token": {"type": "http", "scheme": "bearer", "description": "A credential's `token`."},
 }
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
@@ -123,10 +124,11 @@ def _describe(operation: Operation, components: _Components) -> Schema:
     responses: Schema = {str(status): _answer(answer, components) for status, answer in operation.answers.items()}
     for status in sorted({*_ALWAYS_POSSIBLE, *operation.refusals}):
         responses[str(status)] = {"$ref": f"#/components/responses/{status}"}
+    bearers = {"link": operation.links, "token": operation.tokens}
     described = {
         "operationId": operation.handler.__name__,
         "description": f"{operation.handler.__doc__} Roles: {', '.join(operation.roles)}.",
-        "security": [{name: []} for name in _SECURITY if operation.links or name != "link"],
+        "security": [{name: []} for name in _SECURITY if bearers.get(name, True)],
         "parameters": parameters,
         "responses": responses,
     }
@@ -163,6 +165,7 @@ def _stored_event() -> Schema:
         "time": {"type": "string", "format": "date-time", "description": "Only where `received` is too late."},
         "erased": {"type": "array", "items": {"type": "string"}, "description": "`*` stands for the whole item."},
         "kind": {"enum": ["erasure", "key"], "description": "Only on what is not an event. It has other values."},
+        "touches": {"type": "array", "items": {"type": "object"}, "description": "In a feed, what an erasure took."},
         **dict.fromkeys(("reason", "by", "erases", "key", "handover"), text),
     }
     del event["patternProperties"], event["additionalProperties"]

@@ -57,6 +57,7 @@ class Operation:
     handler: Handler
     roles: Collection[Role]
     links: bool  # Whether a viewer link with one of those roles may call it too.
+    tokens: bool  # Whether a credential may send its bearer token, in place of a signature.
     # Status -> the body's type, a list of media types, or None. The first status is used unless the handler returns
     # a Response of its own.
     answers: Mapping[int, Any]
@@ -73,6 +74,7 @@ def operation(
     answers: Mapping[int, Any],
     *,
     links: bool = False,
+    tokens: bool = False,
     refusals: Collection[int] = (),
     appends: bool = False,
 ) -> Callable[[Handler], Operation]:
@@ -86,6 +88,7 @@ def operation(
             handler=handler,
             roles=roles,
             links=links,
+            tokens=tokens,
             answers=answers,
             refusals=refusals,
             query=hints.get("query"),

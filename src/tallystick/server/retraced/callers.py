@@ -8,7 +8,6 @@ from starlette.requests import Request
 from tallystick.errors import NotAuthenticated
 from tallystick.http.observing import note_of
 from tallystick.http.problems import forbidden
-from tallystick.log.admin.credentials import token_hash
 from tallystick.log.state.grants import Grant, Purpose, open_token, read_unverified
 from tallystick.server.hosting import Host
 from tallystick.server.retraced.calls import Call, Operation, Who, json_body
@@ -34,10 +33,6 @@ async def authenticate(host: Host, operation: Operation, request: Request) -> Ca
     if not (match := re.search(r"token=(\S+)", header)):
         raise NotAuthenticated("the Authorization header holds no token=KEY", "malformed")
     call = await _caller_with_key(host, request, match[1])
-    if call.credential and call.credential.adopted:
-        # The cached settings may be stale: the same key may have been revoked, and adopted as another credential.
-        await host.lookups.run(call.log.refresh)
-        call = await _caller_with_key(host, request, match[1])
     if not operation.appends:
         await call.log.check(call.grant)
     return call
@@ -57,15 +52,10 @@ def authorise(who: Who, grant: Grant) -> None:
 
 async def _caller_with_key(host: Host, request: Request, token: str) -> Call:
     """Return the call of the credential with this bearer token. The credential may since have been revoked."""
-    found = await host.find(
-        lambda hosted: hosted.settings.by_token_hash.get(token_hash(hosted.keys, token)),
-        request.path_params.get("project"),
-    )
+    found = await host.find_token(token, request.path_params.get("project"), request.scope)
     if found is None:
         raise NotAuthenticated("the project has no such key")
     hosted, credential = found
-    if credential.adopted:
-        host.throttle.admit_weak(request.scope, credential.id)
     return _noted(Call(host, hosted, Grant.of(hosted.name, credential), credential, request))
 
 
