@@ -114,11 +114,10 @@ class Diagnosis:
         kept, self.given_up = (credible, []) if plan.keep_unproven else ([], credible)
         salvage.cut(kept)
         if not salvage.size and (end or not trees):
+            last_resort = f". Failing that, --keep-unproven keeps the {len(credible)} rows that look intact"
             raise StorageError(
                 "nothing in the database can be traced to a checkpoint that the log signed. Give a backup, an export "
-                "or an earlier checkpoint with --from"
-                + f". Failing that, --keep-unproven keeps the {len(credible)} rows that look intact"
-                * bool(credible)
+                f"or an earlier checkpoint with --from{last_resort if credible else ''}"
             )
         decisive = {(one.size, bytes.fromhex(one.root)) for one in (self.own, marked, tree) if one}
         is_contradicted = any(salvage.contradicts(*one) for one in decisive)
@@ -140,9 +139,8 @@ class Diagnosis:
             could_keep=len(self.given_up),
             unproven=kept,
             is_altered=is_contradicted and bool(kept),
+            is_doubtful=missing is None and salvage.size >= tree.size and not is_contradicted,
         )
-        # Only a doubt can be settled by the operator's word. A tree that is known to be larger or different cannot.
-        self.outlook.is_doubtful = missing is None and salvage.size >= tree.size and not is_contradicted
         self.lost_erasures = self._lost_erasures() if self.outlook.breaks else []
         self.erased_before = self._erased_before()
         self.outlook.lost_values = sorted(set(salvage.lost_values).difference(self.erased_before))
