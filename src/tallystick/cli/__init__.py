@@ -41,6 +41,7 @@ _MODULES = {
     "admin.holds": "hold",
     "admin.keys": "key",
     "admin.migrate": "migrate",
+    "admin.reads": "record-reads",
     "admin.retention": "retention",
     "admin.serve": "serve",
     "admin.templates": "template",

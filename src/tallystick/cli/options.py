@@ -10,10 +10,11 @@ from typing import IO, TYPE_CHECKING, Any, TypeVar
 import click
 
 from tallystick.cli.output import note
-from tallystick.errors import InputError, quoted
+from tallystick.errors import InputError, StorageError, VerificationError, quoted
 
 if TYPE_CHECKING:
     from tallystick import Log
+    from tallystick.log.admin.reads import Read
     from tallystick.log.folder import Location
     from tallystick.log.state.handle import Handle
     from tallystick.log.state.keyring import Keyring
@@ -158,6 +159,26 @@ def open_snapshot() -> Iterator[tuple["Snapshot", "Keyring"]]:
     with open_handle() as handle, handle.store.reading() as view:
         handle.keys.follow(view)
         yield view, handle.keys
+
+
+def note_read(handle: "Handle", read: "Read", target: str | None = None, **fields: str | None) -> None:
+    """Record a command's read, if the log records reads. A backup or a damaged log can be read all the same."""
+    from tallystick.log.admin.reads import record_read
+
+    try:
+        record_read(handle, read, by=login_name(), target=target, **fields)
+    except (StorageError, VerificationError) as error:
+        note(f"Warning: this read could not be recorded: {error}")
+
+
+@contextmanager
+def open_to_read(read: "Read", **fields: str | None) -> Iterator["Log"]:
+    """Open the log for a command that shows its events, once `note_read` has recorded that."""
+    from tallystick.log.api import handle_of
+
+    with open_log() as log:
+        note_read(handle_of(log), read, **fields)
+        yield log
 
 
 def may_start_log() -> bool:

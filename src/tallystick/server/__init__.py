@@ -4,7 +4,7 @@
 - `native` and `retraced` are the two APIs. `viewer` serves the viewer's files, and `tiles` serves C2SP tiles.
 - `queue` gathers concurrent appends into shared commits, and `commit_worker` makes those in a second process.
 - `streaming` sends exports, and `throttle` slows down clients that keep failing to authenticate.
-- `waiting` wakes the requests that wait for a new entry.
+- `waiting` wakes the requests that wait for a new entry, and `reads` keeps polls from each being recorded.
 - `jobs` runs the background jobs, such as those in `expiry`, and `witness_client` gets checkpoints cosigned.
 - `health` tells a load balancer whether writes can be stored.
 - `limits` and `metrics` extend those of `http`.

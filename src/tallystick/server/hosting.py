@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
+import msgspec
 from starlette.types import Scope
 
 from tallystick.errors import NotAuthenticated, StorageError, TallystickError
@@ -15,6 +16,7 @@ from tallystick.http.guard import client_left
 from tallystick.http.problems import Problem
 from tallystick.http.workers import Slots, Workers
 from tallystick.log.admin.credentials import token_hash
+from tallystick.log.admin.reads import Read
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.commit.sequencer import Append, commit
 from tallystick.log.commit.system_events import own_event
@@ -27,6 +29,7 @@ from tallystick.server.commit_worker import CommitWorker
 from tallystick.server.limits import Limits
 from tallystick.server.metrics import Metrics
 from tallystick.server.queue import AppendQueue, has_failed
+from tallystick.server.reads import RecentReads
 from tallystick.server.streaming import Download
 from tallystick.server.throttle import Throttle
 from tallystick.server.waiting import Waiter, Watcher
@@ -64,6 +67,7 @@ class Hosted:
         self.settings = Settings()
         self._cached_at: tuple[bytes, Settings] | None = None  # The head's MAC at the last refresh, and its result.
         self.failures = 0  # How many faults the server's own verification has found.
+        self._reads = RecentReads()
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:
@@ -150,6 +154,15 @@ class Hosted:
 
     async def append(self, events: Sequence[Mapping[str, str]], conditions: WriteConditions) -> list[Leaf]:
         return await self.queue.append(events, conditions)
+
+    async def record_read(self, grant: Grant, read: Read, target: str | None = None, **fields: str | None) -> None:
+        """Record a read, if the log records reads. Await this after `check`, and before anything is answered."""
+        if not self.settings.record_reads:
+            self._reads.clear()
+            return
+        event = own_event(read, "r", by=grant.name, target=target, via=grant.via, **fields)
+        what = self.keys.keyed_hash(b"read", msgspec.json.encode([grant, event]))
+        await self._reads.record(read, what, lambda: self.append([event], WriteConditions(grant=grant)))
 
     def export(
         self, grant: Grant, lines: Callable[[Snapshot], Iterable[bytes]], *, form: str, group: str | None, name: str

@@ -3,6 +3,7 @@
 - `serve`: runs the server. `access` has its credentials and viewer links, and `templates` its Retraced templates.
 - `keys`: shows and rotates the signing key.
 - `holds` and `retention`: legal holds, and how long events are kept.
+- `reads`: whether the log records who reads it.
 - `backups` and `migrate`: back up, restore, and move to another database.
 - `witnessing`: the operator's side of witnessing, which has the log cosigned.
 - `witness`: the other side, which runs a witness.

@@ -11,6 +11,7 @@ from tallystick.cli.options import (
     location_options,
     log_name,
     login_name,
+    note_read,
     open_handle,
     open_snapshot,
     read_text,
@@ -53,7 +54,7 @@ def create(role: "Role", group: str | None, label: str | None, adopt: str | None
     else:
         for name in ("id", "secret", "token", "log"):
             say(f"{name:8}{shown[name]}")
-        note("The id and secret sign requests to the native API. The token is for Retraced's SDKs.")
+        note("The id and secret sign requests to the native API. The token is for Retraced's SDKs and the feed.")
 
 
 @token.command("list")
@@ -128,10 +129,13 @@ def link(
 
     end = expiry_in(expires)
     grant = Grant(log=log_name(), role=role, credential=credential_id, group=group, expires=end, actor=actor)
-    with open_snapshot() as (view, keys):
-        url = link_url(keys, read_settings(view, keys), base_url or "http://127.0.0.1:3000", grant)
-        if credential_id is not None and credential_id not in read_settings(view, keys).credentials:
-            raise NotFound(f"the log has no credential {quoted(credential_id)}")
-        if group is not None and find_tenant(view, keys, group) is None:
-            note(f"The group {quoted(group)} has no events yet.")
+    with open_handle() as handle:
+        with handle.store.reading() as view:
+            settings = read_settings(view, handle.keys)
+            url = link_url(handle.keys, settings, base_url or "http://127.0.0.1:3000", grant)
+            if credential_id is not None and credential_id not in settings.credentials:
+                raise NotFound(f"the log has no credential {quoted(credential_id)}")
+            if group is not None and find_tenant(view, handle.keys, group) is None:
+                note(f"The group {quoted(group)} has no events yet.")
+        note_read(handle, "link", to="viewer", group=group, role=role, expires=format_time(end))
     say_either(as_json, {"url": url, "expires": format_time(end)}, url)

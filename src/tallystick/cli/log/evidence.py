@@ -8,7 +8,9 @@ from tallystick.cli.options import (
     always_json,
     check_outside_data_folder,
     location_options,
+    note_read,
     open_log,
+    open_to_read,
     output_option,
 )
 from tallystick.cli.output import open_output, say_json, say_signed_note
@@ -45,10 +47,14 @@ def checkpoint(as_note: bool, output: str) -> None:
 @location_options
 def prove(event_id: str, reveal: tuple[str, ...], output: str, since: str | None) -> None:
     """Print a proof that one event is in the log."""
+    from tallystick.log.api import handle_of
+
     check_outside_data_folder(output)
     earlier = read_checkpoint(since)
     with open_log() as log:
-        say_json(log.prove(event_id, reveal=reveal or None, since=earlier), output)
+        proof = log.prove(event_id, reveal=reveal or None, since=earlier)
+        note_read(handle_of(log), "view", proof["leaf"]["id"])
+        say_json(proof, output)
 
 
 @click.command()
@@ -75,5 +81,5 @@ def export(
     """Write the whole log, or one group's or period's part of it."""
     check_outside_data_folder(output)
     earlier, form = read_checkpoint(since), form or ("csv" if output.lower().endswith(".csv") else "jsonl")
-    with open_log() as log, open_output(output) as file:
+    with open_to_read("export", group=group, format=form) as log, open_output(output) as file:
         log.export(file, group=group, format=form, since=earlier, start=start, until=until)

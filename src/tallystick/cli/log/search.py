@@ -8,7 +8,7 @@ import click
 
 from tallystick.cli.log.artifacts import artifact_term
 from tallystick.cli.log.table import event_table
-from tallystick.cli.options import json_option, location_options, open_log
+from tallystick.cli.options import json_option, location_options, open_to_read
 from tallystick.cli.output import FAILED, note, say, say_json
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def search(
     if everything and (limit or cursor):
         raise click.UsageError("--all goes with neither --limit nor --cursor")
     query = " ".join(terms)
-    with open_log() as log:
+    with open_to_read("search", group=group) as log:
         if artifact is not None:
             query = f"{artifact_term(log, artifact)} {query}"
         if count:

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from tallystick.cli.options import always_json, location_options, open_log
+from tallystick.cli.options import always_json, location_options, open_to_read
 from tallystick.cli.output import say_json
 
 
@@ -19,7 +19,7 @@ from tallystick.cli.output import say_json
 def tail(after: int | None, group: str | None, follow: bool) -> None:
     """Print entries in the log's order, one line of JSON each. An erasure names the events that it touched."""
     position = -1 if after is None else after
-    with open_log() as log:
+    with open_to_read("feed", group=group) as log:
         while True:
             feed = log.feed(position, group=group, wait=60 if follow else 0)
             for event in feed.events:

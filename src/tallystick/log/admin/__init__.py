@@ -2,6 +2,7 @@
 
     credentials   creating, changing and revoking credentials, and ending viewer sessions
     holds         legal holds, and the test of whether one covers an entry
+    reads         the setting that has reads recorded, and their records
     rotation      handing the log over to a new signing key
     witnesses     the list of witnesses, and the latest cosignature of each
 

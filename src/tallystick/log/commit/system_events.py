@@ -3,7 +3,7 @@
 from tallystick.evidence.entries import Entry
 from tallystick.model.events import OWN_PREFIX, flatten
 
-_READS = (OWN_PREFIX + "export", OWN_PREFIX + "access_report")
+_READS = [OWN_PREFIX + read for read in ("export", "access_report", "link", "search", "view", "feed")]
 
 
 def own_event(action: str, crud: str, *, by: str, target: str | None = None, **fields: str | None) -> dict[str, str]:
@@ -16,7 +16,7 @@ def own_event(action: str, crud: str, *, by: str, target: str | None = None, **f
 def may_change_settings(entry: Entry) -> bool:
     """Return whether the entry may record a change of the settings.
 
-    That is any of the log's own events but an export or an access report, and any event without a group whose
+    That is any of the log's own events but the record of a read, and any event without a group whose
     action is erased.
     """
     action = entry.texts().get("action")

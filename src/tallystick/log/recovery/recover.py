@@ -347,7 +347,7 @@ def safest_settings(
     """Return the settings to use when the latest are not known.
 
     They have no credentials and no retention periods, the stored witnesses, and every hold that may be in force.
-    Links that are known to have been ended stay ended.
+    Links that are known to have been ended stay ended, and reads that may have been recorded still are.
     `stored` are the settings as of the log's first `size` entries.
     """
     guard_copy = Settings()
@@ -355,7 +355,12 @@ def safest_settings(
         guard_copy = msgspec.json.decode(guard.settings() if guard else b"", type=Settings)
     then, start = (stored.settings, size) if stored else (Settings(), 0)
     holds = recorded_holds(view, then.holds, start) | guard_copy.holds
-    return Settings(holds=holds, witnesses=then.witnesses, forgotten=then.forgotten | guard_copy.forgotten)
+    return Settings(
+        holds=holds,
+        witnesses=then.witnesses,
+        forgotten=then.forgotten | guard_copy.forgotten,
+        record_reads=then.record_reads or guard_copy.record_reads,
+    )
 
 
 def rebuild_tenants(

@@ -54,6 +54,7 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     holds: dict[str, Hold] = {}
     retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
     witnesses: dict[str, str] = {}  # Public key -> URL.
+    record_reads: bool = False
 
     @cached_property
     def last_ending(self) -> int:

@@ -72,9 +72,9 @@ async def create_link(call: Call, body: NewLink) -> ExpiringUrl:
         expires=expires,
         actor=body.actor,
     )
-    return ExpiringUrl(
-        url=link_url(call.log.keys, call.log.settings, call.base_url, grant), expires=format_time(expires)
-    )
+    url, until = link_url(call.log.keys, call.log.settings, call.base_url, grant), format_time(expires)
+    await call.log.record_read(call.grant, "link", to="viewer", group=grant.group, role=body.role, expires=until)
+    return ExpiringUrl(url=url, expires=until)
 
 
 @operation("GET", LOG + "/credentials", ADMINS, {200: Credentials})

@@ -152,7 +152,9 @@ def _author(call: Call, by: str | None) -> str:
 
 
 async def _preview(call: Call, work: Callable[[Snapshot], results.Erasure]) -> Response:
-    return json_response(describe_erasure(await call.log.search(call.grant, work), complete=False), 200)
+    preview = await call.log.search(call.grant, work)
+    await call.log.record_read(call.grant, "search", group=call.grant.group)
+    return json_response(describe_erasure(preview, complete=False), 200)
 
 
 async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Response:

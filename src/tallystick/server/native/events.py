@@ -1,7 +1,7 @@
 """The operations that append, fetch, search and count events."""
 
-from collections.abc import Sequence
-from typing import Annotated, Literal
+from collections.abc import Callable, Sequence
+from typing import Annotated, Literal, TypeVar
 
 from msgspec import UNSET, Meta, UnsetType
 from msgspec.structs import replace
@@ -26,6 +26,8 @@ from tallystick.store.protocol import Snapshot
 _PARSED_AT_ONCE = 32 << 10
 # More proofs than this are made in the pool for large writes, so that they do not delay authentication.
 _PROVED_AT_ONCE = 20
+
+T = TypeVar("T")
 
 Query = Annotated[str, Meta(max_length=MAX_QUERY, description="In the language of `tallystick search`.")]
 
@@ -128,7 +130,7 @@ async def search_events(call: Call, query: SearchQuery) -> Page:
             evidence=page_evidence(view, entries, query.since) if query.proof else UNSET,
         )
 
-    return await call.log.search(call.grant, read)
+    return await _search(call, query, read)
 
 
 @operation("GET", LOG + "/events/{id}", READERS, {200: StoredEvent}, links=True, refusals=[404])
@@ -136,21 +138,28 @@ async def get_event(call: Call) -> StoredEvent:
     """Get one event, or the record of an erasure."""
     event_id, keys = call.request.path_params["id"], call.log.keys
     entry = await call.log.look_up(lambda view: find_entry(view, event_id, within_group(view, keys, call.grant.group)))
+    await call.log.record_read(call.grant, "view", entry.leaf.id, group=call.grant.group)
     return to_event(entry).to_dict()
 
 
 @operation("GET", LOG + "/count", READERS, {200: Matches}, links=True, refusals=[422])
 async def count_events(call: Call, query: Matching) -> Matches:
     """Count the events that match."""
-    return Matches(count=await call.log.search(call.grant, lambda view: _plan(view, call, query).count()))
+    return Matches(count=await _search(call, query, lambda view: _plan(view, call, query).count()))
 
 
 @operation("GET", LOG + "/histogram", READERS, {200: Histogram}, links=True, refusals=[422])
 async def count_events_by_time(call: Call, query: Matching) -> Histogram:
     """Count the events that match in each of up to 60 equal spans of time, from the first match to the last."""
-    spans = await call.log.search(call.grant, lambda view: histogram(_plan(view, call, query)))
+    spans = await _search(call, query, lambda view: histogram(_plan(view, call, query)))
     buckets = [Bucket(start=format_time(start), end=format_time(end), count=count) for start, end, count in spans]
     return Histogram(count=sum(bucket.count for bucket in buckets), buckets=buckets)
+
+
+async def _search(call: Call, query: Matching, work: Callable[[Snapshot], T]) -> T:
+    found = await call.log.search(call.grant, work)
+    await call.log.record_read(call.grant, "search", group=call.group(query.group))
+    return found
 
 
 def _plan(view: Snapshot, call: Call, query: Matching) -> Search:

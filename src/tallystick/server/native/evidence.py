@@ -47,7 +47,9 @@ async def prove_event(call: Call, query: ProofQuery) -> Proof:
         entry = find_entry(view, call.request.path_params["id"], within_group(view, call.log.keys, call.grant.group))
         return next(prove_entries(view, call.log.keys, [entry], query.reveal, query.since))
 
-    return await call.log.look_up(read)
+    proof = await call.log.look_up(read)
+    await call.log.record_read(call.grant, "view", proof.leaf.id, group=call.grant.group)
+    return proof
 
 
 @operation("GET", LOG + "/consistency", ANYONE, {200: Consistency}, links=True, refusals=[404])

@@ -79,7 +79,9 @@ async def create_export_link(call: Call, body: NewExportLink) -> ExpiringUrl:
         expires=body.expires_in,
         now=now,
     )
-    return ExpiringUrl(url=signed.url, expires=format_datetime(now + timedelta(seconds=body.expires_in)))
+    until = format_datetime(now + timedelta(seconds=body.expires_in))
+    await call.log.record_read(call.grant, "link", to="export", group=group, expires=until)
+    return ExpiringUrl(url=signed.url, expires=until)
 
 
 async def _check_export(call: Call, query: ExportQuery) -> str | None:

@@ -52,4 +52,6 @@ async def get_feed(call: Call, query: FeedQuery) -> FeedPage:
 
     if query.wait and not await call.log.look_up(is_due):
         await call.log.wait(call.grant, is_due, query.wait)
-    return await call.log.search(call.grant, read, signs=query.proof)
+    page = await call.log.search(call.grant, read, signs=query.proof)
+    await call.log.record_read(call.grant, "feed", group=group)
+    return page

@@ -97,6 +97,12 @@ class Call:
         keys, seconds = self.log.keys, self.host.limits.search_seconds
         return await self.log.search(self.grant, lambda view: work(Reader(view, keys, self.grant, seconds)))
 
+    async def search(self, work: Callable[[Reader], T]) -> T:
+        """Run `work` as `read` does, where it shows events. That is recorded, if the log records reads."""
+        found = await self.read(work)
+        await self.log.record_read(self.grant, "search", group=self.grant.group)
+        return found
+
     async def record(self, action: str, crud: str, description: str, target: str | None = None) -> None:
         """Add an event to the caller's group about what the caller did."""
         event = {

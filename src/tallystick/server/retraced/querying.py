@@ -33,7 +33,7 @@ async def _graphql(call: Call) -> Response:
         request = convert(given, _Request, "the query string")
     else:
         request = await call.body(_Request)
-    response, has_read = await call.read(partial(_answer, request))
+    response, has_read = await call.search(partial(_answer, request))
     if has_read and call.grant.group is not None:
         await call.record_view()
     if response.status_code == 400:

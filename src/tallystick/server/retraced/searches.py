@@ -115,7 +115,7 @@ async def _pump(call: Call) -> Response:
         is_echo = bool(events) and all(entry.texts().get("actor.id") == call.actor for entry in events)
         return reply({"events": list(map(stored_document, events)), **body}), is_echo
 
-    response, is_echo = await call.read(read)
+    response, is_echo = await call.search(read)
     # A page of nothing but the caller's own events records no view. Otherwise each poll would find the view event of
     # the poll before, and the search would never run dry.
     if not is_echo:
@@ -156,7 +156,7 @@ async def _ad_hoc(call: Call) -> Response:
         headers = {"etag": _pack(msgspec.structs.replace(scroll, past=_past(page[-1])))} if page else {}
         return reply(list(map(stored_document, page)), headers=headers)
 
-    response = await call.read(read)
+    response = await call.search(read)
     await call.record_view()
     return response
 

@@ -37,7 +37,9 @@ async def _make_token(call: Call) -> Response:
         issued=issue_time(call.log.settings),
         expires=now() + LIFETIME,
     )
-    return reply({"token": issue_token(call.log.keys, "viewer token", grant)}, 201)
+    token = issue_token(call.log.keys, "viewer token", grant)
+    await call.log.record_read(call.grant, "link", to="widget", group=group)
+    return reply({"token": token}, 201)
 
 
 async def _start_session(call: Call) -> Response:

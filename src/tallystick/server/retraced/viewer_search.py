@@ -47,7 +47,7 @@ async def _search(call: Call) -> Response:
         events = [stored_document(entry) | {"display": {"markdown": reader.markdown(entry)}} for entry in page]
         return reply({"total_hits": found.count(), "events": events})
 
-    response = await call.read(read)
+    response = await call.search(read)
     await call.record_view()
     return response
 
