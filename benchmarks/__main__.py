@@ -9,6 +9,7 @@ MODULES = [
     "serving",
     "capturing",
     "checking",
+    "streaming",
     "idling",
     "scaling",
     "forgetting",

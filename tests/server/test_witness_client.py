@@ -88,7 +88,7 @@ def test_nothing_is_kept_from_a_witness_that_misbehaves(log, receipts):
 
 
 def test_retry_after_is_read_in_both_forms_and_bounded(log, monkeypatch):
-    monkeypatch.setattr(witness_client, "now", lambda: parse_time("2026-03-02T08:00:00Z"))
+    monkeypatch.setattr("tallystick.http.retry_after.now", lambda: parse_time("2026-03-02T08:00:00Z"))
     waits = {"120": 120, "Mon, 02 Mar 2026 08:10:00 GMT": 600, "Mon Mar  2 08:10:00 2026": 600, "9" * 30: 86_400}
     waits |= dict.fromkeys(["Sun, 01 Mar 2026 08:00:00 GMT", "1 Mar 99999999999 08:00 GMT", "-5", "soon", ""], 0)
     with scripted_witness(lambda _: (503, "", ("retry-after", header))) as witness:

@@ -44,6 +44,7 @@ _MODULES = {
     "admin.reads": "record-reads",
     "admin.retention": "retention",
     "admin.serve": "serve",
+    "admin.streams": "stream",
     "admin.templates": "template",
     "admin.tracking": "track untrack relay",
     "admin.witness": "witness",

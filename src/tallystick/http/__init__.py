@@ -10,6 +10,8 @@ In the order in which a request meets them:
 - `problems` turns exceptions into error responses, and `observing` writes the process's own log and metrics.
 - `limits` has the numbers.
 
+`retry_after` serves the calls that a server makes to others.
+
 Rules:
 
 - Nothing here imports `log` or `store`, because a witness must run without them.

@@ -156,6 +156,7 @@ class Forgetting(Erasure):
     resumed: bool = False
     # JSON-ready evidence of the erasure, for `verify`. It is None in a dry run, and if nothing matched.
     certificate: Mapping[str, Any] | None = None
+    streams: tuple[str, ...] = ()  # Those that were already sent some of the values. No erasure reaches their copies.
 
 
 def describe_erasure(erasure: Erasure, *, complete: bool) -> dict[str, object]:

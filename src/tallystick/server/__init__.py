@@ -6,6 +6,7 @@
 - `streaming` sends exports, and `throttle` slows down clients that keep failing to authenticate.
 - `waiting` wakes the requests that wait for a new entry, and `reads` keeps polls from each being recorded.
 - `jobs` runs the background jobs, such as those in `expiry`, and `witness_client` gets checkpoints cosigned.
+- `delivering` runs a sender from the `streams` package for each stream.
 - `health` tells a load balancer whether writes can be stored.
 - `limits` and `metrics` extend those of `http`.
 
@@ -16,7 +17,7 @@ Rules:
 - Commands and other servers may change a log at any time. `Hosted.settings` is only a cache, so a caller's grant is
   checked against the database on every request.
 - An append is acknowledged only after its commit is durable.
-- No write waits for a witness.
+- No write waits for a witness or a stream's destination.
 - Only `store` speaks SQL, and only `cli` imports this package.
 - Routes, error codes, metric names, label values and log field names are released, and must not change.
 """

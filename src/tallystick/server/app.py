@@ -13,6 +13,7 @@ from tallystick.http.guard import Guard
 from tallystick.http.problems import Problem
 from tallystick.http.running import AppServer
 from tallystick.server import health, native, retraced, tiles, viewer
+from tallystick.server.delivering import delivering
 from tallystick.server.hosting import Host
 from tallystick.server.jobs import running_jobs
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
@@ -48,14 +49,14 @@ async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:
 
 
 class Server(AppServer):
-    """The HTTP server, which also runs the background jobs and the witness client for as long as it serves."""
+    """The HTTP server, which also runs the background jobs, witness client and streams for as long as it serves."""
 
     def __init__(self, host: Host, **options: Any) -> None:
         super().__init__(make_app(host), host.limits, **options)
         self._host = host
 
     async def serve(self, sockets: list[socket.socket] | None = None) -> None:
-        async with running_jobs(self._host), witnessing(self._host):
+        async with running_jobs(self._host), witnessing(self._host), delivering(self._host):
             await super().serve(sockets)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:

@@ -48,6 +48,7 @@ class Config:
     embed_origins: tuple[str, ...] = ()
     tiles: bool = False
     witness_interval: float | None = None  # Seconds for each call to a witness.
+    stream_networks: tuple[str, ...] = ()  # Those that streams added through the API may reach, beside public ones.
     limits: Limits = field(default_factory=Limits)
 
 
@@ -236,6 +237,7 @@ class Host:
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.wait_slots = Slots("waiting requests", self.limits.waits, self.limits.waits_per_group)
         self.watcher = Watcher(self._database.head_macs, self.lookups)
+        self.test_slots = Slots("tests of streams", 32, 4)
         # This dict is replaced and never changed in place, so any thread may iterate over it without a lock.
         self.logs: dict[str, Hosted] = {}
         self._opening = threading.Lock()
@@ -256,6 +258,10 @@ class Host:
         """Return each log's name, with a value that changes when its entries or settings do. This is one query."""
         names, macs = self.names(), self._database.head_macs()
         return {name: macs.get(name) for name in names}
+
+    def head_macs(self) -> dict[str, bytes]:
+        """Return the values of `stamps` without listing the data folder, for work that asks several times a second."""
+        return self._database.head_macs()
 
     async def named(self, name: str) -> Hosted | None:
         """Return the log of that name, or None. A log that was created since the server started is opened."""

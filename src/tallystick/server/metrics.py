@@ -10,7 +10,7 @@ from tallystick.http.observing import RequestMetrics
 
 
 class Metrics(RequestMetrics):
-    """The request metrics, plus those on commits, background jobs, erasures, the clock and witnesses."""
+    """The request metrics, plus those on commits, background jobs, erasures, the clock, streams and witnesses."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,6 +43,18 @@ class Metrics(RequestMetrics):
             ["log"],
             registry=registry,
         )
+        stream = ["log", "stream"]
+        self.stream_entries = Counter("tallystick_stream_entries", "Entries delivered", stream, registry=registry)
+        self.stream_rejected = Counter(
+            "tallystick_stream_rejected", "Entries that the destination discarded", stream, registry=registry
+        )
+        self.stream_failures = Counter(
+            "tallystick_stream_failures", "Deliveries that failed", stream, registry=registry
+        )
+        self.stream_lag = Gauge(
+            "tallystick_stream_lag_seconds", "Age of the oldest entry not yet delivered", stream, registry=registry
+        )
+        self.stream_up = Gauge("tallystick_stream_up", "0 while paused, failing or stopped", stream, registry=registry)
         witness = ["log", "witness"]
         self.witness_size = Gauge("tallystick_witness_size", "Entries last cosigned", witness, registry=registry)
         self.witness_age = Gauge(

@@ -12,7 +12,6 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from email.utils import mktime_tz, parsedate_tz
 from functools import cache, partial
 
 import httpx
@@ -23,6 +22,7 @@ from tallystick.evidence.cosignatures import WitnessKey
 from tallystick.evidence.notes import Note, parse_signatures, parse_size
 from tallystick.evidence.submissions import Submission
 from tallystick.http.observing import log_event, log_failure
+from tallystick.http.retry_after import retry_after
 from tallystick.http.workers import Workers
 from tallystick.log.admin.witnesses import Cosigned, Witness, current_note, keep_cosigned, list_witnesses
 from tallystick.log.state.handle import Handle
@@ -34,7 +34,6 @@ from tallystick.store.protocol import Snapshot
 LOOK_SECONDS = 2.0  # How often the size and the witnesses of each log that needs it are read.
 PAUSE_SECONDS = 5.0  # The pause for each call, unless the server is given another interval.
 LONGEST_PAUSE_SECONDS = 60.0  # Each failure doubles a shorter pause, up to this.
-LONGEST_RETRY_AFTER = 86_400  # Quotas are by the day, and a mistaken header must not end the calls for good.
 RENEW_SECONDS = 3600  # An idle log's cosignature is renewed too, so that its age shows whether the witness works.
 
 # These are released: they are the values of the `cause` label of `tallystick_witness_failures_total`.
@@ -91,7 +90,7 @@ async def submit(
             held = _witness_size(headers, answer) if status == 409 else None
             if held is None or held == old:
                 cause, reason = _REFUSALS.get(status, ("unavailable", "it did not cosign"))
-                raise NotCosigned(cause, f"{reason} (HTTP {status})", _retry_after(headers))
+                raise NotCosigned(cause, f"{reason} (HTTP {status})", retry_after(headers))
             old = held
     raise NotCosigned("unavailable", f"it held another size each of {MAX_CALLS} times")
 
@@ -165,17 +164,6 @@ def _witness_size(headers: httpx.Headers, answer: str) -> int | None:
         if media_type != _SIZE_TYPE or not answer.strip():
             return None
         raise NotCosigned("invalid", "its answer 409 does not say what size it holds") from None
-
-
-def _retry_after(headers: httpx.Headers) -> int:
-    """Return the seconds that a Retry-After header asks for, as a number or a date. Without a valid one, return 0."""
-    text = headers.get("retry-after", "")
-    try:
-        date = parsedate_tz(text)
-        seconds = mktime_tz(date) - now() // 1000 if date else int(text)
-    except (ValueError, OverflowError):
-        return 0
-    return min(max(seconds, 0), LONGEST_RETRY_AFTER)
 
 
 def _open_answer(note: Note, answer: str, key: WitnessKey) -> Cosigned:

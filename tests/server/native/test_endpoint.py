@@ -20,6 +20,7 @@ from tallystick.log.state.grants import Grant, expiry_in, issue_token
 from tallystick.schemes.escher import Credentials, Request, presign, sign
 from tallystick.server.native import OPERATIONS
 from tests.helpers.serving import ESCHER, serving
+from tests.helpers.streams import LOOPBACK, add, receiving
 from tests.helpers.support import EVENTS, require
 
 CALLERS = ["publisher", "reader", "acme reader", "admin", "link", "acme link", "admin link", "acme admin link"]
@@ -46,6 +47,12 @@ TABLE = {
     "list_credentials": ({"admin"}, {}),
     "create_credential": ({"admin"}, {"json": {"role": "reader"}}),
     "revoke_credential": ({"admin"}, {}),
+    "list_streams": ({"admin"}, {}),
+    "create_stream": ({"admin"}, {"json": {"name": "new", "to": "webhook"}}),
+    "test_stream": ({"admin"}, {}),
+    "pause_stream": ({"admin"}, {}),
+    "resume_stream": ({"admin"}, {}),
+    "remove_stream": ({"admin"}, {}),
     "get_log": (EVERYONE, {}),
     "list_logs": ({"publisher", "reader", "acme reader", "admin", "other log's admin"}, {}),
     "create_log": ({"admin"}, {"json": {"name": "third"}}),
@@ -57,7 +64,8 @@ OF_GLOBEX = ["globex", "u-40", "Morita", "9400.00", "invoice.void", "backup.run"
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    with Log(folder) as log, serving(folder) as server:
+    with Log(folder) as log, receiving() as receiver, serving(folder, stream_networks=LOOPBACK) as server:
+        TABLE["create_stream"][1]["json"]["url"] = receiver.url
         receipts = log.append_many(EVENTS)
         log.erase(target="inv-9", reason="globex asked")
         revoked, keys = server.credential("admin"), server.host.open("default").keys
@@ -92,7 +100,9 @@ def test_the_table_is_whole():
 def test_every_operation_against_every_caller(site, operation):
     allowed, request = TABLE[operation.handler.__name__]
     subject = site.server.credential("reader")["id"] if operation.method == "DELETE" else site.acme
-    path = operation.path.format(log="default", id=subject)
+    if "{name}" in operation.path:
+        add(site.log, TABLE["create_stream"][1]["json"]["url"], name=operation.handler.__name__)
+    path = operation.path.format(log="default", id=subject, name=operation.handler.__name__)
     for name in [*STRANGERS, *OUTSIDERS, *CALLERS]:
         status = 401 if name in STRANGERS else next(iter(operation.answers)) if name in allowed else 403
         size = site.log.checkpoint()["size"]

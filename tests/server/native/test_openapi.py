@@ -17,6 +17,7 @@ from tallystick.schemes.escher import Credentials
 from tallystick.schemes.escher.requests import EscherAuth
 from tallystick.server.native import OPERATIONS
 from tests.helpers.serving import ESCHER, serving
+from tests.helpers.streams import LOOPBACK, add, receiving
 from tests.helpers.support import EVENTS
 
 CHECKS = [
@@ -35,6 +36,7 @@ DEEP = {
     "prove_consistency": {"query": {"from": 2, "to": 5}},
     "erase": {"body": {"actor": "u-40", "reason": "r", "dry_run": True}, "media_type": "application/json"},
     "forget": {"body": {"actor": "u-18", "also": ["9400.00", "user"], "reason": "r"}, "media_type": "application/json"},
+    "create_stream": {"body": {"name": "deep", "to": "webhook"}, "media_type": "application/json"},
     "create_log": {"body": {"name": "deep"}, "media_type": "application/json"},
     "create_credential": {"body": {"role": "admin"}, "media_type": "application/json"},
 }
@@ -43,7 +45,15 @@ DEEP = {
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
     folder = tmp_path_factory.mktemp("api")
-    with Log(folder) as log, serving(folder, limits={"wait_seconds": 0}) as server:
+    with (
+        Log(folder) as log,
+        receiving() as receiver,
+        serving(folder, stream_networks=LOOPBACK, limits={"wait_seconds": 0}) as server,
+    ):
+        DEEP["create_stream"]["body"]["url"] = receiver.url
+        for declared in OPERATIONS:
+            if "{name}" in declared.path:
+                add(log, receiver.url, name=declared.handler.__name__, group="nobody")
         receipts = log.append_many([*EVENTS, {"action": "a", "artifacts": [{"name": "n", "digest": {"sha256": "00"}}]}])
         log.erase(actor="u-17", reason="r")
         log.erase(event=receipts[2].id, reason="r")
@@ -59,7 +69,8 @@ def test_the_document_is_true(api, declared):
     schema, server, auth, event_id = api
     operation = schema[declared.path][declared.method]
     subject = server.credential("reader")["id"] if declared.method == "DELETE" else event_id
-    ids = {name: value for name, value in (("log", "default"), ("id", subject)) if f"{{{name}}}" in declared.path}
+    known = {"log": "default", "id": subject, "name": declared.handler.__name__}
+    ids = {name: value for name, value in known.items() if f"{{{name}}}" in declared.path}
 
     def check(case):
         response = case.call(base_url=server.url, auth=auth, proxies={"http": None})

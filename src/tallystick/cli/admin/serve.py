@@ -54,7 +54,7 @@ def tls_context(certificate: str | None, key: str | None) -> "ssl.SSLContext | N
 
 
 def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> tuple[str, ...]:
-    """Check that each --trusted-proxy is an IP address or network.
+    """Check that each text is an IP address or network.
 
     uvicorn would treat any other text as a literal name, which would silently match no client.
     """
@@ -62,6 +62,16 @@ def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...
         return tuple(str(ipaddress.ip_network(text, strict=False)) for text in texts)
     except ValueError:
         raise click.BadParameter("expected an IP address or network, such as 127.0.0.1 or 10.0.0.0/8") from None
+
+
+stream_networks_option = click.option(
+    "--stream-network",
+    "stream_networks",
+    metavar="NETWORK",
+    multiple=True,
+    callback=_networks,
+    help="Streams added through the API may reach it, also without TLS.",
+)
 
 
 @click.command()
@@ -83,6 +93,7 @@ def _networks(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...
     type=click.IntRange(1, 86_400),
     help="Call each witness of a log at most this often; 300 is 288 calls a day. [default: 5]",
 )
+@stream_networks_option
 @location_options
 def serve(
     address: str,
@@ -95,6 +106,7 @@ def serve(
     quiet: bool,
     tiles: bool,
     witness_interval: int | None,
+    stream_networks: tuple[str, ...],
 ) -> None:
     """Serve every log of the data folder: the native API, Retraced's API and the viewer."""
     from tallystick.http.observing import log_as_json
@@ -110,6 +122,7 @@ def serve(
         embed_origins=origins,
         tiles=tiles,
         witness_interval=witness_interval,
+        stream_networks=stream_networks,
     )
     tls = tls_context(tls_cert, tls_key)
     # The port is bound first, so that no log or first credential is made for a server that cannot start.

@@ -238,6 +238,9 @@ def _warnings(result: "Forgetting") -> list[str]:
         lines.append(f"Warning: the id is in {len(groups)} groups. If each numbers its own users, it takes --group.")
     if result.damaged and result.identifiers:
         lines.append("The log will not know their identifiers after this, so give those again with --also.")
+    if result.streams:
+        lines.append(f"Warning: these streams were already sent some of the values: {', '.join(result.streams)}.")
+        lines.append("Their recipients have to erase their own copies.")
     if result.stranded:
         lines.append(f"Warning: a target's or actor's id goes, but not its {listed(result.stranded)}.")
     if result.in_keys:

@@ -4,6 +4,7 @@
     holds         legal holds, and the test of whether one covers an entry
     reads         the setting that has reads recorded, and their records
     rotation      handing the log over to a new signing key
+    streams       the streams, their encrypted tokens and their cursors
     witnesses     the list of witnesses, and the latest cosignature of each
 
 Rules:

@@ -7,6 +7,7 @@ head. Last, the retired key is removed from the key file.
 from msgspec.structs import replace
 
 from tallystick.evidence.keys import PublicKey
+from tallystick.log.admin.streams import under_new_secret
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, extending
 from tallystick.log.state.handle import Handle
@@ -52,7 +53,7 @@ def rotate(handle: Handle, *, stolen: bool, by: str) -> PublicKey:
 
 
 def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
-    """Authenticate the tenants, records and settings under the successor's secret, and revoke all credentials.
+    """Authenticate the tenants, records and settings under the successor's secret; revoke credentials, pause streams.
 
     Call this before the writer has added any entry, while the tenants' stored counts still add up to its size.
     """
@@ -61,9 +62,10 @@ def take_new_secret(writer: Writer, successor: Keyring, *, by: str) -> None:
         with_mac(tenant, successor) for tenant in all_tenants(transaction, writer.keys, writer.size)
     )
     rekey_records(transaction, writer.keys, successor)
+    streams = under_new_secret(settings, writer.keys, successor)
     writer.keys = successor
     event = own_event("credential.revoke_all", "d", by=by, credentials=str(len(settings.credentials)))
-    writer.change_settings(replace(settings, credentials={}, signed_out={}, forgotten={}), event)
+    writer.change_settings(replace(settings, credentials={}, signed_out={}, forgotten={}, streams=streams), event)
 
 
 def discard_retired(handle: Handle) -> None:

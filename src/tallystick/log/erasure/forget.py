@@ -7,7 +7,7 @@ would tie the id to those entries for whoever has the secret, so it is deleted a
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -83,7 +83,9 @@ class Forgetter:
         reason: str,
         by: str,
         skip_held: bool = False,
+        hidden_streams: Set[str] = frozenset(),
     ) -> None:
+        self._hidden_streams = hidden_streams  # Those whose names the caller may not learn.
         self._handle, self._person, self._skip_held = handle, person, skip_held
         self._record = ErasureRecord(reason, by)
         self._record.refuse_repeat(WholeWord(person.id))
@@ -240,6 +242,7 @@ class Forgetter:
             by_group=by_group(view, tally.places),
             left=tuple(survey.leftovers(view)),
             target_types=dict(survey.target_types.most_common()),
+            streams=tuple(sorted(tally.streams - self._hidden_streams)),
         )
 
 

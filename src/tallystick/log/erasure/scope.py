@@ -13,6 +13,7 @@ from tallystick.evidence.damage import MAX_LISTED
 from tallystick.evidence.entries import Entry
 from tallystick.log.admin.credentials import put_credential, remove_credential
 from tallystick.log.admin.holds import Holds
+from tallystick.log.admin.streams import recipients, remove_stream
 from tallystick.log.commit.writer import Writer
 from tallystick.log.erasure.identifiers import ABOUT, Identifier, describes_another, identifiers_in
 from tallystick.log.erasure.intact import Intact, note_gaps
@@ -46,6 +47,7 @@ class Tally:
         self.held: Counter[str] = Counter()
         self.glued: Counter[str] = Counter()
         self.damaged: set[int] = set()
+        self.streams: set[str] = set()  # Those that were sent a value that goes.
         self._dropped = 0
         self._stranded: Counter[str] = Counter()
         self._mentions: dict[str, dict[str, int]] = {}
@@ -106,7 +108,7 @@ class Tally:
 
 
 class Traces:
-    """The saved records and credentials that an erasure must delete or change.
+    """The saved records, credentials and streams that an erasure must delete or change.
 
     All those of a forgotten group are deleted. Any other record or credential's label goes if `is_trace` says so
     of one of its texts, and it belongs to `group` where one is given.
@@ -127,6 +129,8 @@ class Traces:
         credentials = read_settings(view, keys).credentials.values() if wanted else ()
         self._revoked = [one for one in credentials if one.group in forgotten]
         self._labelled = [one for one in credentials if one.group not in forgotten and mentions(one.group, one.label)]
+        streams = read_settings(view, keys).streams if forgotten else {}
+        self._streams = [name for name, stream in streams.items() if stream.group in forgotten]
         self._records = (
             group_records(view, keys, lambda owner, texts: owner in forgotten or mentions(owner, *texts))
             if wanted
@@ -134,7 +138,7 @@ class Traces:
         )
 
     def __len__(self) -> int:
-        return len(self._revoked) + len(self._labelled) + len(self._records)
+        return len(self._revoked) + len(self._labelled) + len(self._records) + len(self._streams)
 
     def remove(self, writer: Writer, *, by: str) -> None:
         for name in self._records:
@@ -143,6 +147,8 @@ class Traces:
             remove_credential(writer, credential.id, by=by)
         for credential in self._labelled:
             put_credential(writer, replace(credential, label=None), "update", by=by)
+        for name in self._streams:
+            remove_stream(writer, name, by=by, is_named=False)
 
 
 class Scope:
@@ -190,6 +196,7 @@ class Scope:
         """Yield each selected entry that is intact, with what it loses. One that is held raises, unless `skip_held`."""
         intact = Intact(view, self._keys)
         holds = Holds(view, self._keys, read_settings(view, self._keys).holds.values(), view.end())
+        sent_to = recipients(view, self._keys)
         for entry in view.entries_at(selected):
             # The selector is asked again, since another erasure may have committed after `select`.
             names = self._selector.attributes_to_erase(entry)
@@ -203,6 +210,7 @@ class Scope:
                 self._lost_ids[entry.leaf.tenant] += 1
                 self._blanked_ids |= set() if names is None else {entry.leaf.tenant}
             self.tally.count(entry, names)
+            self.tally.streams.update(sent_to(entry, names))
             yield entry, names
         self.tally.damaged.update(intact.damaged)
 
@@ -278,7 +286,7 @@ class Scope:
                     self._record.refuse_repeat(one)
 
     def _groups_in_settings(self, text: Selector, settings: Settings) -> set[str]:
-        """Return the groups that have a credential or a retention period, and whose id contains the text.
+        """Return the groups that have a credential, a stream or a retention period, and whose id contains the text.
 
         Such a group may have no entries. A hold whose group or actor contains the text keeps that text in the settings,
         so the hold refuses the erasure or is counted as skipped.
@@ -288,6 +296,7 @@ class Scope:
             if is_named and self._group in (None, hold.group) and hold.name not in self.tally.held:
                 self._refuse_or_skip(hold.name, "that text")
         owners = {*(credential.group for credential in settings.credentials.values()), *settings.retention}
+        owners |= {stream.group for stream in settings.streams.values()}
         return {owner for owner in owners if owner and self._group in (None, owner) and text.is_in(owner)}
 
     def _free_to_forget(self, groups: set[str], settings: Settings) -> set[str]:

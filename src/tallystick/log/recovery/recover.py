@@ -29,6 +29,7 @@ from tallystick.evidence.rules import CrossEntryRules
 from tallystick.evidence.verify import check_entries, verify_log
 from tallystick.log.admin.holds import recorded_holds
 from tallystick.log.admin.rotation import discard_retired
+from tallystick.log.admin.streams import after_recovery
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.writer import Writer, sign_head
 from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
@@ -177,7 +178,7 @@ class _Recovery:
         ranges = redact_entries(writer, again)
         self.result.erased_again += len(again)
         settings = latest.settings if latest else self._safest_settings(stored, is_whole)
-        writer.change_settings(settings, self._event(opened))
+        writer.change_settings(after_recovery(writer, settings), self._event(opened))
         record = ErasureRecord("erased before, in an entry that a restore lost", plan.by)
         record_erasure(writer, ranges, again.forgotten, record)
         # Under the same origin, new entries will take the positions that an uncommitted erasure names.
@@ -263,7 +264,7 @@ class _Recovery:
     def _safest_settings(self, stored: VerifiedSettings | None, is_whole: bool) -> Settings:
         self.result.warnings.append(
             "The settings may have changed since the backup. So all credentials are revoked and all retention periods "
-            "cleared; check `tallystick hold list` and the witnesses before you set them again."
+            "cleared, and streams removed; check `tallystick hold list` and the witnesses before you set them again."
         )
         return safest_settings(self._transaction, stored, self._size, None if is_whole else self._guard)
 
@@ -346,7 +347,7 @@ def safest_settings(
 ) -> Settings:
     """Return the settings to use when the latest are not known.
 
-    They have no credentials and no retention periods, the stored witnesses, and every hold that may be in force.
+    They have no credentials, retention periods or streams, the stored witnesses, and every hold that may be in force.
     Links that are known to have been ended stay ended, and reads that may have been recorded still are.
     `stored` are the settings as of the log's first `size` entries.
     """

@@ -24,6 +24,7 @@ from tallystick.evidence.rules import CrossEntryRules, EntryFacts
 from tallystick.files import file_errors
 from tallystick.log.admin.holds import Holds
 from tallystick.log.admin.rotation import discard_retired
+from tallystick.log.admin.streams import after_recovery
 from tallystick.log.commit.system_events import may_change_settings, own_event
 from tallystick.log.commit.writer import Writer, sign_head
 from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
@@ -296,8 +297,8 @@ class _Rebuild:
 
     def _safest_settings(self, transaction: Transaction) -> Settings:
         self._warn(
-            "The latest settings are lost. So all credentials are revoked and all retention periods cleared; check "
-            "`tallystick hold list` and the witnesses before you set them again."
+            "The latest settings are lost. So all credentials are revoked and all retention periods cleared, and "
+            "streams removed; check `tallystick hold list` and the witnesses before you set them again."
         )
         return safest_settings(transaction, None, 0, self._guard)
 
@@ -354,7 +355,7 @@ class _Rebuild:
     def _record(self, writer: Writer, settings: Settings) -> None:
         """Add the events that record the repair: one for the log, and one for each group whose entries it touched."""
         outlook, tree, by = self._outlook, self._diagnosis.tree, self._plan.by
-        writer.change_settings(settings, _repair_event(outlook, by))
+        writer.change_settings(after_recovery(writer, settings), _repair_event(outlook, by))
         if outlook.breaks:
             lost = "unknown" if outlook.missing is None else str(outlook.missing + len(outlook.lost_entries))
             old_key = str(self._history.keys[-1])

@@ -84,6 +84,14 @@ def read_stretch(
     )
 
 
+def count_after(view: Snapshot, keys: Keyring, after: int, group: str | None) -> int:
+    """Return how many entries of the log, or of the group, follow the index `after`."""
+    if group is None:
+        return max(view.end() - 1 - after, 0)
+    tenant = find_tenant(view, keys, group)
+    return tenant.size - _first_after(view, tenant, after) if tenant else 0
+
+
 def has_more(view: Snapshot, keys: Keyring, after: int, group: str | None) -> bool:
     """Return whether any entry follows the index `after`, without reading one."""
     if group is None:

@@ -43,8 +43,24 @@ class Hold(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_field
     actor: str | None = None
 
 
+class Stream(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """A stream of the log's entries, or of one group's, to another system."""
+
+    to: str  # The kind of destination.
+    origin: str  # The scheme, host and port, which is as much of the URL as is ever shown.
+    group: str | None = None
+    omit: tuple[str, ...] = ()
+    ocsf: bool = False
+    guarded: bool = False  # It was added through the API, and so may not reach private addresses.
+    paused: bool = False
+    changed: int = 0  # The index of the event that last changed it. So every change, even a needless resume, shows.
+    id: str = ""
+    after: int = 0  # It began with the entry that follows this index.
+    sealed: bytes = b""  # The URL and the token, encrypted.
+
+
 class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True, dict=True):
-    """The settings document: credentials, ended sessions, legal holds, retention periods and witnesses."""
+    """The settings document: credentials, ended sessions, legal holds, retention periods, witnesses and streams."""
 
     credentials: dict[str, Credential] = {}
     # A keyed hash of group and actor -> when their viewer sessions were ended.
@@ -55,6 +71,7 @@ class Settings(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     retention: dict[str, int] = {}  # Group, or "" for all others -> days, or 0 for ever.
     witnesses: dict[str, str] = {}  # Public key -> URL.
     record_reads: bool = False
+    streams: dict[str, Stream] = {}
 
     @cached_property
     def last_ending(self) -> int:

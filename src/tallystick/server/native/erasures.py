@@ -106,6 +106,7 @@ class Forgetting(Erasure):
     target_types: dict[str, Count]
     resumed: bool
     certificate: Certificate | None
+    streams: list[str]
 
 
 @operation("POST", LOG + "/erasures", ADMINS, {200: Erasure, 202: Erasure}, links=True, refusals=[404, 409])
@@ -135,7 +136,10 @@ async def forget(call: Call, body: NewForgetting) -> Response:
     if call.grant.actor == person.id:
         raise InputError("this link is the person's own, and the record of who erases would keep their id")
     by = _author(call, body.by)
-    forgetter = Forgetter(call.log.handle, person, reason=body.reason, by=by, skip_held=body.skip_held)
+    hidden = {name for name, one in call.log.settings.streams.items() if call.grant.group not in (None, one.group)}
+    forgetter = Forgetter(
+        call.log.handle, person, reason=body.reason, by=by, skip_held=body.skip_held, hidden_streams=hidden
+    )
 
     def work() -> results.Erasure:
         result = forgetter.forget(wait=_PURGE_SECONDS, conditions=call.conditions)
