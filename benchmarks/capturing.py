@@ -3,6 +3,7 @@
 Each database gets a process of its own, since Django is set up once.
 """
 
+import logging
 import statistics
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import threading
 import time
 from contextlib import nullcontext
 from functools import partial
+from types import ModuleType
 
 from benchmarks.harness import SCALE, Target, duration, rate, report, scaled, scratch, seconds
 from benchmarks.importing import DURABLE
@@ -74,12 +76,14 @@ def set_up(url):
     if has_triggers:
         import pghistory
 
+        sys.modules["benchmarks.models"] = ModuleType("benchmarks.models")  # It adds its own model to this module.
         ways["django-pghistory"] = pghistory.track()(model("Triggered")), partial(pghistory.context, user=user.pk)
     with connection.schema_editor() as editor:
         for one in django.apps.apps.get_app_config("benchmarks").get_models():
             editor.create_model(one)
     call_command("migrate", verbosity=0)
     if has_triggers:
+        logging.disable(logging.INFO)  # Its remarks would stand in the table of results.
         call_command("pgtrigger", "install", verbosity=0)
     return ways
 

@@ -52,9 +52,12 @@ class Status:
     @property
     def troubles(self) -> list[str]:
         """Sentences about all that needs the operator."""
-        aside = f"rows are set aside ({self.set_aside}): their column `problem` in tallystick_outbox says why"
-        asked = f"requests to forget a person ({self.forget_requests}) wait for a relay that is set to obey them"
-        return self.faults + [aside] * bool(self.set_aside) + [asked] * bool(self.forget_requests)
+        found = list(self.faults)
+        if self.set_aside:
+            found.append(f"rows are set aside ({self.set_aside}): their column `problem` in tallystick_outbox says why")
+        if count := self.forget_requests:
+            found.append(f"requests to forget a person ({count}) wait for a relay that is set to obey them")
+        return found
 
 
 def status_of(source: Source) -> Status:
@@ -185,10 +188,9 @@ def keep_relaying(
         if time.monotonic() >= due:
             status, due = status_of(source), time.monotonic() + _WATCH_SECONDS
             report(status)
-            troubles = {
-                *status.troubles,
-                *[f"rows have waited over {_WARNING_LAG} s"] * (status.lag_seconds > _WARNING_LAG),
-            }
+            troubles = set(status.troubles)
+            if status.lag_seconds > _WARNING_LAG:
+                troubles.add(f"rows have waited over {_WARNING_LAG} s")
             for trouble in sorted(troubles - said):
                 logger.warning("%s", trouble)
             said = troubles

@@ -72,7 +72,7 @@ def create_triggers(source: Source, tracked: Tracked, found: list[Column]) -> No
         start = source.literal(f'{{"name":{json.dumps(tracked.name)},"key":[')
         data = f"""{start} || {key} || '],"group":' || {group}
             || ',"changes":{{' || substr({_joined(changes, "||") or "''"}, 2) || '}}}}'"""
-        when = f"WHEN {_joined(conditions, 'OR') or 0}" * (operation == "update")
+        when = f"WHEN {_joined(conditions, 'OR') or 0}" if before and after else ""
         source.run(
             f"""CREATE TRIGGER {tracked.label}_{operation} AFTER {operation} ON {identifier(tracked.table)} {when}
             BEGIN INSERT INTO tallystick_outbox (kind, data) VALUES ('{operation}', {data}); END"""

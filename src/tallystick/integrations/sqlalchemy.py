@@ -221,7 +221,7 @@ def _name_actor(connection: sa.Connection, cursor: Any, statement: str, *_: Any)
             _prepare_sqlite(connection)
     elif (transaction := connection.get_transaction()) is not None and (actor or transaction in _NAMED):
         _NAMED.add(transaction)
-        connection.execute(sa.select(sa.func.set_config(ACTOR_SETTING, actor, True))).close()
+        connection.execute(sa.select(sa.func.set_config(ACTOR_SETTING, actor, True))).all()
 
 
 def _prepare_sqlite(connection: sa.Connection) -> None:

@@ -74,6 +74,9 @@ def test_history_and_forgetting_cover_each_table_of_an_inherited_model(app, shop
     (request := RequestFactory().get("/")).user = app.zoe
     page = admin.ModelAdmin(shop.Clerk, admin.site).history_view(request, str(clerk.pk))
     assert [one["action"] for one in page.context_data["tallystick_events"]] == ["clerk.create", "person.create"]
+    assert page.context_data["tallystick_events"][0]["actor"] == {"postgresql": "(database role owner)"}.get(
+        app.vendor, ""
+    )
     with acting_as(clerk), transaction.atomic():
         forget(clerk.person_ptr)
         clerk.delete()

@@ -86,5 +86,6 @@ def _shown(event: Event) -> dict[str, Any]:
         if name.startswith("changes."):
             column, _, side = name.removeprefix("changes.").rpartition(".")
             changes.setdefault(column, {})[side] = text
-    actor = values.get("actor.name") or values.get("actor.id") or values.get("metadata.database_role", "")
+    role = values.get("metadata.database_role")
+    actor = values.get("actor.name") or values.get("actor.id") or (f"(database role {role})" if role else "")
     return {"time": event.time, "actor": actor, "action": values.get("action"), "changes": sorted(changes.items())}
