@@ -5,6 +5,7 @@ import sys
 
 MODULES = [
     "importing",
+    "presets",
     "verifying",
     "serving",
     "capturing",

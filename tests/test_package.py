@@ -23,6 +23,8 @@ def test_the_wheel_alone_does_the_main_job(tmp_path):
     static = [path.relative_to(ROOT / "src") for path in ROOT.glob("src/tallystick/web/static/**/*.*")]
     assert {path.suffix for path in static} == {".css", ".html", ".js", ".svg"}
     assert [path for path in static if not (tmp_path / "site" / path).exists()] == []
+    presets = sorted(path.name for path in ROOT.glob("src/tallystick/readers/presets/*.toml"))
+    assert sorted(path.name for path in tmp_path.glob("site/tallystick/readers/presets/*.toml")) == presets != []
     script = "import tallystick.cli; print(tallystick.__file__); tallystick.cli.main()"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     output = subprocess.check_output([sys.executable, "-c", script, "demo"], cwd=tmp_path, env=environment, text=True)

@@ -54,6 +54,7 @@ _MODULES = {
     "log.evidence": "checkpoint prove export",
     "log.forget": "forget access-report",
     "log.monitor": "monitor",
+    "log.presets": "preset",
     "log.search": "search",
     "log.tail": "tail",
     "log.verifier": "verifier",

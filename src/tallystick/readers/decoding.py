@@ -22,7 +22,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    rb"PK\x03\x04|PK\x05\x06": "an Excel workbook or a zip archive; save it as CSV, or unpack it",
+    rb"PK\x03\x04|PK\x05\x06": "a damaged Excel workbook or a zip archive; save it as CSV, or unpack it",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file; save it as CSV",
     rb"BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x8b": "compressed data; unpack it first",
     rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it first",

@@ -11,9 +11,12 @@ from tallystick.model.events import MAX_EVENT_BYTES
 
 # This leaves room for the escapes and indentation around the largest event.
 MAX_RECORD_CHARS = 4 * MAX_EVENT_BYTES
+NO_ACTION = "unknown"  # The action of a record in which a preset finds none.
 
 # A callback that takes a topic and a message for the user. Only the first message on each topic is kept.
 Note = Callable[[str, str], None]
+# The names and values that a parser finds in one line.
+Pairs = tuple[tuple[str, ...], list[str | None]]
 
 
 class Shape(NamedTuple):
@@ -45,6 +48,10 @@ class Unreadable(InputError):
         line = f", line {self.line}" if self.line else ""
         number = f", record {self.number}" if self.number else ""
         return InputError(f"{name}{line}{number}: {self}")
+
+
+def no_note(topic: str, text: str) -> None:
+    """A `Note` for a pass that only looks ahead."""
 
 
 def listed(names: Iterable[str], most: int = 30) -> str:

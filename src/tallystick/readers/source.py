@@ -32,14 +32,14 @@ class Reading:
 
     def __init__(self, file: IO[bytes], size: int) -> None:
         self._file = file
-        self._size = size
+        self.size = size
         self.offset = 0
 
     def seek(self, offset: int, /) -> None:
         self.offset = offset
 
     def read(self, count: int, /) -> bytes:
-        count = min(count, self._size - self.offset)
+        count = min(count, self.size - self.offset)
         with _reporting_os_errors():
             self._file.seek(self.offset)
             data = self._file.read(count)

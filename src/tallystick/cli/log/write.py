@@ -4,9 +4,10 @@ The names differ from Python's: the command `append` calls `Log.import_files`, a
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Literal
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,7 +17,10 @@ from tallystick.cli.options import (
     data_folder,
     jobs_option,
     json_option,
+    location,
     location_options,
+    log_name,
+    may_start_log,
     open_log,
     open_or_start_log,
 )
@@ -25,8 +29,9 @@ from tallystick.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tallystick import EventFile, Imported
-    from tallystick.log.commit.imports import Source
     from tallystick.model.batches import Batch
+
+_EVENTS_SHOWN, _LONGEST_SHOWN = 3, 300
 
 
 @click.command()
@@ -46,58 +51,51 @@ def init(origin: str | None, as_json: bool) -> None:
 
 @click.command()
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
-@assignments("--map", "mapping", "ATTRIBUTE=COLUMN", "Take an attribute from this column or dotted path.")
+@assignments("--map", "mapping", "ATTRIBUTE=COLUMN", "Take an attribute from this column, path or expression.")
 @assignments("--set", "constants", "ATTRIBUTE=TEXT", "Give every event this value.")
+@click.option("--preset", metavar="NAME_OR_FILE", help="Read by this preset, or by none. [default: by the content]")
+@click.option("--columns", metavar="A,B,...", help="The names of the columns of a table that has no header.")
+@click.option("--pattern", metavar="REGEX", help="Read each line by this pattern. Its named groups are the columns.")
+@click.option("--sheet", metavar="NAME", help="The sheet to read, in a workbook that has several.")
 @click.option(
     "--encoding", metavar="NAME", help="The files' encoding, such as cp1251, where it is not UTF-8 or UTF-16."
 )
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read a date such as 01/02/2026.")
 @click.option("--timezone", metavar="NAME", help="The zone of times that name none. [default: UTC]")
+@click.option("--year", metavar="N", type=int, help="The year of the first line, where times have none.")
+@click.option("--dry-run", is_flag=True, help="Check the files, show the mapping and first events, and write nothing.")
 @click.option("--again", is_flag=True, help="Record a file even if it was imported before.")
 @jobs_option
 @json_option
 @location_options
 def append(
-    paths: tuple[str, ...],
-    mapping: dict[str, str],
-    constants: dict[str, str],
-    encoding: str | None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None,
-    timezone: str | None,
-    again: bool,
-    jobs: int,
-    as_json: bool,
+    paths: tuple[str, ...], columns: str | None, dry_run: bool, again: bool, jobs: int, as_json: bool, **options: Any
 ) -> None:
-    """Import events from JSON, CSV or TSV files: all of them, or none."""
+    """Import events from audit exports, logs, JSON and tables: all of them, or none."""
+    import csv
+
     from tallystick import EventFile
+    from tallystick.log.folder import log_names
 
     if "-" in paths and len(paths) > 1:
         raise click.UsageError("- must be the only FILE")
     if replay.is_replay(paths):
         replay.replay(paths, as_json=as_json)
         return
+    names = None if columns is None else next(csv.reader([" ".join(columns.splitlines())], skipinitialspace=True))
     with ExitStack() as stack:
-        files = [
-            stack.enter_context(
-                EventFile(
-                    path,
-                    mapping=mapping,
-                    constants=constants,
-                    encoding=encoding,
-                    date_order=date_order,
-                    timezone=timezone,
-                )
-            )
-            for path in paths
-        ]
-        next(iter(files[0]), None)  # A file that cannot be read at all should not leave a new log behind.
+        files = [stack.enter_context(EventFile(path, columns=names, **options)) for path in paths]
+        if dry_run:
+            _show_dry_run(files, as_json)
+            return
+        if may_start_log() and log_name() not in log_names(location()):
+            _check(files)  # A refused import must not leave a new log behind.
         log = stack.enter_context(open_or_start_log())
         with _progress(files) as sources:
             # The same line piped in twice is usually something that happened twice.
             results = log.import_files(sources, again=again or paths == ("-",), jobs=jobs)
     for file, result in zip(files, results, strict=True):
-        for line in file.notes:
-            note(line)
+        _note_findings(file)
         _note_repeat(result)
     total = sum(result.events for result in results)
     if as_json:
@@ -146,6 +144,45 @@ def record(
         say(receipt.id)
 
 
+def _check(files: Sequence["EventFile"]) -> list[int]:
+    """Read the files to their ends, and return how many events each has."""
+    from tallystick.model.batches import batch_size
+
+    with _progress(files) as sources:
+        return [sum(map(batch_size, source._ready_batches or ())) for source in sources]
+
+
+def _show_dry_run(files: Sequence["EventFile"], as_json: bool) -> None:
+    from tallystick.model.events import nest
+
+    counts, reports = _check(files), []
+    for file, count in zip(files, counts, strict=True):
+        _note_findings(file)
+        first, sources = list(islice(file, _EVENTS_SHOWN)), file._sources()
+        reports.append({"name": file.name, "events": count, "mapping": sources, "first": list(map(nest, first))})
+        if not as_json:
+            _say_pairs(f"Mapping of {file.name}", sources | {"fields.*": "every other value"})
+            for number, event in enumerate(first, 1):
+                _say_pairs(f"Event {number} of {count}", event)
+    summary = f"Would record {counted(sum(counts), 'event')}, unless imported before. Nothing was written."
+    say_either(as_json, {"events": sum(counts), "dry_run": True, "files": reports}, summary)
+
+
+def _say_pairs(title: str, pairs: Mapping[str, str]) -> None:
+    say(f"{title}:")
+    width = min(max(map(len, pairs)), 40)
+    for name, text in pairs.items():
+        say(f"  {name:{width}}  {text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + '...'}")
+    say()
+
+
+def _note_findings(file: "EventFile") -> None:
+    for line in file.notes:
+        note(line)
+    for line in file.warnings:
+        note(f"Warning: {line}")
+
+
 def _note_repeat(result: "Imported") -> None:
     """Tell the user if the file was imported before, and what was done about that."""
     if result.imported_before:
@@ -168,6 +205,10 @@ class _Watched:
         return iter(self._file)
 
     @property
+    def _without_preset(self) -> Iterator[dict[str, str]] | None:
+        return self._file._without_preset
+
+    @property
     def _ready_batches(self) -> Iterator["Batch"]:
         from tallystick.model.batches import batch_size
 
@@ -178,7 +219,7 @@ class _Watched:
 
 
 @contextmanager
-def _progress(files: Sequence["EventFile"]) -> Iterator[Sequence["Source"]]:
+def _progress(files: Sequence["EventFile"]) -> Iterator[Sequence["EventFile | _Watched"]]:
     """Yield the sources to import, which drive a progress bar if standard error is a terminal."""
     if not sys.stderr.isatty():
         yield files

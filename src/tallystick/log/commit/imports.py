@@ -43,6 +43,10 @@ class BatchedSource(Protocol):
     def _ready_batches(self) -> Iterator[Batch] | None:
         """The same events as the source yields one by one, or None if they must be read that way."""
 
+    @property
+    def _without_preset(self) -> Iterator[Mapping[str, object]] | None:
+        """The events that the source gives with no preset, or None if it has not chosen one by itself."""
+
 
 def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> Imported:
     """Add the source's events to the log, unless they were imported before and `again` is not set.
@@ -56,7 +60,11 @@ def import_source(writer: Writer, source: Source, *, again: bool, jobs: int) -> 
     same_file = view.imports(fingerprint)
     # An erasure removes the fingerprint of each import that it touches, so such an import can be recognised only by
     # comparing its remaining values.
-    repeated = _repeated(view, source, [*same_file, *view.imports(None)])
+    spans = [*same_file, *view.imports(None)]
+    repeated = _repeated(view, source, spans)
+    if spans and not repeated and isinstance(source, BatchedSource):
+        # The same command may have imported the file before a preset knew its format.
+        repeated = _repeated(view, source._without_preset or (), spans)
     before = None
     if earlier := repeated or same_file:
         before = to_datetime(view.entry(earlier[0].first).leaf.received)

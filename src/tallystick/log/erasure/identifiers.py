@@ -20,7 +20,9 @@ from tallystick.model.events import OWN_PREFIX, AttributePatterns, is_flag
 # The attributes that describe an event's actor, and its target. An erasure by id blanks these unless it names others.
 ABOUT = {"actor": AttributePatterns(["actor.*", "source_ip"]), "target": AttributePatterns(["target.*", "changes.*"])}
 # An import puts what an event changed in its target under `fields`.
-_IMPORTED_CHANGES = AttributePatterns(["fields.changes", "fields.changes.*", "fields.object_changes"])
+_IMPORTED_CHANGES = AttributePatterns(
+    ["fields.changes", "fields.changes.*", "fields.object_changes", "fields.object_changes.*"]
+)
 # These say what happened and to which customer, in words that many events share.
 STRUCTURAL = frozenset({"action", "component", "version", "target.type", "group.id", "group.name"})
 

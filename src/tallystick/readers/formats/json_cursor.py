@@ -16,7 +16,7 @@ TOO_DEEP = f"the record is nested more than {MAX_DEPTH} levels deep"
 Members: TypeAlias = tuple[tuple[str, "Value"], ...]
 Value: TypeAlias = "str | bool | list[Value] | Members | None"
 
-_DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str)
+DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str)
 # Joining files leaves byte-order marks between values; RFC 7464 puts record separators there.
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff\x1e]")
 # Within this many characters of the buffer's end, a token such as -Infinity or an escape may merely be cut short, so
@@ -57,13 +57,15 @@ class JsonCursor:
         self._at = match.start()
         return match[0]
 
-    def value(self) -> Value:
-        """Read the whole value that `peek` stopped at."""
+    def value(self, longest: int | None = None) -> Value:
+        """Read the whole value that `peek` stopped at. If it is far longer than `longest`, stay and return None."""
         while True:
             try:
-                value, end = _DECODER.raw_decode(self._buffer, self._at)
+                value, end = DECODER.raw_decode(self._buffer, self._at)
             except json.JSONDecodeError as error:
                 cut = error.pos + _MARGIN > len(self._buffer) or error.msg.startswith("Unterminated")
+                if cut and longest is not None and len(self._buffer) - self._at > longest:
+                    return None
                 if not (cut and self._read_more()):
                     raise self._invalid(error) from None
             except RecursionError:

@@ -1,7 +1,7 @@
 """Reads records from JSON Lines, concatenated JSON, arrays, and objects that wrap a list of records."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from tallystick.errors import quoted
@@ -21,6 +21,16 @@ _ABOUT_THE_LIST = re.compile(
     r"(?:next|prev|total|pag|meta|@odata|continuation).*|.*(?:count|cursor|version)"
     r"|links|hasmore|limit|offset|ok|success|kind|object|etag"
 )
+
+_FIRST_KEY = re.compile(r'\s*\{\s*"(\w+)"\s*:\s*\[')
+
+# A function that reads the object at the cursor as any number of records. It is given the object's place in its list.
+Splitter = Callable[[JsonCursor, int | None], Iterable[Record]]
+
+
+def first_list(start: str) -> str | None:
+    """Return the key of the first object's first member, if that is a list."""
+    return found[1] if (found := _FIRST_KEY.match(start)) else None
 
 
 def is_json(start: str) -> bool:
@@ -49,14 +59,18 @@ def find_wrapped_list(text: Iterator[str], columns: Columns) -> str | None:
     return key if fit > own or (fit == own and alone) else None
 
 
-def read_json(text: Iterator[str], wrapped: str | None, columns: Columns, note: Note) -> Iterator[Record]:
+def read_json(
+    text: Iterator[str], wrapped: str | None, columns: Columns, note: Note, split: Splitter | None = None
+) -> Iterator[Record]:
     """Yield each record. With `wrapped`, every top-level object has its records in a list under that key."""
     cursor, known = JsonCursor(text), KnownLines()
     while start := cursor.peek():
         if start == "[":
-            yield from _list_records(cursor)
+            yield from _list_records(cursor, split)
         elif start == "{" and wrapped is not None:
-            yield from _wrapped_records(cursor, wrapped, columns, note)
+            yield from _wrapped_records(cursor, wrapped, columns, note, split)
+        elif start == "{" and split:
+            yield from split(cursor, None)
         else:
             yield from cursor.known_lines(known)
             if cursor.peek() == "{":
@@ -104,7 +118,9 @@ def _fit_of_list(value: Value, columns: Columns, line: int) -> Fit | None:
     return None
 
 
-def _wrapped_records(cursor: JsonCursor, wrapped: str, columns: Columns, note: Note) -> Iterator[Record]:
+def _wrapped_records(
+    cursor: JsonCursor, wrapped: str, columns: Columns, note: Note, split: Splitter | None
+) -> Iterator[Record]:
     """Yield the records of the wrapper at the cursor. Refuse it if its other members look like events too."""
     line = cursor.line()
     found = False
@@ -112,7 +128,7 @@ def _wrapped_records(cursor: JsonCursor, wrapped: str, columns: Columns, note: N
     for key in cursor.members():
         if key == wrapped and cursor.peek() == "[":
             found = True
-            yield from _list_records(cursor)
+            yield from _list_records(cursor, split)
             continue
         fit = _fit_of_list(cursor.value(), columns, cursor.line())
         if fit and fit != NO_FIT:
@@ -128,10 +144,13 @@ def _wrapped_records(cursor: JsonCursor, wrapped: str, columns: Columns, note: N
         note("wrapper", f"read the records in {quoted(wrapped)}, and left out {listed(others)} beside it")
 
 
-def _list_records(cursor: JsonCursor) -> Iterator[Record]:
+def _list_records(cursor: JsonCursor, split: Splitter | None) -> Iterator[Record]:
     for number in cursor.items():
         try:
-            yield _next_record(cursor, number)
+            if split and cursor.peek() == "{":
+                yield from split(cursor, number)
+            else:
+                yield _next_record(cursor, number)
         except Unreadable as error:
             error.number = number
             raise

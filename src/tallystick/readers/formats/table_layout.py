@@ -53,15 +53,34 @@ class _Row(NamedTuple):
     after_gap: bool  # The row before it is blank.
 
 
-def find_layout(sample: list[str], columns: Columns) -> Layout:
-    """Return the layout under which these lines have the wanted columns and, among equals, the most regular rows."""
+def find_layout(sample: list[str], columns: Columns, width: int | None = None) -> Layout:
+    """Return the layout under which these lines have the wanted columns and, among equals, the most regular rows.
+
+    With `width`, the table needs no header, and the layout is the one that gives most rows that many cells.
+    """
     delimiters, start = _DELIMITERS, 0
     if stated := _SEP_LINE.fullmatch(sample[0]):
         delimiters, start = stated[1], 1
-    trials = [_try_delimiter(delimiter, sample, start, columns) for delimiter in delimiters]
-    _, layout = max(trials, key=lambda trial: trial[0])
+    if width is None:
+        trials = [_try_delimiter(delimiter, sample, start, columns) for delimiter in delimiters]
+        _, layout = max(trials, key=lambda trial: trial[0])
+    else:
+        layouts = [Layout(delimiter, start) for delimiter in delimiters]
+        layout = max(layouts, key=lambda one: sum(len(row.cells) == width for row in _filled_rows(one, sample, start)))
     table = sample[layout.lines_above :]
     return replace(layout, spaced=_is_spaced(layout, table), quoting=not _has_plain_quotes(layout, table))
+
+
+def first_rows(layout: Layout, sample: list[str]) -> list[list[str]]:
+    """Return the sample's rows that are not blank, from the header on."""
+    return [row.cells for row in _filled_rows(layout, sample, layout.lines_above)]
+
+
+def find_header(rows: list[list[str]], columns: Columns) -> int:
+    """Return the position of the header among rows that are already split into cells, of which some is not blank."""
+    filled = [[position for position, cell in enumerate(cells) if cell.strip()] for cells in rows]
+    found = [_Row(rows[n], filled[n], n, n > 0 and not filled[n - 1]) for n in range(len(rows)) if filled[n]]
+    return found[_header_position(found, columns)].lines_above
 
 
 def _try_delimiter(

@@ -1,13 +1,14 @@
 """Reads records from CSV and TSV."""
 
 import csv
-import io
 from collections.abc import Iterator
 from itertools import chain
 
 from tallystick.model.events import MAX_ATTRIBUTES
+from tallystick.readers.formats.headers import Header
 from tallystick.readers.formats.retraced_csv import retraced_header, unpack
-from tallystick.readers.formats.table_layout import Layout, find_layout
+from tallystick.readers.formats.table_layout import Layout, Rows, find_layout, first_rows
+from tallystick.readers.formats.text_lines import Lines
 from tallystick.readers.mapping.columns import Columns
 from tallystick.readers.record import MAX_RECORD_CHARS, Note, Record, Shape, Unreadable, listed
 
@@ -16,75 +17,70 @@ _SAMPLE_CHARS = 1 << 20
 _QUOTING_ADVICE = 'put the whole value in quotes, and write each quote inside it as ""'
 
 
-class _Lines:
-    """The lines of a text, for `csv.reader`. It refuses an overlong row, such as an unclosed quote would cause."""
-
-    def __init__(self, text: Iterator[str]) -> None:
-        self._text = text
-        self.row_line = 1  # The line on which the current row starts. The consumer keeps it up to date.
-        self.row_chars = 0  # This grows by whole pieces of text. The consumer resets it after each row.
-
-    def __iter__(self) -> Iterator[str]:
-        unfinished: list[str] = []
-        for piece in self._text:
-            if self.row_chars > MAX_RECORD_CHARS:
-                raise Unreadable(_too_long(), self.row_line)
-            self.row_chars += len(piece)
-            unfinished.append(piece)
-            if "\n" in piece or "\r" in piece:
-                # `splitlines` would also break at form feeds and U+2028.
-                *lines, last = io.StringIO("".join(unfinished), newline="")
-                yield from lines
-                unfinished = [last]  # The last line always waits, since even a final CR may be half of a CRLF.
-        yield from io.StringIO("".join(unfinished), newline="")
+Row = tuple[int, list[str]]  # The line on which a row starts, and its cells.
 
 
-def read_table(text: Iterator[str], columns: Columns, note: Note) -> Iterator[Record]:
-    """Yield a record for each non-empty row below the header."""
+def read_table(text: Iterator[str], columns: Columns, note: Note, header: Header) -> Iterator[Record]:
+    """Yield a record for each non-empty row of delimited text, apart from the header."""
     # The csv module has one field size limit for the whole process, so it is only ever raised here.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_CHARS))
-    feed = _Lines(text)
+    feed = Lines(text, _too_long())
     lines = iter(feed)
     blank_lines, sample = _take_sample(lines, feed)
     if not sample:
         return
-    layout = find_layout(sample, columns)
+    layout = find_layout(sample, columns, len(header.given) or None)
     _note_layout(layout, note)
-    above = blank_lines + layout.lines_above
-    reader = layout.rows(chain(sample[layout.lines_above :], lines))
+    rows = _rows(layout.rows(chain(sample[layout.lines_above :], lines)), feed, blank_lines + layout.lines_above)
+    yield from records_in(rows, first_rows(layout, sample), columns, note, header)
+
+
+def records_in(
+    rows: Iterator[Row], sample: list[list[str]], columns: Columns, note: Note, wanted: Header
+) -> Iterator[Record]:
+    """Yield the records of a table's rows, from its header on. `sample` repeats the first of those that are filled."""
+    line, header = next(rows, (0, []))
+    if not line:
+        return
+    if wanted.given:
+        rows = rows if wanted.is_repeated_in(header, sample[1:], line) else chain([(line, header)], rows)
+        header = list(wanted.given)
+    if len(header) > MAX_ATTRIBUTES:
+        raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", line)
+    shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
+    if retraced := retraced_header(shape):
+        shape = retraced
+        note("retraced", "read as Retraced's export, with its id and received time under 'metadata.retraced_'")
+        if "actor_id" not in shape.columns:
+            note("actors", "Retraced exports no actor ids, which `erase --actor` needs; its GraphQL API has them")
+    elif wanted.given:
+        columns.check_header(shape, line)
+    else:
+        wanted.check(shape, header, sample[1:], columns, line)
+    header_size = len("".join(header))  # Each event will contain the names too.
+    for line, cells in rows:
+        if not any(map(str.strip, cells)):
+            continue
+        if cells[-1] == header[-1] and [cells[0].lstrip("\ufeff"), *cells[1:]] == header:
+            note("header", f"skipped the header where it is repeated, first on line {line}")
+            continue
+        if len(cells) != len(header):
+            cells = _fitted(cells, header, line, "--columns" if wanted.given else "the header")
+        record = Record(shape, [cell or None for cell in cells], header_size + len("".join(cells)), line)
+        yield unpack(record, columns) if retraced else record
+
+
+def _rows(reader: Rows, feed: Lines, above: int) -> Iterator[Row]:
     feed.row_line = above + 1
     try:
-        header = next(reader, None)
-        if header is None:
-            return
-        if len(header) > MAX_ATTRIBUTES:
-            raise Unreadable(f"the header has more than {MAX_ATTRIBUTES:,} columns", feed.row_line)
-        shape = Shape(tuple(cell.strip() or f"column_{number}" for number, cell in enumerate(header, 1)))
-        if retraced := retraced_header(shape):
-            shape = retraced
-            note("retraced", "read as Retraced's export, with its id and received time under 'metadata.retraced_'")
-            if "actor_id" not in shape.columns:
-                note("actors", "Retraced exports no actor ids, which `erase --actor` needs; its GraphQL API has them")
-        else:
-            columns.check_header(shape, feed.row_line)
-        feed.row_line = above + reader.line_num + 1
-        header_size = len("".join(header))  # Each event will contain the names too.
         for cells in reader:
             line, feed.row_line, feed.row_chars = feed.row_line, above + reader.line_num + 1, 0
-            if not any(map(str.strip, cells)):
-                continue
-            if cells[-1] == header[-1] and [cells[0].lstrip("\ufeff"), *cells[1:]] == header:
-                note("header", f"skipped the header where it is repeated, first on line {line}")
-                continue
-            if len(cells) != len(header):
-                cells = _fitted(cells, header, line)
-            record = Record(shape, [cell or None for cell in cells], header_size + len("".join(cells)), line)
-            yield unpack(record, columns) if retraced else record
+            yield line, cells
     except csv.Error as error:
         raise Unreadable(_explain(error), feed.row_line) from None
 
 
-def _take_sample(lines: Iterator[str], feed: _Lines) -> tuple[int, list[str]]:
+def _take_sample(lines: Iterator[str], feed: Lines) -> tuple[int, list[str]]:
     """Return the number of blank lines at the start of the file, and the first lines after them."""
     blank_lines = size = 0
     sample: list[str] = []
@@ -109,12 +105,15 @@ def _note_layout(layout: Layout, note: Note) -> None:
         note("quotes", "read quote marks as part of the values")
 
 
-def _fitted(cells: list[str], header: list[str], line: int) -> list[str]:
+def _fitted(cells: list[str], header: list[str], line: int, names_from: str) -> list[str]:
     """Pad or trim a row to the header's width, if the difference is only stray delimiters at the end of either."""
     width = len(header)
-    counts = f"the row has {len(cells)} {'cell' if len(cells) == 1 else 'cells'}, but the header has {width}"
+    counts = f"the row has {len(cells)} {'cell' if len(cells) == 1 else 'cells'}, but {names_from} has {width}"
     if any(map(str.strip, cells[width:])):
-        raise Unreadable(f"{counts}; a value that holds the separator must be in quotes", line)
+        raise Unreadable(
+            f"{counts}; a value that holds the separator must be in quotes, or name all the columns with --columns",
+            line,
+        )
     if any(map(str.strip, header[len(cells) :])):
         raise Unreadable(f"{counts}; complete or remove the row {listed(cells, 3)}", line)
     return (cells + [""] * width)[:width]

@@ -11,6 +11,7 @@ from tallystick.readers.record import Note, Shape, Unreadable, listed
 
 # The cache of plans is bounded, because JSON that uses ids as keys has a new shape in every record.
 _MAX_CACHED_CHARS = 1 << 20
+_MAX_SOURCES = 100
 
 Plan = dict[str, int]  # Attribute -> the position of its column.
 
@@ -29,23 +30,35 @@ class Columns:
     """The user's --map and --set, applied to the columns of one file."""
 
     def __init__(self, mapping: Mapping[str, str], constants: Mapping[str, str], note: Note) -> None:
-        self._mapping = _by_attribute(mapping, "--map")
+        self.mapping = _by_attribute(mapping, "--map")
         self.constants = _by_attribute(constants, "--set")
-        if both := sorted(self._mapping.keys() & self.constants.keys()):
+        if both := sorted(self.mapping.keys() & self.constants.keys()):
             raise InputError(f"{quoted(both[0])} is given by both --map and --set")
         self._note = note
-        self._unseen = dict(self._mapping)
+        self._unseen = dict(self.mapping)
         self._plans: dict[Shape, Plan] = {}
         self._cached_chars = 0
+        self._reserved: frozenset[str] = frozenset()
+        self._computes = False
+        self.sources: dict[str, str] = {}  # Attribute -> column, for those that are not simply `fields.COLUMN`.
+
+    def leave_to_rules(self, attributes: Iterable[str]) -> None:
+        """Give no column these attributes, since expressions compute them. Call this before the first plan."""
+        self._computes = True
+        self.reserve(attributes)
+
+    def reserve(self, attributes: Iterable[str]) -> None:
+        """Let no column become one of these attributes by its name alone. Call this before the first plan."""
+        self._reserved |= frozenset(attributes)
 
     def fit(self, names: Iterable[str]) -> Fit:
         present = set(map(loosely, names))
-        action = self._mapping.get("action", "action")
-        mapped = sum(loosely(column) in present for column in self._mapping.values())
+        action = self.mapping.get("action", "action")
+        mapped = sum(loosely(column) in present for column in self.mapping.values())
         return Fit(loosely(action) in present, mapped)
 
     def is_mapped(self, name: str) -> bool:
-        return any(loosely(name) == loosely(column) for column in self._mapping.values())
+        return any(loosely(name) == loosely(column) for column in self.mapping.values())
 
     def plan(self, shape: Shape) -> Plan:
         """Return which column supplies each attribute, for records of this shape."""
@@ -60,6 +73,8 @@ class Columns:
 
     def check_header(self, shape: Shape, line: int) -> None:
         """Refuse a table that lacks a mapped column, or that has no source for the action."""
+        if self._computes:
+            return  # The columns that count may be inside the cells, so only the rows can tell.
         plan = self.plan(shape)
         self.check_all_mapped_seen(shape, line)
         if "action" not in plan and "action" not in self.constants:
@@ -74,10 +89,10 @@ class Columns:
         """Return the error message for a record of this shape that has no action."""
         if (position := self.plan(shape).get("action")) is not None:
             return f"the action, {quoted(shape.columns[position])}, is empty"
-        if "action" in self._mapping:
-            return _no_such_column("action", self._mapping["action"], shape)
+        if "action" in self.mapping:
+            return _no_such_column("action", self.mapping["action"], shape)
         return (
-            "there is no action column; name one with --map action=COLUMN, or use --set action=TEXT. "
+            "there is no action column; name one with --map action=COLUMN, or use --set action=TEXT or --preset. "
             f"The columns are: {listed(shape.columns) or 'none'}"
         )
 
@@ -89,7 +104,7 @@ class Columns:
         """
         names = shape.columns
         plan: Plan = {}
-        for attribute, column in self._mapping.items():
+        for attribute, column in self.mapping.items():
             if (position := _find(column, names)) is not None:
                 self._unseen.pop(attribute, None)
                 if position not in shape.hollow:
@@ -97,7 +112,7 @@ class Columns:
         # An empty `actor` or `fields` says nothing. Any other empty object is kept under `fields.`.
         hollow = set(shape.hollow)
         done = {*plan.values(), *(position for position in hollow if is_container(names[position]))}
-        taken = {*self._mapping, *self.constants}
+        taken = {*self.mapping, *self.constants, *self._reserved}
 
         def claim(attribute: str | None, position: int) -> None:
             if attribute and attribute not in taken and position not in done:
@@ -123,7 +138,20 @@ class Columns:
                 claim(numbered := f"{home}_{numbers[home]}", position)
                 if position in done:
                     self._note("clash", f"{quoted(home)} is taken, so a second one became {quoted(numbered)}")
+        self._report(plan, names)
         return dict(sorted(plan.items(), key=lambda pair: pair[1]))
+
+    def _report(self, plan: Plan, names: Sequence[str]) -> None:
+        """Keep what the user should know about a new plan."""
+        for attribute, position in plan.items():
+            is_plain = attribute.startswith("fields.") and attribute not in self.mapping
+            if not is_plain and len(self.sources) < _MAX_SOURCES:
+                self.sources.setdefault(attribute, names[position])
+        if "group.id" in plan and "group.id" not in self.mapping:
+            name = names[plan["group.id"]]
+            if name != "group.id" or "action" in self.mapping or "action" not in plan:
+                keep = quoted(f"fields.{name}={name}")
+                self._note("tenant", f"took {quoted(name)} for the tenant, group.id; if it is none, use --map {keep}")
 
 
 def _by_attribute(given: Mapping[str, str], flag: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ from tallystick.model.batches import Batch, ColumnGroup, places_by, transposed, 
 from tallystick.model.events import check_columns
 from tallystick.readers.mapping.columns import Columns
 from tallystick.readers.mapping.dates import AmbiguousDate, Dates
+from tallystick.readers.mapping.rules import Part, Rules
 from tallystick.readers.mapping.spellings import respellers
 from tallystick.readers.record import Record, Shape
 
@@ -20,9 +21,9 @@ class Converter:
     A date given with --set has its own `Dates`, so that it does not settle the date order of the file.
     """
 
-    def __init__(self, columns: Columns, dates: Dates, dates_of_constants: Dates) -> None:
-        self._columns, self._respellers = columns, respellers(dates)
-        self._constants = _respelled_constants(columns, dates_of_constants)
+    def __init__(self, columns: Columns, rules: Rules | None, dates: Dates, dates_of_constants: Dates) -> None:
+        self._columns, self._rules, self._respellers = columns, rules, respellers(dates)
+        self._constants = respelled_constants(columns, dates_of_constants)
         self._weight_of_constants = weight(self._constants)
 
     def weight(self, record: Record) -> int:
@@ -32,17 +33,33 @@ class Converter:
     def convert(self, records: Sequence[Record]) -> Batch:
         """Convert the records, grouped by shape, to a batch of events. An error does not say which record caused it."""
         batch: Batch = []
-        for shape, places in places_by([record.shape for record in records]).items():
-            values = transposed([records[place].values for place in places])
-            table: _Table = {name: values[position] for name, position in self._columns.plan(shape).items()}
+        for table, shape, places in self._tables(records):
             self._respell(table, shape)
             table |= {name: [text] * len(places) for name, text in self._constants.items()}
             for group in _without_absent_values(table, places):
                 if "action" not in group.names:
-                    raise InputError(self._columns.why_no_action(shape))
+                    computed = self._rules and self._rules.source_of("action")
+                    raise InputError(
+                        f"the action, {quoted(computed)}, is empty" if computed else self._columns.why_no_action(shape)
+                    )
                 check_columns(group)
                 batch.append(group)
         return batch
+
+    def dates_in(self, records: Sequence[Record]) -> Iterator[str]:
+        """Yield the text that each record has for `created`, as it is written."""
+        for table, _, _ in self._tables(records):
+            yield from filter(None, table.get("created", ()))
+
+    def _tables(self, records: Sequence[Record]) -> Iterator[tuple[_Table, Shape, Sequence[int]]]:
+        """Yield the attributes of each group of like records, with the group's shape and places in the batch."""
+        for shape, places in places_by([record.shape for record in records]).items():
+            values = transposed([records[place].values for place in places])
+            parts = self._rules.apply(shape, values, places) if self._rules else [Part({}, shape, values, places)]
+            for part in parts:
+                plan = self._columns.plan(part.shape).items()
+                rest = {name: column for name, position in plan if (column := part.columns[position]) is not None}
+                yield part.computed | rest, part.shape, part.places
 
     def _respell(self, table: _Table, shape: Shape) -> None:
         """Normalise, in place, the columns of the attributes that have a fixed form."""
@@ -53,15 +70,20 @@ class Converter:
                 except AmbiguousDate:
                     raise
                 except InputError as error:
-                    keep = quoted(f"fields.{attribute}={shape.columns[self._columns.plan(shape)[attribute]]}")
-                    raise InputError(
-                        f"{attribute}: {error}. To keep the column as plain text, use --map {keep}"
-                    ) from None
+                    raise InputError(f"{attribute}: {error}. {self._advice(attribute, shape)}") from None
+
+    def _advice(self, attribute: str, shape: Shape) -> str:
+        if self._rules and (source := self._rules.source_of(attribute)):
+            return f"It comes from {quoted(source)}; --map {attribute}=... names another source"
+        keep = quoted(f"fields.{attribute}={shape.columns[self._columns.plan(shape)[attribute]]}")
+        return f"To keep the column as plain text, use --map {keep}"
 
 
 def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[ColumnGroup]:
     """Split the table into groups of records that have the same attributes, so that no column contains None."""
-    gappy = [name for name, column in table.items() if not all(column) and None in column]
+    missing = {name: column.count(None) for name, column in table.items() if not all(column)}
+    table = {name: column for name, column in table.items() if missing.get(name) != len(places)}
+    gappy = [name for name, count in missing.items() if 0 < count < len(places)]
     if not gappy:
         yield ColumnGroup(tuple(table), list(table.values()), places)
         return
@@ -74,7 +96,7 @@ def _without_absent_values(table: _Table, places: Sequence[int]) -> Iterator[Col
         yield ColumnGroup(tuple(kept), list(kept.values()), [places[row] for row in chosen])
 
 
-def _respelled_constants(columns: Columns, dates: Dates) -> dict[str, str]:
+def respelled_constants(columns: Columns, dates: Dates) -> dict[str, str]:
     constants = dict(columns.constants)
     for attribute, respell in respellers(dates).items():
         if attribute in constants:

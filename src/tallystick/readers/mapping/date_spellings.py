@@ -3,10 +3,10 @@
 import re
 from contextlib import suppress
 from datetime import date
+from time import gmtime, strftime
 from typing import Literal, NamedTuple
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.times import format_time
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
@@ -21,13 +21,15 @@ _FILLER = re.compile(
 )
 # Unix time is in seconds, milli-, micro- or nanoseconds. A number of any other length may not be a time at all.
 _UNIX = re.compile(r"(\d{9,10})(?:[.,](\d{1,18}))?|(\d{10})(\d{3}|\d{6}|\d{9})(?:\.0+)?")
+_YEARLESS = re.compile(r"([A-Za-z]{3,9}) {1,2}(\d\d?) (\d\d?:\d\d:\d\d(?:[.,]\d{1,18})?(?: [A-Z]{3,4})?)")
 _BASIC = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)(?::?(\d\d))?(?!\d)(.*))?")
 _DOTTED_CLOCK = re.compile(r"(?<=\d\d[ t-])(\d\d?)\.(\d\d)(?:\.(\d\d))?(?=$|[ z+.])")
 _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,18}))?)?"
     r"|(?= ?[ap]\.?m\b))(?!\d)"
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?"
-    r"(?: ?(?:utc|gmt)?(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?(?!\d)"
+    r"(?: ?(?:utc|gmt|(?:[a-z]{3,5}|[+-]\d{2,4}) (?=[+-]\d\d:\d\d))?"  # Rails names the zone before its offset.
+    r"(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?(?!\d)"
     r"(?: ?(?:[a-z]{3,5}$|\(.*\)|\[.*\]))?"  # Beside an offset, the zone's name is only a comment.
     r"| ?(?P<zone>z|ut|utc|(?!sat|oct|sept)[a-z]{2,3}t|msk)\b)?"
 )
@@ -57,12 +59,33 @@ def take_apart(text: str, order: DateOrder | None = None) -> Spelling:
     return spelling
 
 
+def unix_to_iso(text: str) -> str | None:
+    """Return a Unix time in ISO 8601, or None if the text is none."""
+    if not (unix := _UNIX.fullmatch(text)):
+        return None
+    fraction = unix[2] or unix[4]
+    return strftime("%Y-%m-%dT%H:%M:%S", gmtime(int(unix[1] or unix[3]))) + (f".{fraction}Z" if fraction else "Z")
+
+
+def month_without_year(text: str) -> int | None:
+    """Return the month of a time that has no year, as in `Mar 14 09:30:00`, or None for any other text."""
+    found = _YEARLESS.fullmatch(text)
+    return found and _MONTHS.get(found[1].lower())
+
+
+def with_year(text: str, year: int) -> str:
+    """Return a text for which `month_without_year` gives a month, as a whole date."""
+    found = _YEARLESS.fullmatch(text)
+    assert found
+    month, day, clock = found.groups()
+    if len(clock) == len("09:30:00"):
+        return f"{year}-{_MONTHS[month.lower()]:02}-{day:0>2}T{clock}"
+    return f"{month} {day} {year} {clock}"
+
+
 def _take_apart(text: str, order: DateOrder | None) -> Spelling | None:
-    if unix := _UNIX.fullmatch(text):
-        fraction = unix[2] or unix[4]
-        moment = format_time(int(unix[1] or unix[3]) * 1000)
-        clock = moment[11:19] + (f".{fraction}" if fraction else "")
-        return Spelling({None: date.fromisoformat(moment[:10])}, clock, "Z")
+    if moment := unix_to_iso(text):
+        return Spelling({None: date.fromisoformat(moment[:10])}, moment[11:-1], "Z")
     if basic := _BASIC.fullmatch(text):
         year, month, day, hour, minute, second, rest = basic.groups("")
         text = f"{year}-{month}-{day}" + (f" {hour}:{minute}:{second or '00'}{rest}" if hour else "")

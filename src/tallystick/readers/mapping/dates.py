@@ -8,7 +8,15 @@ from zoneinfo import ZoneInfo
 
 from tallystick.errors import InputError, quoted
 from tallystick.model.times import parse_time
-from tallystick.readers.mapping.date_spellings import ORDERS, DateOrder, Spelling, take_apart
+from tallystick.readers.mapping.date_spellings import (
+    ORDERS,
+    DateOrder,
+    Spelling,
+    month_without_year,
+    take_apart,
+    unix_to_iso,
+    with_year,
+)
 from tallystick.readers.record import Note
 
 _ORDER_NAMES = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
@@ -34,9 +42,12 @@ class Dates:
     A file writes all its dates in one order, so each date rules out the orders in which it would be invalid.
     """
 
-    def __init__(self, order: DateOrder | None, zone: str | None, note: Note) -> None:
+    def __init__(self, order: DateOrder | None, zone: str | None, note: Note, year: int | None = None) -> None:
         if order is not None and order not in ORDERS:
             raise InputError(f"--date-order must be dmy, mdy or ymd, not {quoted(order)}")
+        if year is not None and not (type(year) is int and 1970 <= year <= 9998):
+            raise InputError(f"--year must be a year of four digits, from 1970 on, not {quoted(year)}")
+        self._year, self._month = year, 0
         self._stated_order = order
         self._orders = [order] if order else list(ORDERS)
         self._evidence = f"--date-order {order}"
@@ -48,9 +59,13 @@ class Dates:
         if COMMONEST_FORM.fullmatch(text):
             return text  # `check_columns` validates it later, and parsing it twice would slow a whole import.
         text, abbreviation = text.strip(), ""
+        if moment := unix_to_iso(text):
+            return moment
         try:
             parse_time(text)
         except InputError:
+            if month := month_without_year(text):
+                return self.to_iso(self._with_year(text, month))
             spelling = take_apart(text, self._stated_order)
             day = self._day(text, spelling).isoformat()
             abbreviation = spelling.zone if len(spelling.zone) > 1 and spelling.zone.isalpha() else ""
@@ -69,12 +84,23 @@ class Dates:
     @contextmanager
     def on_trial(self) -> Iterator[None]:
         """Undo what the block concluded about the date order, if it raises InputError."""
-        before = self._orders, self._evidence
+        before = self._orders, self._evidence, self._month
         try:
             yield
         except InputError:
-            self._orders, self._evidence = before
+            self._orders, self._evidence, self._month = before
             raise
+
+    def start_pass(self) -> None:
+        self._month = 0
+
+    def _with_year(self, text: str, month: int) -> str:
+        if self._year is None:
+            raise InputError(f"{quoted(text)} is not a whole date; give its year with --year")
+        if (self._month, month) == (12, 1):
+            raise InputError(f"{quoted(text)} follows December, and --year is one year; split the file there")
+        self._month = month
+        return with_year(text, self._year)
 
     def settle_order(self, texts: Iterable[str]) -> None:
         """Look through the file's dates until only one order is left."""

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path
@@ -41,3 +42,20 @@ def attribute_named(name: str) -> str | None:
 def is_container(name: str) -> bool:
     """Return whether the name is of one of an event's own objects or lists, such as `actor` or `fields`."""
     return _CONTAINER.fullmatch(loosely(name)) is not None
+
+
+def words_in(name: str) -> list[str]:
+    """Return the words of a name in lower case: those of `client.ipAddress` are client, ip and address."""
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def lifted(names: Sequence[str], envelopes: Iterable[str]) -> Sequence[str]:
+    """Return the names as seen from inside the envelopes: `data.ip` is `ip`, and an `ip` beside it is `parent.ip`."""
+    for envelope in envelopes:
+        prefix = loosely(envelope)
+        parts = [name.partition(".") for name in names]
+        inner = {n: rest for n, (first, _, rest) in enumerate(parts) if rest and loosely(first) == prefix}
+        if inner:
+            taken = set(inner.values())
+            names = [inner.get(n) or (f"parent.{name}" if name in taken else name) for n, name in enumerate(names)]
+    return names

@@ -8,7 +8,7 @@ from tallystick.model.batches import map_unique
 from tallystick.model.events import FLAGS
 from tallystick.readers.mapping.dates import COMMONEST_FORM, Dates
 
-_FLAG_WORDS = {
+FLAG_WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), "true"),
     **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), "false"),
 }
@@ -30,7 +30,7 @@ def respellers(dates: Dates) -> dict[str, Callable[[Column], Column]]:
     return {
         "created": partial(_dates, dates),
         "crud": partial(map_unique, _one_of(_CRUD_WORDS, "create, read, update or delete")),
-        **dict.fromkeys(FLAGS, partial(map_unique, _one_of(_FLAG_WORDS, "true or false"))),
+        **dict.fromkeys(FLAGS, partial(map_unique, _one_of(FLAG_WORDS, "true or false"))),
         **dict.fromkeys(("action", "group.id"), lambda texts: [text or None for text in texts]),
     }
 
