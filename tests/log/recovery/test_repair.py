@@ -13,6 +13,7 @@ from tallystick.log.api import handle_of
 from tallystick.log.recovery import repair as repairing
 from tallystick.store import rows
 from tests.helpers.edits import COPY, EDITS, ONE
+from tests.helpers.restoring import lose_database
 from tests.helpers.support import EVENTS, export_lines, exported, folder_bytes, indexes, sql, verify_lines
 
 AMOUNT = f"UPDATE entries_1 SET texts = replace(texts, '9400', '1400') {ONE}"
@@ -305,3 +306,21 @@ def test_a_read_that_begins_during_a_repair_does_not_find_the_log_empty(log, fol
 def test_what_is_no_copy_is_refused(log, folder, receipts, run, source, reason):
     sql(folder, AMOUNT)
     assert reason in run(f"repair --from {source}", 2).stderr
+
+
+@pytest.mark.sqlite_only
+def test_an_erasure_that_an_earlier_break_lost_is_not_applied_to_later_entries(log, folder, receipts, run):
+    run("backup b")
+    log.append_many([{"action": "filler"}] * 2 + [{"action": "lost", "group.id": "globex", "actor.id": "u-9"}])
+    log.erase(actor="u-9", reason="asked")  # This is entry 8, and names the second of globex's entries.
+    log.close()
+    lose_database(folder)
+    run("restore b --new-origin audit.example.com/second")
+    run("record kept --group globex --actor u-10")
+    for _ in range(4):
+        run("record filler")
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 7")
+    run("repair --drop-unrecoverable --new-origin audit.example.com/third --yes")
+    sql(folder, "DELETE FROM entries_1 WHERE idx = 8")
+    run("repair --drop-unrecoverable --new-origin audit.example.com/fourth --yes")
+    assert run("search actor.id:u-10 --count").stdout == "1\n"

@@ -10,9 +10,10 @@ import msgspec
 
 from tallystick.errors import DatabaseDamaged, InputError, RolledBack, StorageError, VerificationError
 from tallystick.evidence.damage import Erased
-from tallystick.evidence.entries import Entry
+from tallystick.evidence.entries import BREAK, Entry
 from tallystick.evidence.erasures import format_erases, parse_erases
 from tallystick.evidence.handovers import KeyHistory, chain_of, open_checkpoints
+from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.merkle import EMPTY_ROOT
 from tallystick.evidence.notes import Note, open_note
 from tallystick.log.admin.witnesses import Cosigned
@@ -198,15 +199,29 @@ class Diagnosis:
         outlook, lineage = self.outlook, lineage_of(self.history)
         gone = {*outlook.lost_entries, *outlook.unproven}
         # A line of a former origin is about this tree only if it is from before the break that ended that origin.
-        breaks = (one for one in self.salvage.entries() if one.texts().get("action") == "tallystick.break")
-        last_break = max((entry.leaf.index for entry in breaks), default=0)
+        ends = self._former_origins()
 
         def is_gone(erasure: PastErasure) -> bool:
             parts = range(erasure.index, erasure.index + max(len([*format_erases(erasure.ranges)]), 1))
             return parts.stop > outlook.size or not gone.isdisjoint(parts)
 
-        noted = (one for one in self._keys.guard.erasures if one.lineage == lineage or one.index < last_break)
+        noted = (
+            one for one in self._keys.guard.erasures if one.lineage == lineage or one.index < ends.get(one.lineage, 0)
+        )
         return list(filter(is_gone, noted))
+
+    def _former_origins(self) -> dict[str, int]:
+        """Return the index of the break that ended each former origin, by the id of every key that the origin had."""
+        ends: dict[str, int] = {}
+        keys: list[str] = []
+        for entry in self.salvage.entries():
+            texts = entry.texts()
+            if entry.leaf.kind == "key" and "handover" in texts:
+                keys.append(chain_of((texts["handover"],)).handovers[0].old)
+            elif texts.get("action") == BREAK:
+                keys += filter(None, [texts.get("fields.old_key")])
+                ends, keys = ends | {PublicKey.parse(key).verify_key.key_id: entry.leaf.index for key in keys}, []
+        return ends
 
     def _erased_before(self) -> list[int]:
         """Return the entries that seem to have lost values, but lack only what a lost erasure took."""
