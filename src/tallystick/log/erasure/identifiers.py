@@ -223,6 +223,8 @@ def identifiers_in(values: Mapping[str, str]) -> Iterator[Identifier]:
     """Yield what these values say about the one person whom they describe. The keys are their attributes."""
     firsts, lasts = dict[bool, str](), dict[bool, str]()  # By whether it is the name from before a change.
     for attribute, value in values.items():
+        if attribute in _IMPORTED_CHANGES:  # A preset opens a change's pair into `.0` and `.1`.
+            attribute = re.sub(r"\.([01])\Z", lambda place: (".old", ".new")[int(place[1])], attribute)
         for path, text in () if is_flag(attribute) else _leaves(attribute, value):
             key = _key_of(path)
             if _is_foreign(path, key):
