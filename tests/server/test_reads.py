@@ -8,6 +8,7 @@ from tallystick import StorageError
 from tallystick.cli.options import login_name
 from tallystick.log.api import handle_of
 from tallystick.log.commit.system_events import may_change_settings
+from tallystick.log.recovery.recover import safest_settings
 from tallystick.log.state.settings import SETTINGS_RECORD
 from tallystick.server import reads
 from tests.helpers.support import exported
@@ -83,6 +84,13 @@ def test_commands_record_their_reads_where_they_can(log, receipts, run):
     run("backup monday")
     run("verify all.jsonl --key " + log.public_key)
     assert "could not be recorded" in run("search Lindqvist --data monday").stderr
+
+
+def test_reads_are_still_recorded_once_the_settings_are_lost(log, run):
+    run("record-reads on")
+    handle = handle_of(log)
+    with handle.store.reading() as view:
+        assert safest_settings(view, None, 0, handle.keys.guard).record_reads
 
 
 def test_a_read_is_recorded_again_later_or_if_its_record_failed(monkeypatch):

@@ -171,6 +171,9 @@ class Snapshot(Protocol):
     def places_of(self, tenant: int, start: int, limit: int) -> list[Place]:
         """Return the places of the tenant's first `limit` stored entries from the seq `start` on, in order of `seq`."""
 
+    def places_at(self, tenant: int, seqs: Sequence[int]) -> dict[int, Place]:
+        """Return the place of the tenant's stored entry with each of these seqs, by seq. Missing ones are left out."""
+
     def last_of(self, tenant: int) -> Entry | None:
         """Return the tenant's stored entry with the highest `seq`, or None if it has none."""
 

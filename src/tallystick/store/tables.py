@@ -19,6 +19,7 @@ from tallystick.store.protocol import Filter, Place, Span, Tenant
 MISSING = "it is missing from the database"
 
 _TENANTS_AT_ONCE = 1000
+_PLACES_AT_ONCE = 500
 _MAX_GAP = 100_000
 
 Row = tuple[Any, ...]
@@ -84,13 +85,20 @@ class SqlSnapshot(ABC):
                 self._skip(row[0], error)
 
     def places_of(self, tenant: int, start: int, limit: int) -> list[Place]:
-        sql = f"SELECT seq, idx, id FROM entries_# WHERE tenant = ? AND seq >= ? ORDER BY seq LIMIT {limit:d}"
-        places = []
-        for seq, index, entry_id in self._query(sql, (tenant, start)):
+        return self._places(f"seq >= ? ORDER BY seq LIMIT {limit:d}", tenant, start)
+
+    def places_at(self, tenant: int, seqs: Sequence[int]) -> dict[int, Place]:
+        runs = chunks(list(seqs), _PLACES_AT_ONCE)
+        return {place.seq: place for run in runs for place in self._places(f"seq IN {places(len(run))}", tenant, *run)}
+
+    def _places(self, condition: str, *bindings: int) -> list[Place]:
+        sql = f"SELECT seq, idx, id FROM entries_# WHERE tenant = ? AND {condition}"
+        found = []
+        for seq, index, entry_id in self._query(sql, bindings):
             if not isinstance(entry_id, bytes):
                 raise VerificationError("its row in the database was changed, and no longer decodes", index)
-            places.append(Place(seq, index, entry_id.hex()))
-        return places
+            found.append(Place(seq, index, entry_id.hex()))
+        return found
 
     def last_of(self, tenant: int) -> Entry | None:
         found = self._query("SELECT idx FROM entries_# WHERE tenant = ? ORDER BY seq DESC LIMIT 1", (tenant,))

@@ -6,8 +6,10 @@ so a reader that goes on from its position misses none. A page's cost does not d
 
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from tallystick.errors import SEE_REPAIR, InputError, VerificationError, quoted, require_text
@@ -61,7 +63,7 @@ def read_stretch(
         indexes = range(after + 1, size)
         stored, due = view.entries_at(indexes[:limit]), len(indexes)
     elif tenant := find_tenant(view, keys, group if isinstance(group, int) else require_text("the group", group)):
-        seqs = range(_first_after(view, tenant, after), tenant.size)
+        seqs = range(_first_after(view, tenant, after, size), tenant.size)
         stored, due = _entries_in(view, tenant.number, seqs[:limit]), len(seqs)
     else:
         stored, due = iter(()), 0
@@ -89,7 +91,7 @@ def count_after(view: Snapshot, keys: Keyring, after: int, group: str | None) ->
     if group is None:
         return max(view.end() - 1 - after, 0)
     tenant = find_tenant(view, keys, group)
-    return tenant.size - _first_after(view, tenant, after) if tenant else 0
+    return tenant.size - _first_after(view, tenant, after, view.end()) if tenant else 0
 
 
 def has_more(view: Snapshot, keys: Keyring, after: int, group: str | None) -> bool:
@@ -107,12 +109,17 @@ def _check_page(after: int, limit: int) -> None:
         raise InputError(f"a page holds 1 to {MAX_PAGE:,} events")
 
 
-def _first_after(view: Snapshot, tenant: Tenant, after: int) -> int:
+def _first_after(view: Snapshot, tenant: Tenant, after: int, size: int) -> int:
     """Return the seq that follows those of the tenant's entries whose index is at most `after`."""
     is_later = partial(_is_later, view, tenant, after)
     if tenant.size and not is_later(tenant.size - 1):  # Most polls find nothing new.
         return tenant.size
-    return bisect_left(range(min(tenant.size, after + 1)), True, key=is_later)
+    with suppress(VerificationError):  # A reader's position is usually one of the group's own entries.
+        if 0 <= after < size and (leaf := view.entry(after).leaf).tenant == tenant.number:
+            return leaf.seq + 1
+    # The tenant has no more entries on either side of the position than the log has.
+    lowest, highest = max(0, tenant.size - max(0, size - after - 1)), min(tenant.size, after + 1)
+    return bisect_left(range(highest), True, min(lowest, highest), key=is_later)
 
 
 def _is_later(view: Snapshot, tenant: Tenant, after: int, seq: int) -> bool:
@@ -134,21 +141,23 @@ def _touched_by(view: Snapshot, keys: Keyring, erasure: Entry) -> tuple[Touched,
     """Return the entries in each of the erasure's ranges: by their bounds, and up to `MAX_IDS` by id."""
     number, ranges = erasure.leaf.tenant, parse_erases(erasure)
     tenant = find_tenant(view, keys, number)
-    spare, touches = MAX_IDS - len(ranges), []  # Each range lists at least its first entry.
-    for erased in ranges:
+    spare, listed = max(0, MAX_IDS - len(ranges)), []  # Each range lists at least its first entry.
+    for first, last in (erased.seq for erased in ranges):
+        listed.append(range(first, last + 1)[: 1 + spare])
+        spare -= len(listed[-1]) - 1
+    places = view.places_at(number, sorted({*chain(*listed), *(erased.seq[1] for erased in ranges)}))
+    touches = []
+    for erased, seqs in zip(ranges, listed, strict=True):
         first, last = erased.seq
-        places = view.places_of(number, first, 1 + max(0, min(last - first, spare)))
-        if places := [place for place in places if place.seq <= last]:
-            spare -= len(places) - 1
-            ends = places if places[-1].seq == last else view.places_of(number, last, 1)
+        if found := [places[seq] for seq in seqs if seq in places]:  # A row that is lost cannot be named.
             touches.append(
                 Touched(
                     attributes=erased.attributes,
-                    ids=tuple(place.id for place in places),
+                    ids=tuple(place.id for place in found),
                     count=last - first + 1,
                     group=tenant.group if tenant else None,
-                    first_index=places[0].index,
-                    last_index=ends[-1].index if ends and ends[-1].seq == last else places[-1].index,
+                    first_index=found[0].index,
+                    last_index=places.get(last, found[-1]).index,
                 )
             )
     return tuple(touches)
