@@ -18,6 +18,8 @@ from psycopg import sql
 
 from tallystick import InputError
 from tallystick.integrations.django import AuditMiddleware, acting_as, forget, record, viewer_link
+from tallystick.log.admin.reads import set_recording
+from tallystick.log.api import handle_of
 from tests.helpers.applications import replay, summary
 from tests.helpers.support import folder_bytes
 
@@ -250,6 +252,7 @@ def test_the_admins_history_and_a_tenants_link(app, billing, log, server, monkey
     assert "another" not in page
 
     made, request = server.credential("reader"), RequestFactory().get("/")
+    set_recording(handle_of(log), True, by="test")
     log.append({"action": "theirs", "group.id": "globex"})
     for where in (
         {"DATA": settings.TALLYSTICK["DATA"]},
@@ -259,5 +262,6 @@ def test_the_admins_history_and_a_tenants_link(app, billing, log, server, monkey
         link = viewer_link(request, app.acme)
         assert link.startswith("http://127.0.0.1:3000/")
         assert server.call(link, "GET", "count").json()["count"] == 4
+    assert log.count("action:tallystick.link") == 2
     with pytest.raises(InputError, match="needs a group"):
         viewer_link(request, None)

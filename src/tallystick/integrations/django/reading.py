@@ -12,6 +12,7 @@ from tallystick.integrations.django.conf import open_log, option
 from tallystick.integrations.django.recording import describe_user, is_known
 from tallystick.integrations.django.registry import TRACKED, key_of
 from tallystick.model.results import Event
+from tallystick.model.times import format_time
 
 _SHOWN = 100
 
@@ -32,12 +33,17 @@ def viewer_link(request: Any, group: object, *, expires_in: int = 3600) -> str:
             return f"{base}/{link.split('/', 3)[3]}" if base else link
         if not option("VIEWER_URL"):
             raise ImproperlyConfigured("a viewer link needs VIEWER_URL in TALLYSTICK: where `tallystick serve` answers")
+        from tallystick.log.admin.reads import record_read
         from tallystick.log.api import handle_of
         from tallystick.log.state.grants import Grant, expiry_in, link_url
         from tallystick.log.state.settings import read_settings
 
         handle = handle_of(log)
         grant = Grant(log=option("LOG"), role="reader", group=str(scope), expires=expiry_in(expires_in), actor=actor)
+        until = format_time(grant.expires or 0)
+        record_read(
+            handle, "link", by=actor or "application", to="viewer", group=grant.group, role="reader", expires=until
+        )
         with handle.store.reading() as view:
             return link_url(handle.keys, read_settings(view, handle.keys), option("VIEWER_URL").rstrip("/"), grant)
 
