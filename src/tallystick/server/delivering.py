@@ -21,7 +21,7 @@ from tallystick.streams.connection import Undelivered
 from tallystick.streams.destinations.base import Taken
 from tallystick.streams.sender import Cursors, Sender
 
-LOOK_SECONDS = 0.2
+LOOK_SECONDS, LOOK_SECONDS_FOR_EACH_LOG = 0.2, 0.0006  # An idle server with many logs must stay idle.
 GRACE_SECONDS = 2.0  # For a call that is under way when its stream changes or the server stops.
 
 
@@ -128,7 +128,8 @@ class _Deliveries:
                 for running in self._running.get(hosted.name, {}).values():
                     running.sender.note_faults(hosted.failures)
             # With very many busy streams, looking must not take most of the time.
-            await asyncio.sleep(max(LOOK_SECONDS, min(2 * (time.monotonic() - began), 5)))
+            share = min(2 * (time.monotonic() - began), 5)
+            await asyncio.sleep(max(LOOK_SECONDS, LOOK_SECONDS_FOR_EACH_LOG * len(logs), share))
 
     async def close(self) -> None:
         for streams in self._running.values():

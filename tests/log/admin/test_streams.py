@@ -3,7 +3,7 @@ import shutil
 import pytest
 from msgspec.structs import replace
 
-from tallystick import Log, VerificationError
+from tallystick import InputError, Log, VerificationError
 from tallystick.log.admin import streams
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.admin.streams import Move, cursor_of, move_cursors, target_of
@@ -62,6 +62,15 @@ def test_an_edit_of_the_database_brings_back_no_stream_and_skips_no_entry(log, r
         transaction.put_record("settings", settings)
     with pytest.raises(VerificationError, match="settings were altered"), Log(folder) as again:
         names(again)
+
+
+def test_the_limits(log, url, monkeypatch):
+    monkeypatch.setattr(streams, "MAX_STREAMS", 1)
+    add(log, url)
+    with pytest.raises(InputError, match="at most 1 streams"):
+        add(log, url, name="second")
+    with pytest.raises(InputError, match="omits at most 100"):
+        add(log, url, omit=[f"fields.{number}" for number in range(101)])
 
 
 def test_an_offer_is_refused_after_an_erasure_a_pause_or_another_servers_move(log, receipts, url):
