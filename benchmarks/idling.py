@@ -20,7 +20,7 @@ from tests.helpers.postgres import running_cluster
 from tests.helpers.serving import server_process
 
 LOGS, CLIENTS, DESCRIPTORS = int(MAX_LOGS * SCALE), 16, 1024
-SETTLING_SECONDS, IDLE_SECONDS = 30 * SCALE, 120 * SCALE
+SETTLING_SECONDS, IDLE_SECONDS = 60 * SCALE, 120 * SCALE
 
 
 def run(*database):

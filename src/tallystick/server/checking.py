@@ -12,6 +12,8 @@ from tallystick.model.times import now
 from tallystick.server.hosting import Host, Hosted
 
 _SHARE = 0.03  # Of the time. The checks share the interpreter with the requests, so writes slow by about as much.
+# With this many logs the first rounds last for a long time, and the other jobs take a share too.
+_MANY_LOGS, _SHARE_WITH_MANY = 300, 0.015
 _POLL_SECONDS = 1.0
 # A log rests between its rounds, and for longer where there are many, so that an idle server stays idle.
 _REST_SECONDS, _REST_FOR_EACH_LOG = 10.0, 0.6
@@ -82,7 +84,7 @@ def check_logs(host: Host, surviving: Callable[[str], AbstractContextManager[Non
                 was_busy, spent = True, time.monotonic() - began
                 if is_hurried and watched[name].patrol.size <= _HURRIED_ENTRIES and credit > 0:
                     credit, spent = credit - spent, 0
-                if host.stopping.wait(spent / _SHARE):
+                if host.stopping.wait(spent / (_SHARE if len(stamps) < _MANY_LOGS else _SHARE_WITH_MANY)):
                     break
                 began = time.monotonic()
     for one in watched.values():
