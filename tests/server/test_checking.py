@@ -38,3 +38,14 @@ def test_an_edit_while_it_runs_is_found_by_the_next_round(log, folder, receipts,
         wait_for(lambda: metric(server, "failures") == 0)
         sql(folder, AMOUNT.format(1))
         wait_for(lambda: metric(server, "failures") == 1)
+
+
+def test_a_log_with_new_entries_does_not_wait_for_all_the_others(log, folder, monkeypatch):
+    monkeypatch.setattr(checking, "_OVERTAKING_SECONDS", -1)
+    with serving(folder) as server:
+        for name in "abc":
+            server.host.open(name, create=True)
+        turns = checking._turns(server.host, server.host.stamps())
+        assert next(turns) == "default"
+        server.credential("reader", log="c")
+        assert list(turns) == ["c", "a", "b", "c"]

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
 from tallystick.errors import TallystickError, name_entries
@@ -15,6 +15,7 @@ _SHARE = 0.03  # Of the time. The checks share the interpreter with the requests
 # With this many logs the first rounds last for a long time, and the other jobs take a share too.
 _MANY_LOGS, _SHARE_WITH_MANY = 300, 0.015
 _POLL_SECONDS = 1.0
+_OVERTAKING_SECONDS = 10.0  # How often a long pass over many logs looks for new entries.
 # A log rests between its rounds, and for longer where there are many, so that an idle server stays idle.
 _REST_SECONDS, _REST_FOR_EACH_LOG = 10.0, 0.6
 # After a start, the first rounds of logs up to this size run without a pause, for this long in all.
@@ -74,7 +75,7 @@ def check_logs(host: Host, surviving: Callable[[str], AbstractContextManager[Non
     while not host.stopping.wait(0 if was_busy else _POLL_SECONDS):
         was_busy, began, stamps = False, time.monotonic(), _stamps(host)
         rest = max(_REST_SECONDS, _REST_FOR_EACH_LOG * len(stamps))
-        for name in sorted(stamps, key=lambda name: name != host.config.home):
+        for name in _turns(host, stamps):
             with surviving(name):
                 if name not in watched:
                     watched[name] = _Watched(host, host.open(name))
@@ -90,6 +91,18 @@ def check_logs(host: Host, surviving: Callable[[str], AbstractContextManager[Non
     for one in watched.values():
         if one.patrol.is_in_round:
             one.patrol.save()
+
+
+def _turns(host: Host, stamps: dict[str, bytes | None]) -> Iterator[str]:
+    """Yield each log's name, the home log's first. A log that changes meanwhile goes ahead, with its new stamp."""
+    polled = time.monotonic()
+    for name in sorted(stamps, key=lambda name: name != host.config.home):
+        yield name
+        if time.monotonic() > polled + _OVERTAKING_SECONDS:
+            changed = {other: stamp for other, stamp in _stamps(host).items() if stamp != stamps.get(other)}
+            stamps |= changed
+            yield from changed
+            polled = time.monotonic()
 
 
 def _stamps(host: Host) -> dict[str, bytes | None]:
