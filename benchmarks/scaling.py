@@ -121,7 +121,7 @@ def feeds(log):
 
 
 def feed_page(log, after, group):
-    assert len(log.feed(after, group=group, limit=25).events) == 25
+    assert len(log.feed(after=after, group=group, limit=25).events) == 25
 
 
 def searches(medium, large):

@@ -14,12 +14,12 @@ def test_the_feed_is_the_logs_own(connect, log):
     for client in (connect(), connect(key=None)):
         for group in (None, "acme", "unknown"):
             for after in (-1, 4, 7):
-                assert client.feed(after, group=group, limit=3) == log.feed(after, group=group, limit=3)
+                assert client.feed(after=after, group=group, limit=3) == log.feed(after=after, group=group, limit=3)
 
 
 def test_a_wait_may_outlast_the_timeout(connect, log):
     threading.Timer(0.7, log.append, [{"action": "late"}]).start()
-    [event] = connect(timeout=0.5, retries=0).feed(0, wait=30).events
+    [event] = connect(timeout=0.5, retries=0).feed(after=0, wait=30).events
     assert event.values["action"] == "late"
 
 

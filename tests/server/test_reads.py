@@ -19,7 +19,7 @@ PROJECT = "/publisher/v1/project/default"
 def recorded(log, after):
     """The action, actor, target and group of each entry after that index."""
     names = ("actor.id", "target.id", "fields.group")
-    events = [event.values for event in log.feed(after).events]
+    events = [event.values for event in log.feed(after=after).events]
     return [(values["action"].removeprefix("tallystick."), *map(values.get, names)) for values in events]
 
 

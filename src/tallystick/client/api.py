@@ -126,7 +126,7 @@ class Api:
         """Return how many events match, with `query`, `group` and roles as for `search`. Nothing proves the number."""
         return read((yield from self._caller.call("GET", "count", _matching(query, group))), answers.Matches).count
 
-    def feed(self, after: int = START, *, group: str | None = None, limit: int = 1000, wait: float = 0) -> Steps[Feed]:
+    def feed(self, *, after: int = START, group: str | None = None, limit: int = 1000, wait: float = 0) -> Steps[Feed]:
         """Return the entries that follow the index `after`, in the log's order. Needs the reader or admin role.
 
         To go on, repeat the call with the result's `after`. `limit` is at most 1,000. If there is nothing new, the

@@ -212,7 +212,7 @@ class Log:
         with self._store.reading() as view:
             return plan(view, self._keys, query, group).count()
 
-    def feed(self, after: int = START, *, group: str | None = None, limit: int = 1000, wait: float = 0) -> Feed:
+    def feed(self, *, after: int = START, group: str | None = None, limit: int = 1000, wait: float = 0) -> Feed:
         """Return the entries that follow the index `after`, in the log's order, erasures and key entries included.
 
         To go on, repeat the call with the result's `after`. A page has up to `limit` entries, from 1 to 10,000, and

@@ -21,7 +21,7 @@ def tail(after: int | None, group: str | None, follow: bool) -> None:
     position = -1 if after is None else after
     with open_to_read("feed", group=group) as log:
         while True:
-            feed = log.feed(position, group=group, wait=60 if follow else 0)
+            feed = log.feed(after=position, group=group, wait=60 if follow else 0)
             for event in feed.events:
                 say_json(event.to_dict())
             sys.stdout.flush()
