@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from tallystick.errors import InputError, quoted, require_text
 
@@ -96,14 +96,16 @@ def format_time(millis: int) -> str:
     return format_datetime(to_datetime(millis))
 
 
+def parse_moment(name: str, text_name: str, given: str | date) -> int:
+    """Return the time of an argument. Errors call it `name` if it is a datetime, and otherwise `text_name`."""
+    if isinstance(given, datetime) and given.utcoffset() is None:
+        raise InputError(f"{name} is a datetime without a time zone")
+    return parse_time(given.isoformat() if isinstance(given, date) else require_text(text_name, given))
+
+
 def parse_period(start: str | date | None, until: str | date | None) -> range | None:
     """Return the times from `start` up to, but not including, `until`. Either may be None, and both give None."""
-
-    def moment(given: str | date) -> int:
-        if isinstance(given, datetime) and given.utcoffset() is None:
-            raise InputError("an end of the period is a datetime without a time zone")
-        return parse_time(given.isoformat() if isinstance(given, date) else require_text("a date", given))
-
+    moment = partial(parse_moment, "an end of the period", "a date")
     if start is None and until is None:
         return None
     period = range(0 if start is None else max(moment(start), 0), LATEST if until is None else moment(until))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from functools import lru_cache
 
 from tallystick.errors import InputError, quoted, require_text
@@ -12,7 +12,7 @@ from tallystick.log.erasure.identifiers import ABOUT
 from tallystick.log.erasure.matching import Outcomes, WholeWord
 from tallystick.log.search.conditions import Clause, Condition, Equals, HasId, InCategory, OlderThan
 from tallystick.model.events import AttributePatterns, attribute_path, key_in, own_attribute_for
-from tallystick.model.times import now, parse_time
+from tallystick.model.times import now, parse_moment
 from tallystick.store.protocol import Category
 
 # The values of an erasure entry that can themselves be erased.
@@ -155,9 +155,7 @@ def choose_selector(
         people = ("actor.id", "actor.name", "target.id", "target.name")
         return Selector([HasId(require_text("the event's id", event).lower())], named, identifying=people)
     if before is not None:
-        if isinstance(before, datetime) and before.utcoffset() is None:
-            raise InputError("'before' is a datetime without a time zone")
-        cutoff = parse_time(before.isoformat() if isinstance(before, date) else require_text("the date", before))
+        cutoff = parse_moment("'before'", "the date", before)
         return Selector([InCategory(Category.EVENT), OlderThan(cutoff, now())], named)
     role, subject = ("actor", actor) if actor is not None else ("target", target)
     subject = require_text(f"the {role}'s id", subject)
