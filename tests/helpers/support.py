@@ -19,6 +19,8 @@ from tests.helpers.stores import cluster_of, copy_database, database_of, in_post
 # Read on import, since each test runs with the TALLYSTICK_ variables cleared.
 REQUIRE_ALL = bool(os.environ.get("TALLYSTICK_REQUIRE_ALL"))
 
+GOPATH = Path("/usr/share/gocode")
+
 EVENTS = [
     {
         "action": "user.login",
@@ -110,3 +112,11 @@ def copy_of(folder, name):
     copy = shutil.copytree(folder, Path(folder).with_name(name))
     copy_database(folder, copy)
     return Log(copy)
+
+
+def built_go_peer(source, folder):
+    """Build a program against Debian's golang.org/x/mod, without the network, and return its path."""
+    require(shutil.which("go") and (GOPATH / "src/golang.org/x/mod").is_dir(), "Go with Debian's golang.org/x/mod")
+    offline = {"GO111MODULE": "off", "GOPROXY": "off", "GOPATH": str(GOPATH), "GOFLAGS": ""}
+    subprocess.run(["go", "build", "-o", folder / "peer", source], env=os.environ | offline, check=True)
+    return folder / "peer"

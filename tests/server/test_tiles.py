@@ -1,8 +1,6 @@
 """Tiles, and with them notes and proofs, beside Go's sumdb packages."""
 
 import json
-import os
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -15,19 +13,13 @@ from tallystick.evidence.keys import PublicKey
 from tallystick.evidence.notes import Note, encode_base64, open_note
 from tallystick.log.api import handle_of
 from tests.helpers.serving import serving
-from tests.helpers.support import require
+from tests.helpers.support import built_go_peer
 from tests.helpers.witnesses import WITNESS, Tree, cosign
-
-GOPATH = Path("/usr/share/gocode")
 
 
 @pytest.fixture(scope="module")
 def go(tmp_path_factory):
-    require(shutil.which("go") and (GOPATH / "src/golang.org/x/mod").is_dir(), "Go with Debian's golang.org/x/mod")
-    program = tmp_path_factory.mktemp("go") / "peer"
-    offline = {"GO111MODULE": "off", "GOPROXY": "off", "GOPATH": str(GOPATH), "GOFLAGS": ""}
-    source = Path(__file__).with_name("sumdb_peer.go")
-    subprocess.run(["go", "build", "-o", program, source], env=os.environ | offline, check=True)
+    program = built_go_peer(Path(__file__).with_name("sumdb_peer.go"), tmp_path_factory.mktemp("go"))
 
     def go(command, **request):
         result = subprocess.run([program, command], input=json.dumps(request), capture_output=True, text=True)

@@ -1,14 +1,12 @@
 import os
-import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from tallystick.schemes.digest_set import DigestSetError, go_sum_lines
-from tests.helpers.support import require
+from tests.helpers.support import GOPATH, built_go_peer
 
-GOPATH = Path("/usr/share/gocode")
 MODULE = "example.com/m@v1.0.0"
 GO_MOD = {"go.mod": b"module example.com/m\n\ngo 1.19\n"}
 NAMES = [
@@ -22,11 +20,7 @@ NAMES = [
 @pytest.fixture(scope="module")
 def go(tmp_path_factory):
     """Returns the lines by Go's own library, or None if it makes no zip."""
-    require(shutil.which("go") and (GOPATH / "src/golang.org/x/mod").is_dir(), "Go with Debian's golang.org/x/mod")
-    program = tmp_path_factory.mktemp("go") / "peer"
-    offline = {"GO111MODULE": "off", "GOPROXY": "off", "GOPATH": str(GOPATH), "GOFLAGS": ""}
-    source = Path(__file__).with_name("module_peer.go")
-    subprocess.run(["go", "build", "-o", program, source], env=os.environ | offline, check=True)
+    program = built_go_peer(Path(__file__).with_name("module_peer.go"), tmp_path_factory.mktemp("go"))
 
     def go(folder, module=MODULE):
         command = [program, folder, *module.split("@"), program.with_suffix(".zip")]
