@@ -52,8 +52,8 @@ def after(monkeypatch):
     def after(step, happen=lambda: None):
         real, results = getattr(Swap, step), []
 
-        def then(self):
-            results.append(real(self))
+        def then(self, *arguments):
+            results.append(real(self, *arguments))
             if len(results) == 1:
                 happen()
             return results[-1]
@@ -91,6 +91,17 @@ def test_an_erasure_during_the_copy_is_not_undone_and_stays_due(log, other, fold
     assert len(copies) > 1
     assert (log.count("morita"), log.verify().entries) == (0, 5)
     assert [name in folder_bytes(folder) for name in (b"lindqvist", b"morita", b"raman")] == [False, False, True]
+
+
+def test_entries_that_come_just_before_a_late_erasure_are_not_lost(log, other, folder, after):
+    def write():
+        other.append_many({"action": "meanwhile", "actor.id": name} for name in ("okafor", "morita", "okafor"))
+        with no_purge():
+            other.erase(actor="morita", reason="r")
+
+    after("_add_new_rows", write)
+    assert log.finish_erasures()
+    assert (log.verify().entries, log.count("okafor"), b"morita" in folder_bytes(folder)) == (8, 2, False)
 
 
 def test_one_rewrite_serves_all_waiting_erasures(log, other, folder, after):

@@ -85,8 +85,9 @@ class Swap:
         # An erasure that committed during the copy stays due, since the copy now has the old values of its rows.
         if late := self._erasures() - self._followed:
             changed = f"SELECT idx FROM {old} WHERE xmin = ANY (ARRAY(SELECT unnest(?::text[])::xid8::xid))"
-            found = [index for (index,) in session.query(changed, (list(map(str, late)),))]
-            session.later(f"DELETE FROM {copy} WHERE idx = ANY (?::bigint[])", (found,))
+            # Only rows that the copy has are replaced. A newer one would make `_add_new_rows` skip those before it.
+            stale = f"DELETE FROM {copy} WHERE idx = ANY (ARRAY({changed})) RETURNING idx"
+            found = [index for (index,) in session.query(stale, (list(map(str, late)),))]
             session.later(f"INSERT INTO {copy} SELECT * FROM {old} WHERE idx = ANY (?::bigint[])", (found,))
             self._followed |= late
         return blockers.oldest_stranger(session, old) is None
