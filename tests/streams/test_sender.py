@@ -188,6 +188,20 @@ def test_an_entry_that_an_edit_moved_into_the_group_is_not_sent(log, folder, rec
     assert receiver.indexes() == []
 
 
+@pytest.mark.parametrize("is_put_back", [False, True], ids=["deleted", "an old one"])
+def test_a_stream_fails_if_its_groups_record_hides_entries(log, folder, receiver, is_put_back):
+    log.append(EVENT)
+    [(seal,)] = sql(folder, "SELECT seal FROM tenants_1 WHERE number = 1")
+    add(log, receiver.url, group="acme", from_start=False)
+    log.append(EVENT)
+    sql(folder, "DELETE FROM tenants_1 WHERE number = 1")
+    if is_put_back:
+        sql(folder, "INSERT INTO tenants_1 VALUES (1, ?, 1, ?)", (b"acme", seal))
+    with serving(folder) as server:
+        stream = failed(log)
+        assert (stream["state"], stream["behind"], metric(server, "up")) == ("failing", None, 0)
+
+
 def test_no_token_is_in_the_servers_log_or_metrics(log, folder, receiver, caplog):
     caplog.set_level(logging.INFO)
     receiver.answer = lambda request: (403, {"text": "bad token hush-1", "code": 4})

@@ -20,7 +20,7 @@ from tallystick.errors import DatabaseDamaged, VerificationError
 from tallystick.http.retry_after import LONGEST_RETRY_AFTER
 from tallystick.http.workers import Workers
 from tallystick.log.admin.streams import Cursor, Move, cursor_of, move_cursors
-from tallystick.log.search.feed import read_feed
+from tallystick.log.search.feed import count_after, read_feed
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import check_size
 from tallystick.log.state.settings import Stream, read_settings
@@ -38,6 +38,7 @@ REFUSED_SECONDS = 900.0  # The pause after an answer that another try is not exp
 LOOK_SECONDS = 2.0  # The longest rest while a notice waits.
 MIN_BYTES = 16 << 10  # A record that is refused at this size is not shortened further.
 
+_DAMAGED = "the next entry or its group's record is damaged; run `tallystick verify`"
 _CHECK_FAILED = "The log has failed the server's own verification. Its operator should run `tallystick verify`."
 
 
@@ -157,7 +158,7 @@ class Sender:
         cursor, batch = found.cursor, found.batch
         self._observer.waiting(found.since, state_of(self.stream, cursor))
         if found.is_damaged:
-            self._fail(cursor, Undelivered("retry", "the next entry is damaged; run `tallystick verify`"))
+            self._fail(cursor, Undelivered("retry", _DAMAGED))
         if batch is None:
             await self._release()
             if self.stream.paused or (found.since is None and cursor.error is None):
@@ -193,6 +194,8 @@ class Sender:
             try:
                 feed = read_feed(view, keys, cursor.after, group=stream.group, limit=limit, max_bytes=room)
                 _check_group(stream, feed.events)
+                if not feed.events:  # A group's record that is missing or out of date would hide what waits.
+                    count_after(view, keys, cursor.after, stream.group)
             except (VerificationError, DatabaseDamaged):
                 return _Found(stored, cursor, size, now(), is_damaged=is_due)
         if not feed.events:

@@ -36,6 +36,16 @@ def test_the_life_of_a_stream_is_recorded(log, receipts, run, receiver):
     assert actions == [f"tallystick.stream.{verb}" for verb in ("add", "replace", "pause", "resume", "remove")]
 
 
+def test_a_replacement_leaves_a_paused_stream_paused(log, run, receiver):
+    add = f"stream add siem --to otlp --url {receiver.url}"
+    run(add)
+    run("stream pause siem")
+    assert "`stream resume siem`" in run(f"{add} --replace").stdout
+    assert json.loads(run("stream list --json").stdout)["state"] == "paused"
+    run("stream resume siem")
+    assert json.loads(run(f"{add} --replace --json").stdout)["state"] == "active"
+
+
 def test_bad_input_is_refused_without_repeating_a_secret(log, run, receiver):
     url, host = receiver.url, receiver.url.removeprefix("http://")
     for options, token, complaint in [
@@ -61,10 +71,11 @@ def test_bad_input_is_refused_without_repeating_a_secret(log, run, receiver):
     assert log.checkpoint()["size"] == 0
 
 
-def test_one_damaged_group_hides_no_stream_and_loses_no_new_secret(log, receipts, folder, run, receiver):
-    sql(folder, "UPDATE tenants_1 SET size = 9 WHERE number = 2")
+@pytest.mark.parametrize("edit", ["UPDATE tenants_1 SET size = 9", "DELETE FROM tenants_1"])
+def test_one_damaged_group_hides_no_stream_and_loses_no_new_secret(log, receipts, folder, run, receiver, edit):
+    sql(folder, f"{edit} WHERE number = 2")
     for group in ("acme", "globex"):
         added = run(f"stream add {group} --to webhook --url {receiver.url} --group {group} --from-start")
-        assert "whsec_" in added.stdout
+        assert ("whsec_" in added.stdout, added.stderr) == (True, "")
     progress = run("stream list").stdout.splitlines()[1::2]
     assert progress == ["  active, 3 entries waiting", "  active, its group's record is damaged"]

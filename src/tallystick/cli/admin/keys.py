@@ -55,7 +55,7 @@ def rotate(stolen: bool, as_json: bool) -> None:
             note("Now remove the first two lines, which are the old key, from where the keys are kept.")
     if stolen:
         note("All credentials and links have ended. Give every verifier the new public key: the thief has the old one.")
-        note("Any streams are paused. Check `tallystick stream list`, and replace their tokens.")
+        note("Any streams are paused. Check `tallystick stream list`, replace their tokens, and resume them.")
     say_either(as_json, {"key": new}, new)
 
 

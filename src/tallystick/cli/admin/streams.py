@@ -60,11 +60,12 @@ def add(
         added = add_stream(handle, name, wanted, target, by=login_name(), from_start=from_start, replacing=replace)
         with handle.store.reading() as view:
             described = managing.describe(view, handle.keys, name, added)
-            if group is not None and view.tenant(group) is None:
+            if group is not None and described["behind"] == 0 and view.tenant(group) is None:
                 note("Warning: the log has no entry of that group yet.")
         secret = managing.new_secret(handle.keys, added)
     verb = "Replaced" if replace else "Added"
-    say_either(as_json, described | secret, f"{verb} {name}, which a running server delivers to {added.origin}.")
+    until = f" after `stream resume {name}`" if added.paused else ""
+    say_either(as_json, described | secret, f"{verb} {name}, which a running server delivers to {added.origin}{until}.")
     if secret and not as_json:
         say(f"Its secret, which is not shown again: {secret['secret']}")
 

@@ -104,8 +104,8 @@ def add_stream(
 ) -> Stream:
     """Store a stream, and return it with its id, start and encrypted target filled in.
 
-    With `replacing`, it takes over from the stream of that name, at its cursor. A retry with the same idempotency key
-    returns the stream that the first attempt stored.
+    With `replacing`, it takes over from the stream of that name, at its cursor, and is paused if that was. A retry with
+    the same idempotency key returns the stream that the first attempt stored.
     """
     if not re.fullmatch(NAME, name):
         raise InputError(f"the stream's name {quoted(name)} must be 1 to 64 letters, digits and . _ -")
@@ -121,7 +121,7 @@ def add_stream(
             old = find_stream(writer.settings, name)
             if from_start or (old.group, old.omit) != (wanted.group, wanted.omit):
                 raise InputError("a replacement keeps the stream's position, group and omitted attributes")
-            stream, cursor = replace(wanted, id=old.id, after=old.after), _afresh(writer, old)
+            stream, cursor = replace(wanted, id=old.id, after=old.after, paused=old.paused), _afresh(writer, old)
         elif old:
             raise InputError(f"there is a stream '{name}' already")
         elif len(writer.settings.streams) >= MAX_STREAMS:

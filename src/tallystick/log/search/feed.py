@@ -19,7 +19,7 @@ from tallystick.evidence.results import to_event
 from tallystick.log.search.planner import MAX_PAGE
 from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.tenants import find_tenant
+from tallystick.log.state.tenants import find_current, find_tenant
 from tallystick.model.results import START, Event, Feed, Touched
 from tallystick.store.protocol import Snapshot, Tenant
 
@@ -87,10 +87,13 @@ def read_stretch(
 
 
 def count_after(view: Snapshot, keys: Keyring, after: int, group: str | None) -> int:
-    """Return how many entries of the log, or of the group, follow the index `after`."""
+    """Return how many entries of the log, or of the group, follow the index `after`.
+
+    Unlike `read_feed`, this raises VerificationError if the group's record was deleted, or an old one put back.
+    """
     if group is None:
         return max(view.end() - 1 - after, 0)
-    tenant = find_tenant(view, keys, group)
+    tenant = find_current(view, keys, open_head(view, keys).checkpoint, group)
     return tenant.size - _first_after(view, tenant, after, view.end()) if tenant else 0
 
 
