@@ -129,6 +129,8 @@ class Erasure:
     glued: Mapping[str, int] = field(default_factory=dict)
     # The indexes of up to 1,000 entries that may match, but are damaged and so are left as they are.
     damaged: tuple[int, ...] = ()
+    # Up to 1,000 erased texts that may be in more values than `mentions` says, since the search for them was cut short.
+    cut_short: tuple[str, ...] = ()
 
 
 Why = Literal["remains", "glued", "shared", "number", "word", "part", "foreign", "other"]

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -227,7 +227,13 @@ def _describe(erasure: "Erasure", verb: str) -> list[str]:
     lines += describe_traces(erasure)
     for text, places in erasure.mentions.items():
         advice = "To erase those too, use --containing." if text in erasure.identifiers else "It may be others' there."
-        lines.append(f"{quoted(text)} still appears in {listed(places)}. {advice}")
+        more = ", and perhaps more" * (text in erasure.cut_short)
+        lines.append(f"{quoted(text)} still appears in {listed(places)}{more}. {advice}")
+    if erasure.cut_short:
+        lines.append(
+            f"The search was cut short for {some_texts(erasure.cut_short)}, which may still appear elsewhere. "
+            "To look everywhere for a text, use --containing with --dry-run."
+        )
     if erasure.glued:
         lines.append(f"It stays where it is part of a longer address, in {listed(erasure.glued)}.")
     if erasure.stranded:
@@ -259,6 +265,10 @@ def describe_traces(erasure: "Erasure") -> list[str]:
 def listed(counts: Mapping[str, int]) -> str:
     items = [f"{name} ({count})" for name, count in counts.items()]
     return ", ".join(items[:10]) + (f" and {len(items) - 10} other attributes" if len(items) > 10 else "")
+
+
+def some_texts(texts: Sequence[str]) -> str:
+    return ", ".join(map(quoted, texts[:10])) + (f" and {len(texts) - 10} more" if len(texts) > 10 else "")
 
 
 def is_empty(erasure: "Erasure") -> bool:

@@ -20,6 +20,7 @@ from tallystick.cli.log.erase import (
     is_empty,
     listed,
     resume,
+    some_texts,
 )
 from tallystick.cli.options import (
     Command,
@@ -219,7 +220,7 @@ def _describe(result: "Forgetting", verb: str) -> list[str]:
         lines = [f"{verb} {counted(sum(result.values.values()), 'value')} in {counted(result.events, 'event')}:"]
         lines += _describe_places(result.by_group, "  ")
         if result.identifiers:
-            lines.append(f"Wherever they appear: {_some([quoted(text) for text in result.identifiers])}.")
+            lines.append(f"Wherever they appear: {some_texts(result.identifiers)}.")
         elif not result.resumed:
             lines.append("The log knows no email, full name or other distinctive identifier of theirs. See --also.")
         lines.append(f"Their links and sessions {'have ended' if result.entry_ids else 'end'}.")
@@ -249,9 +250,7 @@ def _warnings(result: "Forgetting") -> list[str]:
     if result.stranded:
         lines.append(f"Warning: a target's or actor's id goes, but not its {listed(result.stranded)}.")
     if result.in_keys:
-        lines.append(
-            f"Their identifiers stay in the names {_some(list(map(quoted, result.in_keys)))}, with the values."
-        )
+        lines.append(f"Their identifiers stay in the names {some_texts(result.in_keys)}, with the values.")
         lines.append("`tallystick erase --containing TEXT --in-keys` drops the events that have such a name.")
     return lines
 
@@ -298,7 +297,3 @@ def _describe_targets(target_types: Mapping[str, int]) -> list[str]:
     if not target_types:
         return []
     return [f"Targets of these types have the same id: {listed(target_types)}. If one is them, add --as-target TYPE."]
-
-
-def _some(texts: list[str]) -> str:
-    return ", ".join(texts[:_SHOWN]) + (f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else "")

@@ -4,6 +4,7 @@
     identifiers what kind of identifier a value is, and whether it is distinctive
     selectors   which entries an erasure is about, and which of their values
     scope       finds those entries and the traces outside them, and applies the legal holds
+    mentions    looks for the erased texts in what is left, with limited work
     redact      blanks the values, and adds the erasure entries
     plan        what a large erasure has still to do, as it is stored
     turns       carries out a plan in short commits

@@ -15,14 +15,14 @@ from tallystick.log.admin.credentials import put_credential, remove_credential
 from tallystick.log.admin.holds import Holds
 from tallystick.log.admin.streams import recipients, remove_stream
 from tallystick.log.commit.writer import Writer
-from tallystick.log.erasure.identifiers import ABOUT, Identifier, describes_another, identifiers_in
+from tallystick.log.erasure.identifiers import ABOUT, identifiers_in
 from tallystick.log.erasure.intact import Intact, note_gaps
 from tallystick.log.erasure.matching import WholeWord
+from tallystick.log.erasure.mentions import Mentions
 from tallystick.log.erasure.redact import ErasureRecord, Loss
-from tallystick.log.erasure.selectors import Containing, Selector, erasable
-from tallystick.log.search.conditions import Clause, InTenant, Phrase
+from tallystick.log.erasure.selectors import Containing, Selector
+from tallystick.log.search.conditions import Clause, InTenant
 from tallystick.log.search.planner import Search
-from tallystick.log.search.tokenizer import words
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.records import group_records
 from tallystick.log.state.settings import Settings, read_settings
@@ -30,9 +30,7 @@ from tallystick.log.state.tenants import find_group, is_current
 from tallystick.model.results import Erasure, Event
 from tallystick.store.protocol import Snapshot
 
-# After an erasure by id, this many of its texts are looked for, and for a common one this many entries are read.
-MAX_MENTIONS = 1000
-MAX_MENTIONS_READ = 1000
+_MAX_SEEN = 1000
 
 
 class Tally:
@@ -48,10 +46,9 @@ class Tally:
         self.glued: Counter[str] = Counter()
         self.damaged: set[int] = set()
         self.streams: set[str] = set()  # Those that were sent a value that goes.
+        self.mentions = Mentions()
         self._dropped = 0
         self._stranded: Counter[str] = Counter()
-        self._mentions: dict[str, dict[str, int]] = {}
-        self._identifiers: list[str] = []
 
     def count(self, entry: Entry, names: tuple[str, ...] | None) -> None:
         """Count an entry that loses these attributes, or its whole item for None."""
@@ -75,27 +72,6 @@ class Tally:
                 if not self.places[place]:
                     del self.places[place]
 
-    def find_mentions(self, view: Snapshot, erased: Identifier, within: list[Clause], *, is_exact: bool) -> None:
-        """Count, by attribute, the values that still contain an erased text, and note whether it is distinctive.
-
-        Unless `is_exact`, the count stops early for a text that is not, since a role may be in every event.
-        """
-        # The index has the words before an email's @ in all of its spellings.
-        run = tuple(words(erased.text.partition("@")[0] if erased.kind == "email" else erased.text))
-        entries = Search(view, [Clause((Phrase(None, run),)), *within]).entries() if run else ()
-        places, is_distinctive = Counter[str](), erased.is_distinctive
-        for read, entry in enumerate(entries):
-            if read >= MAX_MENTIONS_READ and not (is_exact or is_distinctive):
-                break
-            texts = erasable(entry)
-            for name in (name for name, text in texts.items() if name != "created" and erased.is_in(text)):
-                places[name] += 1
-                is_person = name in ABOUT["actor"] and "actor.id" in texts
-                is_distinctive = is_distinctive and not describes_another(erased, name, texts, is_person=is_person)
-        if places:
-            self._mentions[erased.text] = dict(places.most_common())
-            self._identifiers += [erased.text] if is_distinctive else []
-
     def result(self) -> Erasure:
         values = Counter[str]()
         for (_, name), count in self.places.items():
@@ -108,13 +84,14 @@ class Tally:
             saved=self.saved,
             entry_ids=tuple(self.entry_ids),
             examples=tuple(self.examples),
-            mentions=self._mentions,
+            mentions=self.mentions.places,
             stranded=dict(self._stranded.most_common()),
             in_keys=tuple(sorted(self.in_keys)),
             held=dict(self.held),
-            identifiers=tuple(self._identifiers),
+            identifiers=tuple(self.mentions.distinctive),
             glued=dict(self.glued.most_common()),
             damaged=tuple(sorted(self.damaged)[:MAX_LISTED]),
+            cut_short=tuple(self.mentions.cut_short),
         )
 
 
@@ -172,8 +149,7 @@ class Scope:
         self._keys, self._selector, self._record = keys, selector, record
         self._group, self._skip_held = group, skip_held
         self._identities: set[str] = set()  # The ids and names that the entries lose.
-        self._erased: dict[str, Identifier] = {}  # What the entries of an actor or target lose, by folded text.
-        self._seen: set[tuple[str, str]] = set()  # The attributes and values from which that was last taken.
+        self._seen: set[tuple[str, str]] = set()  # Attributes and values whose identifiers are noted already.
         self._lost_ids: Counter[int] = Counter()  # Tenant -> how many of its entries lose their `group.id`.
         self._blanked_ids: set[int] = set()  # The tenants in which one loses it by name, and not with its whole item.
         self._target_types: set[str] = set()
@@ -242,11 +218,8 @@ class Scope:
         return forgotten, traces
 
     def find_mentions(self, view: Snapshot) -> None:
-        """Look for the erased texts in the values that are left, the distinctive ones first."""
-        view.skip_damaged()
-        erased = sorted(self._erased.values(), key=lambda one: (not one.is_distinctive, one.text))
-        for one in erased[:MAX_MENTIONS]:
-            self.tally.find_mentions(view, one, self._in_group(view), is_exact=one.text in self._identities)
+        """Look for the erased texts in the values that are left. Call this after the last commit."""
+        self.tally.mentions.find(view, self._tenant, self._identities)
 
     def nameless(self, view: Snapshot, *, is_done: bool, known: Collection[str] = ()) -> dict[str, int]:
         """Return group -> tenant for each group whose id is being erased, and that no entry will name afterwards.
@@ -292,11 +265,9 @@ class Scope:
                 self._identities.add(texts[name])
         if self._selector.subject and self._selector.identifying:
             lost = {(name, texts[name]) for name in names or ()} - self._seen
-            self._seen = lost | self._seen if len(self._seen) < MAX_MENTIONS else lost
+            self._seen = lost | self._seen if len(self._seen) < _MAX_SEEN else lost
             for one in identifiers_in(dict(lost)):
-                is_wanted = one.kind != "part" and (one.text in self._identities or not one.is_trivial)
-                if is_wanted and (one.is_distinctive or len(self._erased) < MAX_MENTIONS):
-                    self._erased.setdefault(one.folded, one)
+                self.tally.mentions.add(one, is_identity=one.text in self._identities)
                 if one.is_distinctive:
                     self._record.refuse_repeat(one)
 

@@ -78,6 +78,7 @@ class Erasure(Model):
     identifiers: list[str]
     glued: dict[str, Count]
     damaged: list[int]
+    cut_short: list[str]
     complete: bool
 
 

@@ -174,7 +174,7 @@ function example(entry) {
 }
 
 function notes(result) {
-  const { groups_forgotten, saved, mentions, identifiers, glued, stranded, in_keys, held } = result;
+  const { groups_forgotten, saved, mentions, identifiers, cut_short, glued, stranded, in_keys, held } = result;
   const texts = [
     groups_forgotten && [`The log also forgets the id of ${counted(groups_forgotten, "group")}.`],
     saved && [`It also removes ${number(saved)} of the saved searches, credentials and their labels.`],
@@ -184,6 +184,11 @@ function notes(result) {
       `” still appears in ${listed(places)}. `,
       identifiers.includes(text) ? "To remove that too, erase the values that contain it." : "It may be others' there.",
     ]),
+    cut_short.length && [
+      `The search was cut short for ${counted(cut_short.length, "erased text")}, which may appear in more places: `,
+      cut_short.slice(0, LISTED).map(plain).join(", "),
+      cut_short.length > LISTED ? " and others." : ".",
+    ],
     Object.keys(glued).length && [`It stays where it is part of a longer address, in ${listed(glued)}.`],
     Object.keys(stranded).length && [`The id goes, but not ${listed(stranded)}.`],
     in_keys.length && [`The text stays in the attribute names ${in_keys.slice(0, LISTED).map(plain).join(", ")}.`],
