@@ -70,6 +70,7 @@ class Hosted:
         self._cached_at: tuple[bytes, Settings] | None = None  # The head's MAC at the last refresh, and its result.
         self.failures = 0  # How many faults the server's own verification has found.
         self.checked: int | None = None  # When that verification last finished a round.
+        self.disagreeing: set[str] = set()  # The keys of the witnesses that hold another history, or a longer one.
         self._reads = RecentReads()
         self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
 

@@ -248,7 +248,7 @@ class _Submitter:
         """Note the witness's stored state, and start a submission if one is due and none is running or pausing."""
         before, self._witness, self._log_size = self._witness, witness, size
         if witness.cosigned != before.cosigned:  # It may come from another server, which draws on the same quota.
-            self._metrics.witness_ahead.labels(*self._labels).set(0)
+            self._note_agreement()
             self._rest(self._interval - self._age())
         is_free = (self._task is None or self._task.done()) and time.monotonic() >= self._not_before
         if is_free and self.is_due:
@@ -257,6 +257,7 @@ class _Submitter:
     def end(self) -> None:
         if self._task:
             self._task.cancel()
+        self._hosted.disagreeing.discard(self._witness.key)
         for gauge in (self._metrics.witness_age, self._metrics.witness_size, self._metrics.witness_ahead):
             gauge.remove(*self._labels)
         for cause in _CAUSES:
@@ -273,6 +274,8 @@ class _Submitter:
             # Only a cosignature clears this gauge. A rolled-back log may outgrow the witness, which changes the cause.
             if cause == "ahead":
                 self._metrics.witness_ahead.labels(log, label).set(1)
+            if cause in ("ahead", "conflict"):
+                self._hosted.disagreeing.add(self._witness.key)
             if cause != self._cause and isinstance(error, NotCosigned):  # An outage is logged once for each cause.
                 log_event("not cosigned", logging.WARNING, log=log, witness=label, code=cause, detail=str(error))
             elif cause != self._cause:
@@ -280,9 +283,13 @@ class _Submitter:
             self._pause, self._cause = min(2 * self._pause, LONGEST_PAUSE_SECONDS), cause
             self._rest(max(self._pause, error.wait if isinstance(error, NotCosigned) else 0))
         else:
-            self._metrics.witness_ahead.labels(log, label).set(0)
+            self._note_agreement()
             self._pause, self._cause = self._interval, ""
         self._rest(self._interval * self._calls)
+
+    def _note_agreement(self) -> None:
+        self._metrics.witness_ahead.labels(*self._labels).set(0)
+        self._hosted.disagreeing.discard(self._witness.key)
 
     def _count_call(self) -> None:
         self._calls += 1

@@ -24,10 +24,13 @@ class OwnCheck(Model):
 
 
 class WitnessStatus(Model):
-    """A witness, and the size and time of its latest cosignature. It is `stale` once it has missed a renewal."""
+    """A witness, and the size and time of its latest cosignature. It is `stale` once it has missed a renewal.
+
+    It `disagrees` if it has told this server since then that it holds another history, or a longer one.
+    """
 
     name: str
-    state: Literal["current", "stale", "waiting"]
+    state: Literal["current", "stale", "waiting", "disagrees"]
     size: int
     cosigned: Time | None
 
@@ -52,16 +55,21 @@ async def get_status(call: Call) -> Status:
         return Status(
             size=view.end(),
             check=OwnCheck(log.failures, format_time(log.checked) if log.checked else None),
-            witnesses=[_describe(witness, renewal) for witness in list_witnesses(view, log.keys)],
+            witnesses=[_describe(one, renewal, one.key in log.disagreeing) for one in list_witnesses(view, log.keys)],
             streams=msgspec.convert(describe_all(view, log.keys), list[Stream]),
         )
 
     return await log.search(call.grant, read)
 
 
-def _describe(witness: Witness, renewal_seconds: float) -> WitnessStatus:
+def _describe(witness: Witness, renewal_seconds: float, disagrees: bool) -> WitnessStatus:
     name, cosigned = WitnessKey.parse(witness.key).label, witness.cosigned
     if cosigned is None:
-        return WitnessStatus(name, "waiting", 0, None)
-    is_stale = now() - cosigned.time > 2000 * renewal_seconds
-    return WitnessStatus(name, "stale" if is_stale else "current", cosigned.size, format_time(cosigned.time))
+        return WitnessStatus(name, "disagrees" if disagrees else "waiting", 0, None)
+    is_stale = (now() - cosigned.time) / 1000 > 2 * renewal_seconds
+    return WitnessStatus(
+        name,
+        "disagrees" if disagrees else "stale" if is_stale else "current",
+        cosigned.size,
+        format_time(cosigned.time),
+    )

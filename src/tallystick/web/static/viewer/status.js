@@ -15,6 +15,7 @@ const STATES = {
   checking: ["", "Under way"],
   current: ["verified", "Up to date"],
   stale: ["failed", "Overdue"],
+  disagrees: ["failed", "Holds another history"],
   waiting: ["unchecked", "Not cosigned yet"],
   active: ["verified", "Delivering"],
   paused: ["unchecked", "Paused"],
@@ -23,7 +24,7 @@ const STATES = {
 };
 
 const [opener, dialog] = ["open-status", "status"].map(byId);
-let [askedAt, drawn] = [-Infinity, null];
+let [askedAt, isAsking, drawn] = [-Infinity, false, null];
 
 export function setUpStatus() {
   opener.hidden = link.role !== "admin" || link.group !== null;
@@ -34,10 +35,10 @@ export function setUpStatus() {
   updateStatus();
 }
 
-/** Ask again if the dialog is open, or if the last answer is old. */
+/** Ask again if the dialog is open, or if the last answer is old. One request at a time keeps the answers in order. */
 export async function updateStatus() {
-  if (opener.hidden || (!dialog.open && performance.now() - askedAt < FRESH_MILLIS)) return;
-  askedAt = performance.now();
+  if (opener.hidden || isAsking || (!dialog.open && performance.now() - askedAt < FRESH_MILLIS)) return;
+  [askedAt, isAsking] = [performance.now(), true];
   try {
     const status = await get("status", {}, AbortSignal.timeout(TIMEOUT_MILLIS));
     const parts = [
@@ -55,6 +56,8 @@ export async function updateStatus() {
   } catch (error) {
     const text = `The status could not be loaded. ${sentence(error.message)}`;
     draw("unchecked", "Status unknown", [callout("unchecked", icon("unchecked"), text)]);
+  } finally {
+    isAsking = false;
   }
 }
 
