@@ -1,6 +1,7 @@
 """The viewer, as a customer uses it."""
 
 import csv
+import json
 import re
 from urllib.parse import urlencode
 
@@ -240,6 +241,58 @@ def test_wording_and_suggestions_are_marked_and_lose_what_is_erased(site, page, 
     expect(page.locator(".wording")).to_have_count(0)
     expect_verified(page)
     expect(page.locator("#open-status")).to_be_hidden()
+
+
+def test_a_history_takes_no_name_from_an_id_that_others_share(site, page, log):
+    log.append_many(
+        {"action": "a", "group.id": group, "actor": {"id": "7", "name": name}, "target": {"id": "1"} | target}
+        for group, name, target in [
+            ("acme", "Ida Lund", {"type": "order", "name": "First order"}),
+            ("acme", "Ida Berg", {"type": "invoice", "name": "First invoice"}),
+            ("globex", "Omar Haddad", {}),
+        ]
+    )
+    site.open(page)
+    for query, title in [("actor=7", "7"), ("actor=7&group=acme", "Ida Berg"), ("target=1&group=acme", "1")]:
+        page.goto(f"{site.server.url}/view/?{query}")
+        expect(page.locator("#history-title")).to_have_text(f"History of {title}")
+
+
+def test_a_late_answer_does_not_take_the_place_of_a_newer_one(site, page, log, receipts):
+    statuses, wordings = [], []
+    page.route("**/status", lambda route: statuses.append(route))
+    page.route(f"**/display?id={receipts[0].id}", lambda route: wordings.append(route))
+    with page.expect_request(f"**/display?id={receipts[0].id}"):
+        site.open(page, f"?actor=u-40&event={receipts[0].id}", role="admin")
+    page.click("#open-status")
+    page.keyboard.press("Escape")
+    assert len(statuses) == 1
+
+    page.get_by_role("button", name="invoice.void").click()
+    expect(page.locator("#detail-title")).to_have_text("invoice.void")
+    wordings[0].abort()
+    assert json.load(download(page, "Download proof"))["leaf"]["id"] == receipts[1].id
+
+    page.get_by_role("button", name="Action", exact=True).click()
+    page.keyboard.type("backup")
+    expect(page.locator("#picker li")).to_have_text(["backup.run"])
+    page.route("**/suggestions?*invoice*", lambda route: None, times=1)
+    with page.expect_request("**/suggestions?*invoice*"):
+        page.fill("#picker-text", "invoice")
+    page.keyboard.press("Enter")
+    log.append({"action": "a"})  # So the list is asked for again, while the key still waits for the first answer.
+    poll(page)
+    expect(page).to_have_url(re.compile("action=invoice.void"))
+
+
+def test_a_filter_s_list_loses_what_is_erased_while_the_search_is_refused(site, page, log, receipts):
+    site.open(page, "?q=%22open")
+    expect(page.locator("#notice")).to_contain_text("never closes")
+    page.get_by_role("button", name="Who", exact=True).click()
+    expect(page.locator("#picker")).to_contain_text("Lindqvist")
+    log.erase(actor="u-17", reason="request")
+    poll(page)
+    expect(page.locator("#picker")).not_to_contain_text("Lindqvist")
 
 
 def test_an_admin_sees_the_status_and_axe_finds_no_fault_in_either_theme(site, page, log, folder, receipts, axe):

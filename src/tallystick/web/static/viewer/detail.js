@@ -10,10 +10,10 @@ import { linkedParty } from "./history.js";
 import { link } from "./link.js";
 import { focusRow } from "./table.js";
 import { arrivalOf, moment, timeOf } from "./times.js";
-import { appearance, blank, deed, headline } from "./values.js";
+import { OPERATIONS, appearance, blank, deed, headline } from "./values.js";
 import { drawVerdict, hasFailed } from "./verdict.js";
 import { wordingOf } from "./wording.js";
-import { block, counted, cut, line, plain, sentence } from "./words.js";
+import { block, compare, counted, cut, line, plain, sentence } from "./words.js";
 
 const SECTIONS = { actor: "Who", target: "Object", group: "Group", fields: "Fields", metadata: "Metadata" };
 // The labels of the attributes whose names the log defines, in the order in which a section lists them.
@@ -44,9 +44,7 @@ const FILTER_OF = new Map(
     "group.id": "group",
   }),
 );
-const OPERATIONS = new Map(Object.entries({ c: "Create", r: "Read", u: "Update", d: "Delete" }));
 const FOLDED = 600;
-const ORDER = new Intl.Collator("en", { numeric: true });
 
 const panel = byId("detail");
 const isNarrow = matchMedia("(max-width: 62rem)");
@@ -66,8 +64,9 @@ export async function drawDetail(entries) {
   const { signal } = (running = new AbortController());
   const among = (entries) => entries.find(({ leaf }) => leaf.id === id);
   try {
-    latest = among(entries) ?? (/^[0-9a-f]{32}$/.test(id) ? among((await fetchByIds([id], signal)).entries) : null);
+    const found = among(entries) ?? (/^[0-9a-f]{32}$/.test(id) && among((await fetchByIds([id], signal)).entries));
     if (signal.aborted) return;
+    latest = found;
     drawVerdict();
     const missing = element("p.muted", "This link shows no event with that id.");
     if (latest) draw(appearance(latest) + hasFailed(), headline(latest), () => contents(latest));
@@ -167,7 +166,7 @@ function sections(entry) {
 
 function inOrder(names) {
   const rank = (name) => [...LABELS.keys(), keyOf(name)].indexOf(keyOf(name));
-  return names.sort((one, other) => rank(one) - rank(other) || ORDER.compare(one, other));
+  return names.sort((one, other) => rank(one) - rank(other) || compare(one, other));
 }
 
 /** Return the attribute's key in LABELS, if it has one. */

@@ -62,6 +62,7 @@ export async function catchUp() {
   const { signal } = running;
   try {
     const { root } = await get("checkpoint", {}, AbortSignal.timeout(TIMEOUT_MILLIS));
+    refreshPicker(root);
     const wasAway = Boolean(byId("connection").textContent);
     say(byId("connection"), "");
     if (signal.aborted || !page || (root === page.checkpoint?.root && !wasAway)) return;
@@ -119,7 +120,6 @@ async function refresh(signal) {
 }
 
 function show(loaded) {
-  if (loaded.checkpoint?.root !== page?.checkpoint?.root) refreshPicker();
   [page, problem] = [loaded, null];
   showClosed(null);
   showVerdict(page);

@@ -6,17 +6,16 @@ import { get } from "./api.js";
 import { byId, element, fill, say } from "./dom.js";
 import { groupShown, setFilters } from "./filters.js";
 import { idBeside } from "./values.js";
-import { line } from "./words.js";
+import { compare, line } from "./words.js";
 
 const ATTRIBUTES = { actor: "actor.id", action: "action", type: "target.type", group: "group.id" };
 const TYPING_MILLIS = 150;
-const ORDER = new Intl.Collator("en", { numeric: true });
 
 const [picker, input, list, note] = ["picker", "picker-text", "picker-list", "picker-note"].map(byId);
 const values = new WeakMap();
 /** The button under which the list is open, or null. */
 let opener = null;
-let [running, loading] = [null, null];
+let [running, loading, lastRoot] = [null, null, null];
 
 export function setUpPicker() {
   for (const button of document.querySelectorAll("[data-picks]")) {
@@ -31,9 +30,10 @@ export function setUpPicker() {
   }
 }
 
-/** Fetch an open list again, since the log has changed. */
-export function refreshPicker() {
-  if (opener) load(0, values.get(active()));
+/** Fetch an open list again, if the log's root has changed. */
+export function refreshPicker(root) {
+  if (opener && root !== lastRoot) load(0, values.get(active()));
+  lastRoot = root;
 }
 
 export function closePicker() {
@@ -71,7 +71,7 @@ async function offer(signal, wanted) {
   const answer = await get("suggestions", query, signal).catch(() => null);
   if (signal.aborted) return;
   const found = (answer?.suggestions ?? []).sort((one, other) =>
-    ORDER.compare(one.name ?? one.value, other.name ?? other.value),
+    compare(one.name ?? one.value, other.name ?? other.value),
   );
   const options = found.map(({ value, name }) => option(value, line(name ?? value), idBeside(name, value)));
   const isPrefix = filter === "action" && text.endsWith("*");
@@ -126,7 +126,8 @@ async function press(event) {
   event.preventDefault();
   event.stopPropagation();
   if (event.key === "Escape") return closePicker();
-  await loading; // The key is meant for the list of what has been typed.
+  // The key is meant for the list of what has been typed, and a later request may take over from the running one.
+  for (let awaited = null; awaited !== loading; ) await (awaited = loading);
   if (event.key === "Enter") choose(active());
   else if (event.key === "ArrowDown") activate(active()?.nextElementSibling ?? list.firstElementChild);
   else activate(active()?.previousElementSibling ?? list.lastElementChild);

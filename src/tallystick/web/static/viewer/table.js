@@ -6,12 +6,11 @@ import { button, byId, element, fill, icon, rove } from "./dom.js";
 import { groupShown } from "./filters.js";
 import { linkedParty } from "./history.js";
 import { clock, moment, timeOf, toIso } from "./times.js";
-import { appearance, deed, glance, party } from "./values.js";
+import { OPERATIONS, appearance, deed, glance, party } from "./values.js";
 import { wordingOf } from "./wording.js";
 
 const COLUMNS = ["time", "actor", "action", "target", "group", "details"];
 const OPENER = ".action button";
-const OPERATIONS = new Map(Object.entries({ c: "create", r: "read", u: "update", d: "delete" }));
 const rows = byId("rows");
 const drawn = new WeakMap();
 
@@ -68,7 +67,7 @@ function rowOf(entry) {
     time: [Object.assign(element("time", clock(time)), { dateTime: toIso(time), title: moment(time) })],
     actor: !actor[0] && isSet("is_anonymous") ? [element("span.muted", "Anonymous")] : actor,
     action: [
-      icon(isErasure ? "erased" : (OPERATIONS.get(entry.values?.get("crud")) ?? "other")),
+      icon(isErasure ? "erased" : (OPERATIONS.get(entry.values?.get("crud"))?.toLowerCase() ?? "other")),
       element(
         "div",
         Object.assign(element("button", deed(entry)), { type: "button", tabIndex: -1 }),

@@ -4,6 +4,8 @@ import { element, icon } from "./dom.js";
 import { moment } from "./times.js";
 import { line, plain } from "./words.js";
 
+export const OPERATIONS = new Map(Object.entries({ c: "Create", r: "Read", u: "Update", d: "Delete" }));
+
 const KINDS = { erasure: "Erasure", key: "New signing key" };
 // The verbs that are put into the past tense where an action is TYPE.VERB and the target has that type.
 const PAST = new Map([
@@ -74,10 +76,19 @@ export function blank(entry, erasure, what = "") {
   });
 }
 
-/** Return the name that the newest of these entries gives to the actor, target or group with this id, if any. */
+/**
+ * Return the name that the newest of these entries gives to the actor, target or group with this id. There is none if
+ * the id has another name in another group or type, since it may then stand for several.
+ */
 export function nameAmong(entries, role, id) {
-  const own = entries.filter(({ values }) => values?.get(`${role}.id`) === id);
-  return own.find(({ values }) => values.has(`${role}.name`))?.values.get(`${role}.name`) || null;
+  const [newest, ...older] = entries
+    .filter(({ values }) => values?.get(`${role}.id`) === id && values.has(`${role}.name`))
+    .map(({ leaf, values }) => ({
+      name: values.get(`${role}.name`),
+      place: `${leaf.tenant} ${values.get(`${role}.type`)}`,
+    }));
+  const isShared = older.some(({ name, place }) => name && name !== newest.name && place !== newest.place);
+  return (!isShared && newest?.name) || null;
 }
 
 /** Return a text that changes whenever the entry would be drawn differently, so that needless redraws are skipped. */

@@ -6,6 +6,9 @@ import { element } from "./dom.js";
 const LINE = 200;
 const MAX_MARKS = 200;
 
+/** Order two texts as a reader expects, with 9 before 10. */
+export const { compare } = new Intl.Collator("en", { numeric: true });
+
 export function number(count) {
   return count.toLocaleString("en");
 }
