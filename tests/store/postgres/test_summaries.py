@@ -11,6 +11,7 @@ from tallystick.evidence.entries import Entry, Leaf
 from tallystick.log.api import handle_of
 from tallystick.log.erasure import retention
 from tallystick.log.folder import connect
+from tallystick.log.proofs import patrol
 from tallystick.store import selection
 from tallystick.store.postgres import schema, summaries
 from tallystick.store.postgres.session import Session
@@ -20,6 +21,7 @@ from tallystick.store.protocol import Category
 from tests.helpers.postgres import PASSWORD, name_in
 from tests.helpers.stores import database_of, kept_in
 from tests.helpers.support import fails, folder_bytes, sql
+from tests.log.proofs.test_patrol import one_round
 from tests.store.test_contract import WORDS, found, indexed, matches, put, random_filter
 
 pytestmark = pytest.mark.postgres_only
@@ -207,3 +209,24 @@ def test_a_turn_changes_only_a_few_segments(tiny_segments, log, monkeypatch, by_
         assert log.erase(actor="u", reason="r").events == 8
     with handle_of(log).store.reading() as view:
         assert max(view._query("SELECT count(*) FROM purges_# WHERE name ~ 'entries' GROUP BY writer")) == (2,)
+
+
+@pytest.mark.parametrize(
+    ("edit", "hidden"),
+    [
+        ("DELETE FROM bounds_1 WHERE segment = 1", [2, 3]),
+        ("UPDATE bounds_1 SET latest = earliest WHERE segment = 0", [1]),
+        ("UPDATE bounds_1 SET lowest = '', highest = '' WHERE segment = 0", [0, 1]),
+        ("DELETE FROM shares_1 WHERE tenant = 2", [3]),
+        ("UPDATE shares_1 SET last = 0 WHERE segment = 0", [1]),
+        ("UPDATE sieves_1_0 SET bits = decode(repeat('00', 1024), 'hex') WHERE segment = 1", [2, 3]),
+        ("UPDATE sieves_1_0 SET bits = '' WHERE segment = 0", [0, 1]),
+    ],
+)
+def test_a_servers_round_finds_what_a_summary_hides(tiny_segments, log, folder, monkeypatch, edit, hidden):
+    monkeypatch.setattr(patrol, "SMALL", 0)
+    log.append_many(map(event, range(5)))
+    checks = patrol.Patrol(handle_of(log))
+    assert one_round(checks) == []
+    sql(folder, edit)
+    assert [fault.index for fault in one_round(checks)] == hidden

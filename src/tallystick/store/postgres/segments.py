@@ -41,6 +41,10 @@ class Segments:
     def span(self, number: int) -> range:
         return range(number * self.size, (number + 1) * self.size)
 
+    def closed_in(self, span: range, end: int) -> range:
+        """Return the numbers of the segments that have these indexes, but for the last of a log that has this end."""
+        return range(span.start // self.size, min(self.newest(span.stop) + 1, self.newest(end))) if span else range(0)
+
     def query(self, numbers: Collection[int], sql: str, bindings: Sequence[Any] = ()) -> list[Row]:
         """Run a query that reads only these segments."""
         if len(locked := self._locked.union(numbers)) > _KEPT:

@@ -29,7 +29,7 @@ class Selection:
         self, segments: Segments, end: int, wanted: Filter, past: Match | None = None, *, rising: bool = False
     ) -> None:
         self._segments, self._wanted, self._past, self._rising = segments, wanted, past, rising
-        self._newest = segments.newest(end)
+        self._end, self._newest = end, segments.newest(end)
         self._sifter = Sifter(segments, self._newest, wanted.required)
         self._span = index_range(self._query_by_index, replace(wanted, size=min(wanted.size, end)))
 
@@ -90,10 +90,9 @@ class Selection:
 
     def _closed(self) -> Iterator[tuple[int, int]]:
         segments, wanted = self._segments, self._wanted
-        numbers = range(self._span.start // segments.size, min(segments.newest(self._span.stop) + 1, self._newest))
         if self._past:
             wanted = during(wanted, *((self._past[0], 2**62) if self._rising else (-(2**62), self._past[0] + 1)))
-        if self._span and numbers:
+        if numbers := segments.closed_in(self._span, self._end):
             yield from summaries.matching(segments.session, wanted, numbers, rising=self._rising)
 
     def _sifted(self, closed: Iterable[tuple[int, int]]) -> Iterator[int]:

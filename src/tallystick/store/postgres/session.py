@@ -309,7 +309,6 @@ def _dialect(sql: str) -> bytes:
 
 def _cause(error: psycopg.Error) -> str:
     """Return only the primary message of an error, since its detail may quote a row."""
-    # The rest of a message may quote a row.
     return error.diag.message_primary or " ".join(str(error).split())
 
 

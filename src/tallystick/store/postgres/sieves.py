@@ -9,6 +9,7 @@ erased word, so an erasure deletes it, and the purge rewrites its table and buil
 
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from hashlib import blake2b
 from itertools import chain, islice
 
@@ -37,6 +38,12 @@ def _place(term: bytes) -> tuple[int, ...]:
     return _HASH.unpack(blake2b(term, digest_size=_HASH.size).digest())
 
 
+def _probe(term: str, size: int) -> tuple[int, list[int]]:
+    """Return the block and the bits that a sieve has set if its segment, of this size, has the term."""
+    block, *places = _place(term.encode())
+    return block % _blocks(size), [place % (8 * _BLOCK_BYTES) for place in places]
+
+
 class Sieve:
     """The sieve of a segment of this size, while it is being made."""
 
@@ -47,10 +54,8 @@ class Sieve:
     @classmethod
     def of(cls, segments: Segments, number: int) -> "Sieve":
         """Make the sieve of a stored segment."""
-        sieve, terms = (
-            cls(segments.size),
-            "textsend(coalesce(overflow, array_to_string(tsvector_to_array(terms), ' ')))",
-        )
+        sieve = cls(segments.size)
+        terms = "textsend(coalesce(overflow, array_to_string(tsvector_to_array(terms), ' ')))"
         columns = f"idx, CASE WHEN overflow IS NULL AND length(terms) < 1000 THEN {terms} END"
         for index, listed in chain.from_iterable(segments.between(columns, segments.span(number))):
             for (text,) in segments.at(terms, [index]) if listed is None else [(listed,)]:
@@ -100,8 +105,8 @@ class Sifter:
         parts, bindings = [], list[int]()
         tables = " UNION ALL ".join(f"SELECT * FROM {table.name}" for table in schema.sieve_tables(numbers))
         for term in self._terms:
-            block, *places = _place(term.encode())
-            bindings += [block % _blocks(self._segments.size), *(place % (8 * _BLOCK_BYTES) for place in places)]
+            block, places = _probe(term, self._segments.size)
+            bindings += [block, *places]
             lacks = " OR ".join(["get_bit(bits, ?::bigint) = 0"] * len(places))
             parts.append(f"ARRAY(SELECT segment FROM ({tables}) sieves WHERE block = ? AND ({lacks}))")
         [found] = self._segments.session.query_briefly(f"SELECT {', '.join(parts)}", bindings)
@@ -116,6 +121,19 @@ def stored(session: Session, number: int, size: int) -> list[tuple[int, int, byt
     """Return the rows of a segment's sieve, by the index that a search uses."""
     sql = f"SELECT * FROM {schema.sieves_of(number).name} WHERE block = ANY (?::bigint[]) AND segment = ?"
     return session.query_briefly(sql, (array(range(_blocks(size))), number))
+
+
+def left_out(segments: Segments, number: int, postings: Iterable[tuple[str, int]]) -> list[int]:
+    """Return the indexes of those of a closed segment's postings that its sieve would hide."""
+    rows = stored(segments.session, number, segments.size)
+    blocks = {block: int.from_bytes(bits, "little") for block, _, bits in rows}
+
+    @cache
+    def lacks(term: str) -> bool:
+        block, places = _probe(term, segments.size)
+        return block in blocks and not all(blocks[block] >> place & 1 for place in places)
+
+    return [index for term, index in postings if lacks(term)] if blocks else []
 
 
 def delete(session: Session, number: int, size: int) -> None:

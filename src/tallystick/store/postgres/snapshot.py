@@ -10,7 +10,7 @@ from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.merkle import completing_leaf
 from tallystick.model.batches import chunks
-from tallystick.store.postgres import checking, summaries, terms
+from tallystick.store.postgres import checking, sieves, summaries, terms
 from tallystick.store.postgres.segments import AT_ONCE, Segments, array, end_in, waves
 from tallystick.store.postgres.selection import Selection
 from tallystick.store.postgres.session import Session, batch_sizes
@@ -166,7 +166,14 @@ class PostgresSnapshot(SqlSnapshot):
         return set(self._postings(span))
 
     def unlisted(self, span: range) -> list[int]:
-        return []  # Only a check of a whole segment can make the planner use each index.
+        # This covers the summaries and sieves. Only a check of a whole segment can make the planner use each index.
+        segments, hidden = self._segments, list[int]()
+        for number in segments.closed_in(span, self.end()):
+            whole = segments.span(number)
+            part = range(max(span.start, whole.start), min(span.stop, whole.stop))
+            hidden += summaries.left_out(segments, number, part)
+            hidden += sieves.left_out(segments, number, self._postings(part))
+        return sorted(set(hidden))
 
     def _postings(self, span: range | None) -> Iterator[tuple[str, int]]:
         # These terms come from the rows, not from the GIN index. `verify_indexes` shows that the index has the same.

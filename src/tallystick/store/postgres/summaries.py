@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from tallystick.store.postgres import schema
-from tallystick.store.postgres.segments import array
+from tallystick.store.postgres.segments import Segments, array
 from tallystick.store.postgres.session import Session
 from tallystick.store.protocol import Filter
 from tallystick.store.selection import Where
@@ -85,6 +85,16 @@ def last_of(session: Session, tenant: int) -> Iterator[int]:
     if last := session.query(f"{sql} LIMIT 1", (tenant,)):
         yield last[0][0]
         yield from _column(session.query(f"{sql} OFFSET 1", (tenant,)))
+
+
+def left_out(segments: Segments, number: int, span: range) -> list[int]:
+    """Return those of these entries of a closed segment that its summaries would hide."""
+    sql = """SELECT idx FROM entries_# entry WHERE idx >= ?1 AND idx < ?2 AND (
+        NOT EXISTS (SELECT FROM bounds_# WHERE segment = ?3 AND shelf = entry.shelf
+            AND time BETWEEN earliest AND latest AND id BETWEEN lowest AND highest)
+        OR ?3 IS DISTINCT FROM (
+            SELECT segment FROM shares_# WHERE tenant = entry.tenant AND last >= seq ORDER BY last, segment LIMIT 1))"""
+    return _column(segments.query([number], sql, (span.start, span.stop, number)))
 
 
 def _column(rows: Sequence[Row]) -> list[Any]:
