@@ -43,6 +43,13 @@ def test_a_round_finds_an_edit(log, folder, receipts, monkeypatch, edit, index, 
     assert len(one_round(checks)) == checks.failures > 0
 
 
+@pytest.mark.sqlite_only
+def test_a_round_finds_an_entry_that_its_block_would_put_out_of_order(log, folder):
+    log.append_many({"action": "a", "created": f"2026-03-03T08:00:00.{number:03}Z"} for number in range(65))
+    sql(folder, "UPDATE blocks_1 SET latest = latest - 1")
+    assert [fault.index for fault in one_round(Patrol(handle_of(log)))] == [63]
+
+
 @pytest.mark.both_stores
 def test_ordinary_work_between_the_steps_raises_no_alarm(log, receipts, run):
     checks = Patrol(handle_of(log))

@@ -121,7 +121,8 @@ class SqliteSnapshot(SqlSnapshot):
             + ")"
             for index, columns in _INDEXED_COLUMNS.items()
         )
-        sql = f"SELECT idx FROM entries_# AS stored NOT INDEXED WHERE idx >= ? AND idx < ? AND ({' OR '.join(lookups)})"
+        is_hidden = " OR ".join([*lookups, f"time > (SELECT latest FROM blocks_# WHERE number = idx / {blocks.SIZE})"])
+        sql = f"SELECT idx FROM entries_# AS stored NOT INDEXED WHERE idx >= ? AND idx < ? AND ({is_hidden})"
         return [index for (index,) in self._query(f"{sql} LIMIT {_ROWS_AT_ONCE}", (span.start, span.stop))]
 
     def verify_layout(self) -> None:
