@@ -10,9 +10,10 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tallystick import Log
+from tallystick import Log, VerificationError
 from tallystick.log.admin.credentials import create_credential
 from tallystick.log.api import handle_of
+from tallystick.log.commit.writer import open_for_writing
 from tallystick.server import queue
 from tests.helpers.serving import Served, server_process, serving, wait_for
 from tests.helpers.support import sql
@@ -109,3 +110,21 @@ def test_a_server_is_unhealthy_while_its_database_is_gone_or_older(folder, tmp_p
             assert health(server) == 200
     with Log(folder) as log:
         assert log.verify().entries == 4
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "UPDATE logs SET head = ''",
+        "UPDATE logs SET seal = zeroblob(32)",
+        "UPDATE nodes_1 SET hashes = zeroblob(32) WHERE idx = 4",
+        "DELETE FROM entries_1 WHERE idx = 4",
+    ],
+)
+def test_the_check_refuses_what_a_writer_refuses(log, folder, receipts, edit):
+    sql(folder, edit)
+    with pytest.raises(VerificationError) as check, handle_of(log).store.reading() as view:
+        open_for_writing(view, handle_of(log).keys)
+    with pytest.raises(VerificationError) as write:
+        log.append({"action": "a"})
+    assert str(check.value) == str(write.value)
