@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from itertools import starmap
 
 from msgspec.structs import replace
 
@@ -15,9 +14,8 @@ from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
 from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
-from tallystick.log.state.roster import Roster
 from tallystick.log.state.settings import Hold
-from tallystick.log.state.tenants import check_tenants, find_tenant
+from tallystick.log.state.tenants import check_tenants, find_confirmed
 from tallystick.model.times import now
 from tallystick.store.protocol import Snapshot
 
@@ -64,10 +62,8 @@ def _tenant_numbers(view: Snapshot, keys: Keyring, groups: Collection[str], size
         return {}
     with suppress(VerificationError):
         checkpoint = open_head(view, keys).checkpoint
-        if checkpoint.size == size and (roster := Roster.load(view, keys, checkpoint.root)):
-            found = {group: find_tenant(view, keys, group) for group in groups}
-            if all(starmap(roster.confirms, found.items())):
-                return {group: tenant.number for group, tenant in found.items() if tenant}
+        if checkpoint.size == size and (found := find_confirmed(view, keys, checkpoint, groups)):
+            return {group: tenant.number for group, tenant in found.items() if tenant}
     tenants = check_tenants(view, keys, size)
     numbers = {group: number for number, group in tenants.damaged.items() if group}
     return numbers | {tenant.group: tenant.number for tenant in tenants.sound if tenant.group}

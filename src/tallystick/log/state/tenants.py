@@ -1,6 +1,7 @@
 """The authenticated record of each tenant: its number, its group's id and how many entries it has."""
 
 import hmac
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,11 +59,21 @@ def find_group(view: Snapshot, keys: Keyring, group: str, at: Checkpoint | None 
 
 def find_current(view: Snapshot, keys: Keyring, checkpoint: Checkpoint, group: str) -> Tenant | None:
     """Return the group's tenant, sure that its record is the latest, or None, sure that the group has none."""
-    with suppress(VerificationError):
-        roster, tenant = Roster.load(view, keys, checkpoint.root), find_tenant(view, keys, group)
-        if roster and roster.confirms(group, tenant):
-            return tenant
+    if found := find_confirmed(view, keys, checkpoint, [group]):
+        return found[group]
     return check_tenants(view, keys, checkpoint.size).of_group(group)
+
+
+def find_confirmed(
+    view: Snapshot, keys: Keyring, checkpoint: Checkpoint, groups: Iterable[str]
+) -> dict[str, Tenant | None] | None:
+    """Return what `find_current` does for each group if the roster confirms all of it, and otherwise None."""
+    with suppress(VerificationError):
+        if roster := Roster.load(view, keys, checkpoint.root):
+            found = {group: find_tenant(view, keys, group) for group in groups}
+            if all(roster.confirms(group, tenant) for group, tenant in found.items()):
+                return found
+    return None
 
 
 def sign_count(checkpoint: Checkpoint, group: str, tenant: Tenant, key: PrivateKey) -> dict[str, Any]:

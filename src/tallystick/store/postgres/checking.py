@@ -84,7 +84,7 @@ def verify_layout(session: Session, segment_size: int) -> None:
     # Only the segments that exist are expected. The loss of one shows up elsewhere, as missing entries.
     for number in (numbers := schema.segments(session)):
         expected |= _described_segment(number, segment_size)
-    for table in (*schema.SUMMARIES, *schema.sieve_tables(numbers[:-1])) if any(numbers) else ():
+    for table in schema.summary_tables(numbers):
         expected |= _described(table)
     expected = _numbered(session, expected)
     differing = expected.items() ^ set(session.query(_DESCRIBE_ALL, (_LOG_IN_NAME,)))
@@ -134,7 +134,7 @@ def verify_indexes(session: Session, segment_size: int) -> None:
         if number != numbers[-1]:
             counts.update(_verify_summaries(session, number, stored))
             counts[schema.sieves_of(number).name] += _verify_sieve(segments, number)
-    for table in (*schema.SUMMARIES, *schema.sieve_tables(numbers[:-1])) if any(numbers) else ():
+    for table in schema.summary_tables(numbers):
         if session.query_briefly(f"SELECT count(*) FROM {table.name}") != [(counts[table.name],)]:
             raise wrong_index(f"{table.name.partition('_')[0]} has too many rows", None)
     lost = """SELECT number FROM tenants_# stored WHERE group_id IS NOT NULL

@@ -175,6 +175,11 @@ def sieve_tables(numbers: Iterable[int]) -> list[Table]:
     return [sieves_of(first) for first in sorted({number - number % SIEVES_A_TABLE for number in numbers})]
 
 
+def summary_tables(numbers: Sequence[int]) -> list[Table]:
+    """Return the tables of summaries and sieves that a log with these segments has."""
+    return [*SUMMARIES, *sieve_tables(numbers[:-1])] if any(numbers) else []
+
+
 def bounds(number: int, size: int) -> str:
     return f"FOR VALUES FROM ('{number * size}') TO ('{(number + 1) * size}')"
 
