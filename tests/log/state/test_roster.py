@@ -7,6 +7,7 @@ import pytest
 
 import tallystick
 from tallystick import Log, NotFound, VerificationError
+from tallystick.log.admin.holds import Holds
 from tallystick.log.admin.rotation import rotate
 from tallystick.log.api import handle_of
 from tallystick.log.commit import tenancy
@@ -14,6 +15,7 @@ from tallystick.log.proofs.feeds import prove_feed
 from tallystick.log.proofs.inspection import check_beside_entries
 from tallystick.log.state import roster
 from tallystick.log.state.head import open_head
+from tallystick.log.state.settings import Hold
 from tallystick.store.tables import SqlSnapshot
 from tests.helpers.restoring import lose_database
 from tests.helpers.support import exported, folder_bytes, sql
@@ -200,3 +202,14 @@ def test_it_moves_with_the_log(many, folder, run, cluster, monkeypatch):
             patch.delattr(SqlSnapshot, "tenants")
             log.append(event("newcomer"))
         assert log.verify().entries == 141
+
+
+@pytest.mark.parametrize("is_deleted", [False, True], ids=["sound", "deleted"])
+def test_a_hold_finds_its_group_whatever_became_of_the_record(many, folder, monkeypatch, is_deleted):
+    if is_deleted:
+        sql(folder, "DELETE FROM tenants_1 WHERE number = 7")
+    else:
+        monkeypatch.delattr(SqlSnapshot, "tenants")
+    with handle_of(many).store.reading() as view:
+        holds = Holds(view, handle_of(many).keys, [Hold("case", 0, "org-7"), Hold("other", 0, "unknown")], view.end())
+    assert [holds.on_tenant(number) for number in (0, 7, 8)] == [None, "case", None]
