@@ -337,6 +337,8 @@ class Log:
         """Finish a large erasure that was interrupted, and remove the copies of erased values that are still on disk.
 
         Return True once there are none, or False if another reader or writer is still in the way after `wait` seconds.
+        If it has to leave some values, it raises once as `erase` does: InputError for a legal hold that was placed
+        meanwhile, and VerificationError for damage.
         """
         return finish_erasures(self._handle, _seconds("wait", wait))
 

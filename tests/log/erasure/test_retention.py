@@ -1,12 +1,15 @@
 import json
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tallystick import InputError
+from tallystick import InputError, Log, TallystickError
 from tallystick.log.api import handle_of
 from tallystick.log.erasure import retention
+from tallystick.log.state.clock import COMMAND_GAP
 from tallystick.server import jobs
+from tests.helpers.restoring import lose_database
 from tests.helpers.serving import serving, wait_for
 from tests.helpers.support import folder_bytes, sql
 from tests.helpers.turns import before_turn, killed, small_turns
@@ -184,3 +187,23 @@ def test_a_server_can_tell_that_retention_is_under_way(calendar, run, log):
         assert is_under_way()
     calendar.go(1)
     assert not is_under_way()
+
+
+@pytest.mark.both_stores
+def test_a_restore_between_turns_costs_no_event_that_has_taken_a_due_ones_place(run, log, folder, monkeypatch):
+    small_turns(monkeypatch)
+    run("retention set 30d --yes")
+    run("backup before")
+    log.append_many([aged(400)] * 10)
+
+    def restore():
+        lose_database(folder)
+        run("restore before --new-origin second")
+        with Log(folder) as restored:
+            restored.append_many([aged(1)] * 10)
+
+    before_turn(monkeypatch, 1, restore)
+    with suppress(TallystickError):
+        list(retention.drop_expired(handle_of(log), retention.look_at_clock(handle_of(log), COMMAND_GAP)))
+    with Log(folder) as restored:
+        assert restored.count("action:aged1") == 10

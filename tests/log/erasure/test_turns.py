@@ -308,7 +308,8 @@ def test_what_arrives_before_the_first_commit_counts(log, monkeypatch):
 def test_a_rerun_reports_the_damage_that_another_process_had_to_leave(log, folder, monkeypatch):
     interrupted(log, monkeypatch)
     sql(folder, "UPDATE entries_1 SET received = 1 WHERE idx = 5")
-    log.finish_erasures()
+    with pytest.raises(VerificationError, match="had to be left because of damage, while 17 intact events were"):
+        log.finish_erasures()
     with pytest.raises(ErasureIncomplete) as caught:
         log.forget("u-17", reason="r")
     assert caught.value.erasure.damaged == (5,)
@@ -334,3 +335,88 @@ def test_a_plan_that_another_process_gives_up_is_still_carried_out_by_its_own(lo
 
     before_turn(monkeypatch, 1, lose_the_plan)
     assert_forgotten(log, folder, log.forget("u-17", reason="r"))
+
+
+def erasing_under_a_key(log, **options):
+    selector = Containing("Lindqvist", AttributePatterns(()), in_keys=False)
+    eraser = erase.Eraser(handle_of(log), selector, group=None, reason="r", by="test", **options)
+    return eraser.erase(wait=5, conditions=WriteConditions("key"))
+
+
+def forgetting_under_a_key(log, **options):
+    forgetter = forget.Forgetter(handle_of(log), forget.Person("u-17"), reason="r", by="test", **options)
+    return forgetter.forget(wait=5, conditions=WriteConditions("key"))
+
+
+@pytest.mark.parametrize("attempt", [erasing_under_a_key, forgetting_under_a_key])
+class TestARetryAfterALostAnswer:
+    def test_counts_what_a_hold_keeps(self, log, attempt):
+        hold(log, group="acme")
+        first, retry = attempt(log, skip_held=True), attempt(log, skip_held=True)
+        assert (first.held, retry.held, bool(retry.entry_ids)) == ({"case": 8}, {"case": 8}, True)
+
+    def test_does_not_say_that_nothing_was_erased(self, log, monkeypatch, attempt):
+        before_turn(monkeypatch, 1, lambda: hold(log, group="globex"))
+        for _ in range(2):
+            with pytest.raises(Held, match="keeps 10 of the matches; the rest are erased"):
+                attempt(log)
+
+    def test_reports_the_damage_again(self, log, folder, attempt):
+        sql(folder, "UPDATE entries_1 SET received = 1 WHERE idx = 5")
+        for _ in range(2):
+            with pytest.raises(ErasureIncomplete) as caught:
+                attempt(log)
+            assert caught.value.erasure.damaged == (5,)
+
+
+def test_finishing_in_python_raises_what_the_erasure_would_have(log, folder, monkeypatch):
+    interrupted(log, monkeypatch, ERASE)
+    hold(log, group="globex")
+    with pytest.raises(InputError, match="keeps 8 of the matches; the rest are erased"):
+        log.finish_erasures()
+    assert (left(log), log.finish_erasures()) == (8, True)
+
+
+def test_a_restore_warns_of_what_a_hold_keeps_from_an_erasure(log, run, monkeypatch):
+    before_turn(monkeypatch, 1, lambda: (hold(log, group="globex"), run("backup middle")))
+    log.erase(actor="u-17", reason="r", skip_held=True)
+    monkeypatch.delenv("TALLYSTICK_DATABASE_URL", raising=False)
+    restored = json.loads(run("restore middle --data elsewhere --new-origin second --json").stdout)
+    assert any("keeps 8 of the matches" in warning for warning in restored["warnings"])
+
+
+def test_verifying_erases_nothing(log, run, monkeypatch):
+    interrupted(log, monkeypatch)
+    assert ("an erasure is not finished" in run("verify").stderr, left(log)) == (True, 13)
+
+
+def test_a_key_of_a_small_erasure_does_not_pass_for_one_that_a_hold_interrupted(log, events):
+    selector = Containing("acme", AttributePatterns(["description"]), in_keys=False)
+    log.append({"action": "a", "description": "acme"})
+    erase.Eraser(handle_of(log), selector, group=None, reason="r", by="test").erase(
+        wait=5, conditions=WriteConditions("key")
+    )
+    hold(log, group="globex")
+    log.erase(containing="Lindqvist", group="acme", reason="r")
+    with pytest.raises(InputError, match="was used for something else"):
+        erasing_under_a_key(log)
+
+
+@pytest.mark.parametrize(
+    ("module", "script"),
+    [(erase, 'log.erase(before="2021-01-01", reason="r")'), (forget, 'log.forget("u-99", reason="r")')],
+)
+def test_a_restore_after_the_search_stops_the_erasure(log, folder, run, monkeypatch, module, script):
+    run("backup before")
+    log.append({"action": "lost", "actor.id": "u-99", "created": "2020-01-01"})
+    real = module.extending
+
+    def after_the_search(handle):
+        lose_database(folder)
+        run("restore before --new-origin second")
+        return real(handle)
+
+    monkeypatch.setattr(module, "extending", after_the_search)
+    with pytest.raises(StorageError, match="restored while it was being searched, so nothing was erased"):
+        exec(script)
+    assert log.count("kind:erasure") == 0

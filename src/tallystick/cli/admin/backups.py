@@ -111,9 +111,10 @@ def restore(
 
 def _recover(name: str, plan: "Plan", as_json: bool) -> None:
     """Make one restored log safe to write to, purge its erased values, and print the outcome."""
-    from tallystick.log.erasure.erase import finish_erasures
+    from tallystick.log.erasure.erase import HeldMeanwhile, finish_erasures
     from tallystick.log.folder import open_log
     from tallystick.log.recovery.recover import recover
+    from tallystick.model.results import ErasureIncomplete
 
     handle = open_log(location(), name, create=False)
     with closing(handle.store):
@@ -122,7 +123,12 @@ def _recover(name: str, plan: "Plan", as_json: bool) -> None:
         except VerificationError:
             note("If the database is damaged, `tallystick repair --from` a backup or an export can mend it in place.")
             raise
-        if not finish_erasures(handle, 10):
+        try:
+            is_purged = finish_erasures(handle, 10)
+        except (HeldMeanwhile, ErasureIncomplete) as error:
+            result.warnings.append(f"An interrupted erasure had to leave some values: {error}.")
+            is_purged = handle.store.purge(0)
+        if not is_purged:
             result.warnings.append("Copies of erased values are still on disk: run `tallystick erase --finish`.")
     if as_json:
         say_json({"log": name, **vars(result)})

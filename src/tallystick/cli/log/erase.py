@@ -101,9 +101,7 @@ def erase(
         handle = handle_of(log)
         warn_of_old_copy()
         if reason is None or finish:
-            is_whole = resume(handle) is not False
-            finish_erasures(handle, wait)
-            if not is_whole:
+            if not finish_erasures(handle, wait):
                 say_either(as_json, {"complete": False}, "The interrupted erasure had to leave some values.")
                 click.get_current_context().exit(UNABLE)
             say_either(as_json, {"complete": True}, "No copy of an erased value is left in the data folder.")
@@ -170,13 +168,17 @@ def advising(handle: "Handle") -> Iterator[None]:
         raise
 
 
-def finish_erasures(handle: "Handle", wait: float) -> None:
-    """Finish an interrupted erasure, and purge. Raise if readers prevent that for `wait` seconds."""
-    resume(handle)
+def finish_erasures(handle: "Handle", wait: float) -> bool:
+    """Finish an interrupted erasure, and purge. Return False if it had to leave some values.
+
+    Raise if readers prevent the purge for `wait` seconds.
+    """
+    is_whole = resume(handle) is not False
     if not handle.store.purge(wait):
         raise StorageError(
             f"copies of erased values are still on disk: another program is reading the database. {_ADVICE}"
         )
+    return is_whole
 
 
 def confirm(consequences: list[str], verb: str = "erase", done: str = "erased") -> None:

@@ -109,13 +109,21 @@ def _verify(
     if file is not None and key is not None:
         with open_input(file) as stream:
             return tallystick.verify(stream, key=key, since=earlier, witnesses=witnesses, jobs=jobs)
+    from tallystick.log.api import handle_of
+    from tallystick.log.erasure.plan import Plans
+
     try:
         log = open_log()
     except DatabaseDamaged as error:
         raise VerificationError(str(error)) from None
     with log:
         report = log.verify(key=key, since=earlier, witnesses=witnesses, jobs=jobs)
-        if not log.finish_erasures(wait=0):
+        handle = handle_of(log)
+        with handle.store.reading() as view:
+            is_erasing = Plans(handle.keys).unfinished(view) is not None
+        if is_erasing:
+            note("Warning: an erasure is not finished; see `tallystick erase --finish`.")
+        elif not handle.store.purge(0):
             note("Warning: copies of erased values are still on disk; see `tallystick erase --finish`.")
         return report
 

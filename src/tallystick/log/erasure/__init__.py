@@ -20,6 +20,7 @@ Rules:
 - The blanks and the erasure entries that name them commit together. The journal is written before that commit, and the
   store purges old copies after it.
 - Outside a person's own events, only a distinctive identifier takes a value. Whatever is in doubt is reported.
+- An index that was found without the write lock is used only if the log still has the entries that it had then.
 - Legal holds are checked under the write lock, in every turn.
 - No erasure begins while a plan is unfinished, and none is reported as done before its plan is closed.
 - An erasure's record must not repeat the erased text. Its `erases` value, and key entries, can never be erased.

@@ -5,19 +5,23 @@ plan that `turns` carries out. Either way, all that can refuse an erasure comes 
 """
 
 from array import array
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 from tallystick.errors import Held, IdempotencyConflict, NotFound, StorageError
+from tallystick.evidence.entries import Leaf
 from tallystick.evidence.results import to_event
+from tallystick.evidence.statements import Checkpoint
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.writer import Writer, extending
+from tallystick.log.erasure.intact import extends
 from tallystick.log.erasure.plan import Plan, Plans, Steps
 from tallystick.log.erasure.redact import ErasureRecord, record_erasure, redact_entries
-from tallystick.log.erasure.scope import Scope, Traces
+from tallystick.log.erasure.scope import Scope, Tally, Traces
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.erasure.turns import Turns, finish_interrupted
 from tallystick.log.state.handle import Handle
+from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import Hold, read_settings
 from tallystick.log.state.tenants import find_tenant
@@ -34,6 +38,10 @@ _LOOKS = 4  # The log is searched at most this often without the lock, each time
 
 class HeldMeanwhile(Held):
     """A legal hold was placed on some of the matches while a large erasure was under way. The rest are erased."""
+
+    @classmethod
+    def of(cls, held: Counter[str]) -> "HeldMeanwhile":
+        return cls(min(held), f"{held.total()} of the matches")
 
     def __str__(self) -> str:
         return (
@@ -69,6 +77,7 @@ class Eraser:
         )
         self.tally = self._scope.tally
         self.selected = array("q")
+        self.searched: list[Checkpoint] = []  # The states of the log from which `selected` was taken.
         self.turns: Turns | None = None  # Set by the first commit of a large erasure.
         # A large erasure's check: how many of `selected` it has seen, by which holds, and what it has found.
         self._checked = 0
@@ -109,7 +118,7 @@ class Eraser:
 
     def erase_entries(self, writer: Writer, indexes: Sequence[int]) -> Erasure:
         """Erase from the entries at these ascending indexes, without a search. The caller commits and purges."""
-        self._write(writer, indexes)
+        self.erase_values(writer, indexes).remove(writer, by=self._record.by)
         return self.tally.result()
 
     def search_ahead(self, search: Callable[[Snapshot, int], Sequence[int]], conditions: WriteConditions) -> int:
@@ -123,6 +132,7 @@ class Eraser:
                 if look and view.end() - seen <= first_turn():
                     break
                 self.selected.extend(search(view, seen))
+                self.searched.append(open_head(view, self._handle.keys).checkpoint)
                 seen = view.end()
                 if not self.is_large:
                     self._holds = read_settings(view, self._handle.keys).holds
@@ -131,7 +141,12 @@ class Eraser:
         return seen
 
     def is_overtaken(self, writer: Writer) -> bool:
-        """Return whether to start again, because a large erasure has begun or the check went by other holds."""
+        """Return whether to start again, because a large erasure has begun or the check went by other holds.
+
+        Raise StorageError if the log has lost entries since the search.
+        """
+        if not all(extends(writer, checkpoint) for checkpoint in self.searched):
+            raise StorageError("the log was restored while it was being searched, so nothing was erased; try again")
         is_outdated = self.is_large and writer.settings.holds != self._holds
         return is_outdated or Plans(writer.keys).unfinished(writer.transaction) is not None
 
@@ -167,12 +182,15 @@ class Eraser:
         self.tally.streams |= review.streams
         self.tally.groups_forgotten = len(review.nameless)
         if review.held and not self._skip_held:
-            self._held_meanwhile = HeldMeanwhile(min(review.held), f"{review.held.total()} of the matches")
+            self._held_meanwhile = HeldMeanwhile.of(review.held)
 
     def conclude(self, erasure: Erasure, wait: float) -> None:
         """Purge, and raise unless the erasure is complete."""
-        with suppress(*(ErasurePending,) if self._held_meanwhile else ()):
+        try:
             purge(self._handle, erasure, wait)
+        except ErasurePending:  # That would promise that the erasure completes by itself.
+            if not self._held_meanwhile:
+                raise
         if self._held_meanwhile:
             raise self._held_meanwhile
 
@@ -196,26 +214,29 @@ class Eraser:
             seen = self.search_ahead(self._scope.select, conditions)
         except NotFound:
             with self._handle.store.reading() as view:
-                if (earlier := self._forgetting_by(view, conditions)) is None:
+                if (earlier := forgetting_of_group(view, self._handle.keys, conditions)) is None:
                     raise
-                self._earlier_attempt(view, earlier, ())
+            self._recall(earlier)
             return True
         with extending(self._handle) as writer, checking_conditions(writer, [conditions]) as checker:
             earlier = checker.check(conditions)
             if self.is_overtaken(writer):
                 return False
-            if earlier:
-                self._earlier_attempt(writer.transaction, earlier, self.selected)
-                return True
-            first = writer.size
-            if first > seen:
-                self.selected += self._scope.select(writer.transaction, seen)
-            if self.is_large:
-                checker.record(conditions, self.begin_turns(writer))
-            else:
-                self._write(writer, self.selected)
-                checker.record(conditions, Span(first, len(self.tally.entry_ids)))
+            if earlier is None:
+                checker.record(conditions, self._first_commit(writer, seen))
+        if earlier:
+            self._recall(earlier)
         return True
+
+    def _first_commit(self, writer: Writer, seen: int) -> Span:
+        """Erase, or begin to, with the entries from `seen` on. Return the erasure entries."""
+        first = writer.size
+        if first > seen:
+            self.selected += self._scope.select(writer.transaction, seen)
+        if self.is_large:
+            return self.begin_turns(writer)
+        self.erase_entries(writer, self.selected)
+        return Span(first, len(self.tally.entry_ids))
 
     def erase_values(self, writer: Writer, indexes: Sequence[int]) -> Traces:
         """Blank the entries, forget the groups that no entry names any more, and record that in erasure entries.
@@ -230,45 +251,48 @@ class Eraser:
         self.tally.entry_ids += record_erasure(writer, ranges, forgotten, self._record)
         return traces
 
-    def would_change(self, view: Snapshot, indexes: Sequence[int]) -> bool:
-        """Return whether any of these entries has something to lose that no legal hold keeps."""
-        return next(self._scope.losses(view, indexes), None) is not None
+    def check_retry(self, view: Snapshot, earlier: Span) -> None:
+        """Given the entries that the idempotency key was used for, count what that attempt had to leave.
 
-    def _write(self, writer: Writer, selected: Sequence[int]) -> None:
-        self.erase_values(writer, selected).remove(writer, by=self._record.by)
-
-    def _earlier_attempt(self, view: Snapshot, span: Span, selected: Sequence[int]) -> None:
-        """Handle a repeated idempotency key by reporting the first attempt's erasure entries.
-
-        It is a true retry only if the key was used for an erasure, and no selected entry from before that attempt still
-        has something to lose. Otherwise raise IdempotencyConflict.
+        Raise IdempotencyConflict if it left a selected entry that no hold and no damage explains.
         """
-        leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
-        left = any(
-            self._selector.attributes_to_erase(view.entry(index)) != () for index in selected if index < span.first
-        )
-        if left or any(leaf.kind != "erasure" for leaf in leaves):
+        keys, before = self._handle.keys, [index for index in self.selected if index < earlier.first]
+        scope = Scope(keys, self._selector, self._record, group=self._group, skip_held=True)
+        if next(scope.losses(view, before), None):
             raise IdempotencyConflict(KEY_REUSED)
-        if self.is_large:  # The first attempt committed only after this one's check.
-            self._start()
+        damaged = self.tally.damaged | scope.tally.damaged
+        self._start()  # The first attempt may have committed only after this one's check.
+        self.tally.held, self.tally.damaged = scope.tally.held, damaged
+        if self.tally.held and not self._skip_held:
+            if not (earlier.size and Plans(keys).outcome(view, view.entry(earlier.first).leaf.id)):
+                raise IdempotencyConflict(KEY_REUSED)  # A hold would have refused a small erasure as a whole.
+            self._held_meanwhile = HeldMeanwhile.of(self.tally.held)
+
+    def _recall(self, earlier: Span) -> None:
+        """Answer a repeated idempotency key with the first attempt's erasure entries."""
+        with self._handle.store.reading() as view:
+            leaves = _leaves(view, earlier)
+            if any(leaf.kind != "erasure" for leaf in leaves):
+                raise IdempotencyConflict(KEY_REUSED)
+            self.check_retry(view, earlier)
         self.tally.entry_ids += [leaf.id for leaf in leaves]
 
-    def _forgetting_by(self, view: Snapshot, conditions: WriteConditions) -> Span | None:
-        """Return the entries written under this idempotency key, if they made the log forget a group.
 
-        A retry of such an erasure no longer finds its group, and must not fail with NotFound.
-        """
-        key = conditions.request_key(self._handle.keys)
-        if key is None or (span := view.requests([key]).get(key)) is None:
-            return None
-        return span if forgot_a_group(view, self._handle.keys, span) else None
+def forgetting_of_group(view: Snapshot, keys: Keyring, conditions: WriteConditions) -> Span | None:
+    """Return the entries written under the idempotency key, if one is an erasure in a tenant whose group's id is gone.
+
+    A retry of such an erasure no longer finds its group, and must not fail with NotFound.
+    """
+    key = conditions.request_key(keys)
+    if key is None or (span := view.requests([key]).get(key)) is None:
+        return None
+    numbers = {leaf.tenant for leaf in _leaves(view, span) if leaf.kind == "erasure" and leaf.tenant}
+    tenants = (find_tenant(view, keys, number) for number in numbers)
+    return span if any(tenant and tenant.group is None for tenant in tenants) else None
 
 
-def forgot_a_group(view: Snapshot, keys: Keyring, span: Span) -> bool:
-    """Return whether one of these entries is an erasure in a tenant whose group's id is gone."""
-    leaves = [view.entry(span.first + offset).leaf for offset in range(span.size)]
-    numbers = {leaf.tenant for leaf in leaves if leaf.kind == "erasure" and leaf.tenant}
-    return any((tenant := find_tenant(view, keys, number)) and tenant.group is None for number in numbers)
+def _leaves(view: Snapshot, span: Span) -> list[Leaf]:
+    return [view.entry(index).leaf for index in range(span.first, sum(span))]
 
 
 def purge(handle: Handle, erasure: Erasure, wait: float) -> None:
@@ -289,9 +313,20 @@ def purge(handle: Handle, erasure: Erasure, wait: float) -> None:
 
 
 def finish_erasures(handle: Handle, wait: float) -> bool:
-    """Carry out what is left of a large erasure, and purge. Return False if something is in the way of either."""
+    """Carry out what is left of a large erasure, and purge. Return False if something is in the way of either.
+
+    If it has to leave entries that are damaged or held, raise as the erasure itself would have.
+    """
     try:
-        finish_interrupted(handle)
+        reviews = finish_interrupted(handle)
     except Busy:
         return False
-    return handle.store.purge(wait)
+    is_purged = handle.store.purge(wait)
+    for review in reviews:
+        if review.damaged:
+            tally = Tally()
+            tally.events, tally.held, tally.damaged = review.events, review.held, review.damaged
+            raise ErasureIncomplete(tally.result())
+        if review.held:
+            raise HeldMeanwhile.of(review.held)
+    return is_purged

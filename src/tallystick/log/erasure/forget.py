@@ -21,10 +21,11 @@ from tallystick.errors import IdempotencyConflict, InputError, NotFound
 from tallystick.evidence.certificates import FORGET, erased_values
 from tallystick.evidence.documents import format_line
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.statements import Checkpoint
 from tallystick.log.admin.credentials import end_links
 from tallystick.log.commit.idempotency import UNCONDITIONAL, WriteConditions, checking_conditions
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.erasure.erase import KEY_REUSED, Eraser, forgot_a_group, purge
+from tallystick.log.erasure.erase import KEY_REUSED, Eraser, forgetting_of_group, purge
 from tallystick.log.erasure.identifiers import PERSON, Identifier
 from tallystick.log.erasure.matching import WholeWord
 from tallystick.log.erasure.person import Person
@@ -38,6 +39,7 @@ from tallystick.log.proofs.prove import make_certificate
 from tallystick.log.state.clock import read_clock
 from tallystick.log.state.grants import link_owner
 from tallystick.log.state.handle import Handle
+from tallystick.log.state.head import open_head
 from tallystick.model.events import AttributePatterns
 from tallystick.model.results import Forgetting, Leftover
 from tallystick.store.protocol import Snapshot, Span
@@ -100,6 +102,7 @@ class Forgetter:
         if re.search(rf"(?:{PERSON.pattern})\W{{0,3}}(?:id\W{{1,3}})?{re.escape(person.id.lower())}\b", reason.lower()):
             raise InputError("the reason names the person by their id; give something else, such as a request's number")
         self._survey: Survey | None = None
+        self._surveyed_at: list[Checkpoint] = []
         self._is_retry = False  # The idempotency key was used for this before.
 
     def preview(self, view: Snapshot, progress: Progress | None = None) -> Forgetting:
@@ -158,6 +161,7 @@ class Forgetter:
             self._survey = Survey(view, self._handle.keys, self._person)
             self._refuse_repeats(self._survey)
         self._survey.scan(view, progress)
+        self._surveyed_at.append(open_head(view, self._handle.keys).checkpoint)
         return self._survey
 
     def _refuse_repeats(self, survey: Survey) -> None:
@@ -207,44 +211,59 @@ class Forgetter:
             selected = survey.selected()
             return selected[bisect_left(selected, start) :]
 
-        seen, span = eraser.search_ahead(search, conditions), None
+        eraser.searched += self._surveyed_at
+        seen, left = eraser.search_ahead(search, conditions), None
         if eraser.is_large:  # With thousands of identifiers, this takes too long for the lock.
             with self._handle.store.reading() as ahead:
                 left = survey.leftovers(ahead)
         with extending(self._handle) as writer, checking_conditions(writer, [conditions]) as checker:
-            view, earlier = writer.transaction, checker.check(conditions)
-            eraser.selected.extend(search(view, seen))
+            earlier = checker.check(conditions)
+            eraser.selected.extend(search(writer.transaction, seen))
             # A new event may show that an identifier is somebody else's too, and the check has gone by the old ones.
             if eraser.is_overtaken(writer) or (eraser.is_large and decided[0] != decided[-1]):
                 return None
-            if earlier is not None:
-                if eraser.would_change(view, [index for index in eraser.selected if index < earlier.first]):
-                    raise IdempotencyConflict(KEY_REUSED)
-                self._is_retry = True
-                return _recalled(view, span := self._certified(view, earlier), []), span if span.size else None
-            first, unfinished = writer.size, self._unfinished(view)
-            if eraser.is_large:
-                opening = eraser.begin_turns(writer, self._links(survey))
-                result = self._result(writer.transaction, survey, eraser.tally, left)
-            else:
-                traces = eraser.erase_values(writer, eraser.selected)
-                result, opening = self._result(writer.transaction, survey, eraser.tally), Span(first, 0)
-                if result.entry_ids:
-                    counts = len(result.entry_ids), sum(result.values.values()), sum(result.held.values())
-                    end_links(writer, self._links(survey), forget_event(self._record.by, *counts))
-                    opening = span = Span(first, writer.size - first)
-                    traces.remove(writer, by=self._record.by)
-            if unfinished:
-                # The certificate is the earlier run's, even if this one has also erased what has arrived since.
-                span, recalled = unfinished.span, _recalled(view, unfinished.span, unfinished.left)
-                kept = replace(recalled, held=result.held, damaged=result.damaged)
-                result = replace(result if opening.size else kept, left=recalled.left, resumed=True)
-            elif eraser.turns:
-                self._leave_note(writer, _Note(Span(0, 0), plan=eraser.turns.id), result.left)
-            elif span:
-                self._leave_note(writer, _Note(span, writer.transaction.entry(sum(span) - 1).leaf.id), result.left)
-            checker.record(conditions, opening if eraser.turns else span or opening)
-        return result, span
+            if earlier is None:
+                result, span, recorded = self._write(writer, eraser, survey, left)
+                checker.record(conditions, recorded)
+                return result, span
+        return self._retry(eraser, survey, earlier)
+
+    def _write(
+        self, writer: Writer, eraser: Eraser, survey: Survey, left: Sequence[Leftover] | None
+    ) -> tuple[Forgetting, Span | None, Span]:
+        """Erase, or begin to. Return the result, the certificate's entries if known, and the idempotency key's."""
+        first, unfinished, span = writer.size, self._unfinished(writer.transaction), None
+        if eraser.is_large:
+            opening = eraser.begin_turns(writer, self._links(survey))
+            result = self._result(writer.transaction, survey, eraser.tally, left)
+        else:
+            traces = eraser.erase_values(writer, eraser.selected)
+            result, opening = self._result(writer.transaction, survey, eraser.tally), Span(first, 0)
+            if result.entry_ids:
+                counts = len(result.entry_ids), sum(result.values.values()), sum(result.held.values())
+                end_links(writer, self._links(survey), forget_event(self._record.by, *counts))
+                opening = span = Span(first, writer.size - first)
+                traces.remove(writer, by=self._record.by)
+        if unfinished:
+            # The certificate is the earlier run's, even if this one has also erased what has arrived since.
+            span, recalled = unfinished.span, _recalled(writer.transaction, unfinished.span, unfinished.left)
+            kept = replace(recalled, held=result.held, damaged=result.damaged)
+            result = replace(result if opening.size else kept, left=recalled.left, resumed=True)
+        elif eraser.turns:
+            self._leave_note(writer, _Note(Span(0, 0), plan=eraser.turns.id), result.left)
+        elif span:
+            self._leave_note(writer, _Note(span, writer.transaction.entry(sum(span) - 1).leaf.id), result.left)
+        return result, span, opening if eraser.turns else span or opening
+
+    def _retry(self, eraser: Eraser, survey: Survey, earlier: Span) -> tuple[Forgetting, Span | None]:
+        """Return what `_commit` does, for an idempotency key that was used for these entries."""
+        self._is_retry = True
+        with self._handle.store.reading() as view:
+            eraser.check_retry(view, earlier)
+            result = _recalled(view, span := self._certified(view, earlier), [])
+        eraser.tally.damaged |= survey.damaged
+        kept = eraser.tally.result()
+        return replace(result, held=kept.held, damaged=kept.damaged), span if span.size else None
 
     def _links(self, survey: Survey) -> list[str]:
         """Return the keyed hashes by which the person's links end."""
@@ -286,9 +305,8 @@ class Forgetter:
 
     def _forgot_a_group(self, view: Snapshot, conditions: WriteConditions) -> _Note | None:
         """Return a note for the entries written under the idempotency key, if they made the log forget a group."""
-        key = conditions.request_key(self._handle.keys)
-        span = view.requests([key]).get(key) if key else None
-        return _Note(self._certified(view, span)) if span and forgot_a_group(view, self._handle.keys, span) else None
+        span = forgetting_of_group(view, self._handle.keys, conditions)
+        return span and _Note(self._certified(view, span))
 
     def _result(
         self, view: Snapshot, survey: Survey, tally: Tally, left: Sequence[Leftover] | None = None

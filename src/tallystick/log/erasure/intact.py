@@ -4,6 +4,9 @@ from functools import cache, partial
 
 from tallystick.errors import VerificationError
 from tallystick.evidence.entries import Entry
+from tallystick.evidence.merkle import Frontier
+from tallystick.evidence.statements import Checkpoint
+from tallystick.log.commit.writer import Writer
 from tallystick.log.proofs.prove import Prover
 from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
@@ -32,6 +35,13 @@ class Intact:
             self.damaged[entry.leaf.index] = error.reason
             return False
         return True
+
+
+def extends(writer: Writer, earlier: Checkpoint) -> bool:
+    """Return whether the log still has the entries that it had then. After a restore, an index may be another's."""
+    if writer.checkpoint.size <= earlier.size:
+        return writer.checkpoint.root == earlier.root
+    return Frontier.load(earlier.size, writer.transaction.node).root().hex() == earlier.root
 
 
 def note_gaps(view: Snapshot) -> None:

@@ -14,6 +14,7 @@ from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.turns import TURN_BYTES, taking_turn
 from tallystick.log.commit.writer import extending
 from tallystick.log.erasure.erase import Eraser
+from tallystick.log.erasure.intact import extends
 from tallystick.log.erasure.selectors import Selector
 from tallystick.log.search.conditions import Clause, Condition, During, InCategory, InTenant, OlderThan
 from tallystick.log.search.planner import Search
@@ -29,6 +30,7 @@ from tallystick.log.state.clock import (
 )
 from tallystick.log.state.grants import check_short
 from tallystick.log.state.handle import Handle
+from tallystick.log.state.head import open_head
 from tallystick.log.state.keyring import Keyring
 from tallystick.log.state.settings import read_settings
 from tallystick.log.state.tenants import check_tenants
@@ -118,7 +120,7 @@ def drop_expired(handle: Handle, clock: Clock) -> Iterator[Expiry]:
         by_period: defaultdict[int, deque[tuple[int, int]]] = defaultdict(deque)  # Each entry's index and weight.
         expiry.held.clear()
         with handle.store.reading() as view:
-            periods = read_settings(view, handle.keys).retention
+            periods, searched = read_settings(view, handle.keys).retention, open_head(view, handle.keys).checkpoint
             for days, entry in islice(_due(view, handle.keys, expiry, periods, clock, clock.safe), _BATCH):
                 by_period[days].append((entry.leaf.index, entry.weight()))
             if not by_period and _is_held_back(clock):
@@ -133,6 +135,8 @@ def drop_expired(handle: Handle, clock: Clock) -> Iterator[Expiry]:
                 with taking_turn(handle, pace) as writer:
                     # Since the search, a period may have been lengthened, or a clock that was ahead put right.
                     if writer.settings.retention != periods or now() < cutoff(clock.safe, 0):
+                        break
+                    if not extends(writer, searched):
                         break
                     writer.transaction.expect_erasing(found)
                     expiry.dropped += eraser.erase_entries(writer, _next_turn(writer.transaction, due, pace)).dropped

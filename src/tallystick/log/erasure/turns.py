@@ -16,7 +16,6 @@ from typing import Literal
 from tallystick.errors import VerificationError, name_entries
 from tallystick.evidence.entries import Entry
 from tallystick.evidence.erasures import ErasedRange, extend_ranges, format_erases
-from tallystick.evidence.merkle import Frontier
 from tallystick.evidence.statements import Checkpoint
 from tallystick.log.admin.credentials import end_links
 from tallystick.log.admin.holds import Holds
@@ -24,7 +23,7 @@ from tallystick.log.admin.streams import recipients
 from tallystick.log.commit.system_events import own_event
 from tallystick.log.commit.turns import TURN_BYTES, taking_turn
 from tallystick.log.commit.writer import Writer, extending
-from tallystick.log.erasure.intact import Intact
+from tallystick.log.erasure.intact import Intact, extends
 from tallystick.log.erasure.plan import Names, Outcome, Plan, Plans
 from tallystick.log.erasure.redact import ErasureRecord, Loss, record_erasure, redact_entries
 from tallystick.log.erasure.scope import Traces
@@ -152,8 +151,8 @@ class Turns:
     def _close(self, review: Review) -> bool:
         """Do what must come last, and delete the plan. Return False instead if the review is out of date."""
         with taking_turn(self._handle, self._pace) as writer:
-            view, plans, reviewed = writer.transaction, Plans(writer.keys), review.checkpoint
-            if writer.size < reviewed.size or Frontier.load(reviewed.size, view.node).root().hex() != reviewed.root:
+            view, plans = writer.transaction, Plans(writer.keys)
+            if not extends(writer, review.checkpoint):
                 return False
             if (outcome := plans.outcome(view, self.id)) and not outcome.is_given_up:
                 self.certified = outcome.certified
