@@ -33,7 +33,12 @@ def carry_out(log: "Log | Client", asked: Forget) -> list[str]:
             places = ", ".join(f"{name} ({count})" for name, count in counts.items() if name not in result.in_keys)
             examples = [f", as in event {one['event']}" for one in left.examples if one["attribute"] in counts]
             phrases.append(f"a text of the kind '{left.why}' in {places}{''.join(examples[:1])}")
-    return phrases
+        elif not left.text:  # Of what an earlier attempt left, only examples are known.
+            phrases += [
+                f"a text of the kind '{left.why}' in {one['attribute']}, as in event {one['event']}"
+                for one in left.examples[:1]
+            ]
+    return phrases + ["whatever else an earlier attempt left"] * result.resumed
 
 
 def _erase_references(log: "Log | Client", asked: Forget, reference: Reference) -> Counter[str]:
