@@ -244,6 +244,7 @@ class Host:
         self.export_slots = Slots("exports", self.limits.exports, self.limits.exports_per_group)
         self.wait_slots = Slots("waiting requests", self.limits.waits, self.limits.waits_per_group)
         self.watcher = Watcher(self._database.head_macs, self.lookups)
+        self.erasure_slots = Slots("erasures", 1024, 16, at_once=1)  # An owner is one idempotency key.
         self.test_slots = Slots("tests of streams", 32, 4)
         # This dict is replaced and never changed in place, so any thread may iterate over it without a lock.
         self.logs: dict[str, Hosted] = {}

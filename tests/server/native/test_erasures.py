@@ -1,8 +1,13 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tallystick.errors import NotAuthenticated
+from tallystick.http.workers import Slots
 from tallystick.log.admin.holds import place_hold
 from tallystick.log.api import handle_of
+from tallystick.log.erasure.erase import Eraser
 from tallystick.log.state import clock
 from tallystick.log.state.grants import Grant, issue_token
 from tallystick.model.times import now
@@ -171,3 +176,20 @@ def test_a_groups_admin_does_not_reach_the_operators_records(forget, server, log
 def test_a_used_key_does_not_pass_for_success_in_an_unknown_group(forget):
     forget(key="k")
     forget(404, key="k", actor="u-18", group="acm")
+
+
+def test_retries_of_a_long_erasure_wait_for_it_without_a_thread(erase, log, server, monkeypatch):
+    real, begun, go_on = Eraser.erase, [], threading.Event()
+    real_take, asked = Slots.take, []
+    monkeypatch.setattr(
+        Eraser, "erase", lambda *args, **options: begun.append(1) or (go_on.wait(30) and real(*args, **options))
+    )
+    monkeypatch.setattr(Slots, "take", lambda *args: asked.append(1) or real_take(*args))
+    with ThreadPoolExecutor(5) as pool:
+        try:
+            attempts = [pool.submit(erase, actor="u-17", key="k") for _ in range(5)]
+            wait_for(lambda: len(asked) == 5 and begun)
+            assert (erase(actor="u-17", dry_run=True)["events"], len(begun)) == (2, 1)
+        finally:
+            go_on.set()
+    assert sorted(attempt.result()["events"] for attempt in attempts) == [0, 0, 0, 0, 2]

@@ -169,8 +169,11 @@ async def _preview(call: Call, work: Callable[[Snapshot], results.Erasure]) -> R
 
 
 async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Response:
+    # A client that times out sends the request again. Each copy would search the log, and keep one of the few threads.
+    request = call.conditions.request_key(call.log.keys) or object()
     try:
-        erasure = await call.log.change(work)
+        async with call.host.erasure_slots.take(request):
+            erasure = await call.log.change(work)
     except ErasurePending as pending:
         return json_response(describe_erasure(pending.erasure, complete=False), 202)
     return json_response(describe_erasure(erasure, complete=True), 200)

@@ -26,7 +26,7 @@ _REFUSALS = {
     409: "A replayed request, an idempotency key that was used otherwise, a legal hold, or a name that is taken.",
     413: "The body or batch is too large.",
     422: "The search took too long.",
-    429: "Too many failed authentications, waiting events, searches or exports. See Retry-After.",
+    429: "Too many failed authentications, waiting events, searches, exports or erasures. See Retry-After.",
     431: "The URL and headers are too large.",
     500: "The stored log does not verify, or the server failed.",
     503: "The database is busy or away, or the server is overloaded. See Retry-After.",
