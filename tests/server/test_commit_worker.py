@@ -36,7 +36,8 @@ def keys(log, folder):
 
 
 @pytest.fixture
-def idle(log, folder):
+def idle(log, folder, monkeypatch):
+    monkeypatch.setattr(commit_worker, "_BUSY_SECONDS", 0)
     with closing(CommitWorker(Location(folder, database_of(folder)), 10)) as worker:
         yield worker
 
@@ -95,6 +96,14 @@ def test_what_it_does_not_take_is_left_untouched(worker, keys, log, monkeypatch)
     monkeypatch.setattr(commit_worker, "MAX_WEIGHT", 100)
     assert not worker.commit("default", keys, batch)
     assert ([append.outcome for append in batch], log.count()) == ([None] * 8, 8)
+
+
+def test_it_takes_a_small_batch_only_soon_after_a_large_one(worker, keys, log, monkeypatch):
+    monkeypatch.setattr(commit_worker, "_BUSY_SECONDS", 3600)
+    assert not worker.commit("default", keys, appends()[:1])
+    assert worker.commit("default", keys, appends())
+    assert worker.commit("default", keys, appends()[:1])
+    assert log.count() == 17
 
 
 def test_a_death_in_the_middle_leaves_the_outcome_unknown_and_a_successor_comes_later(worker, keys, log):

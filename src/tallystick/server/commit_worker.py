@@ -30,6 +30,9 @@ from tallystick.server.posted import Sent, as_append, as_sent, commit_posted
 
 # With fewer appends in a batch, the server has time to spare and commits the batch itself.
 FEWEST_APPENDS = 8
+# A small batch is sent all the same this soon after a large one. The server is still busy, and a commit of its own
+# would make the worker read again all that it has cached.
+_BUSY_SECONDS = 0.02
 MAX_WEIGHT = 32 << 20  # A larger batch is not sent either, because sending copies it in memory.
 _RETRY_SECONDS = 60  # The least time between two attempts to start the process.
 
@@ -64,7 +67,7 @@ class CommitWorker:
         self._request = partial(_Request, os.fsencode(location.folder), location.database, timeout)
         self._lock = threading.Lock()
         self._helper: Helper | None = None
-        self._next_start, self._is_closed = 0.0, False
+        self._next_start, self._busy_until, self._is_closed = 0.0, 0.0, False
 
     def commit(self, log: str, keys: Keyring, batch: Sequence[Append]) -> bool:
         """Have the worker commit the batch and set each append's outcome, as `sequencer.commit` does.
@@ -72,13 +75,17 @@ class CommitWorker:
         Return False if the batch was left untouched, in which case the caller must commit it. If this raises, the batch
         may or may not have been committed.
         """
-        if not (_is_worth_sending(batch) and self._lock.acquire(blocking=False)):
+        is_large = len(batch) >= FEWEST_APPENDS
+        is_worth_sending = (is_large or time.monotonic() < self._busy_until) and _is_light(batch)
+        if not (is_worth_sending and self._lock.acquire(blocking=False)):
             return False
         try:
             if self._helper is None or not self._helper.is_running:
                 self._start_soon(log, keys)
                 return False
             outcomes = self._ask(self._helper, log, keys, batch)
+            if is_large:
+                self._busy_until = time.monotonic() + _BUSY_SECONDS
         finally:
             self._lock.release()
         if outcomes is None:
@@ -131,8 +138,8 @@ def _remember(keys: Keyring, heads: Mapping[str, HighWaterMark]) -> None:
         keys.guard.remember(origin, head)
 
 
-def _is_worth_sending(batch: Sequence[Append]) -> bool:
-    return len(batch) >= FEWEST_APPENDS and sum(weight(event) for each in batch for event in each.events) <= MAX_WEIGHT
+def _is_light(batch: Sequence[Append]) -> bool:
+    return sum(weight(event) for each in batch for event in each.events) <= MAX_WEIGHT
 
 
 # The rest runs in the second process.

@@ -20,6 +20,7 @@ from tallystick.server.posted import Sent, as_append
 
 # How long a failed commit makes the health check fail outright. After that, the check tries a write of its own.
 _FAILURE_SECONDS = 5
+_TURN_SECONDS = 0.1  # After this long, a queue lets other logs have its thread.
 _NEVER_SPLIT = 16  # Up to this many callers are not divided between two commits.
 
 _Waiting = tuple[Append, asyncio.Future[None]]
@@ -31,8 +32,9 @@ def has_failed(batch: Sequence[Append]) -> bool:
 
 
 class AppendQueue:
-    """The appends that wait for one log's next commit. It is used only from the event loop, so it needs no lock.
+    """The appends that wait for one log's next commit.
 
+    It needs no lock, because the event loop only adds to the queue, and one thread at a time takes from it.
     `room` is the number of events that may be waiting or being committed. An empty queue accepts an append of any size.
     """
 
@@ -68,16 +70,25 @@ class AppendQueue:
         return append.result()
 
     async def _work(self) -> None:
-        batch: list[_Waiting] = []
         while self._waiting:
-            batch, size = self._take(len(batch))
-            await self._write([append for append, _ in batch])
-            self._events -= size
-            self._metrics.queued -= size
-            for _, done in batch:
-                if not done.cancelled():
-                    done.set_result(None)
+            await self._workers.run(partial(self._take_turn, asyncio.get_running_loop()))
         self._task = None
+
+    def _take_turn(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Commit batch after batch in this thread. A busy event loop would be slow to hand over each next one."""
+        batch: list[_Waiting] = []
+        end = time.monotonic() + _TURN_SECONDS
+        while self._waiting and time.monotonic() < end:
+            batch, size = self._take(len(batch))
+            self._write([append for append, _ in batch])
+            loop.call_soon_threadsafe(self._answer, batch, size)
+
+    def _answer(self, batch: list[_Waiting], size: int) -> None:
+        self._events -= size
+        self._metrics.queued -= size
+        for _, done in batch:
+            if not done.cancelled():
+                done.set_result(None)
 
     def _take(self, just_answered: int) -> tuple[list[_Waiting], int]:
         """Remove the next batch from the queue, and return it with its number of events.
@@ -93,10 +104,10 @@ class AppendQueue:
             size += len(batch[-1][0].events)
         return batch, size
 
-    async def _write(self, appends: list[Append]) -> None:
+    def _write(self, appends: list[Append]) -> None:
         try:
             with self._metrics.commits.time():
-                await self._workers.run(partial(self._commit, appends))
+                self._commit(appends)
         except Exception as error:
             log_failure(error)
         if has_failed(appends):
