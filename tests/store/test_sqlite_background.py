@@ -18,7 +18,7 @@ def _small_batches(monkeypatch):
     monkeypatch.setattr(writer, "BUFFER_ENTRIES", 10)
     monkeypatch.setattr(sequencer, "MAX_ITEMS", 10)
     monkeypatch.setattr(tables, "_WORTH_A_THREAD", 10)
-    monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 4)
+    monkeypatch.setattr(tables, "_VALUES_IN_AN_INSERT", 44)
 
 
 def test_new_groups_and_batches_interleave(log):

@@ -25,6 +25,7 @@ from tallystick.store.tables import MISSING, Row, SqlSnapshot, SqlTransaction, d
 _REWRITES_PER_CUT = 500
 _CUT_IN_PLACE = 200  # An erasure of up to this many entries never rewrites the index.
 _ROWS_AT_ONCE = 2000
+_VALUES_IN_AN_INSERT = 4000  # The statement then stays under 16 KiB. APSW compiles a longer one anew each time.
 _WORTH_A_THREAD = 500  # `add` stores this many entries or more on the background thread.
 _WORTH_A_SCAN = 10_000  # The terms of fewer entries are looked up. A scan makes SQLite read the schema again.
 # These errors are translated at once, since a reader may go on after one.
@@ -333,12 +334,13 @@ class SqliteTransaction(SqliteSnapshot, SqlTransaction):
 
         SQLite runs a whole statement without the GIL, and FTS5 makes one segment of it.
         """
+        width = len(new[0]) if new else 1
         try:
             if len(new) == 1:
-                self._change(_insert_into(table, len(new[0]), 1), new)
+                self._change(_insert_into(table, width, 1), new)
                 return
-            for size, runs in groupby(chunks(new, _ROWS_AT_ONCE), len):
-                self._change(_insert_into(table, len(new[0]), size), map(tuple, map(chain.from_iterable, runs)))
+            for size, runs in groupby(chunks(new, _VALUES_IN_AN_INSERT // width), len):
+                self._change(_insert_into(table, width, size), map(tuple, map(chain.from_iterable, runs)))
         except apsw.ConstraintError as error:
             raise foreign_rows(error) from None
 
