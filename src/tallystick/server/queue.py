@@ -1,10 +1,10 @@
 """Group commit for one log: while a commit runs in its thread, the appends that arrive gather into the next batch."""
 
 import asyncio
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
 
 from tallystick.errors import InputError, StorageError
 from tallystick.evidence.entries import Leaf
@@ -34,14 +34,15 @@ def has_failed(batch: Sequence[Append]) -> bool:
 class AppendQueue:
     """The appends that wait for one log's next commit.
 
-    It needs no lock, because the event loop only adds to the queue, and one thread at a time takes from it.
     `room` is the number of events that may be waiting or being committed. An empty queue accepts an append of any size.
     """
 
     def __init__(self, commit: Callable[[list[Append]], None], workers: Workers, metrics: Metrics, room: int) -> None:
         self._commit, self._workers, self._metrics, self._room = commit, workers, metrics, room
         self._waiting: deque[_Waiting] = deque()
+        self._taking = threading.Lock()  # A turn that got no thread stays in the pool, and may run beside a later one.
         self._events = 0
+        self._just_answered = 0  # How many callers the last batch had.
         self._task: asyncio.Task[None] | None = None
         self._failing_until = 0.0
 
@@ -64,24 +65,30 @@ class AppendQueue:
         self._waiting.append((append, done))
         self._events += size
         self._metrics.queued += size
-        if self._task is None:
+        if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._work())
         await done
         return append.result()
 
     async def _work(self) -> None:
         while self._waiting:
-            await self._workers.run(partial(self._take_turn, asyncio.get_running_loop()))
-        self._task = None
+            try:
+                await self._workers.run(self._take_turn)
+            except RuntimeError as error:  # No thread could be started. The callers must be answered all the same.
+                log_failure(error)
+                self._failing_until = time.monotonic() + _FAILURE_SECONDS
+                self._answer(*self._take())
+        self._just_answered = 0
 
-    def _take_turn(self, loop: asyncio.AbstractEventLoop) -> None:
+    def _take_turn(self) -> None:
         """Commit batch after batch in this thread. A busy event loop would be slow to hand over each next one."""
-        batch: list[_Waiting] = []
         end = time.monotonic() + _TURN_SECONDS
-        while self._waiting and time.monotonic() < end:
-            batch, size = self._take(len(batch))
+        while time.monotonic() < end:
+            batch, size = self._take()
+            if not batch:
+                return
             self._write([append for append, _ in batch])
-            loop.call_soon_threadsafe(self._answer, batch, size)
+            batch[0][1].get_loop().call_soon_threadsafe(self._answer, batch, size)
 
     def _answer(self, batch: list[_Waiting], size: int) -> None:
         self._events -= size
@@ -90,18 +97,20 @@ class AppendQueue:
             if not done.cancelled():
                 done.set_result(None)
 
-    def _take(self, just_answered: int) -> tuple[list[_Waiting], int]:
+    def _take(self) -> tuple[list[_Waiting], int]:
         """Remove the next batch from the queue, and return it with its number of events.
 
         Take at most half of the active callers (those waiting and those just answered), or `_NEVER_SPLIT` if that is
         more. The event loop can then answer the others, and read their next requests, while this batch commits.
         """
-        most = max(_NEVER_SPLIT, (len(self._waiting) + just_answered + 1) // 2)
+        most = max(_NEVER_SPLIT, (len(self._waiting) + self._just_answered + 1) // 2)
         batch: list[_Waiting] = []
         size = 0
-        while self._waiting and size < MAX_BATCH and len(batch) < most:
-            batch.append(self._waiting.popleft())
-            size += len(batch[-1][0].events)
+        with self._taking:
+            while self._waiting and size < MAX_BATCH and len(batch) < most:
+                batch.append(self._waiting.popleft())
+                size += len(batch[-1][0].events)
+        self._just_answered = len(batch)
         return batch, size
 
     def _write(self, appends: list[Append]) -> None:
