@@ -145,6 +145,13 @@ def test_two_runs_at_once_record_each_event_once(log, file, tmp_path, monkeypatc
     assert actors(log) == ALL
 
 
+def test_a_run_that_came_first_is_noticed_after_an_erasure_too(log, file, monkeypatch):
+    before_turn(monkeypatch, 1, lambda: (log.import_files([file()]), log.erase(actor="u9", reason="r")))
+    with pytest.raises(InputError, match="another process has imported"):
+        log.import_files([file()], atomic=False)
+    assert log.count("action:row") == 20
+
+
 def test_a_storage_failure_says_how_to_go_on(log, file, monkeypatch):
     def fail():
         raise StorageError("the disk is full")
@@ -166,6 +173,21 @@ def test_a_restore_of_a_backup_from_the_middle(log, folder, file, run, monkeypat
     assert ("has brought back more than the first 3" if with_export else "had recorded 3 events") in result.stderr
     with Log(folder) as restored:
         assert actors(restored) == ALL
+
+
+@pytest.mark.parametrize("turn", [4, 5])  # The second file's only turn, and the commit that ends the import.
+def test_a_restore_after_a_files_last_turn_is_noticed(log, folder, file, run, monkeypatch, turn):
+    def restore():
+        lose_database(folder)
+        run("restore middle --new-origin second")
+
+    files = [file(ROWS[:7], "first.csv"), file(ROWS[7:10])]
+    before_turn(monkeypatch, 3, lambda: run("backup middle"))
+    before_turn(monkeypatch, turn, restore)
+    with pytest.raises(InputError, match="or the log was restored"):
+        log.import_files(files, atomic=False)
+    log.import_files(files, atomic=False)
+    assert sorted(actors(log)) == ALL[:10]
 
 
 def test_a_long_plain_import_mentions_the_flag_where_a_server_may_be_running(log, file, run, monkeypatch):

@@ -100,10 +100,10 @@ def look_back(
     # An erasure removes the fingerprint of each import that it touches, so such an import can be recognised only by
     # comparing its remaining values.
     spans = [*same_file, *view.imports(None)]
-    repeated = _repeated(view, source, spans)
+    repeated = repeated_in(view, source, spans)
     if spans and not repeated and isinstance(source, BatchedSource):
         # The same command may have imported the file before a preset knew its format.
-        repeated = _repeated(view, source._without_preset or (), spans)
+        repeated = repeated_in(view, source._without_preset or (), spans)
     repeats = {span.first: span not in same_file for span in repeated}  # First index -> whether anything was erased.
     parts = PartedImports(keys)
     in_turns = [one for one in parts.all(view) if one not in besides]
@@ -150,7 +150,7 @@ def batches_of(source: Source) -> Iterable[Batch]:
     return ready or map(as_batch, in_batches(map(flatten, source), weight))
 
 
-def _repeated(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
+def repeated_in(view: Snapshot, events: Iterable[Mapping[str, object]], spans: list[Span]) -> list[Span]:
     """Return the spans whose entries match exactly these events, apart from what was erased.
 
     Nearly always the first event rules out every span, and the rest of the file is not read.

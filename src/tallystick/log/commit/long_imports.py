@@ -17,7 +17,15 @@ import msgspec
 
 from tallystick.errors import InputError, StorageError
 from tallystick.evidence.entries import INCIDENTS
-from tallystick.log.commit.imports import Source, batches_of, check_source, fingerprint_of, look_back, set_aside
+from tallystick.log.commit.imports import (
+    Source,
+    batches_of,
+    check_source,
+    fingerprint_of,
+    look_back,
+    repeated_in,
+    set_aside,
+)
 from tallystick.log.commit.parts import Match, Parted, PartedImports
 from tallystick.log.commit.prepare import Prepared, prepare_batch
 from tallystick.log.commit.sequencer import matches_retry
@@ -46,10 +54,10 @@ def import_in_turns(handle: Handle, sources: Iterable[Source], *, again: bool, j
         for file in files:
             file.record(pace, jobs)
         # Until now, a rerun with `again` could tell the files that are done from repeats that it is to record.
-        if begun := [file.parted for file in files if file.parted]:
+        if begun := [file for file in files if file.parted]:
             with taking_turn(handle, pace) as writer:
-                for parted in begun:
-                    closed = msgspec.structs.replace(parted, is_open=False, name="")
+                for file in begun:  # A restore may have taken back turns of a file that was done.
+                    closed = msgspec.structs.replace(file.unchanged(writer), is_open=False, name="")
                     PartedImports(writer.keys).put(writer.transaction, closed)
     except StorageError as error:
         raise StorageError(f"the import was interrupted, and goes on if it is run again: {error}") from None
@@ -93,7 +101,7 @@ class _File:
             for events in turns:
                 rest = (rest - self._checksum(done, done + len(events))) % 2**64
                 with taking_turn(self._handle, pace) as writer:
-                    parted = self._unchanged(writer) if self.parted else self._begin(writer)
+                    parted = self.unchanged(writer) if self.parted else self._begin(writer)
                     span = Span(writer.size, len(events))
                     writer.transaction.expect({event.group for event in events if event.group})
                     writer.add_prepared(events)
@@ -132,11 +140,15 @@ class _File:
             since = [one for one in self._parts.all(view) if one.first >= self._size and one.total == total]
             matches = (self._parts.match(view, one, map(flatten, self._source)) for one in since)
             is_begun = any(match and match.has_values for match in matches)
-            if is_begun or any(span.first >= self._size for span in view.imports(self._fingerprint)):
+            is_whole = any(span.first >= self._size for span in view.imports(self._fingerprint))
+            # An erasure removes the fingerprint, and to import the file once more would bring its values back.
+            erased = [span for span in view.imports(None) if span.first >= self._size and span.size == total]
+            if is_begun or is_whole or repeated_in(view, self._source, erased):
                 raise self._overtaken()
         return Parted(writer.size, total, 0, 0, Span(writer.size, 0), is_open=True, name=name)
 
-    def _unchanged(self, writer: Writer) -> Parted:
+    def unchanged(self, writer: Writer) -> Parted:
+        """Return the stored import, and raise unless it has come just as far as this process took it."""
         assert self.parted
         stored = self._parts.get(writer.transaction, self.parted.first)
         if stored is None or (stored.done, stored.rest) != (self.parted.done, self.parted.rest):
