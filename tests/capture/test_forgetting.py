@@ -2,7 +2,7 @@ import pytest
 
 from tallystick import ErasurePending
 from tallystick.capture.forgetting import carry_out
-from tallystick.capture.outbox import Forget
+from tallystick.capture.outbox import Forget, Reference
 
 
 @pytest.mark.sqlite_only
@@ -18,3 +18,22 @@ def test_a_repeat_still_says_that_something_of_theirs_may_stay(log):
         f"a text of the kind 'number' in description, as in event {mention.id}",
         "whatever else an earlier attempt left",
     ]
+
+
+@pytest.mark.sqlite_only
+@pytest.mark.parametrize(("key", "erasures"), [("ida", 2), ("17", 1), ("0b9f6c1e-52d7-4a3b-9c55-7e1d2f3a4b5c", 1)])
+def test_a_key_that_arrives_meanwhile_is_not_taken_for_theirs(log, monkeypatch, key, erasures):
+    def owned_by(owner):
+        return {"action": "a", "target.type": "invoice", "changes.owner.new": owner}
+
+    def erase(real=log.erase, **options):
+        if not options.get("dry_run"):
+            log.append(owned_by(other))
+        return real(**options)
+
+    other = "ida berg" if key == "ida" else f"1{key[1:-1]}8"
+    log.append_many([owned_by(key)] * 2)
+    monkeypatch.setattr(log, "erase", erase)
+    carry_out(log, Forget("u-17", "asked", references=[Reference("invoice", "owner", key)]))
+    events = sorted(log.scan("action:a"), key=lambda event: event.index)
+    assert [event.values.get("changes.owner.new") for event in events] == [None, None, *[other] * erasures]

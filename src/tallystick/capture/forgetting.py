@@ -1,5 +1,6 @@
 """Carrying out an application's request to forget a person, with what only the application knows of them."""
 
+import re
 from collections import Counter, defaultdict
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,6 +10,8 @@ from tallystick.capture.outbox import Forget, Reference, escaped
 if TYPE_CHECKING:
     from tallystick.client import Client
     from tallystick.log.api import Log
+
+_NUMBER_OR_UUID = re.compile(r"[0-9]+|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
 
 
 def carry_out(log: "Log | Client", asked: Forget) -> list[str]:
@@ -51,9 +54,9 @@ def _erase_references(log: "Log | Client", asked: Forget, reference: Reference) 
     counts = Counter(name for names in found.values() for name in names)
     erase = partial(log.erase, group=asked.group, reason=asked.reason)
     erase_all = partial(erase, containing=value, target_type=table, attributes=list(counts))
-    # One erasure is much quicker than one for each event, but it matches words. Where keys are texts it could take
-    # "ida berg" with "ida", so it is used only if it takes exactly what was found.
-    if counts and erase_all(dry_run=True).values == counts:
+    # One erasure is much quicker than one for each event, but it matches words. Where keys are free texts it could
+    # take "ida berg" with "ida", and no preview shows an event that arrives after it.
+    if counts and _NUMBER_OR_UUID.fullmatch(value) and erase_all(dry_run=True).values == counts:
         erase_all()
     else:
         for event_id, names in found.items():
