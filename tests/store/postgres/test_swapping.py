@@ -2,6 +2,7 @@
 
 import subprocess
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 
 import pytest
 
@@ -11,6 +12,7 @@ from tallystick.log.folder import Location
 from tallystick.log.recovery import repair
 from tallystick.store.postgres import blockers, purging, schema, swapping
 from tallystick.store.postgres.salvage import live_remains
+from tallystick.store.postgres.session import Session
 from tallystick.store.postgres.store import PostgresStore
 from tallystick.store.postgres.swapping import Swap
 from tests.helpers.postgres import name_in
@@ -102,6 +104,29 @@ def test_entries_that_come_just_before_a_late_erasure_are_not_lost(log, other, f
     after("_add_new_rows", write)
     assert log.finish_erasures()
     assert (log.verify().entries, log.count("okafor"), b"morita" in folder_bytes(folder)) == (8, 2, False)
+
+
+def test_writes_before_each_statement_of_catching_up_are_neither_lost_nor_undone(
+    log, other, folder, after, monkeypatch
+):
+    names = ["morita", "haddad", "tanaka", "novak", "silva", "moreau"]
+    real, rewriters, rounds = Session.query, [], list(pairwise(names))
+
+    def query(session, *arguments):
+        # The first query after the copy is the rewriter's. Each round erases from a row that the one before added.
+        rewriters.append(session)
+        if session is rewriters[0] and rounds:
+            erased, added = rounds.pop(0)
+            other.append_many({"action": "a", "actor.id": name} for name in ("okafor", added))
+            with no_purge():
+                other.erase(actor=erased, reason="r")
+        return real(session, *arguments)
+
+    after("_fill", lambda: monkeypatch.setattr(Session, "query", query))
+    assert log.finish_erasures()
+    assert (log.verify().entries, log.count("okafor")) == (19, 5)  # All are in the first segment.
+    contents = folder_bytes(folder)
+    assert [name for name in names if log.count(name) or name.encode() in contents] == ["moreau"]
 
 
 def test_one_rewrite_serves_all_waiting_erasures(log, other, folder, after):
