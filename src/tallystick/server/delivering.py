@@ -128,7 +128,7 @@ class _Deliveries:
                     running.sender.note_faults(hosted.failures)
             # With very many busy streams, looking must not take most of the time.
             share = min(2 * (time.monotonic() - began), 5)
-            await asyncio.sleep(max(LOOK_SECONDS, LOOK_SECONDS_FOR_EACH_LOG * len(logs), share))
+            await asyncio.sleep(max(LOOK_SECONDS, LOOK_SECONDS_FOR_EACH_LOG * len(self.host.logs), share))
 
     async def close(self) -> None:
         for streams in self._running.values():
