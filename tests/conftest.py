@@ -52,6 +52,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # The collector need not scan all the modules and tests again and again.
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
