@@ -22,7 +22,6 @@ from tallystick.schemes.item_hash import ItemError
 
 # Events are hashed this many at a time, so that they and their intermediate results stay in the processor's cache.
 HASHED_AT_ONCE = 32
-_digest_of = type(sha256()).digest  # Mapping the method over many hashes is quicker than calling it in a loop.
 
 
 class LineBatch(NamedTuple):
@@ -74,8 +73,10 @@ def hash_items(shapes: Iterable[Names], values: Iterable[tuple[str, str]]) -> li
     the order of those names. The salts are not checked here.
     """
     # Most texts have nothing to escape, so the test that `escape` begins with is repeated here to save the call.
-    salted = [f"u{salt}:{text if text.isascii() and '%' not in text else escape(text)}" for salt, text in values]
-    digests = list(map(_digest_of, map(sha256, map(str.encode, salted))))
+    digests = [
+        sha256(f"u{salt}:{text if text.isascii() and '%' not in text else escape(text)}".encode()).digest()
+        for salt, text in values
+    ]
     items, start = [], 0
     for tag_and_names, in_order, width in map(_layout, shapes):
         parts = tag_and_names + digests[start : start + width]
