@@ -9,7 +9,7 @@ demo: .venv/.installed
 	@$(BIN)/tallystick demo --serve
 
 test: .venv/.installed-dev npm-peers compiled
-	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 3 --dist loadfile
 
 faults: .venv/.installed-dev
 	TALLYSTICK_REQUIRE_ALL=1 $(BIN)/pytest -q -s tests/faults --faults 1000

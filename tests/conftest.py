@@ -17,9 +17,6 @@ from tests.helpers.support import EVENTS, require
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
 
-# These start first, so that no worker is still busy with one of them when the others have finished.
-SLOW = ("tests/faults/", "tests/web/", "tests/test_", "tests/store/", "tests/server/", "tests/client/", "tests/log/")
-
 
 def pytest_addoption(parser):
     parser.addoption("--store", choices=STORES, help="run every test that uses a log on just this store")
@@ -47,7 +44,6 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=list(filter(is_misplaced, items)))
     items[:] = [item for item in items if not is_misplaced(item)]
-    items.sort(key=lambda item: not item.nodeid.startswith(SLOW))
 
 
 def pytest_collection_finish():
