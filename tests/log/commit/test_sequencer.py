@@ -4,7 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tallystick import IdempotencyConflict, InputError
+from tallystick.log.api import handle_of
 from tallystick.log.commit import sequencer, writer
+from tallystick.log.commit.idempotency import WriteConditions
 from tests.helpers.support import folder_bytes, python
 
 
@@ -83,3 +85,30 @@ def test_received_never_falls_when_the_clock_does(log, monkeypatch):
     first = log.append({"action": "a"})
     monkeypatch.setattr(writer, "now", lambda: 0)
     assert log.append({"action": "b"}).received == first.received
+
+
+@pytest.mark.both_stores
+def test_appends_in_one_commit_may_repeat_each_other(log):
+    def events(*names):
+        return [{"action": name, "external_id": name[0], "group.id": name[0]} for name in names]
+
+    plain, keyed, own_keys = WriteConditions(), WriteConditions("k"), WriteConditions(idempotent_by="external_id")
+    orders = [
+        (events("x", "y"), plain, [0, 1]),
+        (events("a", "b"), own_keys, [2, 3]),
+        (events("z"), keyed, [4]),
+        (events("c", "b", "d"), own_keys, [5, 3, 6]),
+        (events("e", "a changed"), own_keys, IdempotencyConflict),
+        (events("z"), keyed, [4]),
+        (events("z changed"), keyed, IdempotencyConflict),
+        (events("x"), plain, [7]),
+    ]
+    batch = [sequencer.Append(sent, conditions) for sent, conditions, _ in orders]
+    sequencer.commit(handle_of(log), batch)
+    for append, (sent, _, expected) in zip(batch, orders, strict=True):
+        if expected is IdempotencyConflict:
+            assert isinstance(append.outcome, expected)
+        else:
+            assert [leaf.index for leaf in append.result()] == expected
+            assert [log.get(leaf.id).values for leaf in append.result()] == sent
+    assert log.verify().entries == 8

@@ -97,6 +97,9 @@ class ConditionChecker:
         self._new_requests: dict[bytes, Span] = {}
         self._new_signatures: list[bytes] = []
 
+    def is_retry(self, conditions: WriteConditions) -> bool:
+        return self._keys[conditions][0] in self._requests
+
     def check(self, conditions: WriteConditions) -> Span | None:
         """Return the entries already written under the idempotency key, or None if there was no such write.
 

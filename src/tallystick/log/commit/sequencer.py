@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, count, islice
 
 from tallystick.errors import (
     IdempotencyConflict,
@@ -57,7 +57,10 @@ def commit(handle: Handle, batch: Sequence[Append]) -> None:
         ):
             groups = {event["group.id"] for append in batch for event in append.events if "group.id" in event}
             writer.transaction.expect(groups)
-            outcomes = [_write(writer, checker, *pair) for pair in zip(batch, prepared, strict=True)]
+            placer = _Placer(writer, checker)
+            placed = [placer.place(*pair) for pair in zip(batch, prepared, strict=True)]
+            placer.add_pending()
+        outcomes = [one if isinstance(one, Exception) else [placer.leaves[index] for index in one] for one in placed]
     except TallystickError as error:
         outcomes = [error] * len(batch)
     # The outcomes are set only after the commit, so that no caller hears of a success that could still be lost.
@@ -103,52 +106,64 @@ def matches_retry(entry: Entry, event: Mapping[str, str]) -> bool:
     return (entry.values or {}).keys() == event.keys() and entry.texts().items() <= event.items()
 
 
-def _write(
-    writer: Writer, checker: ConditionChecker, append: Append, prepared: list[Prepared]
-) -> list[Leaf] | Exception:
-    """Add one append's events, or find them if it is a retry. Return a refusal instead of raising it."""
-    conditions = append.conditions
-    try:
-        span = checker.check(conditions)
-        for event in prepared:
-            writer.tenants.find(event.group)
-        keys = conditions.event_keys(writer.keys, append.events)
-        earlier = _recorded_before(writer, append, keys) if keys else {}
-        if span is not None:
-            return _first_receipts(writer, append, span)
-    except (NotAuthenticated, InputError, VerificationError) as refusal:
-        return refusal
-    checker.record(conditions, Span(writer.size, len(prepared)))
-    if not keys:
-        return _add(writer, prepared)
-    new = {key: event for key, event in zip(keys, prepared, strict=True) if key not in earlier}
-    added = dict(zip(new, _add(writer, list(new.values())), strict=True))
-    writer.transaction.put_requests({key: Span(leaf.index, 1) for key, leaf in added.items()})
-    return [earlier.get(key) or added[key] for key in keys]
+class _Placer:
+    """Gives the appends of one commit their indexes. It then adds all their events together, which is quicker."""
 
+    def __init__(self, writer: Writer, checker: ConditionChecker) -> None:
+        self._writer, self._checker = writer, checker
+        self._pending: list[Prepared] = []
+        self.leaves: dict[int, Leaf] = {}  # By index, of the events that were added or found so far.
 
-def _first_receipts(writer: Writer, append: Append, span: Span) -> list[Leaf]:
-    """Return the leaves that were recorded under the append's key. Raise if the key was used for other content."""
-    if span.size == len(append.events):
-        stored = [writer.transaction.entry(span.first + offset) for offset in range(span.size)]
-        if all(map(matches_retry, stored, append.events)):
-            return [entry.leaf for entry in stored]
-    raise IdempotencyConflict(
-        f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
-    )
+    def place(self, append: Append, prepared: list[Prepared]) -> Sequence[int] | Exception:
+        """Return the indexes of the append's events, which are new unless it is a retry, or return its refusal."""
+        writer, conditions = self._writer, append.conditions
+        if conditions.idempotent_by is not None or self._checker.is_retry(conditions):
+            self.add_pending()  # What it repeats may be among these.
+        try:
+            span = self._checker.check(conditions)
+            for event in prepared:
+                writer.tenants.find(event.group)
+            keys = conditions.event_keys(writer.keys, append.events)
+            indexes = self._recorded_before(append, keys) if keys else {}
+            if span is not None:
+                return self._first_receipts(append, span)
+        except (NotAuthenticated, InputError, VerificationError) as refusal:
+            return refusal
+        first = writer.size + len(self._pending)
+        self._checker.record(conditions, Span(first, len(prepared)))
+        if not keys:
+            self._pending += prepared
+            return range(first, first + len(prepared))
+        new = {key: event for key, event in zip(keys, prepared, strict=True) if key not in indexes}
+        self._pending += new.values()
+        indexes.update(zip(new, count(first)))
+        writer.transaction.put_requests({key: Span(indexes[key], 1) for key in new})
+        return [indexes[key] for key in keys]
 
+    def add_pending(self) -> None:
+        for run in chunks(self._pending, MAX_ITEMS):
+            self.leaves.update((leaf.index, leaf) for leaf in self._writer.add_prepared(run))
+        self._pending = []
 
-def _add(writer: Writer, prepared: list[Prepared]) -> list[Leaf]:
-    return [leaf for run in chunks(prepared, MAX_ITEMS) for leaf in writer.add_prepared(run)]
+    def _first_receipts(self, append: Append, span: Span) -> range:
+        """Return the indexes that were recorded under the append's key. Raise if the key was used for other content."""
+        if span.size == len(append.events):
+            indexes = range(span.first, span.first + span.size)
+            stored = [self._writer.transaction.entry(index) for index in indexes]
+            if all(map(matches_retry, stored, append.events)):
+                self.leaves.update(zip(indexes, (entry.leaf for entry in stored), strict=True))
+                return indexes
+        raise IdempotencyConflict(
+            f"this idempotency key was used for other content, or for an event since dropped, at entry {span.first}"
+        )
 
-
-def _recorded_before(writer: Writer, append: Append, keys: list[bytes]) -> dict[bytes, Leaf]:
-    """Return the leaves of those events whose own keys were used before. Raise if one was used for other content."""
-    spans, events = writer.transaction.requests(keys), dict(zip(keys, append.events, strict=True))
-    found = {}
-    for key, entry in zip(spans, writer.transaction.entries_at(span.first for span in spans.values()), strict=True):
-        if entry.values is not None and not matches_retry(entry, events[key]):
-            name = quoted(append.conditions.idempotent_by)
-            raise IdempotencyConflict(f"an event's {name} was used for other content, at entry {entry.leaf.index}")
-        found[key] = entry.leaf
-    return found
+    def _recorded_before(self, append: Append, keys: list[bytes]) -> dict[bytes, int]:
+        """Return the indexes of the events whose own keys were used before. Raise if one was used for other content."""
+        transaction, events = self._writer.transaction, dict(zip(keys, append.events, strict=True))
+        indexes = {key: span.first for key, span in transaction.requests(keys).items()}
+        for (key, index), entry in zip(indexes.items(), transaction.entries_at(indexes.values()), strict=True):
+            if entry.values is not None and not matches_retry(entry, events[key]):
+                name = quoted(append.conditions.idempotent_by)
+                raise IdempotencyConflict(f"an event's {name} was used for other content, at entry {index}")
+            self.leaves[index] = entry.leaf
+        return indexes
