@@ -93,7 +93,7 @@ def test_bad_numbers_of_jobs(log, jobs):
 
 def test_batches_grow_only_while_their_events_have_many_shapes(log, tmp_path, monkeypatch):
     monkeypatch.setattr(batches, "MAX_ITEMS", 60)
-    events = [{"action": f"a{n}", f"fields.k{n % 50 * (n < 840)}": "v"} for n in range(1500)]
+    events = [{"action": f"a{n}"} | {f"fields.k{k}": "v" for k in range(n % 50 * (n < 840))} for n in range(1500)]
     (path := tmp_path / "shapes.jsonl").write_text("\n".join(map(json.dumps, events)))
     with EventFile(path) as file:
         assert list(map(batches.batch_size, file._batches())) == [60, 120, 180, 240, 240, 240, 180, 120, 60, 60]

@@ -6,6 +6,7 @@ events by their attribute names, and keeps each group as columns.
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import Any, TypeVar
 
 import msgspec
@@ -22,11 +23,23 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 class ColumnGroup(msgspec.Struct, array_like=True):
-    """The events of a batch that have the same attribute names in the same order, as one column per name."""
+    """The events of a batch that have the same attribute names in the same order, as one column per name.
+
+    With `variants`, the events share only their `events.outline`, and `names` are the first event's. Use `by_event`
+    wherever the names that a sender chose matter.
+    """
 
     names: Names
     columns: Sequence[Sequence[str]]  # `columns[n][e]` is the text of attribute `names[n]` in event `e`.
     places: Sequence[int]  # Each event's position in the whole batch.
+    variants: Sequence[Names] = ()  # The names of each shape among the events.
+    variant_numbers: Sequence[int] = ()  # Which of those each event has.
+
+    def by_event(self, work: Callable[[Names], T]) -> Iterator[T]:
+        """Yield `work` of each event's names, calling it once for each variant."""
+        if not self.variants:
+            return repeat(work(self.names), len(self.places))
+        return map(list(map(work, self.variants)).__getitem__, self.variant_numbers)
 
 
 Batch = list[ColumnGroup]
@@ -123,8 +136,12 @@ def batch_size(batch: Batch) -> int:
 
 
 def as_events(table: ColumnGroup) -> list[dict[str, str]]:
-    names = table.names
-    return [dict(zip(names, row)) for row in zip(*table.columns)]  # noqa: B905
+    return list(map(dict, map(zip, table.by_event(tuple), zip(*table.columns, strict=True))))
+
+
+def without_variants(batch: Batch) -> Batch:
+    """Return the batch in groups whose `names` are those of every event."""
+    return as_batch(for_each_event(as_events, batch)) if any(table.variants for table in batch) else batch
 
 
 def map_unique(work: Callable[[Key], T], texts: Sequence[Key]) -> list[T]:

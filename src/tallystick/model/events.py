@@ -50,6 +50,11 @@ _ARTIFACT = r"artifacts\.(0|[1-9][0-9]{0,3})"
 _ARTIFACT_VALUE = re.compile(_ARTIFACT + r"\.(?:name|digest\.(.+))", re.DOTALL)
 _CHANGE = re.compile(rf"changes\.(.*)\.({'|'.join(CHANGE_PARTS)})", re.DOTALL)
 _PLAIN_OBJECTS = frozenset({"actor", "group", "target", *MAPS})
+# The prefix of a level of a nested event -> each key of that level that is a fixed attribute -> its name.
+_FIXED_BELOW = {
+    prefix: {name.removeprefix(prefix): name for name in FIXED_ATTRIBUTES if name.startswith(prefix)}
+    for prefix in ("", "actor.", "group.", "target.")
+}
 _OUTERMOST_OBJECTS = _PLAIN_OBJECTS | {"artifacts", "changes"}
 _OBJECT = re.compile("|".join([*map(re.escape, _PLAIN_OBJECTS), _ARTIFACT + r"(\.digest)?", "changes"]))
 
@@ -84,6 +89,14 @@ def is_flag(name: str) -> bool:
     return name in FLAGS or (name.endswith(".hidden") and name.startswith("changes."))
 
 
+def outline(names: Names) -> Names:
+    """Return the names, with "" for each that the sender chose and that takes any text.
+
+    Events with the same outline are checked and indexed alike.
+    """
+    return tuple(name if key_in(name) is None or is_flag(name) else "" for name in names)
+
+
 def own_attribute_for(name: str) -> str:
     """Return the attribute to use for a name that is none. That for `actor.email` is one that an erasure finds."""
     party, _, key = name.partition(".")
@@ -111,7 +124,7 @@ def flatten(event: Mapping[str, object], *, from_json: bool = False) -> dict[str
     was written, so 94.00 would be recorded as 94.0.
     """
     flat: dict[str, str] = {}
-    if not isinstance(event, dict | Mapping):
+    if not isinstance(event, (dict, Mapping)):
         raise InputError(f"an event is a mapping of attributes, not {type(event).__name__}")
     _collect(event, "", flat, from_json)
     names, texts = tuple(flat), "".join(flat.values())
@@ -125,7 +138,8 @@ def flatten(event: Mapping[str, object], *, from_json: bool = False) -> dict[str
 def check_columns(table: ColumnGroup) -> None:
     """Apply the checks of `flatten` to a group of events whose names are already known to be attributes."""
     texts = "".join(map("".join, table.columns))
-    if not (len(texts) < _SURELY_SMALL and _are_small(table.names) and _is_unicode(texts)):
+    has_small_names = all(map(_are_small, table.variants or [table.names]))
+    if not (len(texts) < _SURELY_SMALL and has_small_names and _is_unicode(texts)):
         for event in as_events(table):
             _check_sizes(event)
     for name, check in _value_checks(table.names):
@@ -169,7 +183,11 @@ def _is_unicode(text: str) -> bool:
 
 def _collect(members: Mapping[Any, object], prefix: str, flat: dict[str, str], from_json: bool) -> None:
     """Add the members of one level of a nested event to `flat`, with `prefix` before their names."""
+    fixed = _FIXED_BELOW.get(prefix, {})
     for key, value in members.items():
+        if type(value) is str and (name := fixed.get(key)) and name not in flat:  # Most members are such.
+            flat[name] = value
+            continue
         if not isinstance(key, str):
             raise InputError(f"the name {prefix}{quoted(key)} must be text")
         name = prefix + key

@@ -49,9 +49,11 @@ def parse_times(texts: Sequence[str]) -> list[int]:
 
 def check_times(texts: Sequence[str]) -> None:
     """Raise what `parse_times` would, in less time."""
-    with suppress(ValueError):
+    try:
         if all(map(_PLAINEST.fullmatch, texts)) and all(map(datetime.fromisoformat, texts)):
             return
+    except ValueError:
+        pass
     parse_times(texts)
 
 

@@ -5,6 +5,7 @@ An entry's values take two columns. `texts` is a JSON object of attribute -> tex
 NULL once the item is dropped.
 """
 
+from operator import mod
 from typing import Any
 
 import msgspec
@@ -30,7 +31,7 @@ def pack_all_texts(table: ColumnGroup) -> list[str]:
     escaped = table.columns
     if b"\\" in _ENCODER.encode(escaped):
         escaped = [list(map(_escaped, texts)) if b"\\" in _ENCODER.encode(texts) else texts for texts in escaped]
-    return list(map(_template(table.names).__mod__, zip(*escaped, strict=True)))
+    return list(map(mod, table.by_event(_template), zip(*escaped, strict=True)))
 
 
 @per_shape

@@ -103,6 +103,18 @@ def test_a_file_that_has_changed_is_refused(log, file, monkeypatch, changed):
     assert (log.import_files([file()], atomic=False)[0].events, actors(log)) == (13, ALL)
 
 
+def test_a_file_in_which_one_name_has_changed_is_refused(log, tmp_path, monkeypatch):
+    def file(seventeenth):
+        names = [*ALL[:16], seventeenth, *ALL[17:]]
+        (tmp_path / "events").write_text("\n".join(json.dumps({"action": "row", name: "v"}) for name in names))
+        return EventFile(tmp_path / "events")
+
+    interrupted(log, monkeypatch, file("before"))
+    with pytest.raises(InputError, match="has recorded 7 of 20 events, and has not ended"):
+        log.import_files([file("after")], atomic=False)
+    assert log.import_files([file("before")], atomic=False)[0].events == 13
+
+
 def test_a_plain_import_does_not_repeat_the_part_that_is_recorded(log, file, monkeypatch):
     interrupted(log, monkeypatch, file())
     with pytest.raises(InputError, match="goes on only with --no-atomic"):

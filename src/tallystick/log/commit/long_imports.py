@@ -33,7 +33,7 @@ from tallystick.log.commit.turns import TURN_BYTES, taking_turn
 from tallystick.log.commit.writer import Writer
 from tallystick.log.search.index import exact_term
 from tallystick.log.state.handle import Handle
-from tallystick.model.batches import Batch, ColumnGroup, for_each_event
+from tallystick.model.batches import Batch, ColumnGroup, for_each_event, without_variants
 from tallystick.model.events import flatten
 from tallystick.model.results import Imported
 from tallystick.model.times import now, to_datetime
@@ -71,7 +71,7 @@ class _File:
         self._handle, self._source, self._again, self._parts = handle, source, again, PartedImports(handle.keys)
         self._sums = array("Q")
         for batch in batches_of(source):
-            self._sums.extend(for_each_event(_checksums, batch))
+            self._sums.extend(for_each_event(_checksums, without_variants(batch)))
         self.result = Imported(name=source.name, events=0, skipped=False, imported_before=None)
         self.parted: Parted | None = None
         self._fingerprint, self._size = b"", 0  # The log's size is that at the last look.
@@ -180,7 +180,7 @@ class _File:
         """Yield the batches that have events from number `done` on, having compared each with the first reading."""
         start = 0
         for batch in batches_of(self._source):
-            sums = array("Q", for_each_event(_checksums, batch))
+            sums = array("Q", for_each_event(_checksums, without_variants(batch)))
             if sums != self._sums[start : start + len(sums)]:
                 raise self._changed()
             if start + len(sums) > done:

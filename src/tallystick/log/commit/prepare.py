@@ -5,7 +5,7 @@ It needs no lock, key or database, so it can run before the transaction or in a 
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, count, repeat
+from itertools import chain, count, islice, repeat
 
 import msgspec
 
@@ -56,10 +56,10 @@ def _prepare_group(table: ColumnGroup) -> Iterator[Prepared]:
     """Prepare these events a column at a time, all but their ids."""
     named, width = dict(zip(table.names, table.columns, strict=True)), _SALT_BYTES * len(table.names)
     salts = os.urandom(width * len(table.places))
-    values, items = chain.from_iterable(zip(*table.columns, strict=True)), []
+    shapes, values, items = table.by_event(tuple), chain.from_iterable(zip(*table.columns, strict=True)), []
     for run in chunks(salts, width * HASHED_AT_ONCE):
         salted = zip(run.hex(" ", _SALT_BYTES).split(" "), values, strict=False)
-        items += hash_items([table.names] * (len(run) // width), salted)
+        items += hash_items(islice(shapes, HASHED_AT_ONCE), salted)
     created = parse_times(named["created"]) if "created" in named else repeat(None)
     texts, terms, groups = pack_all_texts(table), searchable_terms(table), named.get("group.id", repeat(None))
     return map(Prepared, repeat(b""), items, chunks(salts, width), texts, terms, created, groups)

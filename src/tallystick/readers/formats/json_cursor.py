@@ -82,7 +82,8 @@ class JsonCursor:
 
     def known_lines(self, known: KnownLines) -> Iterator[Record]:
         """Yield the records of the buffered lines by the fast path, and stop at the first line of an unknown kind."""
-        self._at = yield from known.read(self._buffer, self._at, self.line())
+        self._at, self._line = yield from known.read(self._buffer, self._at, self.line())
+        self._counted_to = self._at
 
     def items(self) -> Iterator[int]:
         """Stop at each item of the list at the cursor, and yield its number, from 1. The caller must read the item."""

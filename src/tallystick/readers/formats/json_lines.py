@@ -58,8 +58,8 @@ class KnownLines:
         self._by_frame: dict[tuple[str, ...], _Kind] = {}
         self._characters = self._count = 0
 
-    def read(self, text: str, at: int, line: int) -> Generator[Record, None, int]:
-        """Yield a record for each known line from offset `at` on, and return the offset where those lines end."""
+    def read(self, text: str, at: int, line: int) -> Generator[Record, None, tuple[int, int]]:
+        """Yield a record for each known line from offset `at` on, and return the offset and line after those."""
         while kind := self._kind_at(text, at):
             match, groups_of, only_shape = kind.pattern.match, kind.groups_of, kind.shapes.get(())
             values_in, keys_in, shape_for = kind.values_in, kind.keys_in, kind.shapes.get
@@ -72,7 +72,7 @@ class KnownLines:
                 start, at = at, found.end()
                 yield Record(shape, values, at - start, line)
                 line += 1
-        return at
+        return at, line
 
     def learn(self, text: str, record: Record) -> None:
         """Learn the kind and the shape of a line that contains exactly this record, if the budget allows."""

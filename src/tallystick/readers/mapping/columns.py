@@ -1,11 +1,13 @@
 """Decides which attribute each column becomes, once for each header or shape of JSON object."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import cached_property
 from typing import NamedTuple
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path, own_attribute_for
+from tallystick.model.events import FIXED_ATTRIBUTES, attribute_path, outline, own_attribute_for
+from tallystick.model.shapes import Names
 from tallystick.readers.mapping.names import attribute_named, is_container, loosely
 from tallystick.readers.record import Note, Shape, Unreadable, listed
 
@@ -16,7 +18,18 @@ _IN_OWN_EXPORT = frozenset(
     {"index", "id", "received"}
 )  # Each event of a CSV export, `search --json` or `tail` has these.
 
-Plan = dict[str, int]  # Attribute -> the position of its column.
+
+class Plan(dict[str, int]):
+    """Attribute -> the position of its column."""
+
+    @cached_property
+    def names(self) -> Names:
+        return tuple(self)
+
+    @cached_property
+    def outline(self) -> Hashable:
+        """A value that is equal for plans which differ only in the names that the sender chose."""
+        return outline(self.names), tuple(self.values())
 
 
 class Fit(NamedTuple):
@@ -107,7 +120,7 @@ class Columns:
         `fields.`, with a numeric suffix where that name is taken.
         """
         names = shape.columns
-        plan: Plan = {}
+        plan = Plan()
         for attribute, column in self.mapping.items():
             if (position := _find(column, names)) is not None:
                 self._unseen.pop(attribute, None)
@@ -145,7 +158,7 @@ class Columns:
                 if position in done:
                     self._note("clash", f"{quoted(home)} is taken, so a second one became {quoted(numbered)}")
         self._report(plan, names)
-        return dict(sorted(plan.items(), key=lambda pair: pair[1]))
+        return Plan(sorted(plan.items(), key=lambda pair: pair[1]))
 
     def _changes_in(self, names: Sequence[str]) -> list[tuple[str, int]]:
         """Return the columns that are changes. A name alone makes one only in Tallystick's own export.

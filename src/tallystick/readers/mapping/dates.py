@@ -47,7 +47,7 @@ class Dates:
             raise InputError(f"--date-order must be dmy, mdy or ymd, not {quoted(order)}")
         if year is not None and not (type(year) is int and 1970 <= year <= 9998):
             raise InputError(f"--year must be a year of four digits, from 1970 on, not {quoted(year)}")
-        self._year, self._month = year, 0
+        self.year, self._month = year, 0
         self._stated_order = order
         self._orders = [order] if order else list(ORDERS)
         self._evidence = f"--date-order {order}"
@@ -64,8 +64,10 @@ class Dates:
         try:
             parse_time(text)
         except InputError:
-            if month := month_without_year(text):
-                return self.to_iso(self._with_year(text, month))
+            if month_without_year(text):
+                if self.year is None:
+                    raise InputError(f"{quoted(text)} is not a whole date; give its year with --year") from None
+                return self.to_iso(with_year(text, self.year))
             spelling = take_apart(text, self._stated_order)
             day = self._day(text, spelling).isoformat()
             abbreviation = spelling.zone if len(spelling.zone) > 1 and spelling.zone.isalpha() else ""
@@ -94,13 +96,12 @@ class Dates:
     def start_pass(self) -> None:
         self._month = 0
 
-    def _with_year(self, text: str, month: int) -> str:
-        if self._year is None:
-            raise InputError(f"{quoted(text)} is not a whole date; give its year with --year")
-        if (self._month, month) == (12, 1):
-            raise InputError(f"{quoted(text)} follows December, and --year is one year; split the file there")
-        self._month = month
-        return with_year(text, self._year)
+    def check_same_year(self, text: str) -> None:
+        """Refuse a time without a year that is in the next one. Call this for each of the file's dates, in order."""
+        if month := month_without_year(text := text.strip()):
+            if (self._month, month) == (12, 1):
+                raise InputError(f"{quoted(text)} follows December, and --year is one year; split the file there")
+            self._month = month
 
     def settle_order(self, texts: Iterable[str]) -> None:
         """Look through the file's dates until only one order is left."""

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from tallystick.errors import InputError, quoted
-from tallystick.model.batches import Batch, ColumnGroup
+from tallystick.model.batches import Batch, ColumnGroup, without_variants
 from tallystick.readers.mapping.date_spellings import month_without_year, take_apart
 from tallystick.readers.mapping.names import words_in
 from tallystick.readers.record import NO_ACTION, listed
@@ -32,11 +32,12 @@ class Gaps:
         for group in batch:
             self.events += len(group.places)
             self.without_action += group.columns[group.names.index("action")].count(NO_ACTION)
-            if missing := [name for name in ("created", "actor.id") if name not in group.names]:
+            if missing := _missing_in(group):
                 self._without.update(dict.fromkeys(missing, len(group.places)))
-                if self._searched < _GROUPS_SEARCHED:
-                    self._searched += 1
-                    self._search(group)
+        if self._searched < _GROUPS_SEARCHED and any(map(_missing_in, batch)):
+            for group in list(filter(_missing_in, without_variants(batch)))[: _GROUPS_SEARCHED - self._searched]:
+                self._searched += 1
+                self._search(group)
 
     def warnings(self) -> list[str]:
         found = []
@@ -71,6 +72,10 @@ class Gaps:
                     self._times.setdefault(name, has_clock)
             elif any(map(_ACTOR_WORD.fullmatch, words)) and "agent" not in words:
                 self._actors[name] = None
+
+
+def _missing_in(group: ColumnGroup) -> list[str]:
+    return [name for name in ("created", "actor.id") if name not in group.names]
 
 
 def _has_clock(text: str) -> bool | None:
