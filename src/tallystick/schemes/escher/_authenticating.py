@@ -11,7 +11,7 @@ import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import IO, Any, TypeAlias
 
 from tallystick.errors import InputError
@@ -270,9 +270,9 @@ class Check:
                 return Authenticated(
                     key_id=claim.key_id,
                     profile=profile,
-                    signed_headers=tuple(claim.signed_headers),
-                    signed_at=datetime.fromtimestamp(claim.moment, UTC),
-                    valid_until=datetime.fromtimestamp(self._last_second(), UTC),
+                    signed_headers=claim.signed_headers,
+                    signed_at=_times.as_datetime(claim.moment),
+                    valid_until=_times.as_datetime(self._last_second()),
                     presigned=claim.expires is not None,
                     body_signed=payload not in (UNSIGNED_PAYLOAD, UNSIGNED_CHUNKS),
                     signature=claim.signature,

@@ -6,6 +6,7 @@ that string under the day's derived key.
 
 import hmac
 import re
+from collections.abc import Sequence
 
 from tallystick.errors import quoted
 from tallystick.schemes.escher._errors import EscherError
@@ -33,7 +34,7 @@ def canonical_request(
     return f"{method}\n{path}\n{query}\n{canonical_headers(profile, headers, names)}\n{payload}"
 
 
-def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: list[str]) -> str:
+def canonical_headers(profile: Profile, headers: dict[str, list[str]], names: Sequence[str]) -> str:
     """Return the headers' part of the canonical request: a line for each of `names`, an empty line, and their list."""
     lines = []
     for name in names:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -38,7 +39,7 @@ class Claim(NamedTuple):
     key_id: str
     day: str
     scope: str
-    signed_headers: list[str]
+    signed_headers: tuple[str, ...]
     signature: str
     moment: int
     expires: int | None  # None unless presigned.
@@ -141,13 +142,21 @@ def _from_query(profile: Profile, query: str) -> Claim | None:
 
 def _fields(
     profile: Profile, algorithm: str, credential: str, signed_headers: str, signature: str
-) -> tuple[str, str, str, str, list[str], str] | None:
+) -> tuple[str, str, str, str, tuple[str, ...], str] | None:
     """Parse the fields that an auth header and a presigned URL share, or return None if one is malformed.
 
     The result is the fields of a `Claim` from `algorithm` to `signature`.
     """
+    fields = _lasting_fields(profile.prefix, algorithm, credential, signed_headers)
+    return (*fields, signature) if fields and _SIGNATURE.fullmatch(signature) else None
+
+
+@lru_cache(maxsize=64)  # One caller sends the same ones all day. None of them is a secret.
+def _lasting_fields(
+    expected: str, algorithm: str, credential: str, signed_headers: str
+) -> tuple[str, str, str, str, tuple[str, ...]] | None:
     prefix, _, algorithm = algorithm.rpartition("-HMAC-")
     parts, names = _CREDENTIAL.fullmatch(credential), signed_headers.lower().split(";")
-    if prefix != profile.prefix or not (parts and _SIGNATURE.fullmatch(signature) and _NAMES.fullmatch(signed_headers)):
+    if prefix != expected or not (parts and _NAMES.fullmatch(signed_headers)):
         return None
-    return algorithm, parts[1], parts[2], parts[3], sorted(set(names)), signature
+    return algorithm, parts[1], parts[2], parts[3], tuple(sorted(set(names)))

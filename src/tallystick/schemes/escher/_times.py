@@ -31,8 +31,13 @@ def compact(moment: int) -> str:
     return time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(moment))
 
 
+@lru_cache(maxsize=16)
+def as_datetime(moment: int) -> datetime:
+    return datetime.fromtimestamp(moment, UTC)
+
+
 def http_date(moment: int) -> str:
-    utc = datetime.fromtimestamp(moment, UTC)
+    utc = as_datetime(moment)
     return f"{_DAYS[utc.weekday()]}, {utc:%d} {_MONTHS[utc.month - 1]} {utc:%Y %H:%M:%S} GMT"
 
 

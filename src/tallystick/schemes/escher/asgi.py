@@ -135,7 +135,10 @@ def _request(scope: _Message) -> Request:
     raw_path = scope.get("raw_path")
     # Some servers leave the query in `raw_path`, and some provide no `raw_path` at all.
     path = from_bytes(raw_path).partition("?")[0] if raw_path else path_as_sent(scope["path"])
-    headers = [(from_bytes(name), from_bytes(value)) for name, value in scope["headers"]]
+    try:
+        headers = [(name.decode(), value.decode()) for name, value in scope["headers"]]
+    except UnicodeDecodeError:
+        headers = [(from_bytes(name), from_bytes(value)) for name, value in scope["headers"]]
     return Request(scope.get("method", "GET"), f"{path}?{from_bytes(scope.get('query_string', b''))}", headers)
 
 
