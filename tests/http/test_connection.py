@@ -1,15 +1,19 @@
 """What one connection may do to the server."""
 
+import asyncio
 import re
+from unittest.mock import Mock
 
 import httpx
 import pytest
+import uvicorn
 from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
+from uvicorn.server import ServerState
 
 from tallystick.http.connection import Connection
-from tallystick.http.limits import MAX_PIPELINED
+from tallystick.http.limits import MAX_PIPELINED, HttpLimits
 from tests.helpers.serving import serving, wait_for
 from tests.helpers.sockets import head, raw, read_to_the_end
 
@@ -89,3 +93,45 @@ def test_a_client_that_takes_nothing_loses_its_connection(folder, big_log, route
         raw(server, head(server.link(), f"GET /v1/logs/default/{route}"), 4096),
     ):
         wait_for(lambda: lost)
+
+
+def test_the_head_and_body_of_a_small_answer_come_together(server):
+    with raw(server, b"GET /nowhere HTTP/1.1\r\nHost: x\r\n\r\n") as connection:
+        assert connection.recv(10_000).endswith(b"}")
+
+
+def connected(**extra):
+    """Return a connection on a stand-in for a transport, and the list of its writes, with None for its closing."""
+    sent = []
+    transport = Mock(write=sent.append, is_closing=lambda: None in sent, close=lambda: sent.append(None))
+    transport.get_extra_info = extra.get
+    connection = Connection(uvicorn.Config(None, ws="none", log_config=None), ServerState(), {})
+    connection.limits = HttpLimits()
+    connection.connection_made(transport)
+    return connection, sent
+
+
+@pytest.mark.parametrize("ending", ["close", "large", "eof", "next pass"])
+def test_what_is_held_back_is_sent_in_order_however_the_answer_ends(ending):
+    async def written():
+        connection, sent = connected()
+        connection.transport.write(b"head")
+        connection.transport.write(b"body")
+        assert sent == []
+        if ending == "next pass":
+            await asyncio.sleep(0)
+        else:
+            endings = {"close": connection.transport.close, "eof": connection.eof_received}
+            endings.get(ending, lambda: connection.transport.write(bytes(20_000)))()
+        return list(sent)
+
+    assert asyncio.run(written()) == [b"headbody", *{"close": [None], "large": [bytes(20_000)]}.get(ending, [])]
+
+
+def test_nothing_is_held_back_over_tls():
+    async def written():
+        connection, sent = connected(sslcontext=object())
+        connection.transport.write(b"head")
+        return list(sent)
+
+    assert asyncio.run(written()) == [b"head"]

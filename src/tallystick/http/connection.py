@@ -6,6 +6,7 @@ This module overrides uvicorn's internals (such as `cycle` and `pipeline`), so c
 
 import asyncio
 import threading
+from collections import deque
 from itertools import chain
 from typing import Any
 
@@ -18,12 +19,45 @@ from tallystick.http.problems import Problem
 
 LEFT = "tallystick.left"  # In a request's scope: a `threading.Event` that is set when its client has gone.
 
+_MAX_UNSENT = 16 << 10
 _INVALID = Problem(400, "invalid_http", "that is not a valid HTTP request")
 _TOO_LARGE = Problem(431, "head_too_large", f"the URL and headers have more than {MAX_HEAD_BYTES:,} bytes")
 
 
 class _Stop(Exception):
     """Raised in a parser callback to stop the parser, which then reports an `HttpParserError`."""
+
+
+class _Corked:
+    """A transport that sends its small writes together, once the event loop has run all else that is ready.
+
+    A response's head and body then share a packet. The callers of one commit are also answered one right after the
+    other, which takes much less processor time than sending each answer between other work.
+    """
+
+    def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
+        self._transport, self._loop, self._unsent = transport, loop, b""
+        self.is_closing, self.abort = transport.is_closing, transport.abort
+        self.pause_reading, self.resume_reading = transport.pause_reading, transport.resume_reading
+        self.get_extra_info = transport.get_extra_info
+
+    def write(self, data: bytes) -> None:
+        if len(self._unsent) + len(data) > _MAX_UNSENT:  # Large writes go straight on, where flow control sees them.
+            self.flush()
+            self._transport.write(data)
+            return
+        if not self._unsent:
+            self._loop.call_soon(self.flush)
+        self._unsent += data
+
+    def flush(self) -> None:
+        data, self._unsent = self._unsent, b""
+        if data and not self.is_closing():
+            self._transport.write(data)
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
 
 
 class Connection(HttpToolsProtocol):
@@ -40,7 +74,9 @@ class Connection(HttpToolsProtocol):
     _ahead: tuple[RequestResponseCycle, ...] = ()  # Unanswered requests before `cycle`, which is the latest.
 
     def connection_made(self, transport: Any) -> None:
-        super().connection_made(transport)
+        self._corked = _Corked(transport, self.loop)
+        # TLS begins to close before `eof_received` is called, and would drop what had been held back until then.
+        super().connection_made(transport if transport.get_extra_info("sslcontext") else self._corked)  # type: ignore[arg-type]
         self._left = threading.Event()
         self._await_head()
 
@@ -52,6 +88,9 @@ class Connection(HttpToolsProtocol):
             cycle.disconnected = True
             cycle.message_event.set()
         super().connection_lost(exc)
+
+    def eof_received(self) -> None:
+        self._corked.flush()  # The transport closes itself after this.
 
     def pause_writing(self) -> None:
         super().pause_writing()
@@ -74,11 +113,6 @@ class Connection(HttpToolsProtocol):
         elif self.cycle is None or self.cycle.response_complete:
             self._await_head()
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        # A trailer would otherwise join the headers after their signature was checked.
-        if not self._is_in_body:
-            super().on_header(name, value)
-
     def on_headers_complete(self) -> None:
         if len(self.url) + len(b"".join(chain.from_iterable(self.headers))) > MAX_HEAD_BYTES:
             self._end(_TOO_LARGE)
@@ -89,6 +123,8 @@ class Connection(HttpToolsProtocol):
         latest = self.cycle
         self.scope[LEFT] = self._left  # type: ignore[literal-required]
         super().on_headers_complete()
+        # Trailers are dropped. They would otherwise join the request's headers after their signature was checked.
+        self.headers = deque(maxlen=0)  # type: ignore[assignment]
         if self._ahead or (latest and not latest.response_complete):
             self._ahead = tuple(cycle for cycle in (*self._ahead, latest) if not cycle.response_complete)
         if self._head_timer:

@@ -1,6 +1,7 @@
 """The server's ASGI app, which joins all the routes, and the server that runs it."""
 
 import socket
+from collections.abc import Awaitable
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from tallystick.server import health, native, retraced, tiles, viewer
 from tallystick.server.delivering import delivering
 from tallystick.server.hosting import Host
 from tallystick.server.jobs import running_jobs
+from tallystick.server.native.endpoint import Endpoint
 from tallystick.server.retraced.endpoint import is_retraceds, refusal
 from tallystick.server.witness_client import witnessing
 
@@ -32,7 +34,20 @@ def make_routes(host: Host) -> list[BaseRoute]:
 
 
 def make_app(host: Host) -> ASGIApp:
-    return Guard(Router(make_routes(host), redirect_slashes=False, default=_no_such_route), host, refusal=_refusal)
+    routes = make_routes(host)
+    direct = [route for route in routes if isinstance(route, Route) and isinstance(route.app, Endpoint)]
+    others = Router([route for route in routes if route not in direct], redirect_slashes=False, default=_no_such_route)
+
+    def dispatch(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        # Starlette's router would add a twentieth to the work of reading a request. Native routes can do without it,
+        # since they check the method themselves and their paths have only plain parameters.
+        for route in direct:
+            if match := route.path_regex.match(scope["path"]):
+                scope["route"], scope["path_params"] = route, match.groupdict()
+                return route.app(scope, receive, send)
+        return others(scope, receive, send)
+
+    return Guard(dispatch, host, refusal=_refusal)
 
 
 def _refusal(scope: Scope, problem: Problem) -> Response:

@@ -1,7 +1,6 @@
 """JSON bodies, and the appends whose body a busy server leaves for its commit worker to parse and check."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -49,11 +48,13 @@ def parse_events(body: bytes) -> Any:
 
     The fast path skips the checks on numbers and on depth, because an event with either fault is refused later anyway.
     """
-    with suppress(msgspec.DecodeError, ValueError, RecursionError):
+    try:
         value = msgspec.json.decode(body)
         # Decoding drops a duplicate key, so there was none if the value encodes back to the minified body.
         if msgspec.json.encode(value) == msgspec.json.format(body, indent=-1):
             return value
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        pass
     return parse_json(body)
 
 

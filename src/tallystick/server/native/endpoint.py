@@ -5,7 +5,7 @@ token. The feed also takes a credential's own bearer token. Every way ends in `E
 says what the caller may do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from datetime import UTC, datetime, timedelta
 
 import msgspec
@@ -63,8 +63,8 @@ class Endpoint:
         except Exception as error:
             raise self._host.throttle.failed(scope, problem_of(error)) from None
 
-    async def _find(self, credential_id: str) -> tuple[Hosted, Credential] | None:
-        return await self._host.find(lambda hosted: hosted.settings.credentials.get(credential_id))
+    def _find(self, credential_id: str) -> Awaitable[tuple[Hosted, Credential] | None]:
+        return self._host.find(lambda hosted: hosted.settings.credentials.get(credential_id))
 
     async def _secret(self, credential_id: str) -> str | None:
         found = await self._find(credential_id)
@@ -127,15 +127,13 @@ class Endpoint:
             if not is_checked and isinstance(error, ValueError | Problem):
                 await hosted.check(grant)  # A revoked caller must learn of nothing but the revocation.
             raise
-        if not isinstance(result, Response):
-            result = json_response(result, next(iter(operation.answers)))
-        await result(request.scope, request.receive, send)
-
-
-def json_response(value: object, status: int) -> Response:
-    if value is None:
-        return Response(status_code=status)
-    return Response(msgspec.json.encode(value), status, media_type="application/json")
+        if isinstance(result, Response):
+            await result(request.scope, request.receive, send)
+            return
+        body = b"" if result is None else msgspec.json.encode(result)
+        headers = [(b"content-length", b"%d" % len(body)), (b"content-type", b"application/json")] if body else []
+        await send({"type": "http.response.start", "status": next(iter(operation.answers)), "headers": headers})
+        await send({"type": "http.response.body", "body": body})
 
 
 def _authorise(operation: Operation, grant: Grant, log: str | None) -> None:
@@ -147,7 +145,7 @@ def _authorise(operation: Operation, grant: Grant, log: str | None) -> None:
         raise forbidden("this takes a credential, not a link")
 
 
-async def _call(operation: Operation, call: Call) -> object:
+def _call(operation: Operation, call: Call) -> Awaitable[object]:
     """Parse the query and the body into the types that the handler declares, and call it."""
     arguments = {}
     query = parse_query(call.request.scope["query_string"], operation.query)
@@ -155,12 +153,15 @@ async def _call(operation: Operation, call: Call) -> object:
         arguments["query"] = query
     if operation.body:
         arguments["body"] = convert(parse_json(call.body or b"{}"), operation.body, "the body")
-    return await operation.handler(call, **arguments)
+    return operation.handler(call, **arguments)
 
 
 def _header(scope: Scope, wanted: bytes) -> str | None:
-    values = [value for name, value in scope["headers"] if name == wanted]
-    return b",".join(values).decode("latin-1") if values else None
+    found = None
+    for name, value in scope["headers"]:
+        if name == wanted:
+            found = value if found is None else b"%s,%s" % (found, value)
+    return None if found is None else found.decode("latin-1")
 
 
 def _idempotency_key(scope: Scope) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated
 
+import msgspec
 from msgspec import Meta
 from starlette.responses import Response
 
@@ -16,7 +17,6 @@ from tallystick.log.erasure.redact import MAX_REASON
 from tallystick.log.erasure.selectors import choose_selector
 from tallystick.model import results
 from tallystick.model.results import ErasurePending, Why, describe_erasure
-from tallystick.server.native.endpoint import json_response
 from tallystick.server.native.models import Group, Model, StoredEvent, Text
 from tallystick.server.native.operations import ADMINS, LOG, Call, operation
 from tallystick.store.protocol import Snapshot
@@ -165,7 +165,7 @@ def _author(call: Call, by: str | None) -> str:
 async def _preview(call: Call, work: Callable[[Snapshot], results.Erasure]) -> Response:
     preview = await call.log.search(call.grant, work)
     await call.log.record_read(call.grant, "search", group=call.grant.group)
-    return json_response(describe_erasure(preview, complete=False), 200)
+    return _response(describe_erasure(preview, complete=False), 200)
 
 
 async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Response:
@@ -175,5 +175,9 @@ async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Respons
         async with call.host.erasure_slots.take(request):
             erasure = await call.log.change(work)
     except ErasurePending as pending:
-        return json_response(describe_erasure(pending.erasure, complete=False), 202)
-    return json_response(describe_erasure(erasure, complete=True), 200)
+        return _response(describe_erasure(pending.erasure, complete=False), 202)
+    return _response(describe_erasure(erasure, complete=True), 200)
+
+
+def _response(value: object, status: int) -> Response:
+    return Response(msgspec.json.encode(value), status, media_type="application/json")
