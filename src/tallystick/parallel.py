@@ -26,6 +26,7 @@ import msgspec
 from tallystick.errors import InputError, TallystickError, quoted
 
 MAX_JOBS = 64
+LENGTH_BYTES = 8  # A message begins with its length, in this many bytes.
 
 # The calling process does this many batches itself, so that it does not sit idle for the tenth of a second that helpers
 # take to start.
@@ -60,8 +61,8 @@ def tune_for_bulk() -> None:
 def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs: int) -> Generator[Result, None, None]:
     """Yield `work(batch)` for each batch, in order, using up to `jobs` helper processes.
 
-    `work` must meet the conditions that `Helper` states. An error from `batches` is raised after the results of all
-    earlier batches, as `map` would raise it. If `jobs` is 1 or no helper can be started, this process does the work.
+    `work` must meet the conditions that `start_process` states. An error from `batches` is raised after the results of
+    all earlier batches, as `map` would raise it. If `jobs` is 1 or no helper can be started, the work is done here.
     """
     batches = iter(batches)
     with ExitStack() as stack:
@@ -78,7 +79,7 @@ def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs
             with suppress(OSError):
                 # Helpers start at the second batch, so that a job of one batch starts none.
                 while number == 1 and jobs > 1 and len(idle) < jobs:
-                    idle.append(stack.enter_context(closing(Helper(work, yielding=True))))
+                    idle.append(stack.enter_context(closing(Helper(work))))
             if number < _BATCHES_AT_HOME or not (idle or busy):
                 yield work(batch)
             elif idle:
@@ -91,28 +92,30 @@ def parallel_map(work: Callable[[Batch], Result], batches: Iterable[Batch], jobs
                 yield result
 
 
-class Helper:
-    """A child process that answers each value sent to it with `work(value)`.
+def start_process(work: Callable[[Any], Any], channel: int) -> subprocess.Popen[bytes]:
+    """Start a child process that answers each message with `work(value)`, over a socket or with `subprocess.PIPE`.
 
     `work` must be a module-level function whose parameter and result are annotated, since the annotations say how to
-    decode the messages. It should return its failures: an exception ends the process, and `receive` then raises a plain
-    TallystickError.
-
-    With `yielding`, the process runs at a lower priority, so that it does not slow down the parent that feeds it.
+    decode the messages. It should return its failures, since an exception ends the process.
     """
+    command = [sys.executable, "-I", "-c", _BOOT, work.__module__, work.__name__, *sys.path]
+    return subprocess.Popen(command, stdin=channel, stdout=channel, stderr=subprocess.DEVNULL, pipesize=1 << 20)
 
-    def __init__(self, work: Callable[[Any], Any], *, yielding: bool = False) -> None:
+
+def as_message(value: object) -> bytes:
+    data = msgspec.msgpack.encode(value)
+    return len(data).to_bytes(LENGTH_BYTES) + data
+
+
+class Helper:
+    """A process from `start_process`, at a lower priority so that it does not slow down the parent that feeds it."""
+
+    def __init__(self, work: Callable[[Any], Any]) -> None:
         self._decoder = msgspec.msgpack.Decoder(get_type_hints(work)["return"])
-        command = [sys.executable, "-I", "-c", _BOOT, work.__module__, work.__name__, *sys.path]
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        self._process = subprocess.Popen(command, **pipes, pipesize=1 << 20)
-        if yielding and sys.platform != "win32":
+        self._process = start_process(work, subprocess.PIPE)
+        if sys.platform != "win32":
             with suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + _NICENESS)
-
-    @property
-    def is_running(self) -> bool:
-        return self._process.poll() is None
 
     def close(self) -> None:
         with suppress(OSError), self._process:
@@ -143,12 +146,11 @@ def _serve(module: str, name: str) -> None:
 
 
 def _write(pipe: IO[bytes], value: object) -> None:
-    data = msgspec.msgpack.encode(value)
-    pipe.write(len(data).to_bytes(8) + data)
+    pipe.write(as_message(value))
     pipe.flush()
 
 
 def _read(pipe: IO[bytes]) -> bytes | None:
     """Return the next message, or None if the pipe closed before all of it came."""
-    size = int.from_bytes(pipe.read(8))
+    size = int.from_bytes(pipe.read(LENGTH_BYTES))
     return data if size and len(data := pipe.read(size)) == size else None

@@ -1,11 +1,13 @@
+import asyncio
 import os
 import signal
+import socket
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from contextlib import closing
 
 import pytest
+import uvloop
 
 from tallystick import IdempotencyConflict, Log, StorageError, TallystickError, VerificationError
 from tallystick.errors import NotAuthenticated, Replayed, RolledBack
@@ -35,11 +37,32 @@ def keys(log, folder):
     return read_keyring(Location(folder), "default")
 
 
+class Driven(CommitWorker):
+    """A commit worker that a test calls from its own thread, while the event loop runs in another."""
+
+    def submit(self, *order):
+        return asyncio.run_coroutine_threadsafe(super().commit(*order), self.loop)
+
+    def commit(self, *order):
+        return self.submit(*order).result(30)
+
+
+on_both_loops = pytest.mark.parametrize("new_loop", [uvloop.new_event_loop, asyncio.new_event_loop], ids=["uv", "own"])
+
+
 @pytest.fixture
-def idle(log, folder, monkeypatch):
+def new_loop():
+    return uvloop.new_event_loop
+
+
+@pytest.fixture
+def idle(log, folder, monkeypatch, new_loop):
     monkeypatch.setattr(commit_worker, "_BUSY_SECONDS", 0)
-    with closing(CommitWorker(Location(folder, database_of(folder)), 10)) as worker:
+    with closing(Driven(Location(folder, database_of(folder)), 10)) as worker, closing(new_loop()) as worker.loop:
+        (thread := threading.Thread(target=worker.loop.run_forever)).start()
         yield worker
+        worker.loop.call_soon_threadsafe(worker.loop.stop)
+        thread.join()
 
 
 @pytest.fixture
@@ -106,39 +129,75 @@ def test_it_takes_a_small_batch_only_soon_after_a_large_one(worker, keys, log, m
     assert log.count() == 17
 
 
-def test_a_death_in_the_middle_leaves_the_outcome_unknown_and_a_successor_comes_later(worker, keys, log):
-    batch, process = appends(), worker._helper._process
-    with handle_of(log).store.writing(), ThreadPoolExecutor(1) as pool:
-        os.kill(process.pid, signal.SIGSTOP)
-        waiting = pool.submit(worker.commit, "default", keys, batch)
-        wait_for(worker._lock.locked)
-        assert not worker.commit("default", keys, appends())  # Another log's batch would not wait for this one.
-        time.sleep(0.05)
-        process.kill()
+def two_batches_in_hand(worker, keys, second):
+    """Stop the process, and send it two batches. Return each with the future of its commit."""
+    os.kill(worker._process._child.pid, signal.SIGSTOP)
+    sent = [(batch := appends(), worker.submit("default", keys, batch))]
+    wait_for(lambda: worker.takes_another("default"))
+    assert not worker.commit("other", keys, appends())  # Another log's batch would not wait for this one.
+    sent.append((second, worker.submit("default", keys, second)))
+    wait_for(lambda: not worker.takes_another("default"))
+    assert not worker.commit("default", keys, appends())
+    return sent
+
+
+def large_appends():
+    """A batch that neither fits into the socket's buffer, nor is answered in one read."""
+    return [Append([{"action": "large", "description": "x" * 2000}] * 100, WriteConditions()) for _ in range(8)]
+
+
+@on_both_loops
+@pytest.mark.parametrize("second", [lambda: appends()[:1], large_appends], ids=["small", "large"])
+def test_a_batch_that_is_sent_ahead_gets_its_own_answer(worker, keys, log, second):
+    sent = two_batches_in_hand(worker, keys, second())
+    os.kill(worker._process._child.pid, signal.SIGCONT)
+    assert [future.result(30) for _, future in sent] == [True, True]
+    indexes = [leaf.index for batch, _ in sent for append in batch for leaf in append.result()]
+    assert indexes == list(range(8, log.verify().entries))
+
+
+@on_both_loops
+@pytest.mark.parametrize("second", [appends, large_appends])
+def test_a_death_in_the_middle_leaves_the_outcomes_unknown_and_a_successor_comes_later(worker, keys, log, second):
+    sent = two_batches_in_hand(worker, keys, second())
+    worker._process._child.kill()
+    for batch, future in sent:
         with pytest.raises(TallystickError, match="ended unexpectedly"):
-            waiting.result()
-    with pytest.raises(StorageError, match="may or may not"):
-        batch[0].result()
+            future.result(30)
+        with pytest.raises(StorageError, match="may or may not"):
+            batch[0].result()
     assert not worker.commit("default", keys, appends())
     worker._next_start = 0
     wait_for(lambda: worker.commit("default", keys, appends()))
     assert log.verify().entries == 16
 
 
-def test_it_outlasts_a_signal_to_drain_and_ends_with_its_pipe(worker, keys):
-    process = worker._helper._process
-    process.terminate()
+def test_the_answer_to_a_cancelled_batch_is_not_taken_for_that_of_the_next(worker, keys, log, monkeypatch):
+    (_, first), (batch, second) = two_batches_in_hand(worker, keys, appends())
+    child = worker._process._child
+    with monkeypatch.context() as patch:
+        patch.setattr(child, "kill", lambda: child.send_signal(signal.SIGCONT))  # It has time to answer all the same.
+        first.cancel()
+        with pytest.raises(TallystickError, match="ended unexpectedly"):
+            second.result(30)
+    assert [append.outcome for append in batch] == [None] * 8
+
+
+def test_it_outlasts_a_signal_to_drain_and_ends_with_its_socket(worker, keys):
+    process = worker._process
+    process._child.terminate()
     assert worker.commit("default", keys, appends())
-    process.stdin.close()
-    assert process.wait(30) == 0
+    process._socket.shutdown(socket.SHUT_WR)
+    assert process._child.wait(30) == 0
     assert not worker.commit("default", keys, appends())
 
 
 def test_one_that_cannot_start_takes_nothing(idle, keys, monkeypatch):
     monkeypatch.setattr(sys, "executable", "/nonexistent")
-    idle._start("default", keys)
+    asyncio.run(idle._start("default", keys))
     assert not idle.commit("default", keys, appends())
-    idle.close()
+    wait_for(idle._starting.done)
+    assert idle._process is None
 
 
 @pytest.mark.sqlite_only

@@ -1,6 +1,7 @@
 import asyncio
 import threading
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,45 +13,34 @@ from tallystick.server.metrics import Metrics
 from tallystick.server.queue import AppendQueue
 
 
-class Clock:
-    """A clock that only commits move on."""
-
-    seconds = 0.0
-
-    def monotonic(self):
-        return self.seconds
-
-
-@pytest.mark.parametrize(("commit_seconds", "expected"), [(0, "aaab"), (1, "abaa")])
-def test_a_busy_log_keeps_its_thread_only_for_a_turn(monkeypatch, commit_seconds, expected):
-    clock, order, metrics = Clock(), [], Metrics()
-    monkeypatch.setattr(queue, "time", clock)
-    monkeypatch.setattr(queue, "MAX_BATCH", 1)
-
-    def commit(batch):
-        clock.seconds += commit_seconds
-        for append in batch:
-            order.append(append.events[0]["action"])
-            append.outcome = [len(order)]
-
-    async def append_all(workers):
-        logs = {name: AppendQueue(commit, workers, metrics, room=10) for name in "ab"}
-        return await asyncio.gather(*(logs[name].append([{"action": name}], UNCONDITIONAL) for name in "aaab"))
-
-    with closing(Workers("test", 1)) as workers:
-        answers = asyncio.run(append_all(workers))
-    assert "".join(order) == expected
-    assert [order[place - 1] for [place] in answers] == list("aaab")
-    assert metrics.queued == 0
-
-
 def commit_all(batch):
     for append in batch:
         append.outcome = [append.events[0]["action"]]
 
 
+def in_threads(commit, workers, metrics, room):
+    return AppendQueue(lambda batch: workers.run(lambda: commit(batch)), lambda: False, metrics, room)
+
+
 async def answer_to(log, action):
     return await asyncio.wait_for(log.append([{"action": action}], UNCONDITIONAL), 5)
+
+
+def test_a_busy_log_lets_others_have_its_thread_between_batches(monkeypatch):
+    order, metrics = [], Metrics()
+    monkeypatch.setattr(queue, "MAX_BATCH", 1)
+
+    def commit(batch):
+        commit_all(batch)
+        order.extend(batch[0].outcome)
+
+    async def append_all(workers):
+        logs = {name: in_threads(commit, workers, metrics, room=10) for name in "ab"}
+        return await asyncio.gather(*(answer_to(logs[name], name) for name in "aaab"))
+
+    with closing(Workers("test", 1)) as workers:
+        assert asyncio.run(append_all(workers)) == [["a"], ["a"], ["a"], ["b"]]
+    assert ("".join(order), metrics.queued) == ("abaa", 0)
 
 
 def test_callers_are_answered_when_no_thread_can_be_started(monkeypatch):
@@ -67,36 +57,69 @@ def test_callers_are_answered_when_no_thread_can_be_started(monkeypatch):
 
     metrics, committed = Metrics(), []
     with closing(Workers("test", 2)) as workers:
-        log = AppendQueue(lambda batch: committed.extend(batch) or commit_all(batch), workers, metrics, room=1)
+        log = in_threads(lambda batch: committed.extend(batch) or commit_all(batch), workers, metrics, room=1)
         assert asyncio.run(append_twice(log)) == ["later"]
     assert [append.outcome for append in committed] == [["later"]]
     assert (metrics.queued, log.is_failing) == (0, False)
 
 
-def test_a_queue_outlasts_an_event_loop_that_ends_during_a_turn(monkeypatch):
-    take_turn, may_end = AppendQueue._take_turn, threading.Event()
-    monkeypatch.setattr(AppendQueue, "_take_turn", lambda *call: take_turn(*call) or may_end.wait(5))
-    with closing(Workers("test", 1)) as workers:
-        log = AppendQueue(commit_all, workers, Metrics(), room=1)
-        assert asyncio.run(answer_to(log, "first")) == ["first"]
-        may_end.set()
-        assert asyncio.run(answer_to(log, "second")) == ["second"]
-
-
-@pytest.mark.parametrize("commit_seconds", [0, 1])
-def test_callers_are_divided_alike_whether_or_not_a_turn_ends_between_batches(monkeypatch, commit_seconds):
-    clock, sizes = Clock(), []
-    monkeypatch.setattr(queue, "time", clock)
-
-    def commit(batch):
-        clock.seconds += commit_seconds
-        sizes.append(len(batch))
-        commit_all(batch)
+def test_callers_are_divided_between_two_commits():
+    sizes = []
 
     async def append_all(workers):
-        log = AppendQueue(commit, workers, Metrics(), room=100)
-        await asyncio.gather(*(log.append([{"action": "a"}], UNCONDITIONAL) for _ in range(100)))
+        log = in_threads(lambda batch: sizes.append(len(batch)) or commit_all(batch), workers, Metrics(), room=100)
+        await asyncio.gather(*(answer_to(log, "a") for _ in range(100)))
 
     with closing(Workers("test", 1)) as workers:
         asyncio.run(append_all(workers))
     assert sizes == [50, 50]
+
+
+@pytest.mark.parametrize(
+    ("takes_another", "arrivals", "begun"),
+    [(True, [16, 15], [16]), (True, [16, 16], [16, 16]), (True, [16, 16, 99], [16, 16]), (False, [16, 99], [16])],
+)
+def test_one_more_batch_is_sent_ahead_once_it_is_full(takes_another, arrivals, begun):
+    async def append_all():
+        sizes, may_end, callers = [], asyncio.Event(), []
+
+        async def commit(batch):
+            sizes.append(len(batch))
+            await may_end.wait()
+            commit_all(batch)
+
+        log = AppendQueue(commit, lambda: takes_another, metrics, room=1000)
+        for size in arrivals:
+            callers += [asyncio.create_task(answer_to(log, str(len(callers) + n))) for n in range(size)]
+            for _ in range(5):
+                await asyncio.sleep(0)
+        assert sizes == begun
+        may_end.set()  # Both commits end in the same pass of the loop, and one task must still go on.
+        return await asyncio.gather(*callers)
+
+    metrics = Metrics()
+    assert asyncio.run(append_all()) == [[str(n)] for n in range(sum(arrivals))]
+    assert metrics.queued == 0
+
+
+def test_the_wait_of_a_batch_that_was_sent_ahead_is_not_counted_as_its_commit(monkeypatch):
+    clock, metrics = SimpleNamespace(seconds=0, monotonic=lambda: clock.seconds), Metrics()
+    monkeypatch.setattr(queue, "time", clock)
+
+    async def append_all():
+        both_begun = asyncio.Barrier(2)
+
+        async def commit(batch):
+            await both_begun.wait()
+            clock.seconds += 1
+            commit_all(batch)
+
+        log, callers = AppendQueue(commit, lambda: True, metrics, room=100), []
+        for _ in range(2):
+            callers += [asyncio.create_task(log.append([{"action": "a"}], UNCONDITIONAL)) for _ in range(16)]
+            for _ in range(5):
+                await asyncio.sleep(0)
+        await asyncio.wait_for(asyncio.gather(*callers), 5)
+
+    asyncio.run(append_all())
+    assert metrics.registry.get_sample_value("tallystick_commit_seconds_sum") == 2

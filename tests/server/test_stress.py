@@ -1,5 +1,6 @@
 """Load, slow clients and limits."""
 
+import asyncio
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -41,9 +42,12 @@ def test_waiting_requests_share_a_commit_and_the_queue_is_bounded(folder, log):
 
 def test_many_callers_are_split_between_commits_that_a_second_process_makes(folder, log, server, monkeypatch):
     publisher, worker, taken = server.credential("publisher"), server.host.worker, []
-    worker._start("default", handle_of(log).keys)
-    commit = worker.commit
-    monkeypatch.setattr(worker, "commit", lambda *order: commit(*order) and not taken.append(len(order[-1])))
+    asyncio.run(worker._start("default", handle_of(log).keys))
+
+    async def commit(*order, real=worker.commit):
+        return await real(*order) and not taken.append(len(order[-1]))
+
+    monkeypatch.setattr(worker, "commit", commit)
     with ThreadPoolExecutor(41) as pool:
         with handle_of(log).store.writing():
             posts = []
@@ -67,7 +71,7 @@ def test_a_busy_server_refuses_bad_events_as_an_idle_one_does(log, server, has_w
 
     when_idle = list(map(post, bodies))
     if has_worker:
-        server.host.worker._start("default", handle_of(log).keys)
+        asyncio.run(server.host.worker._start("default", handle_of(log).keys))
     else:
         server.host.worker.close()
     with ThreadPoolExecutor(20) as pool:

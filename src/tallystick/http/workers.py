@@ -19,7 +19,13 @@ class Workers:
         self._executor = ThreadPoolExecutor(threads, f"tallystick-{name}")
 
     async def run(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._executor, work)
+        unclaimed = [work]
+        try:
+            running = asyncio.get_running_loop().run_in_executor(self._executor, lambda: unclaimed.pop()())
+        except RuntimeError:  # No thread could be started. The pool would still do the work once it has one.
+            unclaimed.clear()
+            raise
+        return await running
 
     def close(self) -> None:
         self._executor.shutdown()

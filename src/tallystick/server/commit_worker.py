@@ -5,9 +5,12 @@ batch, the server commits that batch itself. The server sends the key in use wit
 a key file.
 """
 
+import asyncio
+import math
 import os
 import pickle
-import threading
+import socket
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -25,7 +28,7 @@ from tallystick.log.state.handle import Handle
 from tallystick.log.state.keyring import KeyPair, Keyring, KeySource, format_keys
 from tallystick.log.state.rollback_guard import HighWaterMark
 from tallystick.model.batches import weight
-from tallystick.parallel import Helper
+from tallystick.parallel import LENGTH_BYTES, as_message, start_process
 from tallystick.server.posted import Sent, as_append, as_sent, commit_posted
 
 # With fewer appends in a batch, the server has time to spare and commits the batch itself.
@@ -35,6 +38,7 @@ FEWEST_APPENDS = 8
 _BUSY_SECONDS = 0.02
 MAX_WEIGHT = 32 << 20  # A larger batch is not sent either, because sending copies it in memory.
 _RETRY_SECONDS = 60  # The least time between two attempts to start the process.
+_READ_AT_ONCE = 64 << 10
 
 
 class _Request(msgspec.Struct, array_like=True):
@@ -49,7 +53,7 @@ class _Request(msgspec.Struct, array_like=True):
     appends: list[tuple[Sent, WriteConditions]]
 
 
-# For each append, its leaves or its pickled exception. Unpickling is safe, as only the two processes have the pipes.
+# For each append, its leaves or its pickled exception. Unpickling is safe, as only the two processes have the socket.
 _Outcomes = list[list[Leaf] | bytes]
 
 
@@ -60,34 +64,93 @@ class _Answer(msgspec.Struct, array_like=True):
     remembered: Mapping[str, HighWaterMark]
 
 
+_ANSWER = msgspec.msgpack.Decoder(_Answer | None)
+
+
+class _Process:
+    """The second process. The event loop itself talks to it, since a thread would have to wait for the GIL."""
+
+    def __init__(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        try:
+            with theirs:
+                self._child = start_process(_commit_request, theirs.fileno())
+        except BaseException:
+            self._socket.close()
+            raise
+        self._socket.setblocking(False)
+        # These locks are fair, so answers are read in the order in which their requests were sent.
+        self._sending, self._receiving = asyncio.Lock(), asyncio.Lock()
+        self._received = bytearray()
+        self._has_failed = False
+
+    @property
+    def is_running(self) -> bool:
+        return not self._has_failed and self._child.poll() is None
+
+    async def ask(self, request: _Request) -> _Answer | None:
+        try:
+            async with self._sending:
+                await asyncio.get_running_loop().sock_sendall(self._socket, as_message(request))
+            async with self._receiving:
+                answer: _Answer | None = _ANSWER.decode(await self._receive())
+        except BaseException as error:
+            self._has_failed = True  # Otherwise a late answer could be mistaken for that of the next request.
+            self._child.kill()
+            if isinstance(error, OSError | EOFError):
+                raise TallystickError("the process that commits ended unexpectedly") from None
+            raise
+        return answer
+
+    def close(self) -> None:
+        with self._socket, self._child:
+            self._child.kill()
+
+    async def _receive(self) -> bytearray:
+        """Return the next message, or raise EOFError if the process has ended or was given up."""
+        if self._has_failed:
+            raise EOFError
+        data = self._received
+        while len(data) < (end := LENGTH_BYTES + int.from_bytes(data[:LENGTH_BYTES])):
+            if not (piece := await asyncio.get_running_loop().sock_recv(self._socket, _READ_AT_ONCE)):
+                raise EOFError
+            data += piece
+        self._received = data[end:]
+        return data[LENGTH_BYTES:end]
+
+
 class CommitWorker:
-    """The server's side of the commit worker. It starts the process on demand, and sends it one batch at a time."""
+    """The server's side of the commit worker. It starts the process on demand, and lets one log use it at a time."""
 
     def __init__(self, location: Location, timeout: float) -> None:
         self._request = partial(_Request, os.fsencode(location.folder), location.database, timeout)
-        self._lock = threading.Lock()
-        self._helper: Helper | None = None
-        self._next_start, self._busy_until, self._is_closed = 0.0, 0.0, False
+        self._process: _Process | None = None
+        self._starting: asyncio.Task[None] | None = None  # The event loop itself does not keep a task alive.
+        self._unanswered: list[str | None] = []  # Each request's log, or None while the process starts.
+        self._next_start = math.inf if sys.platform == "win32" else 0.0  # There, no socket can be a child's input.
+        self._busy_until = 0.0
 
-    def commit(self, log: str, keys: Keyring, batch: Sequence[Append]) -> bool:
+    def takes_another(self, log: str) -> bool:
+        """Return whether the worker has just one batch, of this log, and would commit a second straight after it."""
+        return self._unanswered == [log]
+
+    async def commit(self, log: str, keys: Keyring, batch: Sequence[Append]) -> bool:
         """Have the worker commit the batch and set each append's outcome, as `sequencer.commit` does.
 
         Return False if the batch was left untouched, in which case the caller must commit it. If this raises, the batch
         may or may not have been committed.
         """
         is_large = len(batch) >= FEWEST_APPENDS
-        is_worth_sending = (is_large or time.monotonic() < self._busy_until) and _is_light(batch)
-        if not (is_worth_sending and self._lock.acquire(blocking=False)):
+        is_due = self.takes_another(log) if self._unanswered else is_large or time.monotonic() < self._busy_until
+        if not (is_due and _is_light(batch)):
             return False
-        try:
-            if self._helper is None or not self._helper.is_running:
+        if self._process is None or not self._process.is_running:
+            if not self._unanswered:
                 self._start_soon(log, keys)
-                return False
-            outcomes = self._ask(self._helper, log, keys, batch)
-            if is_large:
-                self._busy_until = time.monotonic() + _BUSY_SECONDS
-        finally:
-            self._lock.release()
+            return False
+        outcomes = await self._ask(self._process, log, keys, batch)
+        if is_large:
+            self._busy_until = time.monotonic() + _BUSY_SECONDS
         if outcomes is None:
             return False
         for append, outcome in zip(batch, outcomes, strict=True):
@@ -95,42 +158,40 @@ class CommitWorker:
         return True
 
     def close(self) -> None:
-        with self._lock:
-            self._is_closed = True
-            self._stop_helper()
+        """End the process for good. Call this when no commit is under way."""
+        self._next_start = math.inf
+        self._stop()
 
     def _start_soon(self, log: str, keys: Keyring) -> None:
         """Start the process in the background, unless the last attempt was too recent."""
-        self._stop_helper()
+        self._stop()
         if time.monotonic() >= self._next_start:
             self._next_start = time.monotonic() + _RETRY_SECONDS
-            with suppress(RuntimeError):
-                threading.Thread(target=self._start, args=(log, keys), name="tallystick-commit-worker").start()
+            self._starting = asyncio.create_task(self._start(log, keys))
 
-    def _start(self, log: str, keys: Keyring) -> None:
-        """Start the process, and keep the lock until it has answered once, so that no batch waits for it to load."""
-        with self._lock, suppress(OSError, TallystickError):
-            if not self._is_closed:
-                self._helper = Helper(_commit_request)
-                self._ask(self._helper, log, keys, [])
+    async def _start(self, log: str, keys: Keyring) -> None:
+        """Start the process, and keep it taken until it has answered once, so that no batch waits for it to load."""
+        with suppress(OSError, TallystickError):
+            self._process = _Process()
+            await self._ask(self._process, log, keys, [])
 
-    def _ask(self, helper: Helper, log: str, keys: Keyring, batch: Sequence[Append]) -> _Outcomes | None:
+    async def _ask(self, process: _Process, log: str, keys: Keyring, batch: Sequence[Append]) -> _Outcomes | None:
         appends = [(as_sent(each), each.conditions) for each in batch]
+        asker = log if batch else None
+        self._unanswered.append(asker)
         try:
-            helper.send(self._request(log, format_keys([keys.pair]), keys.guard.remembered, appends))
-            answer: _Answer | None = helper.receive()
-        except BaseException:
-            self._stop_helper()  # Otherwise a late answer could be mistaken for that of the next batch.
-            raise
+            answer = await process.ask(self._request(log, format_keys([keys.pair]), keys.guard.remembered, appends))
+        finally:
+            self._unanswered.remove(asker)
         if answer is None:
             return None
         _remember(keys, answer.remembered)
         return answer.outcomes
 
-    def _stop_helper(self) -> None:
-        if self._helper is not None:
-            self._helper.close()
-            self._helper = None
+    def _stop(self) -> None:
+        if self._process is not None:
+            self._process.close()
+            self._process = None
 
 
 def _remember(keys: Keyring, heads: Mapping[str, HighWaterMark]) -> None:

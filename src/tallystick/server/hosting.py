@@ -1,7 +1,7 @@
 """The logs that a server keeps open, and the thread pools that work on them."""
 
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -72,7 +72,8 @@ class Hosted:
         self.checked: int | None = None  # When that verification last finished a round.
         self.disagreeing: set[str] = set()  # The keys of the witnesses that hold another history, or a longer one.
         self._reads = RecentReads()
-        self.queue = AppendQueue(self._commit, host.commits, host.metrics, host.limits.queued_events)
+        takes_another = partial(host.worker.takes_another, name)
+        self.queue = AppendQueue(self._commit, takes_another, host.metrics, host.limits.queued_events)
 
     def refresh(self) -> Settings:
         """Read the settings again, cache them and return them. This blocks.
@@ -156,8 +157,8 @@ class Hosted:
             self._host.write_failed = True
             raise
 
-    async def append(self, events: Sent, conditions: WriteConditions) -> list[Leaf]:
-        return await self.queue.append(events, conditions)
+    def append(self, events: Sent, conditions: WriteConditions) -> Awaitable[list[Leaf]]:
+        return self.queue.append(events, conditions)
 
     async def record_read(self, grant: Grant, read: Read, target: str | None = None, **fields: str | None) -> None:
         """Record a read, if the log records reads. Await this after `check`, and before anything is answered."""
@@ -195,10 +196,10 @@ class Hosted:
             stall_seconds=self._host.limits.stall_seconds,
         )
 
-    def _commit(self, batch: list[Append]) -> None:
+    async def _commit(self, batch: list[Append]) -> None:
         try:
-            if not self._host.worker.commit(self.name, self.keys, batch):
-                commit_posted(self.handle, batch)
+            if not await self._host.worker.commit(self.name, self.keys, batch):
+                await self._host.commits.run(partial(commit_posted, self.handle, batch))
         finally:
             if has_failed(batch):
                 self._host.write_failed = True
