@@ -17,6 +17,7 @@ from tallystick.schemes.escher import (
     EscherError,
     EscherProfile,
     Request,
+    _claims,
     authenticate,
     authenticate_url,
     presign,
@@ -242,3 +243,13 @@ def test_damaged_input_raises_only_our_errors(profile, start, length, noise, ind
     ):
         with suppress(AuthenticationError, EscherError):
             attempt()
+
+
+@pytest.mark.parametrize(("count", "kept"), [(1, 1), (300, 0)])
+def test_a_long_list_of_signed_headers_is_accepted_but_not_cached(count, kept):
+    headers = {f"x-{number}": "v" for number in range(count)}
+    request = Request.from_url("GET", URL, headers)
+    signed = sign(request, CREDENTIALS, ESCHER, sign_headers=list(headers), now=NOW)
+    _claims._lasting_fields.cache_clear()
+    result = authenticate(changed(request, headers=dict(request.headers) | signed.headers), KEYS, ESCHER, now=NOW)
+    assert (len(result.signed_headers), _claims._lasting_fields.cache_info().currsize) == (count + 2, kept)

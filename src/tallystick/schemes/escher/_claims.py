@@ -19,6 +19,7 @@ from tallystick.schemes.escher._request import TOKEN
 from tallystick.schemes.escher._urls import query_pairs
 
 MAX_AUTH_HEADER = 8_192
+_LONGEST_CACHED = 1024  # Anybody can send these fields, so long ones are not kept in memory.
 
 _AUTH_HEADER = re.compile(r"([^ ]+) +Credential=([^,]+), *SignedHeaders=([^, ]+), *Signature=([^, ]+)")
 _CREDENTIAL = re.compile(rf"({CREDENTIAL_PART.pattern})/([0-9]{{8}})/([ -~]+)")
@@ -147,7 +148,9 @@ def _fields(
 
     The result is the fields of a `Claim` from `algorithm` to `signature`.
     """
-    fields = _lasting_fields(profile.prefix, algorithm, credential, signed_headers)
+    is_short = len(algorithm) + len(credential) + len(signed_headers) <= _LONGEST_CACHED
+    parse = _lasting_fields if is_short else _lasting_fields.__wrapped__
+    fields = parse(profile.prefix, algorithm, credential, signed_headers)
     return (*fields, signature) if fields and _SIGNATURE.fullmatch(signature) else None
 
 
