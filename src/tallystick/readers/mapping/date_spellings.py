@@ -13,8 +13,8 @@ ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 
 _LONGEST = 100
 # The `calendar` module's names would follow the locale, and these must be English.
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, len(name))}
+MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: n for n, name in enumerate(MONTH_NAMES.split(), 1) for size in (3, 4, len(name))}
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of)\b"
     r"|(?<=\d)(?:st|nd|rd|th|t)\b|[\u5e74\u6708\u65e5]"  # The CJK signs for year, month and day.

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 from tallystick.errors import InputError, quoted
 from tallystick.model.times import parse_time
 from tallystick.readers.mapping.date_spellings import (
+    MONTH_NAMES,
     ORDERS,
     DateOrder,
     Spelling,
@@ -99,8 +100,9 @@ class Dates:
     def check_same_year(self, text: str) -> None:
         """Refuse a time without a year that is in the next one. Call this for each of the file's dates, in order."""
         if month := month_without_year(text := text.strip()):
-            if (self._month, month) == (12, 1):
-                raise InputError(f"{quoted(text)} follows December, and --year is one year; split the file there")
+            if month <= self._month - 6:  # A smaller step back is taken for disorder, as it is in syslog.
+                before = MONTH_NAMES.split()[self._month - 1].title()
+                raise InputError(f"{quoted(text)} follows {before}, and --year is one year; split the file there")
             self._month = month
 
     def settle_order(self, texts: Iterable[str]) -> None:
