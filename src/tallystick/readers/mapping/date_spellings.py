@@ -73,6 +73,11 @@ def month_without_year(text: str) -> int | None:
     return found and _MONTHS.get(found[1].lower())
 
 
+def begins_new_year(month: int, before: int) -> bool:
+    """Return whether a time without a year is in the year after the one before it. A smaller step back is disorder."""
+    return month <= before - 6
+
+
 def with_year(text: str, year: int) -> str:
     """Return a text for which `month_without_year` gives a month, as a whole date."""
     found = _YEARLESS.fullmatch(text)

@@ -13,6 +13,7 @@ from tallystick.readers.mapping.date_spellings import (
     ORDERS,
     DateOrder,
     Spelling,
+    begins_new_year,
     month_without_year,
     take_apart,
     unix_to_iso,
@@ -100,7 +101,7 @@ class Dates:
     def check_same_year(self, text: str) -> None:
         """Refuse a time without a year that is in the next one. Call this for each of the file's dates, in order."""
         if month := month_without_year(text := text.strip()):
-            if month <= self._month - 6:  # A smaller step back is taken for disorder, as it is in syslog.
+            if begins_new_year(month, self._month):
                 before = MONTH_NAMES.split()[self._month - 1].title()
                 raise InputError(f"{quoted(text)} follows {before}, and --year is one year; split the file there")
             self._month = month

@@ -3,7 +3,7 @@
 import re
 
 from tallystick.errors import InputError, quoted
-from tallystick.readers.mapping.date_spellings import month_without_year, with_year
+from tallystick.readers.mapping.date_spellings import begins_new_year, month_without_year, with_year
 from tallystick.readers.record import Note, Pairs
 
 _ISO_TIME = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:?\d\d)"
@@ -37,7 +37,7 @@ class Years:
             return time
         if self._year is None:
             raise InputError(f"{quoted(time)} has no year; give that of the first line with --year")
-        if month <= self._month - 6:
+        if begins_new_year(month, self._month):
             self._year += 1
             self._note("year", f"a new year begins at {quoted(time)}, so that is in {self._year}")
         elif (self._month, month) == (1, 12):  # A line that came late, or a file with its newest line first.
