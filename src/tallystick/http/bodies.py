@@ -1,8 +1,11 @@
-"""Limits on the memory that request and response bodies take."""
+"""Request and response bodies, and the limits on the memory that they take."""
 
 import asyncio
+from collections.abc import Mapping
 
+import msgspec
 from starlette.requests import ClientDisconnect
+from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from tallystick.http.problems import Problem
@@ -42,6 +45,10 @@ async def read_body(receive: Receive) -> bytes:
         if not message.get("more_body"):
             return b"".join(pieces)
     raise ClientDisconnect
+
+
+def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    return Response(msgspec.json.encode(value), status, headers, "application/json")
 
 
 class Outbox:

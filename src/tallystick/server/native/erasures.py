@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Annotated
 
-import msgspec
 from msgspec import Meta
 from starlette.responses import Response
 
 from tallystick.errors import InputError
 from tallystick.evidence.documents import Certificate
 from tallystick.evidence.entries import Count, Hex16
+from tallystick.http.bodies import reply
 from tallystick.log.erasure.erase import Eraser
 from tallystick.log.erasure.forget import Forgetter
 from tallystick.log.erasure.person import MAX_LISTED, Person
@@ -165,7 +165,7 @@ def _author(call: Call, by: str | None) -> str:
 async def _preview(call: Call, work: Callable[[Snapshot], results.Erasure]) -> Response:
     preview = await call.log.search(call.grant, work)
     await call.log.record_read(call.grant, "search", group=call.grant.group)
-    return _response(describe_erasure(preview, complete=False), 200)
+    return reply(describe_erasure(preview, complete=False), 200)
 
 
 async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Response:
@@ -175,9 +175,5 @@ async def _carry_out(call: Call, work: Callable[[], results.Erasure]) -> Respons
         async with call.host.erasure_slots.take(request):
             erasure = await call.log.change(work)
     except ErasurePending as pending:
-        return _response(describe_erasure(pending.erasure, complete=False), 202)
-    return _response(describe_erasure(erasure, complete=True), 200)
-
-
-def _response(value: object, status: int) -> Response:
-    return Response(msgspec.json.encode(value), status, media_type="application/json")
+        return reply(describe_erasure(pending.erasure, complete=False), 202)
+    return reply(describe_erasure(erasure, complete=True), 200)

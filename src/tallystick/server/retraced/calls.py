@@ -1,12 +1,11 @@
 """The declaration of a route of Retraced's API, and the `Call` that its handler is given."""
 
 import re
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TypeVar
 
-import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -142,10 +141,6 @@ class Operation:
     handler: Handler
     appends: bool = False  # Whether it records events. If so, its body may be large, and its commit checks the grant.
     token_parameter: str | None = None  # A query parameter that may stand in for the Authorization header.
-
-
-def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
-    return Response(msgspec.json.encode(value), status, headers, "application/json")
 
 
 def checked_view_action(action: str | None) -> str:

@@ -7,13 +7,13 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from tallystick.http.bodies import at_most
+from tallystick.http.bodies import at_most, reply
 from tallystick.http.observing import note_of
 from tallystick.http.problems import Problem, problem_of
 from tallystick.server.hosting import Host
 from tallystick.server.limits import MAX_SMALL_BODY_BYTES
 from tallystick.server.retraced.callers import authenticate, authorise
-from tallystick.server.retraced.calls import Operation, reply
+from tallystick.server.retraced.calls import Operation
 from tallystick.server.retraced.incoming import InvalidEvents
 
 # Allowing every origin is safe because no route reads a cookie: another site can use only a token that it already has.

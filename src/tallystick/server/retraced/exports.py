@@ -9,10 +9,11 @@ import msgspec
 from starlette.responses import Response
 
 from tallystick.errors import InputError, quoted, require_text
+from tallystick.http.bodies import reply
 from tallystick.log.search.conditions import Clause, During
 from tallystick.log.search.planner import Search
 from tallystick.model.times import EARLIEST, LATEST, format_time
-from tallystick.server.retraced.calls import VIEWER, Call, Operation, Who, reply
+from tallystick.server.retraced.calls import VIEWER, Call, Operation, Who
 from tallystick.server.retraced.documents import csv_lines
 from tallystick.server.retraced.reading import Moment, Reader, millis, of_kinds, one_of
 from tallystick.server.retraced.saved import Saved, SavedRecords

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 from starlette.responses import Response
 
-from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, reply
+from tallystick.http.bodies import reply
+from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who
 from tallystick.server.retraced.incoming import Incoming, parse_bulk, parse_event
 
 # Work on a larger body goes to a thread, so that other requests need not wait for it.

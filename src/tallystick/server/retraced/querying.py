@@ -9,10 +9,11 @@ from graphql import DocumentNode, ExecutionResult, GraphQLError, execute_sync, v
 from starlette.responses import Response
 
 from tallystick.errors import InputError
+from tallystick.http.bodies import reply
 from tallystick.http.observing import note_of
 from tallystick.server.native.parsing import convert
 from tallystick.server.posted import parse_json
-from tallystick.server.retraced.calls import ENTERPRISE, PUBLISHER, Call, Operation, Who, reply
+from tallystick.server.retraced.calls import ENTERPRISE, PUBLISHER, Call, Operation, Who
 from tallystick.server.retraced.cost import check_rows, parse_within_limits
 from tallystick.server.retraced.reading import Reader
 from tallystick.server.retraced.schema import QUERIES, SCHEMA, Arguments, rows_wanted

@@ -15,10 +15,11 @@ from starlette.responses import Response
 from tallystick.errors import NotFound, require_text
 from tallystick.evidence.entries import Count, Entry
 from tallystick.evidence.results import time_of
+from tallystick.http.bodies import reply
 from tallystick.log.search.conditions import Clause, During
 from tallystick.log.state.grants import check_short
 from tallystick.model.times import EARLIEST, LATEST, now
-from tallystick.server.retraced.calls import ENTERPRISE, Call, Operation, Who, reply
+from tallystick.server.retraced.calls import ENTERPRISE, Call, Operation, Who
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, Moment, Reader, millis, one_of
 from tallystick.server.retraced.saved import Saved, SavedRecords

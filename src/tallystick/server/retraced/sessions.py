@@ -7,11 +7,12 @@ from msgspec.structs import replace
 from starlette.responses import Response
 
 from tallystick.errors import InputError, require_text
+from tallystick.http.bodies import reply
 from tallystick.http.problems import forbidden
 from tallystick.log.admin.credentials import end_sessions
 from tallystick.log.state.grants import check_short, issue_time, issue_token
 from tallystick.model.times import now
-from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action, reply
+from tallystick.server.retraced.calls import PUBLISHER, Call, Operation, Who, checked_view_action
 from tallystick.server.retraced.reading import DEFAULT_VIEW_ACTION
 
 LIFETIME = 5 * 60_000  # A token and its sessions expire this many milliseconds after the token was made.

@@ -7,6 +7,7 @@ import msgspec
 from starlette.responses import Response
 
 from tallystick.errors import NotFound
+from tallystick.http.bodies import reply
 from tallystick.log.admin.credentials import (
     bearer_token,
     create_credential,
@@ -16,7 +17,7 @@ from tallystick.log.admin.credentials import (
 )
 from tallystick.log.commit.idempotency import WriteConditions
 from tallystick.log.state.settings import Credential, read_settings
-from tallystick.server.retraced.calls import PUBLISHER, VIEWER, Call, Operation, Who, checked_view_action, reply
+from tallystick.server.retraced.calls import PUBLISHER, VIEWER, Call, Operation, Who, checked_view_action
 
 _OF_A_GROUP = PUBLISHER + "/group/{group:path}/enterprisetoken"
 

@@ -8,9 +8,10 @@ from msgspec import Meta
 from starlette.responses import Response
 
 from tallystick.evidence.entries import Count
+from tallystick.http.bodies import reply
 from tallystick.log.search.conditions import Clause, During
 from tallystick.model.times import EARLIEST, LATEST
-from tallystick.server.retraced.calls import VIEWER, Call, Operation, Who, reply
+from tallystick.server.retraced.calls import VIEWER, Call, Operation, Who
 from tallystick.server.retraced.documents import stored_document
 from tallystick.server.retraced.reading import DEFAULT_ROWS, MAX_ROWS, Moment, Reader, millis, of_kinds
 
